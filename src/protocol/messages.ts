@@ -1,0 +1,229 @@
+/** The messages between a client and its broker. `docs/protocol.md` is the reference. */
+
+import type { ErrorCode } from './errors.js';
+
+export const PROTOCOL_VERSION = 1;
+export const CBOR_SUBPROTOCOL = 'rangecast.cbor';
+
+export type Format = 'json' | 'cbor';
+export type Id = string | number;
+
+/** An event: any JSON object. Integers beyond 2^53 are `bigint`. */
+export type EventData = Record<string, unknown>;
+
+/** A place in one source's numbering: the source, and the sequence number of an event. */
+export type Position = readonly [source: string, seq: number];
+
+/** How far a group of subscriptions has been served. */
+export interface Cursor {
+  v: 1;
+  /** When the broker issued it, in milliseconds since 1970. */
+  time: number;
+  /** From a source that is not listed, nothing older than this is owed. */
+  floor: number;
+  /** The last sequence number dealt with, by source. A client raises these as events arrive. */
+  sources: Record<string, number>;
+  /** Listed sources that have stopped and owe nothing more, not even a `gap`. */
+  closed: string[];
+}
+
+/** Optional. It turns on event ids, cursors, `peers`, `beat` and `drain` for the connection. */
+export interface HelloMessage {
+  op: 'hello';
+  id?: Id;
+  token?: string;
+  /** Names this client in event ids, across connections. Random, at most 64 characters. */
+  publisher?: string;
+}
+
+/** Presents a token, or replaces the present one before it expires. */
+export interface AuthMessage {
+  op: 'auth';
+  id?: Id;
+  token: string;
+}
+
+export interface SubMessage {
+  op: 'sub';
+  id: Id;
+  stream: string;
+  filter?: unknown;
+  track?: boolean;
+  /** With `track`: how far beyond the filter a key must go before it exits. */
+  margin?: number | Record<string, number>;
+  /** Subscriptions of one connection, stream and group share a cursor. The default is `''`. */
+  group?: string;
+  /** Where a new group resumes. */
+  cursor?: Cursor;
+  /** Or the time from which it starts: milliseconds since 1970, or ISO 8601. */
+  since?: number | string;
+  /** More of the resuming group follows. Replay starts at the first `sub` without this. */
+  more?: boolean;
+}
+
+export interface UnsubMessage {
+  op: 'unsub';
+  id: Id;
+}
+
+export interface PubMessage {
+  op: 'pub';
+  id?: Id;
+  stream: string;
+  events: EventData[];
+  radius?: number;
+  key?: string;
+  ttl?: number;
+  /**
+   * The publisher's number for the first event; the rest follow on. Numbers rise on each stream. A
+   * broker acknowledges a number that it has already taken without publishing it again.
+   */
+  first?: number;
+  /** After a change of connection: the position in the last `ok` on this stream, to keep the order. */
+  after?: Position;
+}
+
+/** Deletes current values. Each key takes one of the publisher's numbers, as an event does. */
+export interface DelMessage {
+  op: 'del';
+  id?: Id;
+  stream: string;
+  keys: (string | number | bigint)[];
+  first?: number;
+}
+
+export interface QueryOptions {
+  /** The most events to return. Range results come in key order. */
+  limit?: number;
+  /** The `next` of the previous page. */
+  after?: string;
+  /** Return only how many values match. */
+  count?: boolean;
+  /** With `sphere`, `to` names longitude then latitude, and distances are metres. */
+  nearest?: { to: Record<string, number>; k: number; metric?: 'euclidean' | 'sphere' };
+  skyline?: Record<string, 'min' | 'max'>;
+}
+
+export interface QueryMessage extends QueryOptions {
+  op: 'query';
+  id: Id;
+  stream: string;
+  filter?: unknown;
+}
+
+/** Asks for some of the stream's latest events, whatever they hold. Answered by `result`. */
+export interface SampleMessage {
+  op: 'sample';
+  id: Id;
+  stream: string;
+}
+
+export type ClientMessage =
+  | HelloMessage
+  | AuthMessage
+  | SubMessage
+  | UnsubMessage
+  | PubMessage
+  | DelMessage
+  | QueryMessage
+  | SampleMessage;
+
+export interface WelcomeMessage {
+  op: 'welcome';
+  id?: Id;
+  version: number;
+  broker: string;
+  /** Other brokers to fail over to. */
+  urls: string[];
+  /** The broker sends something at least this often, in milliseconds. */
+  beat: number;
+  limits: { frameBytes: number; eventBytes: number };
+  /** When the token expires, in milliseconds since 1970. */
+  expires?: number;
+}
+
+export interface OkMessage {
+  op: 'ok';
+  id: Id;
+  /** For an unkeyed `pub` after `hello`: where its last event went. */
+  position?: Position;
+  /** For `auth`. */
+  expires?: number;
+}
+
+export type Change = 'enter' | 'move' | 'exit';
+
+export interface EventsMessage {
+  op: 'events';
+  stream: string;
+  events: EventData[];
+  subs: Id[][];
+  /** For tracking subscriptions. An `exit` carries the value that left, or else the last one. */
+  changes?: Change[];
+  /** For tracking subscriptions: each event's key, as text. */
+  keys?: string[];
+  // The rest come after `hello`, for subscriptions that do not track.
+  /** Absent for the default group. */
+  group?: string;
+  source?: string;
+  /** Event `i` has the sequence number `base + at[i]` in `source`. */
+  base?: number;
+  at?: number[];
+  /** Event `i` has the id `publisher:number`, where the number is `numbers[i]` or `first + at[i]`. */
+  publisher?: string;
+  first?: number;
+  numbers?: number[];
+  /** For keyed events: the attribute that holds the key. They are in order per key only. */
+  key?: string;
+}
+
+export type GapReason = 'source_lost' | 'source_unreachable' | 'log_expired' | 'cursor_expired' | 'view_full';
+
+export interface GapMessage {
+  op: 'gap';
+  stream: string;
+  subs: Id[];
+  reason: GapReason;
+}
+
+/** Replaces the group's cursor. One comes before the `ok` of each `sub`, others now and then. */
+export interface CursorMessage {
+  op: 'cursor';
+  stream: string;
+  /** Absent for the default group. */
+  group?: string;
+  cursor: Cursor;
+}
+
+export interface ResultMessage {
+  op: 'result';
+  id: Id;
+  events: EventData[];
+  partial: boolean;
+  /** For `count`; for `sample`, how many events the stream's live sources have accepted. */
+  count?: number;
+  /** Present when more values match: pass it as `after`. */
+  next?: string;
+  /** For `nearest`. */
+  distances?: number[];
+}
+
+export interface ErrorMessage {
+  op: 'error';
+  id?: Id;
+  code: ErrorCode;
+  message: string;
+}
+
+export type BrokerMessage =
+  | WelcomeMessage
+  | OkMessage
+  | EventsMessage
+  | GapMessage
+  | CursorMessage
+  | ResultMessage
+  | ErrorMessage
+  | { op: 'peers'; urls: string[] }
+  | { op: 'beat' }
+  /** The broker is leaving. It has answered every publish that it took, and closes next. */
+  | { op: 'drain' };
