@@ -1,0 +1,81 @@
+import type { Box, Filter } from './box.js';
+import { Expansion, makeBox, type Range, rangesOf } from './conjunction.js';
+import { Fence, WITHIN } from './fence.js';
+import { badFilter, isRecord, show } from './refusal.js';
+
+export type Margin = number | Record<string, number>;
+
+/** Exactly the events in both filters. It may be empty. Throws `too_large` past the filter limits. */
+export function intersect(a: Filter, b: Filter): Filter {
+  return new Expansion().all([a, b]);
+}
+
+/**
+ * A superset of the filter. A number widens geofences by that many metres, and every range of numbers
+ * that is not an equality by that many of its own units. A record widens only the attributes that it
+ * names (times by milliseconds), and geofences by its `$within`.
+ */
+export function widen(filter: Filter, margin: Margin): Filter {
+  checkMargin(margin);
+  const expansion = new Expansion();
+  const boxes: Box[] = [];
+  for (const box of filter) expansion.addTo(boxes, widenBox(box, margin, expansion));
+  return boxes.slice();
+}
+
+/** The attributes that a filter reads, each once. */
+export function attributesOf(filter: Filter): string[] {
+  const names = new Set<string>();
+  for (const { axes, terms } of filter) {
+    for (const axis of axes) names.add(axis.attribute);
+    for (const term of terms) if (term.kind !== 'within') names.add(term.attribute);
+  }
+  return [...names];
+}
+
+function widenBox(box: Box, margin: Margin, expansion: Expansion): Filter {
+  const fences = box.terms.filter((term) => term instanceof Fence);
+  const ranges = rangesOf(box);
+  for (const range of ranges) {
+    const isEquality = range.low === range.high;
+    const by =
+      typeof margin === 'number' && (isEquality || range.kind === 'time')
+        ? 0
+        : marginFor(margin, range.attribute);
+    for (const fence of fences) openFenceEnds(range, fence);
+    range.low -= by;
+    range.high += by;
+  }
+  const rest = makeBox(
+    ranges,
+    box.terms.filter((term) => !(term instanceof Fence)),
+  );
+  const grown = fences.map((fence) => fence.grownBy(marginFor(margin, WITHIN)).toFilter());
+  return expansion.all([rest === undefined ? [] : [rest], ...grown]);
+}
+
+/** Drops the ends that only bound a fence, since the grown fence brings its own. */
+function openFenceEnds(range: Range, fence: Fence): void {
+  if (range.kind !== 'number' || (range.attribute !== fence.lon && range.attribute !== fence.lat)) return;
+  const at = range.attribute === fence.lon ? 0 : 2;
+  for (const extent of fence.extents()) {
+    if (range.low === extent[at]) range.low = -Infinity;
+    if (range.high === extent[at + 1]) range.high = Infinity;
+  }
+}
+
+function marginFor(margin: Margin, name: string): number {
+  if (typeof margin === 'number') return margin;
+  return Object.hasOwn(margin, name) ? margin[name] : 0;
+}
+
+function checkMargin(margin: unknown): void {
+  const entries: [string | undefined, unknown][] = isRecord(margin)
+    ? Object.entries(margin)
+    : [[undefined, margin]];
+  for (const [name, value] of entries) {
+    if (typeof value === 'number' && Number.isFinite(value) && value >= 0) continue;
+    const subject = name === undefined ? 'The margin' : `The margin for ${show(name)}`;
+    throw badFilter(`${subject} must be a number of 0 or more, not ${show(value)}.`);
+  }
+}

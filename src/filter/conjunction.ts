@@ -1,0 +1,153 @@
+/** Builds boxes. A million of them stay in memory, so they share what they can and hold no slack. */
+
+import type { Axis, Box, Filter, OneOf, Term } from './box.js';
+import { accepts } from './evaluate.js';
+import { FILTER_LIMITS } from './limits.js';
+import { tooLarge } from './refusal.js';
+
+/** A closed range on an axis. */
+export interface Range extends Axis {
+  low: number;
+  high: number;
+}
+
+const NO_TERMS: readonly Term[] = [];
+
+/** The box of all these conditions, or undefined if they exclude each other. Uses up `ranges`. */
+export function makeBox(ranges: Range[], terms: readonly Term[]): Box | undefined {
+  if (!ranges.every((range, i) => i === 0 || compareAxes(ranges[i - 1], range) <= 0))
+    ranges.sort(compareAxes);
+  let count = 0;
+  for (const range of ranges) {
+    if (count === 0 || compareAxes(ranges[count - 1], range) !== 0) ranges[count++] = range;
+    const kept = ranges[count - 1];
+    kept.low = Math.max(kept.low, range.low);
+    kept.high = Math.min(kept.high, range.high);
+    if (kept.low > kept.high) return undefined;
+  }
+  const merged = terms.length === 0 ? NO_TERMS : mergeTerms(terms);
+  if (merged === undefined) return undefined;
+  const bounds = new Array<number>(2 * count);
+  for (let i = 0; i < count; i++) {
+    bounds[2 * i] = ranges[i].low;
+    bounds[2 * i + 1] = ranges[i].high;
+  }
+  return { axes: internAxes(ranges, count), bounds, terms: merged };
+}
+
+export function rangesOf({ axes, bounds }: Box): Range[] {
+  return axes.map(({ attribute, kind }, i) => ({
+    attribute,
+    kind,
+    low: bounds[2 * i],
+    high: bounds[2 * i + 1],
+  }));
+}
+
+/** Multiplies out the `and` and `or` of one filter, and refuses it once that is too much work. */
+export class Expansion {
+  private conditions = 0;
+
+  /** The events in all of the filters. */
+  all(filters: readonly Filter[]): Filter {
+    if (filters.length === 1) return filters[0];
+    const common = this.conjoin(filters.filter((filter) => filter.length === 1).map(([box]) => box));
+    let product = common === undefined ? [] : [common];
+    for (const filter of filters) {
+      if (filter.length === 1) continue;
+      const next: Box[] = [];
+      for (const left of product) {
+        for (const right of filter) {
+          const box = this.conjoin([left, right]);
+          if (box !== undefined) checkBoxes(next.push(box));
+        }
+      }
+      product = next;
+    }
+    return product.slice();
+  }
+
+  /** Adds a filter's boxes to a union. */
+  addTo(union: Box[], filter: Filter): void {
+    checkBoxes(union.length + filter.length);
+    for (const box of filter) union.push(box);
+  }
+
+  private conjoin(boxes: readonly Box[]): Box | undefined {
+    const ranges: Range[] = [];
+    const terms: Term[] = [];
+    for (const box of boxes) {
+      for (const range of rangesOf(box)) ranges.push(range);
+      for (const term of box.terms) {
+        terms.push(term);
+        if (term.kind === 'in') this.conditions += term.values.length;
+      }
+    }
+    this.conditions += 1 + ranges.length + terms.length;
+    if (this.conditions > FILTER_LIMITS.conditions) {
+      throw tooLarge('conditions once its alternatives are multiplied out', FILTER_LIMITS.conditions);
+    }
+    return makeBox(ranges, terms);
+  }
+}
+
+function checkBoxes(count: number): void {
+  if (count > FILTER_LIMITS.boxes) {
+    throw tooLarge('boxes once its alternatives are multiplied out', FILTER_LIMITS.boxes);
+  }
+}
+
+/** Leaves at most one list of values for each attribute. */
+function mergeTerms(terms: readonly Term[]): readonly Term[] | undefined {
+  if (terms.length === 1) return [terms[0]];
+  const lists = new Map<string, OneOf>();
+  const others: Term[] = [];
+  for (const term of terms) {
+    if (term.kind !== 'in') {
+      others.push(term);
+      continue;
+    }
+    const values = lists.get(term.attribute)?.values.filter((value) => accepts(term, value));
+    if (values?.length === 0) return undefined;
+    lists.set(term.attribute, values === undefined ? term : { ...term, values: values.slice() });
+  }
+  return ([...lists.values()] as Term[]).concat(others);
+}
+
+function compareAxes(a: Axis, b: Axis): number {
+  if (a.attribute !== b.attribute) return a.attribute < b.attribute ? -1 : 1;
+  return a.kind === b.kind ? 0 : a.kind < b.kind ? -1 : 1;
+}
+
+/** A trie of the lists of axes seen so far. Looking one up builds no key. */
+interface AxesNode {
+  axes?: readonly Axis[];
+  number?: Map<string, AxesNode>;
+  time?: Map<string, AxesNode>;
+}
+
+/** At this many nodes the trie starts afresh. That costs some sharing and nothing else. */
+const MAX_AXES_NODES = 10_000;
+let axesRoot: AxesNode = {};
+let axesNodes = 0;
+
+function internAxes(ranges: readonly Range[], count: number): readonly Axis[] {
+  if (axesNodes > MAX_AXES_NODES) [axesRoot, axesNodes] = [{}, 0];
+  let node = axesRoot;
+  for (let i = 0; i < count; i++) {
+    const { attribute, kind } = ranges[i];
+    node[kind] ??= new Map();
+    let child = node[kind].get(attribute);
+    if (child === undefined) {
+      child = {};
+      node[kind].set(attribute, child);
+      axesNodes++;
+    }
+    node = child;
+  }
+  if (node.axes === undefined) {
+    node.axes = ranges.slice(0, count).map(({ attribute, kind }) => ({ attribute, kind }));
+    axesNodes += count;
+  }
+  return node.axes;
+}

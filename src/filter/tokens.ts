@@ -1,0 +1,88 @@
+import type { RangecastError } from '../protocol/errors.js';
+import { badFilter, show } from './refusal.js';
+
+export interface Token {
+  /** A `word` is a bare attribute or a keyword. `quoted` is text in any of the three quotes. */
+  readonly kind: 'time' | 'number' | 'word' | 'quoted' | 'symbol' | 'end';
+  /** For `quoted`, without its quotes. */
+  readonly text: string;
+  /** From 1. */
+  readonly column: number;
+}
+
+const SPACE = /\s*/y;
+const PATTERNS = [
+  ['time', /\d{4}-\d\d-\d\d(?:T[\d:.]+(?:Z|[+-]\d\d(?::?\d\d)?)?)?/iy],
+  ['number', /[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?(?![\p{L}\p{N}_.])/iuy],
+  ['word', /[\p{L}_$@][\p{L}\p{M}\p{N}_$@.-]{0,1024}/uy],
+  ['symbol', /<=|>=|<>|!=|==|[<>=(),]/y],
+] as const;
+
+/** Splits the text form into tokens, one at a time. */
+export class Tokens {
+  next: Token;
+  private offset = 0;
+
+  constructor(private readonly source: string) {
+    this.next = this.scan();
+  }
+
+  take(): Token {
+    const token = this.next;
+    this.next = this.scan();
+    return token;
+  }
+
+  /** Takes the next token if it is this symbol, or this keyword in any case. */
+  accept(text: string): boolean {
+    const { kind } = this.next;
+    const found = (kind === 'word' || kind === 'symbol') && this.next.text.toLowerCase() === text;
+    if (found) this.take();
+    return found;
+  }
+
+  expect(text: string): void {
+    if (!this.accept(text)) throw this.unexpected(`"${text}"`);
+  }
+
+  /** Whether the text from the next token on starts with a match of this sticky pattern. */
+  lookingAt(pattern: RegExp): boolean {
+    pattern.lastIndex = this.next.column - 1;
+    return pattern.test(this.source);
+  }
+
+  unexpected(expected: string): RangecastError {
+    const found = this.next.kind === 'end' ? 'the end of the filter' : show(this.next.text);
+    return badFilter(`At column ${this.next.column}: expected ${expected}, but found ${found}.`);
+  }
+
+  private scan(): Token {
+    this.consume(SPACE);
+    const column = this.offset + 1;
+    const first = this.source.charAt(this.offset);
+    if (first === '') return { kind: 'end', text: '', column };
+    if ('\'"`'.includes(first)) return { kind: 'quoted', text: this.scanQuoted(first), column };
+    for (const [kind, pattern] of PATTERNS) {
+      if (this.consume(pattern)) return { kind, text: this.source.slice(column - 1, this.offset), column };
+    }
+    const found = show(this.source.slice(this.offset, this.offset + 12));
+    throw badFilter(`At column ${column}: cannot read ${found}. Put unusual names and text in quotes.`);
+  }
+
+  private consume(pattern: RegExp): boolean {
+    pattern.lastIndex = this.offset;
+    const found = pattern.test(this.source);
+    if (found) this.offset = pattern.lastIndex;
+    return found;
+  }
+
+  /** As in SQL, a doubled quote stands for itself. */
+  private scanQuoted(quote: string): string {
+    const start = this.offset + 1;
+    let end = this.source.indexOf(quote, start);
+    while (end >= 0 && this.source[end + 1] === quote) end = this.source.indexOf(quote, end + 2);
+    if (end < 0) throw badFilter(`At column ${start}: the quote ${quote} is never closed.`);
+    this.offset = end + 1;
+    return this.source.slice(start, end).replaceAll(quote + quote, quote);
+  }
+}
