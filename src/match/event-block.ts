@@ -1,0 +1,148 @@
+import type { Axis, Scalar } from '../filter/box.js';
+import { AxisReader } from './axis-reader.js';
+import { skipNumber } from './json-number.js';
+import { skipSpace, skipString } from './json-syntax.js';
+import { Picker } from './picker.js';
+import { newFloats, newSpans } from './slab.js';
+import { cachedString } from './string-cache.js';
+
+const QUOTE = 0x22;
+const LOWER_T = 0x74;
+const LOWER_F = 0x66;
+const INTEGER = /^-?\d+$/;
+const NO_AXES: readonly Axis[] = [];
+const NO_COLUMNS: Float64Array[] = [];
+
+/**
+ * Events as the UTF-8 JSON they arrived in. Attributes are read from the bytes when first asked for,
+ * and kept, since several indexes look at one block. Callers must not change what they are given.
+ */
+export class EventBlock {
+  readonly count: number;
+  /** The axes read so far, and their columns. */
+  private axes = NO_AXES;
+  private columns = NO_COLUMNS;
+  private scalarColumns: Map<string, (Scalar | undefined)[]> | undefined;
+
+  /** `spans` holds each event's start and end in `bytes`. */
+  constructor(
+    readonly bytes: Buffer,
+    readonly spans: Uint32Array,
+  ) {
+    this.count = spans.length >> 1;
+  }
+
+  static fromTexts(texts: readonly string[]): EventBlock {
+    const spans = newSpans(texts.length);
+    let offset = 0;
+    texts.forEach((text, row) => {
+      spans[2 * row] = offset;
+      offset += Buffer.byteLength(text);
+      spans[2 * row + 1] = offset++;
+    });
+    return new EventBlock(Buffer.from(texts.join(',')), spans);
+  }
+
+  /** A block whose coordinates on `axes` are known already: `values` holds them event by event. */
+  static withNumbers(
+    bytes: Buffer,
+    spans: Uint32Array,
+    axes: readonly Axis[],
+    values: Float64Array,
+  ): EventBlock {
+    const block = new EventBlock(bytes, spans);
+    block.axes = axes;
+    block.columns = axes.map((_, i) => {
+      const column = newFloats(block.count);
+      for (let row = 0; row < column.length; row++) column[row] = values[row * axes.length + i];
+      return column;
+    });
+    return block;
+  }
+
+  text(row: number): string {
+    return this.bytes.toString('utf8', this.spans[2 * row], this.spans[2 * row + 1]);
+  }
+
+  /** A string's value or a number's canonical text; an integer beyond 2^53 digit for digit. */
+  keyAt(attribute: string, row: number): string | undefined {
+    return this.key(Picker.of([attribute]), row);
+  }
+
+  /** `keyAt` for every row. */
+  keys(attribute: string): (string | undefined)[] {
+    const picker = Picker.of([attribute]);
+    const keys = new Array<string | undefined>(this.count);
+    for (let row = 0; row < this.count; row++) keys[row] = this.key(picker, row);
+    return keys;
+  }
+
+  /** One column for each axis, with NaN where the attribute is missing or of another type. */
+  numbers(axes: readonly Axis[]): Float64Array[] {
+    if (axes === this.axes) return this.columns;
+    if (this.axes.length === 0) {
+      this.columns = this.read(axes);
+      this.axes = axes;
+      return this.columns;
+    }
+    const places = axes.map((axis) => this.placeOf(axis));
+    if (!places.includes(-1)) return places.map((place) => this.columns[place]);
+    const missing = axes.filter((_, i) => places[i] < 0);
+    let next = this.axes.length;
+    this.columns = this.columns.concat(this.read(missing.length === axes.length ? axes : missing));
+    this.axes = this.axes.concat(missing);
+    return places.map((place) => this.columns[place < 0 ? next++ : place]);
+  }
+
+  /** The attribute in every row, where it is a string, a number or a boolean. */
+  scalars(attribute: string): (Scalar | undefined)[] {
+    this.scalarColumns ??= new Map();
+    let column = this.scalarColumns.get(attribute);
+    if (column === undefined) {
+      const picker = Picker.of([attribute]);
+      column = new Array<Scalar | undefined>(this.count);
+      for (let row = 0; row < this.count; row++) column[row] = this.scalar(picker, row);
+      this.scalarColumns.set(attribute, column);
+    }
+    return column;
+  }
+
+  private placeOf({ attribute, kind }: Axis): number {
+    return this.axes.findIndex((axis) => axis.attribute === attribute && axis.kind === kind);
+  }
+
+  private startOf(row: number): number {
+    return skipSpace(this.bytes, this.spans[2 * row]);
+  }
+
+  private read(axes: readonly Axis[]): Float64Array[] {
+    if (axes.length === 0) return NO_COLUMNS;
+    const reader = AxisReader.of(axes);
+    const { values } = reader;
+    const columns = axes.map(() => newFloats(this.count));
+    for (let row = 0; row < this.count; row++) {
+      reader.read(this.bytes, this.startOf(row), values, 0);
+      for (let i = 0; i < columns.length; i++) columns[i][row] = values[i];
+    }
+    return columns;
+  }
+
+  private scalar(picker: Picker, row: number): Scalar | undefined {
+    const { bytes } = this;
+    picker.pick(bytes, this.startOf(row));
+    const start = picker.starts[0];
+    if (start < 0) return undefined;
+    if (bytes[start] === QUOTE) return cachedString(bytes, start, skipString(bytes, start));
+    if (bytes[start] === LOWER_T || bytes[start] === LOWER_F) return bytes[start] === LOWER_T;
+    return Number.isNaN(picker.numbers[0]) ? undefined : picker.numbers[0];
+  }
+
+  private key(picker: Picker, row: number): string | undefined {
+    const value = this.scalar(picker, row);
+    if (typeof value !== 'number') return typeof value === 'string' ? value : undefined;
+    if (Math.abs(value) <= Number.MAX_SAFE_INTEGER) return String(value);
+    const start = picker.starts[0];
+    const digits = this.bytes.toString('latin1', start, skipNumber(this.bytes, start));
+    return INTEGER.test(digits) ? digits : String(value);
+  }
+}
