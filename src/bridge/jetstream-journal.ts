@@ -1,0 +1,46 @@
+import { type Log, silentLog } from '../protocol/log.js';
+import type { Journal } from '../routing/journal.js';
+import { JournalEntries } from './journal-entries.js';
+import { type JournalSettings, JournalStorage } from './journal-storage.js';
+import { JournalValues } from './journal-values.js';
+import { type NatsAccess, NatsLink } from './nats-connection.js';
+
+export interface JournalOptions extends JournalSettings, NatsAccess {
+  /** `nats://HOST:PORT`, or several with commas between. */
+  url: string;
+  log?: Log;
+}
+
+/**
+ * Opens a journal in NATS JetStream, creating its streams if need be. While NATS is down it resolves to a
+ * journal that is not writable yet. It rejects if the server refuses the credentials or has no JetStream.
+ */
+export async function openJournal(options: JournalOptions): Promise<Journal & { close(): Promise<void> }> {
+  const log = options.log ?? silentLog;
+  const link = new NatsLink(options.url, options, 'rangecast journal', log);
+  const storage = new JournalStorage(link, options, log);
+  try {
+    await storage.open();
+  } catch (error) {
+    await link.close();
+    throw error;
+  }
+  const entries = new JournalEntries(storage);
+  const values = new JournalValues(storage);
+  return {
+    get writable() {
+      return storage.trouble === '';
+    },
+    get trouble() {
+      return storage.trouble;
+    },
+    append: (stream, source, entry) => entries.append(stream, source, entry),
+    read: (...request) => storage.attempt(() => entries.read(...request)),
+    sources: (stream, since) => storage.attempt(() => entries.sources(stream, since)),
+    keptSince: () => storage.attempt(() => entries.keptSince()),
+    storeValues: (list) => values.store(list),
+    forgetValues: (list) => values.forget(list),
+    loadValues: (take) => storage.attempt(() => values.load(take)),
+    close: () => link.close(),
+  };
+}
