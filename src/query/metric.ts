@@ -1,0 +1,69 @@
+/** Distances from a nearest question's target, to a point and to a rectangle. */
+
+import { distanceMetres, RADIANS, shortWay } from '../filter/sphere.js';
+import type { NearestQuestion } from './question.js';
+
+const METRES_PER_DEGREE = distanceMetres(0, 0, 0, 1);
+
+export interface Metric {
+  /** `point` follows the question's attributes. The result is not finite if the point has no place. */
+  distance(point: readonly number[]): number;
+  /**
+   * No point whose first two attributes lie in this rectangle is nearer. Once the figure is known to
+   * exceed `enough`, it need not be tight.
+   */
+  bound(minX: number, minY: number, maxX: number, maxY: number, enough: number): number;
+}
+
+export function metricOf({ metric, to }: NearestQuestion): Metric {
+  return metric === 'sphere' ? sphere(to[0], to[1]) : euclidean(to);
+}
+
+function euclidean(to: readonly number[]): Metric {
+  const [x, y = 0] = to;
+  return {
+    distance(point) {
+      let sum = 0;
+      for (let at = 0; at < to.length; at++) sum += (point[at] - to[at]) ** 2;
+      // `hypot` survives overflow and underflow, but its rounding would break ties between whole numbers.
+      return squaresFit(sum) ? Math.sqrt(sum) : Math.hypot(...point.map((value, at) => value - to[at]));
+    },
+    bound(minX, minY, maxX, maxY) {
+      const dx = Math.max(minX - x, 0, x - maxX);
+      const dy = Math.max(minY - y, 0, y - maxY);
+      const sum = dx * dx + dy * dy;
+      // The margin keeps rounding from hiding a tie.
+      return (squaresFit(sum) ? Math.sqrt(sum) : Math.max(dx, dy)) * (1 - 1e-12);
+    },
+  };
+}
+
+function squaresFit(sum: number): boolean {
+  return sum > 1e-280 && sum < Infinity;
+}
+
+function sphere(lon: number, lat: number): Metric {
+  // The margin covers rounding, which is worst near the antipode.
+  const shy = (metres: number): number => metres * (1 - 1e-7) - 1e-6;
+  const degreesTo = (meridian: number): number => Math.abs(shortWay(meridian - lon));
+  return {
+    distance: ([x, y]) => (Math.abs(x) <= 180 && Math.abs(y) <= 90 ? distanceMetres(lon, lat, x, y) : NaN),
+    bound(minX, minY, maxX, maxY, enough) {
+      const alongMeridian = shy(Math.max(minY - lat, 0, lat - maxY) * METRES_PER_DEGREE);
+      if (alongMeridian > enough || (minX <= lon && lon <= maxX)) return alongMeridian;
+
+      // The nearest point is on the nearer side: at a corner, or where that meridian passes closest.
+      const [west, east] = [clamp(minX, -180, 180), clamp(maxX, -180, 180)];
+      const [south, north] = [clamp(minY, -90, 90), clamp(maxY, -90, 90)];
+      const side = degreesTo(west) <= degreesTo(east) ? west : east;
+      const across = Math.cos(lat * RADIANS) * Math.cos(degreesTo(side) * RADIANS);
+      const closest = clamp(Math.atan2(Math.sin(lat * RADIANS), across) / RADIANS, south, north);
+      const to = (y: number): number => distanceMetres(lon, lat, side, y);
+      return shy(Math.min(to(south), to(north), to(closest)));
+    },
+  };
+}
+
+function clamp(value: number, low: number, high: number): number {
+  return Math.min(high, Math.max(low, value));
+}

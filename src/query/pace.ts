@@ -1,0 +1,56 @@
+/** Long work, cut into steps between which the broker serves other traffic. */
+export type Steps<T = void> = Generator<void, T>;
+
+/** Units of work in a step. One unit is about the cost of reading a small event. */
+const STEP_UNITS = 4096;
+const SORTED_RUN = 256;
+
+/** Counts work rather than time, so that a simulated run is repeatable. */
+export class Pace {
+  private spent = 0;
+
+  /** True when a step's worth has been done, and the caller should yield. */
+  spend(units: number): boolean {
+    this.spent += units;
+    if (this.spent < STEP_UNITS) return false;
+    this.spent = 0;
+    return true;
+  }
+}
+
+export function runToEnd<T>(steps: Steps<T>): T {
+  for (;;) {
+    const step = steps.next();
+    if (step.done) return step.value;
+  }
+}
+
+export type Order<T> = (a: T, b: T) => number;
+
+export function* sortInSteps<T>(values: readonly T[], order: Order<T>, pace: Pace): Steps<T[]> {
+  if (values.length <= SORTED_RUN) {
+    if (pace.spend(values.length / 2)) yield;
+    return values.toSorted(order);
+  }
+  const half = values.length >> 1;
+  const left = yield* sortInSteps(values.slice(0, half), order, pace);
+  const right = yield* sortInSteps(values.slice(half), order, pace);
+  return yield* mergeInSteps(left, right, order, pace);
+}
+
+/** Merges two sorted lists. */
+export function* mergeInSteps<T>(
+  left: readonly T[],
+  right: readonly T[],
+  order: Order<T>,
+  pace: Pace,
+): Steps<T[]> {
+  const merged: T[] = [];
+  let l = 0;
+  let r = 0;
+  while (l < left.length && r < right.length) {
+    merged.push(order(left[l], right[r]) <= 0 ? left[l++] : right[r++]);
+    if (pace.spend(1 / 8)) yield;
+  }
+  return merged.concat(left.slice(l), right.slice(r));
+}

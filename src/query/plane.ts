@@ -1,0 +1,140 @@
+import { EventBlock } from '../match/event-block.js';
+import { type Dimension, readColumns } from './dimension.js';
+import { Pace, type Steps } from './pace.js';
+import { BATCH_CHARACTERS, BATCH_ITEMS, readingCost, type SlotTable } from './slot-table.js';
+import { Tiling, widened } from './tiling.js';
+
+/** Tiling a point again costs about as much as sweeping past it this many times. */
+const SWEEPS_PER_TILING = 32;
+/** A query that sweeps this many loose points does one more step of tiling. */
+const LOOSE_PER_TILING_STEP = 8192;
+/** This many loose points are not worth a new tiling. */
+const FEW_LOOSE = 64;
+const LAST_IN_QUEUE = -1;
+
+/**
+ * An index of a stream's values on one or two dimensions. Writes only queue a slot. Queries do the
+ * rest, and share it: any of them may pause, or be abandoned, and another carries on.
+ */
+export class Plane {
+  /** Coordinates by slot, as last read. `xs` is NaN where either is missing; with one dimension, `ys` is 0. */
+  xs: Float64Array;
+  ys: Float64Array;
+  tiling = new Tiling();
+  /** Set when the plane stops hearing of changes. Searches under way may still finish in it. */
+  retired = false;
+
+  /** The slots to read again, as a linked list: the next slot plus one, or 0 for a slot not in it. */
+  private links: Int32Array;
+  private head = 0;
+  private tail = 0;
+  /** How many slots have ever joined that queue, and left it. */
+  private queued = 0;
+  private read = 0;
+
+  /** Loose points that queries have swept since the last tiling began. The first is due at once. */
+  private swept = Infinity;
+  private retiling: Steps | undefined;
+  /** The next tiling, while it catches up with the points that moved as it was built. */
+  private successor: Tiling | undefined;
+
+  constructor(
+    readonly dimensions: readonly Dimension[],
+    private readonly table: SlotTable,
+    public usedAt: number,
+  ) {
+    const slots = table.items.length;
+    this.xs = new Float64Array(slots).fill(NaN);
+    this.ys = new Float64Array(slots);
+    this.links = new Int32Array(slots);
+    for (let slot = 0; slot < slots; slot++) this.touch(slot);
+  }
+
+  touch(slot: number): void {
+    if (slot >= this.links.length) this.links = widened(this.links, slot);
+    if (this.links[slot] !== 0) return;
+    this.links[slot] = LAST_IN_QUEUE;
+    if (this.queued++ === this.read) this.head = slot;
+    else this.links[this.tail] = slot + 1;
+    this.tail = slot;
+  }
+
+  /** Whether a slot's coordinates are those of its present value. */
+  isCurrent(slot: number): boolean {
+    return !this.retired && this.links[slot] === 0;
+  }
+
+  /** Takes in every change made before this call. Later ones do not prolong it. */
+  *refresh(pace: Pace): Steps {
+    for (const target = this.queued; this.read < target; ) {
+      if (pace.spend(this.readBatch())) yield;
+    }
+
+    // Tile again only once sweeping has cost as much, and a little per query. So a fleet that scatters
+    // between queries is not tiled for each, and no query waits long for the sake of later ones.
+    const loose = this.tiling.loose.length;
+    this.swept += loose;
+    if (!this.retiling && loose > FEW_LOOSE && this.swept > SWEEPS_PER_TILING * this.table.size) {
+      this.swept = 0;
+      this.retiling = this.retile();
+    }
+    const first = this.tiling.order.length === 0;
+    for (
+      let steps = first ? Infinity : 1 + loose / LOOSE_PER_TILING_STEP;
+      this.retiling && steps >= 1;
+      steps--
+    ) {
+      if (this.retiling.next().done) this.retiling = undefined;
+      else yield;
+    }
+  }
+
+  /** Reads the slots at the head of the queue, and returns the work done. */
+  private readBatch(): number {
+    const slots: number[] = [];
+    const texts: string[] = [];
+    let characters = 0;
+    let taken = 0;
+    for (; taken < BATCH_ITEMS && characters < BATCH_CHARACTERS && this.read < this.queued; taken++) {
+      const slot = this.head;
+      this.head = this.links[slot] - 1;
+      this.links[slot] = 0;
+      this.read++;
+      const text = this.table.items[slot]?.text;
+      if (text === undefined) {
+        this.move(slot, NaN, NaN);
+      } else {
+        slots.push(slot);
+        texts.push(text);
+        characters += text.length;
+      }
+    }
+    const [xs, ys] = readColumns(EventBlock.fromTexts(texts), this.dimensions);
+    for (let at = 0; at < slots.length; at++) this.move(slots[at], xs[at], ys ? ys[at] : 0);
+    return readingCost(taken, characters);
+  }
+
+  private move(slot: number, x: number, y: number): void {
+    const known = this.xs.length;
+    if (slot >= known) {
+      this.xs = widened(this.xs, slot).fill(NaN, known);
+      this.ys = widened(this.ys, slot);
+    }
+    this.xs[slot] = Number.isNaN(y) ? NaN : x;
+    this.ys[slot] = y;
+    this.tiling.place(slot, this.xs[slot], y);
+    this.successor?.place(slot, this.xs[slot], y);
+  }
+
+  private *retile(): Steps {
+    const successor = yield* Tiling.build(this.xs.slice(), this.ys.slice(), this.dimensions.length);
+    this.successor = successor;
+    const pace = new Pace();
+    for (let slot = 0; slot < this.xs.length; slot++) {
+      successor.place(slot, this.xs[slot], this.ys[slot]);
+      if (pace.spend(1 / 16)) yield;
+    }
+    this.tiling = successor;
+    this.successor = undefined;
+  }
+}

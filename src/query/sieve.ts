@@ -1,0 +1,66 @@
+import type { Axis, Filter } from '../filter/box.js';
+import { EventBlock } from '../match/event-block.js';
+import { MatchIndex } from '../match/match-index.js';
+import type { Collector } from './collectors.js';
+import { numberAxes } from './dimension.js';
+import type { Pace, Steps } from './pace.js';
+import type { Question } from './question.js';
+import { BATCH_CHARACTERS, type Item, readingCost } from './slot-table.js';
+
+/** The exact test: reads the present text of candidates, and hands those that match to a collector. */
+export class Sieve {
+  /** The filter has no conditions. */
+  readonly passesAll: boolean;
+  private readonly axes: Axis[];
+  /** Made at first need, since an index may settle every candidate. */
+  private matcher: MatchIndex | undefined;
+
+  constructor(
+    question: Question,
+    private readonly filter: Filter,
+    private readonly collector: Collector,
+    private readonly pace: Pace,
+  ) {
+    this.passesAll = filter.some(({ axes, terms }) => axes.length === 0 && terms.length === 0);
+    this.axes = 'attributes' in question ? numberAxes(question.attributes) : [];
+  }
+
+  *pour(candidates: readonly Item[]): Steps {
+    for (let at = 0; at < candidates.length; ) {
+      const items: Item[] = [];
+      const texts: string[] = [];
+      let characters = 0;
+      while (at < candidates.length && characters < BATCH_CHARACTERS) {
+        const item = candidates[at++];
+        if (item.text === undefined) continue;
+        items.push(item);
+        texts.push(item.text);
+        characters += item.text.length;
+      }
+      this.sift(items, texts);
+      if (this.pace.spend(readingCost(items.length, characters))) yield;
+    }
+  }
+
+  private sift(items: readonly Item[], texts: readonly string[]): void {
+    const block = EventBlock.fromTexts(texts);
+    const marks = this.passesAll ? undefined : this.select(block);
+    const columns = block.numbers(this.axes);
+    const point = this.axes.map(() => 0);
+    for (let row = 0; row < items.length; row++) {
+      if (marks?.[row] === 0) continue;
+      for (let axis = 0; axis < point.length; axis++) point[axis] = columns[axis][row];
+      if (!point.some(Number.isNaN)) this.collector.add(items[row], texts[row], point);
+    }
+  }
+
+  private select(block: EventBlock): Uint8Array {
+    if (!this.matcher) {
+      this.matcher = new MatchIndex();
+      this.matcher.add(this.filter);
+    }
+    const marks = new Uint8Array(block.count);
+    this.matcher.select(block, marks);
+    return marks;
+  }
+}

@@ -1,0 +1,78 @@
+/** One key's current value. The store owns it and changes it in place. */
+export interface Item {
+  readonly key: string;
+  /** The event's JSON; undefined once deleted. */
+  text: string | undefined;
+  version: number;
+  readonly bucket: number;
+  /** The item's place in the slot table. It starts at -1, and only the table writes it. */
+  slot: number;
+}
+
+/** Items handled together: at most this many, and not much more than this many characters. */
+export const BATCH_ITEMS = 1024;
+export const BATCH_CHARACTERS = 256 * 1024;
+
+const ENROLLED_PER_STEP = 32_768;
+
+/**
+ * Numbers a stream's items densely, so that indexes can be typed arrays. An item keeps its slot until
+ * it is deleted, so a pass over the slots meets it once whatever else changes.
+ */
+export class SlotTable {
+  readonly items: (Item | undefined)[] = [];
+  private readonly free: number[] = [];
+
+  /** `existing` yields the items older than the table. Newer ones arrive through `update`. */
+  constructor(private existing: Iterator<Item> | undefined) {}
+
+  get size(): number {
+    return this.items.length - this.free.length;
+  }
+
+  /** Gives slots to one step's worth of the older items. True once all have one. */
+  enrol(): boolean {
+    for (let count = 0; this.existing && count < ENROLLED_PER_STEP; count++) {
+      const next = this.existing.next();
+      if (next.done) this.existing = undefined;
+      else this.update(next.value);
+    }
+    return this.existing === undefined;
+  }
+
+  /** Follows an insert, update or delete. Returns the slot that changed, or -1. */
+  update(item: Item): number {
+    const { slot } = item;
+    // The number may be left over from an earlier table.
+    const held = slot >= 0 && this.items[slot] === item;
+    if (item.text !== undefined) {
+      if (held) return slot;
+      item.slot = this.free.pop() ?? this.items.length;
+      this.items[item.slot] = item;
+      return item.slot;
+    }
+    if (!held) return -1;
+    this.items[slot] = undefined;
+    this.free.push(slot);
+    item.slot = -1;
+    return slot;
+  }
+
+  /** The texts of up to `count` items, spread over the table. */
+  sample(count: number): string[] {
+    const texts: string[] = [];
+    const stride = Math.max(1, this.items.length / count);
+    for (let at = 0, characters = 0; at < this.items.length && characters < BATCH_CHARACTERS; at += stride) {
+      const text = this.items[Math.floor(at)]?.text;
+      if (text === undefined) continue;
+      texts.push(text);
+      characters += text.length;
+    }
+    return texts;
+  }
+}
+
+/** The units of `Pace` that reading a batch takes. */
+export function readingCost(items: number, characters: number): number {
+  return items + characters / 128;
+}

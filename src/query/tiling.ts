@@ -1,0 +1,98 @@
+import type { BBox } from 'rbush';
+import { kdOrder } from './kd-order.js';
+import { Pace, type Steps } from './pace.js';
+import { RectangleTree } from './region.js';
+
+const MIN_TILE_POINTS = 32;
+/** Few enough for the R-tree to be loaded in one step. Tiles grow to keep to it. */
+const MAX_TILES = 8192;
+
+/** Points that lay close together when the tiling was built. */
+export interface Tile extends BBox {
+  /** The tile's slots are `order[from]` up to, but not including, `order[to]`. */
+  readonly from: number;
+  readonly to: number;
+}
+
+/** A node of the R-tree, as `rbush` exports it. */
+export interface Branch extends BBox {
+  readonly children: readonly (Branch | Tile)[];
+}
+
+/**
+ * An R-tree over tiles of points, rather than over points, which would cost an object per key.
+ *
+ * The tree never changes, so a search can pause in it. A point that moves within its tile needs
+ * nothing. One that leaves it, or is new, joins `loose`, which only grows and which searches sweep.
+ */
+export class Tiling {
+  readonly root: Branch;
+  readonly loose: number[] = [];
+
+  constructor(
+    readonly order = new Int32Array(0),
+    private readonly tiles: readonly Tile[] = [],
+    /** By slot: n > 0 for `tiles[n - 1]`, n < 0 for `loose[-n - 1]`, 0 for neither. */
+    private places = new Int32Array(0),
+  ) {
+    this.root = new RectangleTree<Tile>().load(tiles).toJSON();
+  }
+
+  /** Tiles the points that have coordinates. The columns must not change meanwhile. */
+  static *build(xs: Float64Array, ys: Float64Array, dimensions: number): Steps<Tiling> {
+    const pace = new Pace();
+    const slots = new Int32Array(xs.length);
+    let count = 0;
+    for (let slot = 0; slot < xs.length; slot++) {
+      if (!Number.isNaN(xs[slot])) slots[count++] = slot;
+      if (pace.spend(1 / 64)) yield;
+    }
+    const order = slots.subarray(0, count);
+    const size = Math.max(MIN_TILE_POINTS, Math.ceil(count / MAX_TILES));
+    yield* kdOrder(order, [xs, ys].slice(0, dimensions), size, pace);
+
+    const tiles: Tile[] = [];
+    const places = new Int32Array(xs.length);
+    for (let from = 0; from < count; from += size) {
+      const to = Math.min(count, from + size);
+      const tile = { minX: Infinity, minY: Infinity, maxX: -Infinity, maxY: -Infinity, from, to };
+      tiles.push(tile);
+      for (let at = from; at < to; at++) {
+        const slot = order[at];
+        tile.minX = Math.min(tile.minX, xs[slot]);
+        tile.minY = Math.min(tile.minY, ys[slot]);
+        tile.maxX = Math.max(tile.maxX, xs[slot]);
+        tile.maxY = Math.max(tile.maxY, ys[slot]);
+        places[slot] = tiles.length;
+      }
+      if (pace.spend(size / 16)) yield;
+    }
+    return new Tiling(order, tiles, places);
+  }
+
+  /** Makes sure that searches which start from now on find a slot at this point. */
+  place(slot: number, x: number, y: number): void {
+    if (Number.isNaN(x)) return;
+    if (slot >= this.places.length) this.places = widened(this.places, slot);
+    const place = this.places[slot];
+    if (place < 0) return;
+    if (place > 0) {
+      const tile = this.tiles[place - 1];
+      if (x >= tile.minX && x <= tile.maxX && y >= tile.minY && y <= tile.maxY) return;
+    }
+    this.places[slot] = -this.loose.push(slot);
+  }
+
+  /** Whether a slot is among the first `count` loose ones. */
+  isLoose(slot: number, count: number): boolean {
+    const place = this.places[slot];
+    return place < 0 && -place <= count;
+  }
+}
+
+/** A copy with room for `slot` and a quarter more, filled with zeros. */
+export function widened<T extends Int32Array | Float64Array>(array: T, slot: number): T {
+  const wider = new (array.constructor as new (length: number) => T)(slot + (slot >> 2) + 64);
+  wider.set(array);
+  return wider;
+}

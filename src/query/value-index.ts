@@ -1,0 +1,87 @@
+import type { Clock } from '../protocol/clock.js';
+import { type Dimension, sameDimension } from './dimension.js';
+import type { Steps } from './pace.js';
+import { Plane } from './plane.js';
+import { type Item, SlotTable } from './slot-table.js';
+
+export type { Item };
+
+const MAX_PLANES = 6;
+/** An index unused for this long is dropped. */
+const IDLE_MS = 300_000;
+/** An index used this recently does not give way to a new one: building each in turn is worse than scanning. */
+const IN_USE_MS = 10_000;
+/** Fewer values than this are scanned. */
+const MIN_INDEXED = 128;
+
+/** The indexes over one stream's current values on this broker. It holds nothing until a query comes. */
+export class ValueIndex {
+  private table: SlotTable | undefined;
+  private usedAt = 0;
+  private built: Plane[] = [];
+
+  /** `items` iterates over the present items, and must stay valid as they change, as a Map's iterator does. */
+  constructor(
+    private readonly items: () => Iterable<Item>,
+    private readonly clock: Clock,
+  ) {}
+
+  get planes(): readonly Plane[] {
+    return this.built;
+  }
+
+  /** Call after every insert, update and delete. An item that leaves the store must lose its text. */
+  touch(item: Item): void {
+    if (this.table === undefined) return;
+    const slot = this.table.update(item);
+    if (slot < 0) return;
+    for (const plane of this.built) plane.touch(slot);
+  }
+
+  /** Drops what no query has used lately, and everything when most slots have fallen empty. */
+  tidy(): void {
+    if (this.table === undefined) return;
+    const idleSince = this.clock.now() - IDLE_MS;
+    const hollow = this.table.items.length > 4 * this.table.size + MIN_INDEXED;
+    if (hollow || this.usedAt < idleSince) this.table = undefined;
+    this.retire((plane) => this.table === undefined || plane.usedAt < idleSince);
+  }
+
+  /** The slot table, once every item is in it. */
+  *slots(): Steps<SlotTable> {
+    for (;;) {
+      this.usedAt = this.clock.now();
+      this.table ??= new SlotTable(this.items()[Symbol.iterator]());
+      if (this.table.enrol()) return this.table;
+      yield;
+    }
+  }
+
+  /** The plane on these dimensions, in either order, if one exists or is worth making. Call straight after `slots`. */
+  plane(dimensions: readonly Dimension[]): Plane | undefined {
+    const now = this.clock.now();
+    let plane = this.built.find(
+      (each) =>
+        each.dimensions.length === dimensions.length &&
+        each.dimensions.every((a) => dimensions.some((b) => sameDimension(a, b))),
+    );
+    if (plane) {
+      plane.usedAt = now;
+      return plane;
+    }
+    if (this.table === undefined || this.table.size < MIN_INDEXED) return undefined;
+    if (this.built.length === MAX_PLANES) {
+      const stalest = this.built.reduce((a, b) => (b.usedAt < a.usedAt ? b : a));
+      if (now - stalest.usedAt < IN_USE_MS) return undefined;
+      this.retire((each) => each === stalest);
+    }
+    plane = new Plane(dimensions, this.table, now);
+    this.built.push(plane);
+    return plane;
+  }
+
+  private retire(unwanted: (plane: Plane) => boolean): void {
+    for (const plane of this.built) plane.retired = unwanted(plane);
+    this.built = this.built.filter((plane) => !plane.retired);
+  }
+}
