@@ -1,0 +1,165 @@
+/**
+ * A change to a summary, as bytes. Counts are base-128 varints; the rest is little-endian.
+ *
+ *   change  count, id (7 bytes)...; count, region...
+ *   region  shape number; the shape, if that number is new; a range per axis; a set per attribute
+ *   shape   count, (kind byte, name)...; count, name...
+ *   name    count, UTF-16 code unit as a varint...
+ *   range   a byte that says which ends are finite; those ends as float64
+ *   set     count, gap to the previous hash...; or 0, least hash, greatest hash, bitmap
+ */
+
+import type { Axis } from '../filter/box.js';
+import { makeBox } from '../filter/conjunction.js';
+import { ByteReader, ByteWriter, malformed } from './bytes.js';
+import { VALUE_HASHES } from './hash.js';
+import type { Change } from './ledger.js';
+import { compareAxes, MAX_AXES, MAX_NAME_LENGTH, MAX_SETS, Region } from './region.js';
+import { BITMAP_WORDS, MAX_LISTED, mappedSet, setOf, type ValueSet } from './value-set.js';
+
+/** No region takes more bytes than this: 16 axes and 4 sets, all with the longest names. */
+export const MAX_REGION_BYTES = 12 * 1024;
+
+const LOW_IS_FINITE = 1;
+const HIGH_IS_FINITE = 2;
+const KINDS = ['number', 'time'] as const;
+
+/** The attributes that a region names. A change spells each shape once. */
+interface Shape {
+  readonly axes: readonly Axis[];
+  readonly attributes: readonly string[];
+}
+
+/** Equal changes give equal bytes, in whatever order they list their regions. */
+export function encodeChange(change: Change): Uint8Array {
+  const out = new ByteWriter();
+  out.varint(change.removed.length);
+  for (const { id } of change.removed.toSorted(byId)) out.id(id);
+  out.varint(change.added.length);
+  const shapes = new Map<string, number>();
+  for (const region of change.added.toSorted(byId)) {
+    const key = shapeKey(region);
+    const known = shapes.get(key);
+    out.varint(known ?? shapes.size);
+    if (known === undefined) {
+      shapes.set(key, shapes.size);
+      writeShape(out, region);
+    }
+    for (let i = 0; i < region.bounds.length; i += 2) writeRange(out, region.bounds[i], region.bounds[i + 1]);
+    for (const set of region.sets) writeSet(out, set);
+  }
+  return out.finish();
+}
+
+function byId(a: Region, b: Region): number {
+  return a.id - b.id;
+}
+
+function shapeKey({ axes, sets }: Region): string {
+  let key = '';
+  for (const { kind, attribute } of axes) key += `${kind}${attribute.length}:${attribute}`;
+  for (const { attribute } of sets) key += `set${attribute.length}:${attribute}`;
+  return key;
+}
+
+function writeShape(out: ByteWriter, { axes, sets }: Region): void {
+  out.varint(axes.length);
+  for (const { kind, attribute } of axes) {
+    out.varint(KINDS.indexOf(kind));
+    out.text(attribute);
+  }
+  out.varint(sets.length);
+  for (const { attribute } of sets) out.text(attribute);
+}
+
+function writeRange(out: ByteWriter, low: number, high: number): void {
+  const hasLow = low !== Number.NEGATIVE_INFINITY;
+  const hasHigh = high !== Number.POSITIVE_INFINITY;
+  out.varint((hasLow ? LOW_IS_FINITE : 0) | (hasHigh ? HIGH_IS_FINITE : 0));
+  // Adding zero turns -0 into 0, as in the region's id.
+  if (hasLow) out.float(low + 0);
+  if (hasHigh) out.float(high + 0);
+}
+
+function writeSet(out: ByteWriter, set: ValueSet): void {
+  if (set.hashes) {
+    out.varint(set.count);
+    let previous = -1;
+    for (const hash of set.hashes) {
+      out.varint(hash - previous - 1);
+      previous = hash;
+    }
+  } else {
+    out.varint(0);
+    out.varint(set.low);
+    out.varint(set.high);
+    for (const word of set.bitmap) out.word(word);
+  }
+}
+
+/** Throws unless the bytes are one well-formed change that adds at most `limit` regions. */
+export function decodeChange(bytes: Uint8Array, limit: number): { added: Region[]; removedIds: number[] } {
+  const input = new ByteReader(bytes);
+  const removedIds = repeat(input.varint(bytes.length, 'the number of removed regions'), () => input.id());
+  const shapes: Shape[] = [];
+  const added = repeat(input.varint(limit, 'the number of added regions'), () => {
+    const number = input.varint(shapes.length, 'a shape number');
+    if (number === shapes.length) shapes.push(readShape(input));
+    const { axes, attributes } = shapes[number];
+    const bounds: number[] = [];
+    for (const axis of axes) bounds.push(...readRange(input, axis));
+    return new Region(
+      axes,
+      bounds,
+      attributes.map((attribute) => readSet(input, attribute)),
+    );
+  });
+  input.end();
+  return { added, removedIds };
+}
+
+/** Grows as it reads, so a false count runs out of bytes before it takes memory. */
+function repeat<Item>(count: number, read: () => Item): Item[] {
+  const items: Item[] = [];
+  while (items.length < count) items.push(read());
+  return items;
+}
+
+function readShape(input: ByteReader): Shape {
+  const axes = repeat(input.varint(MAX_AXES, 'the number of axes'), () => {
+    const kind = KINDS[input.varint(KINDS.length - 1, 'the kind of an axis')];
+    return { attribute: input.text(MAX_NAME_LENGTH), kind, low: 0, high: 0 };
+  });
+  const attributes = repeat(input.varint(MAX_SETS, 'the number of sets'), () => input.text(MAX_NAME_LENGTH));
+  const sorted =
+    axes.every((axis, i) => i === 0 || compareAxes(axes[i - 1], axis) < 0) &&
+    attributes.every((attribute, i) => i === 0 || attributes[i - 1] < attribute);
+  if (!sorted) throw malformed('attributes are repeated or out of order');
+  // Making a box finds the one copy of these axes that filters share, which compares fastest.
+  return { axes: makeBox(axes, [])?.axes ?? axes, attributes };
+}
+
+function readRange(input: ByteReader, axis: Axis): [number, number] {
+  const ends = input.varint(LOW_IS_FINITE | HIGH_IS_FINITE, 'the form of a range');
+  const low = ends & LOW_IS_FINITE ? input.float() : Number.NEGATIVE_INFINITY;
+  const high = ends & HIGH_IS_FINITE ? input.float() : Number.POSITIVE_INFINITY;
+  if (!(low <= high)) throw malformed(`the range of ${JSON.stringify(axis.attribute)} is inside out or NaN`);
+  return [low, high];
+}
+
+function readSet(input: ByteReader, attribute: string): ValueSet {
+  const count = input.varint(MAX_LISTED, 'the size of a set');
+  if (count > 0) {
+    let hash = -1;
+    const next = (): number => {
+      hash += 1 + input.varint(VALUE_HASHES - hash - 2, 'a gap between hashes');
+      return hash;
+    };
+    return setOf(attribute, repeat(count, next));
+  }
+  const low = input.varint(VALUE_HASHES - 1, 'a hash');
+  const high = input.varint(VALUE_HASHES - 1, 'a hash');
+  const set = mappedSet(attribute, low, high, Int32Array.from(repeat(BITMAP_WORDS, () => input.word())));
+  if (low > high || set.count === 0) throw malformed(`the set of ${JSON.stringify(attribute)} is empty`);
+  return set;
+}

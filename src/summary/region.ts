@@ -1,0 +1,167 @@
+/** A region is a box of bounded size: what summaries are made of. */
+
+import type { Axis, Box, Filter } from '../filter/box.js';
+import { Hasher, hashValue } from './hash.js';
+import { MAX_LISTED, setContains, setOf, setUnion, type ValueSet } from './value-set.js';
+
+/** Conditions past these limits are dropped, which only widens a region. */
+export const MAX_AXES = 16;
+export const MAX_SETS = 4;
+export const MAX_NAME_LENGTH = 128;
+
+/** A long `in` list is cut into at most this many regions, each a stretch of its sorted hashes. */
+const MAX_REGIONS_PER_BOX = 256;
+
+const NONE: readonly never[] = [];
+
+/** A conjunction of ranges and value sets. Immutable, and opaque outside this directory. */
+export class Region {
+  private knownId = -1;
+
+  constructor(
+    /** In the order of `compareAxes`, without repeats. */
+    readonly axes: readonly Axis[],
+    /** Closed ends, low then high, for each axis. */
+    readonly bounds: readonly number[],
+    /** Sorted by attribute, without repeats. */
+    readonly sets: readonly ValueSet[],
+  ) {}
+
+  /** Derived from the content, so equal regions have equal ids everywhere. Only "everything" has 0. */
+  get id(): number {
+    if (this.knownId < 0) this.knownId = contentId(this);
+    return this.knownId;
+  }
+}
+
+function contentId({ axes, bounds, sets }: Region): number {
+  if (axes.length + sets.length === 0) return 0;
+  const hasher = new Hasher();
+  for (const axis of axes) {
+    hasher.text(axis.attribute);
+    hasher.word(axis.kind === 'time' ? 1 : 0);
+  }
+  for (const bound of bounds) hasher.number(bound);
+  for (const set of sets) {
+    hasher.text(set.attribute);
+    hasher.word(set.low);
+    hasher.word(set.high);
+    for (const word of set.hashes ?? set.bitmap) hasher.word(word);
+  }
+  return hasher.wide() || 1;
+}
+
+export function compareAxes(a: Axis, b: Axis): number {
+  if (a.attribute !== b.attribute) return a.attribute < b.attribute ? -1 : 1;
+  if (a.kind !== b.kind) return a.kind < b.kind ? -1 : 1;
+  return 0;
+}
+
+/** Regions that hold every event of the filter. The same filter always gives equal regions. */
+export function regionsOf(filter: Filter): Region[] {
+  return filter.length === 1 ? regionsOfBox(filter[0]) : filter.flatMap(regionsOfBox);
+}
+
+function regionsOfBox(box: Box): Region[] {
+  const lists = new Map<string, number[]>();
+  const addList = (attribute: string, hashes: number[]): void => {
+    if (attribute.length <= MAX_NAME_LENGTH && !lists.has(attribute)) lists.set(attribute, hashes);
+  };
+  const kept: number[] = [];
+  box.axes.forEach(({ attribute, kind }, i) => {
+    // Equality with a number is treated as with a string: the hull of two ids is those two ids.
+    const low = box.bounds[2 * i];
+    if (kind === 'number' && low === box.bounds[2 * i + 1]) addList(attribute, [hashValue(low)]);
+    else if (attribute.length <= MAX_NAME_LENGTH && kept.length < MAX_AXES) kept.push(i);
+  });
+  for (const term of box.terms) {
+    if (term.kind !== 'in') continue;
+    if (term.values.length === 0) return [];
+    addList(term.attribute, risingOnce(term.values.map(hashValue)));
+  }
+
+  // A region shares its box's arrays where it can: there may be a million of each.
+  const whole = kept.length === box.axes.length;
+  const axes = whole ? box.axes : kept.map((i) => box.axes[i]);
+  const bounds = whole ? box.bounds : kept.flatMap((i) => box.bounds.slice(2 * i, 2 * i + 2));
+  if (lists.size === 0) return [new Region(axes, bounds, NONE)];
+  const named = [...lists].sort(([a], [b]) => (a < b ? -1 : 1)).slice(0, MAX_SETS);
+  return cutLongest(named).map((sets) => new Region(axes, bounds, sets));
+}
+
+function risingOnce(hashes: number[]): number[] {
+  if (hashes.length === 1) return hashes;
+  const sorted = Int32Array.from(hashes).sort();
+  return Array.from(sorted.filter((hash, i) => i === 0 || hash !== sorted[i - 1]));
+}
+
+/** The sets of each region, when the longest list is cut into stretches. */
+function cutLongest(lists: [attribute: string, hashes: number[]][]): ValueSet[][] {
+  const sets = lists.map(([attribute, hashes]) => setOf(attribute, hashes));
+  const longest = lists.reduce((best, list) => (list[1].length > best[1].length ? list : best));
+  const [attribute, hashes] = longest;
+  if (hashes.length <= MAX_LISTED) return [sets];
+  const step = Math.max(MAX_LISTED, Math.ceil(hashes.length / MAX_REGIONS_PER_BOX));
+  return Array.from({ length: Math.ceil(hashes.length / step) }, (_, i) =>
+    sets.with(lists.indexOf(longest), setOf(attribute, hashes.slice(i * step, (i + 1) * step))),
+  );
+}
+
+/** Where `region` bounds the axis, or -1. Regions mostly share axes, so `guess` is tried first. */
+function axisIndex(region: Region, axis: Axis, guess: number): number {
+  const { axes } = region;
+  if (guess < axes.length && axes[guess] === axis) return guess;
+  for (let i = 0; i < axes.length; i++) {
+    if (axes[i].attribute === axis.attribute && axes[i].kind === axis.kind) return i;
+  }
+  return -1;
+}
+
+function setOn(region: Region, attribute: string): ValueSet | undefined {
+  return region.sets.find((set) => set.attribute === attribute);
+}
+
+/** True only if every event of `inner` is in `outer`. */
+export function contains(outer: Region, inner: Region): boolean {
+  for (let i = 0; i < outer.axes.length; i++) {
+    const j = axisIndex(inner, outer.axes[i], i);
+    if (j < 0 || inner.bounds[2 * j] < outer.bounds[2 * i]) return false;
+    if (inner.bounds[2 * j + 1] > outer.bounds[2 * i + 1]) return false;
+  }
+  for (const set of outer.sets) {
+    const other = setOn(inner, set.attribute);
+    if (!other || !setContains(set, other)) return false;
+  }
+  return true;
+}
+
+export function equal(a: Region, b: Region): boolean {
+  return a === b || (a.id === b.id && contains(a, b) && contains(b, a));
+}
+
+/** The least region that contains both. It keeps only the attributes that both name. */
+export function hull(a: Region, b: Region): Region {
+  const axes: Axis[] = [];
+  const bounds: number[] = [];
+  for (let i = 0; i < a.axes.length; i++) {
+    const j = axisIndex(b, a.axes[i], i);
+    if (j < 0) continue;
+    axes.push(a.axes[i]);
+    bounds.push(
+      Math.min(a.bounds[2 * i], b.bounds[2 * j]),
+      Math.max(a.bounds[2 * i + 1], b.bounds[2 * j + 1]),
+    );
+  }
+  const sets: ValueSet[] = [];
+  for (const set of a.sets) {
+    const other = setOn(b, set.attribute);
+    if (other) sets.push(setUnion(set, other));
+  }
+  return new Region(axes.length === a.axes.length ? a.axes : axes, bounds, sets.length > 0 ? sets : NONE);
+}
+
+/** The region without its last condition. */
+export function loosened({ axes, bounds, sets }: Region): Region {
+  if (sets.length > 0) return new Region(axes, bounds, sets.slice(0, -1));
+  return new Region(axes.slice(0, -1), bounds.slice(0, -2), NONE);
+}

@@ -1,0 +1,72 @@
+import type { EventBlock } from '../match/event-block.js';
+import { RangecastError } from '../protocol/errors.js';
+import { decodeChange } from './delta.js';
+import { addToDigest, removeFromDigest } from './hash.js';
+import type { Change } from './ledger.js';
+import type { Region } from './region.js';
+import { RegionIndex } from './region-index.js';
+
+/** A parent's copy of a child's summary, kept up by the child's changes. */
+export class SummaryCopy {
+  private readonly byId = new Map<number, Region>();
+  private sum = 0;
+  /** Built for the first event: many trees carry none. */
+  private index: RegionIndex | undefined;
+
+  /** `limit` is the most regions that the copy will hold. */
+  constructor(private readonly limit: number) {}
+
+  get size(): number {
+    return this.byId.size;
+  }
+
+  /** Equal to the child's `Summary.digest` if no change has been lost. */
+  get digest(): number {
+    return this.sum;
+  }
+
+  regions(): Region[] {
+    return [...this.byId.values()];
+  }
+
+  /**
+   * Applies an encoded change, and returns what it did: adding a region that is there, or removing
+   * one that is not, does nothing. If the bytes are malformed or would take the copy past its limit,
+   * it throws and the copy is as it was.
+   */
+  apply(bytes: Uint8Array): Change {
+    const change = decodeChange(bytes, this.limit);
+    const removedIds = new Set(change.removedIds);
+    const removed = [...removedIds].flatMap((id) => this.byId.get(id) ?? []);
+    const added = [...new Map(change.added.map((region) => [region.id, region])).values()].filter(
+      ({ id }) => !this.byId.has(id) || removedIds.has(id),
+    );
+    const size = this.size - removed.length + added.length;
+    if (size > this.limit) {
+      throw new RangecastError('too_many', `A summary of ${size} regions is past the limit of ${this.limit}`);
+    }
+
+    for (const region of removed) {
+      this.byId.delete(region.id);
+      this.sum = removeFromDigest(this.sum, region.id);
+      this.index?.remove(region);
+    }
+    for (const region of added) {
+      this.byId.set(region.id, region);
+      this.sum = addToDigest(this.sum, region.id);
+      this.index?.add(region);
+    }
+    if (size === 0) this.index = undefined;
+    return { added, removed };
+  }
+
+  /** Sets `marks[row]` to 1 for each event inside the summary, and leaves the other marks alone. */
+  select(block: EventBlock, marks: Uint8Array): void {
+    if (this.size === 0) return;
+    if (!this.index) {
+      this.index = new RegionIndex();
+      for (const region of this.byId.values()) this.index.add(region);
+    }
+    this.index.select(block, marks);
+  }
+}

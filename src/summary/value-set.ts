@@ -1,0 +1,100 @@
+/**
+ * The values that one attribute may equal, in about a kibibyte however many they are. A set lists
+ * their hashes while they are few. Past that it keeps the range of the hashes and a bitmap of their
+ * low bits. Summaries merge sets whose ranges are adjacent, so a value is tested against few bitmaps,
+ * and the bitmaps of a summary add up to one large Bloom filter.
+ */
+
+export const MAX_LISTED = 256;
+export const BITMAP_BITS = 8192;
+export const BITMAP_WORDS = BITMAP_BITS / 32;
+
+interface HashRange {
+  readonly attribute: string;
+  /** The least and the greatest hash. */
+  readonly low: number;
+  readonly high: number;
+  /** Hashes listed, or bits set. */
+  readonly count: number;
+}
+
+interface Listed extends HashRange {
+  /** Strictly rising, never empty. */
+  readonly hashes: readonly number[];
+  readonly bitmap: undefined;
+}
+
+interface Mapped extends HashRange {
+  readonly hashes: undefined;
+  readonly bitmap: Int32Array;
+}
+
+export type ValueSet = Listed | Mapped;
+
+/** `hashes` rise strictly, and there is at least one. */
+export function setOf(attribute: string, hashes: readonly number[]): ValueSet {
+  const low = hashes[0];
+  const high = hashes[hashes.length - 1];
+  if (hashes.length <= MAX_LISTED) {
+    return { attribute, low, high, count: hashes.length, hashes, bitmap: undefined };
+  }
+  const bitmap = new Int32Array(BITMAP_WORDS);
+  mark(bitmap, hashes);
+  return mappedSet(attribute, low, high, bitmap);
+}
+
+export function mappedSet(attribute: string, low: number, high: number, bitmap: Int32Array): ValueSet {
+  let count = 0;
+  for (let i = 0; i < BITMAP_WORDS; i++) {
+    // Adds neighbouring bits, then pairs, then nibbles, then bytes.
+    const pairs = bitmap[i] - ((bitmap[i] >>> 1) & 0x55555555);
+    const nibbles = (pairs & 0x33333333) + ((pairs >>> 2) & 0x33333333);
+    count += Math.imul((nibbles + (nibbles >>> 4)) & 0x0f0f0f0f, 0x01010101) >>> 24;
+  }
+  return { attribute, low, high, count, hashes: undefined, bitmap };
+}
+
+function mark(bitmap: Int32Array, hashes: readonly number[]): void {
+  for (const hash of hashes) bitmap[(hash % BITMAP_BITS) >>> 5] |= 1 << (hash & 31);
+}
+
+export function setHas(set: ValueSet, hash: number): boolean {
+  if (hash < set.low || hash > set.high) return false;
+  if (set.bitmap) return (set.bitmap[(hash % BITMAP_BITS) >>> 5] & (1 << (hash & 31))) !== 0;
+  let from = 0;
+  for (let to = set.count - 1; from < to; ) {
+    const middle = (from + to) >>> 1;
+    if (set.hashes[middle] < hash) from = middle + 1;
+    else to = middle;
+  }
+  return set.hashes[from] === hash;
+}
+
+export function setContains(outer: ValueSet, inner: ValueSet): boolean {
+  if (inner.low < outer.low || inner.high > outer.high) return false;
+  if (inner.hashes) return inner.hashes.every((hash) => setHas(outer, hash));
+  const { bitmap } = outer;
+  return bitmap !== undefined && inner.bitmap.every((word, i) => (word & ~bitmap[i]) === 0);
+}
+
+export function setUnion(a: ValueSet, b: ValueSet): ValueSet {
+  if (setContains(a, b)) return a;
+  if (a.hashes && b.hashes) return setOf(a.attribute, mergeRising(a.hashes, b.hashes));
+  const bitmap = new Int32Array(BITMAP_WORDS);
+  for (const set of [a, b]) {
+    if (set.hashes) mark(bitmap, set.hashes);
+    else for (let i = 0; i < BITMAP_WORDS; i++) bitmap[i] |= set.bitmap[i];
+  }
+  return mappedSet(a.attribute, Math.min(a.low, b.low), Math.max(a.high, b.high), bitmap);
+}
+
+function mergeRising(a: readonly number[], b: readonly number[]): number[] {
+  const merged: number[] = [];
+  let i = 0;
+  for (const hash of b) {
+    while (i < a.length && a[i] < hash) merged.push(a[i++]);
+    if (i === a.length || a[i] !== hash) merged.push(hash);
+  }
+  while (i < a.length) merged.push(a[i++]);
+  return merged;
+}
