@@ -50,14 +50,20 @@ function postalCodes(): [lon: number, lat: number][] {
   return places;
 }
 
+/** The scale that keeps deliveries per event as they are at 10,000 subscriptions. Fitted by trial. */
+export function fleetScale(subscriptions: number): number {
+  const ratio = 10_000 / subscriptions;
+  return ratio >= 1 ? 1 : Math.sqrt(ratio) * (0.44 + 0.56 * ratio ** 1.5);
+}
+
 /**
  * Vehicles within 0.025° of postal codes, and boxes near postal codes with a uniform speed floor. The
- * boxes are 0.05° to 0.2° on a side, times `scale`.
+ * boxes are 0.05° to 0.2° on a side, times `scale`, which by default is `fleetScale(subscriptions)`.
  */
 export function fleetWorkload(
   options: WorkloadOptions & { scale?: number } = {},
 ): Workload<FleetFilter, FleetEvent> {
-  const { scale = 1 } = options;
+  const { subscriptions = 10_000, scale = fleetScale(subscriptions) } = options;
   const codes = postalCodes();
   const near = (random: () => number): number[] =>
     codes[Math.floor(random() * codes.length)].map((degrees) => degrees + SCATTER * (2 * random() - 1));
