@@ -1,0 +1,74 @@
+import { Command, Option } from 'commander';
+import { SETTINGS } from '../server/setting-list.js';
+import { gatherSettings } from '../server/setting-sources.js';
+import { SettingsError } from '../server/validation.js';
+
+const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'];
+const SIGNALS = ['SIGTERM', 'SIGINT'];
+/** A terminal and a wrapper such as npx both pass on one Ctrl-C, so a signal this soon is the same one. */
+const ECHO_MS = 1000;
+
+const EXAMPLES = `
+Each flag is also a variable (RANGECAST_MESH_SECRET_FILE) and a key in the --config file
+(meshSecretFile). A flag beats a variable, which beats the file.
+
+Examples:
+  rangecast serve
+  rangecast serve --port 7401 --join ws://127.0.0.1:7400 --position=-122.4,37.8
+  rangecast serve --host 0.0.0.0 --advertise wss://a.example.com:7400 \\
+    --jwt-secret-file jwt.secret --mesh-secret-file mesh.secret --tls-cert a.crt --tls-key a.key`;
+
+export function serveCommand(): Command {
+  const command = new Command('serve')
+    .description('run a broker, with its dashboard on the same port')
+    .option('--config <FILE>', 'read settings from a JSON file')
+    .addHelpText('after', EXAMPLES);
+  for (const { flag, value, help, list } of SETTINGS) {
+    const option = new Option(value ? `--${flag} <${value}>` : `--${flag}`, help);
+    command.addOption(list ? option.argParser((next, given: string[] = []) => [...given, next]) : option);
+  }
+  return command.action(async (flags) => {
+    try {
+      await serve(flags);
+    } catch (error) {
+      if (error instanceof SettingsError) command.error(`error: ${error.message}`, { exitCode: 2 });
+      throw error;
+    }
+  });
+}
+
+async function serve(flags: Record<string, unknown>): Promise<void> {
+  const { logLevel = 'info', ...options } = gatherSettings(flags, process.env);
+  const level = LOG_LEVELS.find((each) => each === logLevel);
+  if (level === undefined) throw new SettingsError(`The log level must be one of ${LOG_LEVELS.join(', ')}.`);
+  // Loaded here, so that the other commands start without them.
+  const [{ startBroker }, { pino }] = await Promise.all([
+    import('../server/start-broker.js'),
+    import('pino'),
+  ]);
+  // A broker outlives whoever reads its output.
+  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
+  const log = pino(
+    { level, timestamp: pino.stdTimeFunctions.isoTime, formatters: { level: (label) => ({ level: label }) } },
+    process.stderr,
+  );
+  const broker = await startBroker({ ...options, log });
+  const signal = firstSignal();
+  process.stdout.write(`${JSON.stringify({ id: broker.id, url: broker.url, port: broker.port })}\n`);
+  log.info({ signal: await signal }, 'draining; a second signal stops at once');
+  await broker.close();
+}
+
+/** Resolves at the first signal. A later one ends the process. */
+function firstSignal(): Promise<string> {
+  let first: number | undefined;
+  return new Promise((resolve) => {
+    for (const signal of SIGNALS) {
+      process.on(signal, () => {
+        first ??= performance.now();
+        if (performance.now() - first > ECHO_MS) process.exit(1);
+        resolve(signal);
+      });
+    }
+  });
+}

@@ -1,0 +1,87 @@
+import { Command, Option } from 'commander';
+import { RangecastError } from '../protocol/errors.js';
+import { parseDuration } from '../server/quantities.js';
+import { readTextFile } from '../server/setting-list.js';
+import { naming } from '../server/setting-sources.js';
+import { mintToken, type TokenOptions } from '../server/token.js';
+import { SettingsError } from '../server/validation.js';
+
+interface Flags {
+  publish?: string[];
+  subscribe?: string[];
+  filter?: string;
+  monitor?: boolean;
+  ttl: string;
+  subject?: string;
+  jwtSecret?: string;
+  jwtSecretFile?: string;
+  jwtPrivateKey?: string;
+}
+
+const EXAMPLES = `
+It prints the bare token, for use as RANGECAST_TOKEN=$(rangecast token ...).
+
+Examples:
+  rangecast token --jwt-secret-file jwt.secret --publish 'fleet.*' --ttl 30d
+  rangecast token --jwt-private-key jwt.key --subscribe fleet.vans --filter "tenant = 'acme'"
+  rangecast token --jwt-secret-file jwt.secret --monitor --subscribe '*'`;
+
+const KEY_FLAGS = ['jwtSecretFile', 'jwtSecret', 'jwtPrivateKey'] as const;
+
+export function tokenCommand(): Command {
+  const collect = (next: string, given: string[] = []): string[] => [...given, next];
+  const key = (flags: string, help: string, variable: string): Option =>
+    new Option(flags, help).env(variable);
+  const command = new Command('token')
+    .description('mint a token that grants streams to a client')
+    .option('--publish <STREAM>', 'may publish to this stream, or to PREFIX*; may be repeated', collect)
+    .option(
+      '--subscribe <STREAM>',
+      'may subscribe to and query this stream, or PREFIX*; may be repeated',
+      collect,
+    )
+    .option('--filter <FILTER>', 'sees and writes only events inside this filter')
+    .option('--monitor', 'may read status, metrics and the mesh on the dashboard')
+    .option('--ttl <TIME>', 'how long it lasts, such as 90s, 15m, 12h or 30d', '1h')
+    .option('--subject <NAME>', 'who holds it, for your own records')
+    .addOption(key('--jwt-secret-file <FILE>', "sign with the brokers' secret", 'RANGECAST_JWT_SECRET_FILE'))
+    .addOption(
+      key('--jwt-secret <SECRET>', 'the same, but other users can see flags', 'RANGECAST_JWT_SECRET'),
+    )
+    .addOption(key('--jwt-private-key <FILE>', 'or sign with this PEM key', 'RANGECAST_JWT_PRIVATE_KEY'))
+    .addHelpText('after', EXAMPLES);
+  return command.action(async (flags: Flags) => {
+    try {
+      process.stdout.write(`${await mintToken({ ...claimsOf(flags), ...keyOf(flags, command) })}\n`);
+    } catch (error) {
+      if (!(error instanceof SettingsError || error instanceof RangecastError)) throw error;
+      command.error(`error: ${error.message}`, { exitCode: 2 });
+    }
+  });
+}
+
+function claimsOf({ publish, subscribe, filter, monitor, subject, ttl }: Flags): TokenOptions {
+  if (!publish && !subscribe && !monitor) {
+    throw new SettingsError('The token would grant nothing. Give --publish, --subscribe or --monitor.');
+  }
+  const seconds = parseDuration(ttl, 's') / 1000;
+  if (Number.isNaN(seconds)) throw new SettingsError('--ttl must be a time such as 90s, 15m, 12h or 30d.');
+  return { publish, subscribe, filter, monitor, subject, ttl: seconds };
+}
+
+/** A flag beats a variable. */
+function keyOf(flags: Flags, command: Command): TokenOptions {
+  const given = KEY_FLAGS.filter((name) => flags[name]);
+  const typed = given.filter((name) => command.getOptionValueSource(name) === 'cli');
+  const [chosen, rival] = typed.length > 0 ? typed : given;
+  if (chosen === undefined || rival !== undefined) {
+    throw new SettingsError(
+      'Give one key to sign with: --jwt-secret-file, --jwt-secret or --jwt-private-key.',
+    );
+  }
+  const value = flags[chosen] ?? '';
+  if (chosen === 'jwtSecret') return { secret: value };
+  return chosen === 'jwtSecretFile'
+    ? { secret: naming('--jwt-secret-file', () => readTextFile(value)) }
+    : { privateKey: naming('--jwt-private-key', () => readTextFile(value)) };
+}

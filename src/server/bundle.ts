@@ -1,0 +1,19 @@
+import { readFile } from 'node:fs/promises';
+import { fileURLToPath } from 'node:url';
+import { build } from 'esbuild';
+
+/** A file below `src/` as a browser takes it: TypeScript becomes one ES module with all that it imports. */
+export async function bundle(source: string): Promise<Uint8Array> {
+  const path = fileURLToPath(new URL(`../../src/${source}`, import.meta.url));
+  if (!source.endsWith('.ts')) return readFile(path);
+  const { outputFiles } = await build({
+    entryPoints: [path],
+    bundle: true,
+    minify: true,
+    format: 'esm',
+    platform: 'browser',
+    target: 'es2022',
+    write: false,
+  });
+  return outputFiles[0].contents;
+}

@@ -1,0 +1,69 @@
+import type { IncomingMessage } from 'node:http';
+import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
+import { type Server, WebSocketServer } from 'ws';
+import type { Broker } from '../broker/broker.js';
+import type { Grant } from '../broker/grant.js';
+import { CLOSE_STATUS, RangecastError } from '../protocol/errors.js';
+import { CBOR_SUBPROTOCOL } from '../protocol/messages.js';
+import { type ClientContext, ClientWebSocket, ExplainingWebSocket } from './client-socket.js';
+import { closeSockets } from './close-sockets.js';
+
+/** Clients take turns to be checked, so that pinging many thousands does not pause the broker. */
+const TURNS = 32;
+
+export interface ClientSettings extends ClientContext {
+  pingMs: number;
+  lingerMs: number;
+}
+
+/** Accepts clients' WebSockets, hands them to the broker, and drops those that have died. */
+export class Clients {
+  private readonly server: Server<typeof ExplainingWebSocket>;
+  private readonly turns = Array.from({ length: TURNS }, () => new Set<ClientWebSocket>());
+  private readonly timer: NodeJS.Timeout;
+  private accepted = 0;
+
+  constructor(
+    private readonly broker: Pick<Broker, 'acceptClient'>,
+    private readonly settings: ClientSettings,
+  ) {
+    const options = {
+      noServer: true,
+      WebSocket: ExplainingWebSocket,
+      maxPayload: settings.frameBytes,
+      closeTimeout: settings.lingerMs,
+      perMessageDeflate: false,
+      handleProtocols: (offered: Set<string>) => offered.has(CBOR_SUBPROTOCOL) && CBOR_SUBPROTOCOL,
+    };
+    this.server = new WebSocketServer(options) as unknown as Server<typeof ExplainingWebSocket>;
+    let turn = 0;
+    this.timer = setInterval(() => {
+      for (const client of this.turns[turn++ % TURNS]) client.checkPulse();
+    }, settings.pingMs / TURNS);
+  }
+
+  /** A bad token is refused after the upgrade, because a browser hides why an upgrade failed. */
+  accept(request: IncomingMessage, socket: Duplex, head: Buffer, access?: Grant | RangecastError): void {
+    this.server.handleUpgrade(request, socket, head, (ws) => this.adopt(ws, socket as Socket, access));
+  }
+
+  close(): Promise<void> {
+    clearInterval(this.timer);
+    this.server.close();
+    return closeSockets(this.server.clients);
+  }
+
+  /** Apart from `accept`, so that no closure keeps the request and its first chunk alive. */
+  private adopt(ws: ExplainingWebSocket, socket: Socket, access?: Grant | RangecastError): void {
+    const client = new ClientWebSocket(ws, socket, this.settings);
+    if (access instanceof RangecastError) {
+      client.refuse(CLOSE_STATUS.unauthorized, access.code, access.message);
+      return;
+    }
+    const turn = this.turns[this.accepted++ % TURNS];
+    turn.add(client);
+    ws.on('close', () => turn.delete(client));
+    client.attach(this.broker.acceptClient(client, client.format, access));
+  }
+}

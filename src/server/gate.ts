@@ -1,0 +1,58 @@
+import type { IncomingMessage } from 'node:http';
+import type { Grant } from '../broker/grant.js';
+import { RangecastError } from '../protocol/errors.js';
+import type { OriginPolicy } from './origin.js';
+import type { Refusals } from './refusals.js';
+import { tokenOf } from './request.js';
+import type { Authenticate } from './token.js';
+
+/** The checks that HTTP requests and WebSocket upgrades share. Each throws a `RangecastError`. */
+export class Gate {
+  constructor(
+    private readonly origins: OriginPolicy,
+    private readonly authenticate: Authenticate | undefined,
+    private readonly refusals: Refusals,
+  ) {}
+
+  checkOrigin(request: IncomingMessage): void {
+    const objection = this.origins.objection(request.headers);
+    if (objection !== undefined) this.refusePage(request, objection);
+  }
+
+  /** Brokers send no origin, so whatever does is a page, and no page is a broker. */
+  checkPeer(request: IncomingMessage): void {
+    if (request.headers.origin !== undefined) this.refusePage(request, 'Pages may not link to the mesh.');
+  }
+
+  /** Undefined on an open broker, and for a client that may yet present its token in a message. */
+  async optionalGrant(request: IncomingMessage): Promise<Grant | undefined> {
+    return tokenOf(request) === undefined ? undefined : this.grant(request);
+  }
+
+  /** Undefined on an open broker. */
+  async grant(request: IncomingMessage): Promise<Grant | undefined> {
+    if (this.authenticate === undefined) return undefined;
+    try {
+      const token = tokenOf(request);
+      if (token !== undefined) return await this.authenticate(token);
+      throw new RangecastError(
+        'unauthorized',
+        'This broker needs a token: send "Authorization: Bearer TOKEN".',
+      );
+    } catch (error) {
+      this.refusals.recordRequest('token', request, (error as Error).message);
+      throw error;
+    }
+  }
+
+  async checkMonitor(request: IncomingMessage): Promise<void> {
+    if ((await this.grant(request))?.monitor === false) {
+      throw new RangecastError('forbidden', 'The token does not grant "monitor".');
+    }
+  }
+
+  private refusePage(request: IncomingMessage, objection: string): never {
+    this.refusals.recordRequest('origin', request, objection);
+    throw new RangecastError('forbidden', objection);
+  }
+}

@@ -1,0 +1,87 @@
+import { once } from 'node:events';
+import { createServer as createHttpServer, type Server } from 'node:http';
+import { createServer as createHttpsServer } from 'node:https';
+import type { AddressInfo, Socket } from 'node:net';
+import { hostAndPort } from './address.js';
+import type { Refusals } from './refusals.js';
+import type { Settings } from './settings.js';
+import { SettingsError } from './validation.js';
+
+const LISTEN_FAULTS: Record<string, string | undefined> = {
+  EADDRINUSE: 'the port is in use. Choose another with --port, or 0 for any free one',
+  EACCES: 'this user may not use the port. Choose one above 1023 with --port',
+  EADDRNOTAVAIL: "the address is not one of this machine's. Others' view of it belongs in --advertise",
+  ENOTFOUND: 'the host name is unknown',
+};
+
+/** The one port, with bounds on how many sockets it holds and how long they may dawdle. */
+export class Listener {
+  readonly server: Server;
+  private readonly sockets = new Set<Socket>();
+
+  constructor(
+    private readonly settings: Settings,
+    refusals: Refusals,
+  ) {
+    const { limits, timers } = settings;
+    this.server = createServer(settings);
+    this.server.maxConnections = limits.connections + limits.spareSockets;
+    // For a client that stops reading its answer. It must outlast the broker's own waits.
+    this.server.timeout = Math.min(2 ** 31 - 1, timers.upload + timers.publish + timers.query);
+    this.server.on('drop', (peer) => refusals.record('sockets', { remote: peer?.remoteAddress }));
+    this.server.on('connection', (socket) => {
+      this.sockets.add(socket);
+      socket.on('close', () => this.sockets.delete(socket));
+    });
+  }
+
+  /** Resolves with where it listens. */
+  async listen(): Promise<{ url: string; port: number }> {
+    const { host, port, tls, log } = this.settings;
+    try {
+      await once(this.server.listen({ host, port, backlog: 4096 }), 'listening');
+    } catch (error) {
+      const { code = '', message } = error as NodeJS.ErrnoException;
+      const cause = LISTEN_FAULTS[code] ?? message;
+      throw new Error(`Cannot listen on ${hostAndPort(host, port)}: ${cause}.`, { cause: error });
+    }
+    this.server.on('error', (error) => log.error({ err: error }, 'could not accept a connection'));
+    const bound = (this.server.address() as AddressInfo).port;
+    return { url: `${tls?.cert ? 'wss' : 'ws'}://${hostAndPort(host, bound)}`, port: bound };
+  }
+
+  /** Frees the port at once, and resolves when the last socket has gone, by force after `linger`. */
+  async close(): Promise<void> {
+    const force = setTimeout(() => {
+      for (const socket of this.sockets) socket.destroy();
+    }, this.settings.timers.linger);
+    // Connections that are kept alive become idle one by one, as their last answers leave.
+    const sweep = setInterval(() => this.server.closeIdleConnections(), 20);
+    await new Promise((resolve) => this.server.close(resolve));
+    clearTimeout(force);
+    clearInterval(sweep);
+  }
+}
+
+function createServer({ limits, timers, tls }: Settings): Server {
+  const options = {
+    noDelay: true,
+    maxHeaderSize: limits.headerBytes,
+    headersTimeout: timers.handshake,
+    requestTimeout: Math.max(timers.upload, timers.handshake),
+    connectionsCheckingInterval: Math.ceil(Math.min(timers.handshake, timers.upload) / 10),
+  };
+  if (tls?.cert === undefined) return createHttpServer(options);
+  try {
+    return createHttpsServer({
+      ...options,
+      cert: tls.cert,
+      key: tls.key,
+      handshakeTimeout: timers.handshake,
+    });
+  } catch (error) {
+    throw new SettingsError(
+      `The TLS certificate and key are not a pair in PEM form (${(error as Error).message}).`,
+    );
+  }
+}

@@ -1,0 +1,71 @@
+import { Counter, Gauge, Registry } from 'prom-client';
+import type { Broker } from '../broker/broker.js';
+import type { Refusals } from './refusals.js';
+
+type Status = ReturnType<Broker['status']>;
+type Metric = [name: string, help: string, read: (status: Status) => number];
+
+/** A name that ends in `_total` is a counter. */
+export const METRICS: Metric[] = [
+  ['rangecast_ready', '1 once the broker has joined, until it drains', (s) => Number(s.ready)],
+  ['rangecast_neighbors', 'Delaunay neighbours', (s) => s.neighbors.length],
+  ['rangecast_events_published_total', 'Events accepted from clients', (s) => s.counters.published],
+  ['rangecast_events_delivered_total', 'Events sent to clients', (s) => s.counters.delivered],
+  ['rangecast_events_forwarded_total', 'Events sent on links, once per link', (s) => s.counters.forwarded],
+  ['rangecast_events_received_total', 'Events received from other brokers', (s) => s.counters.received],
+  [
+    'rangecast_events_wasted_total',
+    'Events received, then neither delivered nor forwarded',
+    (s) => s.counters.wasted,
+  ],
+  ['rangecast_events_replayed_total', 'Events replayed', (s) => s.counters.replayed],
+  ['rangecast_gaps_total', 'Gaps reported to subscribers', (s) => s.counters.gaps],
+  ['rangecast_messages_refused_total', 'Client messages answered with an error', (s) => s.counters.refused],
+  ['rangecast_slow_consumers_total', 'Clients closed for falling behind', (s) => s.counters.slowClosed],
+  ['rangecast_connections', 'Client connections', (s) => s.gauges.connections],
+  ['rangecast_subscriptions', 'Subscriptions of these clients', (s) => s.gauges.subscriptions],
+  ['rangecast_streams', 'Streams in use', (s) => s.gauges.streams],
+  ['rangecast_sources', 'Sources that the broker knows', (s) => s.gauges.sources],
+  ['rangecast_keys', 'Keys with a current value on this broker', (s) => s.gauges.keys],
+  ['rangecast_value_bytes', 'Size of the current values', (s) => s.gauges.valueBytes],
+  ['rangecast_log_bytes', 'Size of the replay logs', (s) => s.gauges.logBytes],
+  // prom-client's default metrics start observers that nothing can stop, so a closed broker would leak them.
+  ['process_resident_memory_bytes', 'Resident memory', () => process.memoryUsage.rss()],
+  ['process_cpu_seconds_total', 'User and system CPU time', cpuSeconds],
+  ['nodejs_heap_size_used_bytes', 'JavaScript heap in use', () => process.memoryUsage().heapUsed],
+  ['nodejs_eventloop_active_seconds_total', 'Time that the event loop was busy', busySeconds],
+];
+
+/** No label holds a user's text, so the number of series is fixed. */
+export function createMetrics(status: () => Status, refusals: Refusals): Registry {
+  const registry = new Registry();
+  const registers = [registry];
+  for (const [name, help, read] of METRICS) {
+    const collect = (): void => {
+      metric.reset();
+      metric.inc(read(status()));
+    };
+    const configuration = { name, help, registers, collect };
+    const metric = name.endsWith('_total') ? new Counter(configuration) : new Gauge(configuration);
+  }
+  new Counter({
+    name: 'rangecast_sockets_refused_total',
+    help: 'Connections and requests turned away or dropped',
+    labelNames: ['reason'],
+    registers,
+    collect() {
+      this.reset();
+      for (const [reason, count] of refusals.counts) this.inc({ reason }, count);
+    },
+  });
+  return registry;
+}
+
+function cpuSeconds(): number {
+  const { user, system } = process.cpuUsage();
+  return (user + system) / 1e6;
+}
+
+function busySeconds(): number {
+  return performance.eventLoopUtilization().active / 1000;
+}

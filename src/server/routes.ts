@@ -1,0 +1,117 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Broker } from '../broker/broker.js';
+import { RangecastError } from '../protocol/errors.js';
+import { ASSETS, serveAsset } from './assets.js';
+import type { Gate } from './gate.js';
+import { HttpPublisher, STREAMS_PATH } from './http-publish.js';
+import { createMetrics } from './metrics.js';
+import type { Refusals } from './refusals.js';
+import { reply, replyError, replyJson } from './reply.js';
+import { targetOf } from './request.js';
+import type { Settings } from './settings.js';
+import { cachedSurvey } from './survey.js';
+
+interface Route {
+  method: 'GET' | 'POST';
+  /** Answered whatever the page or host name, since it gives away nothing. */
+  open?: boolean;
+  answer(request: IncomingMessage, response: ServerResponse): void | Promise<void>;
+}
+
+/** Answers every HTTP request that is not an upgrade. */
+export function httpHandler(
+  broker: Broker,
+  gate: Gate,
+  refusals: Refusals,
+  settings: Settings,
+): (request: IncomingMessage, response: ServerResponse) => Promise<void> {
+  const routes = createRoutes(broker, gate, refusals, settings);
+  return async (request, response) => {
+    try {
+      const { path } = targetOf(request);
+      await dispatch(
+        routes.get(path.startsWith(STREAMS_PATH) ? STREAMS_PATH : path),
+        gate,
+        request,
+        response,
+      );
+    } catch (error) {
+      if (request.socket.destroyed) return;
+      if (error instanceof RangecastError) replyError(response, error);
+      else {
+        settings.log.error({ err: error }, 'an HTTP request failed');
+        replyError(response, new RangecastError('internal', 'The request failed. The log has the cause.'));
+      }
+    } finally {
+      // A sender reads the refusal only once the rest of its body has been taken.
+      request.resume();
+    }
+  };
+}
+
+async function dispatch(
+  route: Route | undefined,
+  gate: Gate,
+  request: IncomingMessage,
+  response: ServerResponse,
+): Promise<void> {
+  if (route === undefined) {
+    const message = 'No such path. There are /, /healthz, /readyz, /status, /metrics and /streams/NAME.';
+    return replyJson(response, 404, { code: 'bad_message', message });
+  }
+  if (!route.open) {
+    gate.checkOrigin(request);
+    if (request.headers.origin) response.setHeader('access-control-allow-origin', request.headers.origin);
+  }
+  if (request.method === 'OPTIONS') {
+    response.writeHead(204, {
+      'access-control-allow-methods': route.method,
+      'access-control-allow-headers': 'authorization, content-type',
+      'access-control-max-age': 600,
+    });
+    response.end();
+  } else if (route.method === (request.method === 'HEAD' ? 'GET' : request.method)) {
+    await route.answer(request, response);
+  } else {
+    const message = `This path takes ${route.method}.`;
+    replyJson(response, 405, { code: 'bad_message', message }, { allow: route.method });
+  }
+}
+
+function createRoutes(
+  broker: Broker,
+  gate: Gate,
+  refusals: Refusals,
+  settings: Settings,
+): Map<string, Route> {
+  const metrics = createMetrics(() => broker.status(), refusals);
+  const survey = cachedSurvey(broker, settings.timers.surveyCache);
+  const publisher = new HttpPublisher(broker, settings.limits);
+  const open = (answer: (response: ServerResponse) => void | Promise<void>): Route => ({
+    method: 'GET',
+    open: true,
+    answer: (_request, response) => answer(response),
+  });
+  const monitored = (answer: (response: ServerResponse) => void | Promise<void>): Route => ({
+    method: 'GET',
+    async answer(request, response) {
+      await gate.checkMonitor(request);
+      await answer(response);
+    },
+  });
+  const publish: Route = {
+    method: 'POST',
+    async answer(request, response) {
+      replyJson(response, 200, { published: await publisher.publish(request, await gate.grant(request)) });
+    },
+  };
+  return new Map([
+    ...[...ASSETS].map(([path, asset]): [string, Route] => [path, open((to) => serveAsset(asset, to))]),
+    ['/healthz', open((to) => replyJson(to, 200, { alive: true }))],
+    ['/readyz', open((to) => replyJson(to, broker.ready ? 200 : 503, { ready: broker.ready }))],
+    ['/status', monitored((to) => replyJson(to, 200, broker.status()))],
+    ['/metrics', monitored(async (to) => reply(to, 200, metrics.contentType, await metrics.metrics()))],
+    ['/survey', monitored(async (to) => replyJson(to, 200, await survey()))],
+    [STREAMS_PATH, publish],
+  ]);
+}

@@ -1,0 +1,166 @@
+/** Gathers the settings of `rangecast serve`. A flag beats a variable, which beats the file. */
+
+import { dirname } from 'node:path';
+import { readTextFile, SETTINGS, type Setting } from './setting-list.js';
+import { SettingsError, suggest } from './validation.js';
+
+type Tree = Record<string, unknown>;
+type Environment = Record<string, string | undefined>;
+
+/** One value from one source. `name` is how the user spelt it there. */
+interface Given {
+  name: string;
+  setting: Setting;
+  /** The row of a table. */
+  row?: string;
+  value: unknown;
+}
+
+const PREFIX = 'RANGECAST_';
+const CONFIG_VARIABLE = `${PREFIX}CONFIG`;
+/** Those of other commands, which share the environment. */
+const FOREIGN_VARIABLES = /^RANGECAST_(URL|TOKEN|REQUIRE_PROGRAMS|JWT_PRIVATE_KEY|NATS(_.*)?)$/;
+
+export function variableOf({ flag }: Setting, row?: string): string {
+  const words = row === undefined ? flag : `${flag}-${row.replace(/[A-Z]/g, '-$&')}`;
+  return PREFIX + words.replaceAll('-', '_').toUpperCase();
+}
+
+/** Lists and tables go by their names in `startBroker`, the rest by their flags in camel case. */
+export function fileKeyOf(setting: Setting): string {
+  return setting.list ? setting.path : camelCase(setting.flag);
+}
+
+/**
+ * Options for `startBroker`, which has yet to check them, and `logLevel`. `flags` are by camel-case name.
+ * @throws SettingsError that names the flag, variable or key.
+ */
+export function gatherSettings(flags: Tree, environment: Environment): Tree {
+  const options: Tree = {};
+  const file = (flags.config as string | undefined) ?? (environment[CONFIG_VARIABLE] || undefined);
+  const sources: [Given[], string][] = [
+    [file === undefined ? [] : fromFile(file), dirname(file ?? '.')],
+    [fromEnvironment(environment), '.'],
+    [fromFlags(flags), '.'],
+  ];
+  for (const [source, directory] of sources) apply(options, source, directory);
+  // NATS credentials may be in the environment for the sake of a bridge.
+  const wantsJournal = sources.some(([source]) =>
+    source.some(({ setting }) => setting.flag.startsWith('journal')),
+  );
+  if (!wantsJournal) delete options.journal;
+  return options;
+}
+
+function fromFlags(flags: Tree): Given[] {
+  return SETTINGS.flatMap((setting): Given[] => {
+    const value = flags[camelCase(setting.flag)];
+    const name = `--${setting.flag}`;
+    if (value === undefined) return [];
+    if (setting.names === undefined) return [{ name, setting, value }];
+    return (value as string[]).map((pair) => {
+      const [, row, amount] = /^([^=]*)=(.*)$/s.exec(pair) ?? [];
+      if (row === undefined) throw new SettingsError(`${name} takes ${setting.value}.`);
+      return { name: `${name} ${row}`, setting, row, value: amount };
+    });
+  });
+}
+
+function fromEnvironment(environment: Environment): Given[] {
+  const known = new Map(
+    SETTINGS.flatMap((setting) =>
+      (setting.names ?? [undefined]).map((row) => [variableOf(setting, row), { setting, row }] as const),
+    ),
+  );
+  return Object.entries(environment).flatMap(([name, value]): Given[] => {
+    if (!name.startsWith(PREFIX) || !value) return [];
+    const place = known.get(name);
+    if (place !== undefined) {
+      const isList = place.setting.list && place.row === undefined;
+      return [{ name, ...place, value: isList ? value.split(/[\s,]+/).filter(Boolean) : value }];
+    }
+    if (name === CONFIG_VARIABLE || FOREIGN_VARIABLES.test(name)) return [];
+    throw new SettingsError(
+      `There is no setting ${name}. ${suggest(name, [...known.keys(), CONFIG_VARIABLE])}`,
+    );
+  });
+}
+
+function fromFile(file: string): Given[] {
+  const content = naming(`--config ${file}`, () => parseObject(readTextFile(file)));
+  return Object.entries(content).flatMap(([key, value]): Given[] => {
+    const name = `"${key}" in ${file}`;
+    const setting = SETTINGS.find((each) => fileKeyOf(each) === key);
+    if (setting === undefined) {
+      throw new SettingsError(`There is no setting ${name}. ${suggest(key, SETTINGS.map(fileKeyOf))}`);
+    }
+    if (setting.names === undefined) return [{ name, setting, value }];
+    if (!isTree(value)) throw new SettingsError(`${name} must be an object.`);
+    return Object.entries(value).map(([row, amount]) => ({
+      name: `"${key}.${row}" in ${file}`,
+      setting,
+      row,
+      value: amount,
+    }));
+  });
+}
+
+function parseObject(text: string): Tree {
+  let content: unknown;
+  try {
+    content = JSON.parse(text);
+  } catch (error) {
+    // The parser's message may quote the file, secrets and all.
+    const at = /position (\d+)/.exec((error as Error).message)?.[1];
+    throw new SettingsError(
+      `is not JSON${at ? ` (line ${text.slice(0, Number(at)).split('\n').length})` : ''}.`,
+    );
+  }
+  if (!isTree(content)) throw new SettingsError('must hold a JSON object.');
+  return content;
+}
+
+function apply(options: Tree, source: Given[], directory: string): void {
+  const setBy = new Map<string, string>();
+  for (const { name, setting, row, value } of source) {
+    if (row !== undefined && !setting.names?.includes(row)) {
+      throw new SettingsError(`There is no setting ${name}. ${suggest(row, setting.names ?? [])}`);
+    }
+    const path = row === undefined ? setting.path : `${setting.path}.${row}`;
+    const rival = setBy.get(path) ?? name;
+    if (rival !== name) throw new SettingsError(`Give ${rival} or ${name}, not both.`);
+    setBy.set(path, name);
+    // A number in a file means what its digits mean in a flag.
+    const isText = typeof value === 'string' || typeof value === 'number';
+    put(
+      options,
+      path.split('.'),
+      isText ? naming(name, () => setting.read(String(value), directory)) : value,
+    );
+  }
+}
+
+function put(tree: Tree, [key, ...rest]: string[], value: unknown): void {
+  if (rest.length === 0) tree[key] = value;
+  else {
+    tree[key] ??= {};
+    put(tree[key] as Tree, rest, value);
+  }
+}
+
+/** Readers say what is wrong; this says with what. */
+export function naming<T>(name: string, read: () => T): T {
+  try {
+    return read();
+  } catch (error) {
+    throw error instanceof SettingsError ? new SettingsError(`${name} ${error.message}`) : error;
+  }
+}
+
+function camelCase(flag: string): string {
+  return flag.replace(/-(.)/g, (_dash, letter: string) => letter.toUpperCase());
+}
+
+function isTree(value: unknown): value is Tree {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}

@@ -1,0 +1,190 @@
+/** What `startBroker` takes, and the checks that refuse a wrong or unsafe set-up before it listens. */
+
+import { X509Certificate } from 'node:crypto';
+import { z } from 'zod';
+import type { JournalOptions } from '../bridge/jetstream-journal.js';
+import { DEFAULT_OVERLAY_TIMERS, type OverlayTimers } from '../overlay/timers.js';
+import { DEFAULT_LIMITS, DEFAULT_TIMERS } from '../protocol/limits.js';
+import { type Log, silentLog } from '../protocol/log.js';
+import { brokerUrl, isLoopback, isWildcard, tryUrl, unbracket } from './address.js';
+import { SERVER_LIMITS, SERVER_TIMERS } from './defaults.js';
+import { jwtSecretSchema, pemSchema } from './token.js';
+import { closedObject, SettingsError, validate } from './validation.js';
+
+export const DEFAULT_HOST = '127.0.0.1';
+export const DEFAULT_PORT = 7400;
+export const ALL_LIMITS = { ...DEFAULT_LIMITS, ...SERVER_LIMITS };
+export const ALL_TIMERS = { ...DEFAULT_TIMERS, ...SERVER_TIMERS };
+
+/** `docs/settings.md` has the details, and the tables of limits and timers. */
+export interface BrokerOptions {
+  /** The address to listen on. The default is 127.0.0.1. */
+  host?: string;
+  /** The default is 7400, and 0 takes any free port. */
+  port?: number;
+  /** Brokers through which to join a mesh. Without any, this one starts a mesh. */
+  join?: string | readonly string[];
+  /** Longitude and latitude, so that trees follow geography. The default is derived from the id. */
+  position?: readonly [number, number];
+  /** The URL at which other brokers and clients reach this one, if not where it listens. */
+  advertise?: string;
+  /** Unique in the mesh. The default is random. */
+  id?: string;
+  /** Listen beyond loopback even without a JWT key and a mesh secret. */
+  insecure?: boolean;
+  /** Clients need a token signed with this secret, of 32 characters or more. */
+  jwtSecret?: string;
+  /** Or one signed by the other half of this key, in PEM form. */
+  jwtPublicKey?: string | Buffer;
+  /** The same on every broker of the mesh, of 16 characters or more. */
+  meshSecret?: string;
+  /** PEM text. `cert` and `key` serve TLS; `ca` vouches for other brokers in place of the system's list. */
+  tls?: { cert?: string | Buffer; key?: string | Buffer; ca?: string | Buffer };
+  /** Web pages that may use the broker besides its own, such as `https://app.example.com`, or `*`. */
+  origins?: readonly string[];
+  limits?: Partial<typeof ALL_LIMITS>;
+  /** Milliseconds. */
+  timers?: Partial<typeof ALL_TIMERS>;
+  /** Milliseconds. */
+  overlayTimers?: Partial<OverlayTimers>;
+  /** Keeps events and current values in NATS JetStream. */
+  journal?: Omit<JournalOptions, 'log'>;
+  /** A `pino` logger fits. Without one, the broker is silent. */
+  log?: Log;
+}
+
+/** Past this, `setTimeout` fires at once and `ws` takes `maxPayload` for no limit. */
+const MAX_INT32 = 2 ** 31 - 1;
+
+function whole(least: number, most: number): z.ZodNumber {
+  const range = most === Number.MAX_SAFE_INTEGER ? `of ${least} or more` : `from ${least} to ${most}`;
+  return z.number(`must be a whole number ${range}.`).int().min(least).max(most);
+}
+
+/** Any of a table's numbers may be set; the rest keep their defaults. */
+function table<Table extends Record<keyof Table, number>>(
+  defaults: Table,
+  most: (name: string) => number,
+): z.ZodType<Table> {
+  const entries = Object.entries<number>(defaults).map(([name, value]) => [
+    name,
+    whole(Math.min(1, value), most(name)).default(value),
+  ]);
+  return closedObject(Object.fromEntries(entries)).prefault({}) as unknown as z.ZodType<Table>;
+}
+
+const url = z
+  .string()
+  .transform(brokerUrl)
+  .pipe(z.string('must look like ws://HOST:PORT or wss://HOST:PORT.'))
+  .refine(
+    (text) => !isWildcard(new URL(text).hostname),
+    'must be an address that others can dial, not a wildcard.',
+  );
+
+const origin = z
+  .string()
+  .transform((text) => {
+    if (text === '*' || text === 'null') return text;
+    const page = tryUrl(text);
+    const bare = page && `${page.protocol}//${page.host}`;
+    return page?.host && !page.host.includes('*') && page.href.replace(/\/$/, '') === bare ? bare : undefined;
+  })
+  .pipe(z.string('must look like https://app.example.com, with no path, or be * or null.'));
+
+const coordinate = (name: string, bound: number): z.ZodNumber =>
+  z.number(`is the ${name}, from -${bound} to ${bound}. Longitude comes first.`).min(-bound).max(bound);
+
+const text = z.string().optional();
+const count = whole(1, Number.MAX_SAFE_INTEGER).optional();
+
+const schema = closedObject({
+  host: z.string().min(1, 'is empty.').transform(unbracket).default(DEFAULT_HOST),
+  port: whole(0, 65535).default(DEFAULT_PORT),
+  join: z.preprocess((given) => (typeof given === 'string' ? [given] : given), z.array(url).default([])),
+  position: z.tuple([coordinate('longitude', 180), coordinate('latitude', 90)], 'must be X,Y.').optional(),
+  advertise: url.optional(),
+  id: z
+    .string()
+    .regex(/^[a-z0-9-]{1,64}$/, 'must be 1 to 64 lower-case letters, digits and hyphens.')
+    .optional(),
+  insecure: z.boolean().default(false),
+  jwtSecret: jwtSecretSchema.optional(),
+  jwtPublicKey: pemSchema.optional(),
+  meshSecret: z
+    .string()
+    .min(16, 'must have 16 characters or more. Make one with: openssl rand -hex 32')
+    .optional(),
+  tls: closedObject({
+    cert: pemSchema.refine(isCertificate, 'is not a certificate in PEM form.').optional(),
+    key: pemSchema.optional(),
+    ca: pemSchema.refine(isCertificate, 'is not a certificate in PEM form.').optional(),
+  })
+    .refine(
+      (tls) => (tls.cert === undefined) === (tls.key === undefined),
+      'needs both a certificate and its key.',
+    )
+    .optional(),
+  origins: z.array(origin).default([]),
+  limits: table(ALL_LIMITS, (name) => (name === 'frameBytes' ? 2 ** 28 : Number.MAX_SAFE_INTEGER)),
+  timers: table(ALL_TIMERS, () => MAX_INT32),
+  overlayTimers: table(DEFAULT_OVERLAY_TIMERS, () => MAX_INT32),
+  journal: closedObject({
+    url: z.string('is needed: nats://HOST:PORT.'),
+    name: text,
+    retentionMs: count,
+    maxBytes: count,
+    replicas: count,
+    token: text,
+    user: text,
+    password: text,
+    creds: text,
+    tls: closedObject({ ca: text, cert: text, key: text }).optional(),
+  }).optional(),
+  log: z.custom<Log>(isLog, 'must have the methods debug, info, warn and error.').optional(),
+});
+
+export type Settings = z.output<typeof schema> & { log: Log };
+
+/** @throws SettingsError that names the setting. */
+export function readSettings(options: unknown): Settings {
+  const settings = validate(schema, options, 'A broker');
+  const { host, insecure, meshSecret, advertise } = settings;
+  const missing = [
+    ...(needsTokens(settings) ? [] : ['a key for tokens (--jwt-secret-file or --jwt-public-key)']),
+    ...(meshSecret === undefined ? ['a mesh secret (--mesh-secret-file)'] : []),
+  ];
+  if (!isLoopback(host) && !insecure && missing.length > 0) {
+    throw new SettingsError(
+      `Listening on ${host} opens the broker to other machines, so it needs ${missing.join(' and ')}. ` +
+        'On a network that you trust, --insecure goes without.',
+    );
+  }
+  if (isWildcard(host) && advertise === undefined) {
+    throw new SettingsError(
+      `Other brokers and clients cannot dial ${host}. Say where they reach this broker: --advertise ws://HOST:PORT.`,
+    );
+  }
+  if (settings.jwtSecret !== undefined && settings.jwtSecret === meshSecret) {
+    throw new SettingsError(
+      'The JWT secret and the mesh secret must differ, or whoever mints tokens can join the mesh.',
+    );
+  }
+  return { ...settings, log: settings.log ?? silentLog };
+}
+
+export function needsTokens({ jwtSecret, jwtPublicKey }: BrokerOptions): boolean {
+  return jwtSecret !== undefined || jwtPublicKey !== undefined;
+}
+
+function isCertificate(pem: string | Buffer): boolean {
+  try {
+    return Boolean(new X509Certificate(pem));
+  } catch {
+    return false;
+  }
+}
+
+function isLog(log: unknown): boolean {
+  return Object.keys(silentLog).every((level) => typeof Object(log)[level] === 'function');
+}

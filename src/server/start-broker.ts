@@ -1,0 +1,134 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Broker } from '../broker/broker.js';
+import { MAX_FRAME_BYTES } from '../overlay/limits.js';
+import { randomId, systemClock } from '../protocol/clock.js';
+import { RangecastError } from '../protocol/errors.js';
+import type { Journal } from '../routing/journal.js';
+import { isLoopback } from './address.js';
+import { Clients } from './clients.js';
+import { Gate } from './gate.js';
+import { Links } from './links.js';
+import { Listener } from './listener.js';
+import { OriginPolicy } from './origin.js';
+import { Refusals } from './refusals.js';
+import { httpHandler } from './routes.js';
+import { type BrokerOptions, needsTokens, readSettings, type Settings } from './settings.js';
+import { authenticator } from './token.js';
+import { upgradeHandler } from './upgrade.js';
+
+export type { BrokerOptions };
+
+/** As `GET /status` gives it. */
+export type BrokerStatus = ReturnType<Broker['status']>;
+
+export interface RunningBroker {
+  readonly id: string;
+  /** What clients connect to and other brokers join: `advertise`, or else where it listens. */
+  readonly url: string;
+  /** The port that it listens on. */
+  readonly port: number;
+  /** Resolves once the broker has joined and can keep the guarantees. Rejects if it is closed first. */
+  ready(): Promise<void>;
+  status(): BrokerStatus;
+  /** Drains: answers what it has taken, moves clients on, leaves the mesh, and frees every socket. */
+  close(): Promise<void>;
+}
+
+const READY_POLL_MS = 10;
+
+/**
+ * Starts a broker in this process, and resolves once it listens.
+ * @throws SettingsError for a wrong or unsafe setting, and Error if it cannot listen or open its journal.
+ */
+export async function startBroker(options: BrokerOptions = {}): Promise<RunningBroker> {
+  const settings = readSettings(options);
+  const { limits, timers, log } = settings;
+  const authenticate = needsTokens(settings)
+    ? authenticator(settings.jwtSecret, settings.jwtPublicKey)
+    : undefined;
+  const refusals = new Refusals(log);
+  const listener = new Listener(settings, refusals);
+  const journal = await openJournalOf(settings);
+  const address = await listener.listen().catch(async (error) => {
+    await journal?.close();
+    throw error;
+  });
+
+  // Nothing waits from here on, so no request arrives before its handler.
+  const id = settings.id ?? randomId(Math.random);
+  const url = settings.advertise ?? address.url;
+  const sockets = { lingerMs: timers.linger, refusals, log };
+  const links = new Links({
+    ...sockets,
+    frameBytes: MAX_FRAME_BYTES,
+    secret: settings.meshSecret ?? '',
+    handshakeMs: timers.handshake,
+    ca: settings.tls?.ca,
+  });
+  const broker = new Broker({
+    id,
+    url,
+    position: settings.position,
+    join: settings.join,
+    clock: systemClock,
+    random: Math.random,
+    dial: (to, handler) => links.dial(to, handler),
+    log,
+    limits,
+    timers,
+    overlayTimers: settings.overlayTimers,
+    journal,
+    authenticate,
+  });
+  const clients = new Clients(broker, { ...sockets, frameBytes: limits.frameBytes, pingMs: timers.ping });
+  const gate = new Gate(new OriginPolicy({ ...settings, open: !authenticate }), authenticate, refusals);
+  listener.server.on('request', httpHandler(broker, gate, refusals, settings));
+  listener.server.on('upgrade', upgradeHandler(broker, gate, clients, links, log));
+  broker.start();
+  log.info({ id, url, listening: address.url, join: settings.join }, 'listening');
+  warnOfExposure(settings);
+
+  const shutDown = async (): Promise<void> => {
+    await new Promise<void>((resolve) => broker.drain(resolve));
+    broker.stop();
+    await Promise.all([listener.close(), clients.close(), links.close(), journal?.close()]);
+    log.info({ id }, 'stopped');
+  };
+  let closing: Promise<void> | undefined;
+  return {
+    id,
+    url,
+    port: address.port,
+    status: () => broker.status(),
+    async ready() {
+      while (!closing && !broker.ready) await sleep(READY_POLL_MS);
+      if (closing) throw new RangecastError('closed', 'The broker has been closed.');
+    },
+    close: () => (closing ??= shutDown()),
+  };
+}
+
+/** Loaded on demand, so that a broker without a journal never loads the NATS client. */
+async function openJournalOf({
+  journal,
+  log,
+}: Settings): Promise<(Journal & { close(): Promise<void> }) | undefined> {
+  if (journal === undefined) return undefined;
+  const { openJournal } = await import('../bridge/jetstream-journal.js');
+  return openJournal({ ...journal, log });
+}
+
+function warnOfExposure(settings: Settings): void {
+  const { host, meshSecret, tls, log } = settings;
+  const exposed = !isLoopback(host);
+  if (exposed && !needsTokens(settings))
+    log.warn({ host }, 'anyone who can reach the port may publish and subscribe');
+  if (meshSecret === undefined && (exposed || needsTokens(settings))) {
+    log.warn(
+      { host },
+      'there is no mesh secret: anyone who can reach the port may join the mesh and read everything',
+    );
+  }
+  if (exposed && tls?.cert === undefined)
+    log.warn({ host }, 'there is no TLS: tokens and events travel in the clear');
+}

@@ -1,0 +1,164 @@
+/** JSON Web Tokens: what they claim, how one is minted, and the grant that a valid one gives. */
+
+import { createPrivateKey, createPublicKey, createSecretKey, type KeyObject } from 'node:crypto';
+import { errors, jwtVerify, SignJWT } from 'jose';
+import { z } from 'zod';
+import type { Grant } from '../broker/grant.js';
+import type { Filter } from '../filter/box.js';
+import { type FilterInput, parseFilter } from '../filter/parse.js';
+import { RangecastError } from '../protocol/errors.js';
+import { closedObject, SettingsError, validate } from './validation.js';
+
+/** A stream's name, or a prefix followed by `*`. Its own filter replaces the token's. */
+export type StreamGrant = string | { stream: string; filter: FilterInput };
+
+/** The `rangecast` claim of a token. In each list, the first entry that fits a stream decides. */
+export interface TokenClaims {
+  /** Streams that the holder may publish to and delete from. */
+  publish?: readonly StreamGrant[];
+  /** Streams that the holder may subscribe to, query and sample. */
+  subscribe?: readonly StreamGrant[];
+  /** The holder sees and writes only events inside this filter. */
+  filter?: FilterInput;
+  /** The holder may read status, metrics and the dashboard's picture of the mesh. */
+  monitor?: boolean;
+}
+
+export interface TokenOptions extends TokenClaims {
+  /** The brokers' `jwtSecret`. Give this or `privateKey`. */
+  secret?: string;
+  /** In PEM form, the other half of the brokers' `jwtPublicKey`. */
+  privateKey?: string | Buffer;
+  /** Seconds until the token expires. The default is an hour. */
+  ttl?: number;
+  /** Who holds it, for your own records. */
+  subject?: string;
+}
+
+export type Authenticate = (token: string) => Promise<Grant>;
+
+export const DEFAULT_TOKEN_SECONDS = 3600;
+
+/** HS256 needs a key as long as its hash (RFC 7518, section 3.2). */
+export const jwtSecretSchema = z
+  .string()
+  .min(32, 'must have 32 characters or more. Make one with: openssl rand -hex 32');
+
+export const pemSchema = z.union([z.string(), z.instanceof(Buffer)], 'must be PEM text.');
+
+const pattern = z
+  .string()
+  .regex(/^(?:[^*]+\*?|\*)$/, 'must be the name of a stream, with * only at the end.');
+// An unset variable in a script must not mint a token that is confined to nothing less than everything.
+const confining = z
+  .unknown()
+  .refine((filter) => filter != null && (typeof filter !== 'string' || filter.trim() !== ''), 'is empty.');
+const streams = z.array(
+  z.union(
+    [pattern, closedObject({ stream: pattern, filter: confining })],
+    'must be a stream or {stream, filter}.',
+  ),
+);
+// Closed, because a misspelt `filter` would otherwise grant the whole stream.
+const claimsSchema = closedObject({
+  publish: streams.optional(),
+  subscribe: streams.optional(),
+  filter: confining.optional(),
+  monitor: z.boolean().optional(),
+});
+const optionsSchema = closedObject({
+  ...claimsSchema.shape,
+  secret: jwtSecretSchema.optional(),
+  privateKey: pemSchema.optional(),
+  ttl: z.number().positive('must be more than 0 seconds.').default(DEFAULT_TOKEN_SECONDS),
+  subject: z.string().optional(),
+});
+
+/** By the key's type or curve. A token's header never chooses beyond these; the first one mints. */
+const ALGORITHMS: Record<string, string[] | undefined> = {
+  secret: ['HS256', 'HS384', 'HS512'],
+  rsa: ['RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512'],
+  prime256v1: ['ES256'],
+  secp384r1: ['ES384'],
+  secp521r1: ['ES512'],
+  ed25519: ['EdDSA', 'Ed25519'],
+};
+
+/** Signs a token that brokers with the same secret, or the matching public key, accept. */
+export async function mintToken(options: TokenOptions): Promise<string> {
+  const { secret, privateKey, ttl, subject, ...claims } = validate(optionsSchema, options, 'A token');
+  const key = readKey(secret, privateKey, createPrivateKey, 'private key');
+  // Throws for a filter that brokers would refuse.
+  grantOf(claims, undefined);
+  return new SignJWT({ rangecast: claims, sub: subject })
+    .setProtectedHeader({ alg: algorithmsFor(key)[0], typ: 'JWT' })
+    .setIssuedAt()
+    .setExpirationTime(Math.ceil(Date.now() / 1000 + ttl))
+    .sign(key);
+}
+
+/** The function rejects with `unauthorized` or `token_expired`. */
+export function authenticator(
+  secret: string | undefined,
+  publicKey: string | Buffer | undefined,
+): Authenticate {
+  const key = readKey(secret, publicKey, createPublicKey, 'public key');
+  const algorithms = algorithmsFor(key);
+  return async (token) => {
+    try {
+      const { payload } = await jwtVerify(token, key, { algorithms });
+      const claims = validate(claimsSchema, payload.rangecast, 'Its "rangecast" claim');
+      return grantOf(claims, payload.exp === undefined ? undefined : payload.exp * 1000);
+    } catch (error) {
+      if (error instanceof errors.JWTExpired)
+        throw new RangecastError('token_expired', 'The token has expired.');
+      const cause = (error as Error).message.replace(/\.?$/, '.');
+      throw new RangecastError('unauthorized', `The token is not valid: ${cause}`);
+    }
+  };
+}
+
+function readKey(
+  secret: string | undefined,
+  pem: string | Buffer | undefined,
+  read: (pem: string | Buffer) => KeyObject,
+  kind: string,
+): KeyObject {
+  if (secret !== undefined && pem === undefined) return createSecretKey(secret, 'utf8');
+  if (secret !== undefined || pem === undefined) {
+    throw new SettingsError(`Tokens need either a JWT secret or a ${kind}, and not both.`);
+  }
+  try {
+    return read(pem);
+  } catch {
+    throw new SettingsError(`The JWT ${kind} is not a ${kind} in PEM form.`);
+  }
+}
+
+function algorithmsFor(key: KeyObject): string[] {
+  const { namedCurve, modulusLength = Infinity } = key.asymmetricKeyDetails ?? {};
+  const algorithms = ALGORITHMS[namedCurve ?? key.asymmetricKeyType ?? key.type];
+  if (algorithms !== undefined && modulusLength >= 2048) return algorithms;
+  throw new SettingsError('The JWT key must be Ed25519, P-256, P-384, P-521, or RSA of 2048 bits or more.');
+}
+
+function grantOf(claims: z.output<typeof claimsSchema>, expires: number | undefined): Grant {
+  const general = claims.filter === undefined ? undefined : parseFilter(claims.filter);
+  const compile = (entries: z.output<typeof streams> = []): { stream: string; filter?: Filter }[] =>
+    entries.map((entry) =>
+      typeof entry === 'string'
+        ? { stream: entry, filter: general }
+        : { stream: entry.stream, filter: parseFilter(entry.filter) },
+    );
+  const rules = { publish: compile(claims.publish), subscribe: compile(claims.subscribe) };
+  return {
+    expires,
+    monitor: claims.monitor === true,
+    allows: (action, stream) => rules[action].some((rule) => covers(rule.stream, stream)),
+    confinement: (action, stream) => rules[action].find((rule) => covers(rule.stream, stream))?.filter,
+  };
+}
+
+function covers(granted: string, stream: string): boolean {
+  return granted.endsWith('*') ? stream.startsWith(granted.slice(0, -1)) : granted === stream;
+}

@@ -1,0 +1,44 @@
+import type { IncomingMessage } from 'node:http';
+import type { Duplex } from 'node:stream';
+import type { Broker } from '../broker/broker.js';
+import { RangecastError } from '../protocol/errors.js';
+import type { Log } from '../protocol/log.js';
+import { MESH_PATH } from './address.js';
+import type { Clients } from './clients.js';
+import type { Gate } from './gate.js';
+import type { Links } from './links.js';
+import { refuseUpgrade } from './reply.js';
+import { targetOf } from './request.js';
+
+/** Sorts WebSocket upgrades into clients and links. */
+export function upgradeHandler(
+  broker: Broker,
+  gate: Gate,
+  clients: Clients,
+  links: Links,
+  log: Log,
+): (request: IncomingMessage, socket: Duplex, head: Buffer) => Promise<void> {
+  return async (request, socket, head) => {
+    // The HTTP server no longer listens for errors, and `ws` does not yet.
+    socket.on('error', destroy);
+    try {
+      const { path } = targetOf(request);
+      if (path === MESH_PATH) {
+        gate.checkPeer(request);
+        links.accept(request, socket, head, (wire) => broker.acceptPeer(wire));
+      } else if (path === '/') {
+        gate.checkOrigin(request);
+        const access = await gate.optionalGrant(request).catch((refusal: RangecastError) => refusal);
+        clients.accept(request, socket, head, access);
+      } else refuseUpgrade(socket, new RangecastError('bad_message', 'Clients connect to the path /.'), 404);
+    } catch (error) {
+      if (error instanceof RangecastError) return refuseUpgrade(socket, error);
+      log.error({ err: error }, 'an upgrade failed');
+      socket.destroy();
+    }
+  };
+}
+
+function destroy(this: Duplex): void {
+  this.destroy();
+}
