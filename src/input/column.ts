@@ -1,0 +1,174 @@
+/** One column of a table. All its values get one type, so that a filter treats them alike. */
+
+import {
+  type CellKind,
+  classify,
+  isLocalDate,
+  isNumeric,
+  looksOrdered,
+  toIsoDate,
+  toNumber,
+} from './cells.js';
+import { type DecimalMark, excerpt, InputError, type Note, type ReadOptions } from './reading.js';
+
+type ColumnType = 'number' | 'boolean' | 'text';
+
+interface Sighting {
+  count: number;
+  /** The first cell of the kind. */
+  cell: string;
+  line: number;
+}
+
+export class Column {
+  private type: ColumnType | undefined;
+  private mark: DecimalMark | undefined;
+  /** The user chose the type. */
+  private readonly declared: boolean;
+  private readonly seen = new Map<CellKind, Sighting>();
+  private readonly noted = new Set<string>();
+
+  constructor(
+    readonly name: string,
+    private readonly options: ReadOptions,
+    private readonly note: Note,
+  ) {
+    if (options.text?.includes(name)) this.type = 'text';
+    if (options.number?.includes(name)) this.type = 'number';
+    this.declared = this.type !== undefined;
+    this.mark = options.decimal;
+  }
+
+  /** Counts a cell toward the choice of type. */
+  survey(cell: string, line: number): void {
+    const kind = classify(cell);
+    const sighting = this.seen.get(kind);
+    if (sighting) sighting.count++;
+    else this.seen.set(kind, { count: 1, cell, line });
+  }
+
+  /** Chooses the type, if any cell has shown one. Returns the decimal mark that the column proves. */
+  settle(): DecimalMark | undefined {
+    const numbers = this.count('number', 'point', 'comma', 'either');
+    const booleans = this.count('boolean');
+    const texts = this.count('text');
+    if (this.count('code') > 0 || texts + booleans > numbers) {
+      this.type ??= numbers + texts + this.count('code') === 0 ? 'boolean' : 'text';
+    } else if (numbers > 0) this.type ??= 'number';
+    if (this.type !== 'number' || this.count('point', 'comma') === 0) return undefined;
+    this.mark ??= this.count('comma') > this.count('point') ? 'comma' : 'point';
+    return this.mark;
+  }
+
+  /** Reads one surveyed cell of each kind, so that a doubt stops the file before its first event. */
+  rehearse(tableMark: DecimalMark | undefined): void {
+    for (const { cell, line } of this.seen.values()) this.read(cell, line, tableMark);
+  }
+
+  /** The value of a cell that is not empty, or undefined where it stands for no value. */
+  read(cell: string, line: number, tableMark: DecimalMark | undefined): unknown {
+    if (this.type === undefined) {
+      this.survey(cell, line);
+      this.settle();
+    }
+    if (this.type === 'text') return this.readText(cell, line);
+    const kind = classify(cell);
+    if (kind === 'missing') {
+      this.noteOnce('missing', line, cell, `is read as no value; ${this.flag('text')} keeps it`);
+      return undefined;
+    }
+    if (this.type === 'boolean' && kind === 'boolean') return cell.toLowerCase() === 'true';
+    if (this.type === 'number' && isNumeric(kind)) return this.readNumber(cell, kind, line, tableMark);
+    const expected = this.type === 'number' ? 'a number' : 'true or false';
+    throw this.refusal(line, cell, `is not ${expected}; ${this.flag('text')} reads the whole column as text`);
+  }
+
+  private readNumber(cell: string, kind: CellKind, line: number, tableMark?: DecimalMark): number | bigint {
+    if (kind === 'code' && !this.declared) {
+      throw this.refusal(
+        line,
+        cell,
+        `looks like a code among numbers; pass ${this.flag('text')} or ${this.flag('number')}`,
+      );
+    }
+    if (kind === 'point' || kind === 'comma') {
+      this.mark ??= kind;
+      if (kind !== this.mark) {
+        throw this.refusal(
+          line,
+          cell,
+          `is not a number with a decimal ${this.mark}; see --decimal and --text`,
+        );
+      }
+      if (kind === 'comma' && !this.options.decimal)
+        this.noteOnce('comma', line, cell, 'is read with a decimal comma');
+    } else if (kind === 'either') {
+      this.mark ??= this.assumeMark(cell, line, tableMark);
+    }
+    const value = toNumber(cell, this.mark ?? 'point');
+    if (value === Infinity || value === -Infinity)
+      throw this.refusal(line, cell, 'is too large for a number');
+    return value;
+  }
+
+  /** For a column whose own cells do not show its decimal mark. */
+  private assumeMark(cell: string, line: number, tableMark?: DecimalMark): DecimalMark {
+    // Semicolons are the sign of a locale in which 1.234 may well be a thousand and more.
+    const usual = cell.includes('.') && this.options.delimiter !== ';' ? 'point' : undefined;
+    const mark = tableMark ?? usual;
+    if (!mark) {
+      const choices = `${toNumber(cell, 'point')} (--decimal point) or ${toNumber(cell, 'comma')} (--decimal comma)`;
+      throw this.refusal(line, cell, `can be ${choices}`);
+    }
+    if (mark !== usual) {
+      const reading = `is read as ${toNumber(cell, mark)}, because other columns have a decimal ${mark}; see --decimal`;
+      this.noteOnce('mark', line, cell, reading);
+    }
+    return mark;
+  }
+
+  private readText(cell: string, line: number): string {
+    if (this.declared) return cell;
+    if (isLocalDate(cell)) {
+      if (this.options.dates) {
+        const date = toIsoDate(cell, this.options.dates);
+        if (date === undefined)
+          throw this.refusal(line, cell, `is not a date in the order ${this.options.dates}`);
+        return date;
+      }
+      this.noteOnce(
+        'text',
+        line,
+        cell,
+        'stays text, which time filters do not match; --dates dmy, mdy or ymd converts it',
+      );
+    } else if (!this.noted.has('text')) {
+      const cause = this.seen.get('code') ?? this.seen.get('text');
+      if (looksOrdered(cell))
+        this.noteOnce('text', line, cell, 'stays text, which range filters do not match');
+      else if (cause && isNumeric(classify(cell))) {
+        const reason = `the column has values like ${excerpt(cause.cell)}; ${this.flag('number')} reads numbers`;
+        this.noteOnce('text', line, cell, `stays text, because ${reason}`);
+      }
+    }
+    return cell;
+  }
+
+  private count(...kinds: CellKind[]): number {
+    return kinds.reduce((sum, kind) => sum + (this.seen.get(kind)?.count ?? 0), 0);
+  }
+
+  private flag(type: ColumnType): string {
+    return `--${type} ${/^[\w.]+$/.test(this.name) ? this.name : JSON.stringify(this.name)}`;
+  }
+
+  private refusal(line: number, cell: string, reason: string): InputError {
+    return new InputError(line, `${excerpt(cell)} in column ${excerpt(this.name)} ${reason}`);
+  }
+
+  private noteOnce(topic: string, line: number, cell: string, remark: string): void {
+    if (this.noted.has(topic)) return;
+    this.noted.add(topic);
+    this.note(`line ${line}: ${excerpt(cell)} in column ${excerpt(this.name)} ${remark}`);
+  }
+}

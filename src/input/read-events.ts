@@ -1,0 +1,56 @@
+/** From a file or standard input to events, in constant memory. */
+
+import { createReadStream } from 'node:fs';
+import { stat } from 'node:fs/promises';
+import { extname } from 'node:path';
+import { readJson } from './json-events.js';
+import { lookAhead } from './look-ahead.js';
+import type { Entry, Note, ReadOptions } from './reading.js';
+import { readTable } from './table.js';
+import { decodeText } from './text.js';
+
+export interface Source {
+  /** For messages, and for its extension. */
+  name: string;
+  bytes: AsyncIterable<Buffer>;
+  /** Only a regular file has a size and can be read again. */
+  size?: number;
+  again?: () => AsyncIterable<Buffer>;
+}
+
+const FORMATS = new Map<string, ReadOptions['format']>([
+  ['.csv', 'csv'],
+  ['.tsv', 'tsv'],
+  ['.json', 'json'],
+  ['.jsonl', 'json'],
+  ['.ndjson', 'json'],
+  ['.geojson', 'json'],
+]);
+
+/** Standard input when the path is absent or `-`. */
+export async function openSource(path?: string): Promise<Source> {
+  if (path === undefined || path === '-') return { name: 'standard input', bytes: process.stdin };
+  const stats = await stat(path).catch((error: NodeJS.ErrnoException) => {
+    throw new Error(`cannot read ${path}: ${error.code === 'ENOENT' ? 'no such file' : error.message}`);
+  });
+  if (stats.isDirectory()) throw new Error(`cannot read ${path}: it is a directory`);
+  // Opened on first use: a stream that fails before anyone listens would end the process.
+  async function* read(): AsyncGenerator<Buffer> {
+    yield* createReadStream(path as string);
+  }
+  return { name: path, bytes: read(), ...(stats.isFile() && { size: stats.size, again: read }) };
+}
+
+/** Batches of events and bad rows, in the order of the input, as soon as their bytes have come. */
+export async function* readEvents(source: Source, options: ReadOptions, note: Note): AsyncGenerator<Entry[]> {
+  const decode = (bytes: AsyncIterable<Buffer>): AsyncIterable<string> => decodeText(bytes, options.encoding);
+  const { head, all } = await lookAhead(decode(source.bytes), (chunks) => /\S/.test(chunks.at(-1) ?? ''));
+  const format = options.format ?? FORMATS.get(extname(source.name).toLowerCase());
+  if (format ? format === 'json' : ['{', '[', '\x1e'].includes(head.at(-1)?.trimStart()[0] ?? '')) {
+    yield* readJson(all, options.each, note);
+  } else {
+    const { again } = source;
+    const delimiter = options.delimiter ?? (options.format === 'tsv' ? '\t' : undefined);
+    yield* readTable(all, again && (() => decode(again())), { ...options, format, delimiter }, note);
+  }
+}

@@ -1,0 +1,57 @@
+/** What the readers in this directory take and give. `docs/files.md` is the reference. */
+
+import type { EventData } from '../protocol/messages.js';
+
+/** The flags of `rangecast pub` that say how to read. Messages name them as the way out. */
+export interface ReadOptions {
+  format?: 'json' | 'csv' | 'tsv';
+  encoding?: string;
+  /** The attribute of a top-level JSON object whose array holds the events. */
+  each?: string;
+  delimiter?: string;
+  decimal?: DecimalMark;
+  dates?: DateOrder;
+  headerLine?: number;
+  /** Names for a table that has no header. */
+  columns?: string[];
+  text?: string[];
+  number?: string[];
+  skipBadRows?: boolean;
+}
+
+export type DecimalMark = 'point' | 'comma';
+export type DateOrder = 'dmy' | 'mdy' | 'ymd';
+
+/** Tells the user of a choice that was made for them. */
+export type Note = (message: string) => void;
+
+export interface InputEvent {
+  /** The line on which the event starts, from 1. */
+  line: number;
+  event: EventData;
+}
+
+/** Input that cannot be read. Thrown, it ends the reading; as an `Entry`, it spoils one row only. */
+export class InputError extends Error {
+  override readonly name = 'InputError';
+
+  constructor(
+    readonly line: number,
+    reason: string,
+  ) {
+    super(`line ${line}: ${reason}`);
+  }
+}
+
+export type Entry = InputEvent | InputError;
+
+/** A piece of the input for a message: short, and with its control characters escaped. */
+export function excerpt(text: string): string {
+  return JSON.stringify(text.length > 40 ? `${text.slice(0, 40)}…` : text);
+}
+
+export function countNewlines(text: string): number {
+  let count = 0;
+  for (let at = text.indexOf('\n'); at >= 0; at = text.indexOf('\n', at + 1)) count++;
+  return count;
+}

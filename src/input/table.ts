@@ -1,0 +1,145 @@
+/** CSV and TSV to events. */
+
+import type { EventData } from '../protocol/messages.js';
+import { Column } from './column.js';
+import { findLayout, type Layout, showsLayout } from './layout.js';
+import { lookAhead } from './look-ahead.js';
+import { type DecimalMark, type Entry, excerpt, InputError, type Note, type ReadOptions } from './reading.js';
+import { type Row, RowSplitter } from './rows.js';
+
+/** How far a file is read ahead to choose the types of its columns. */
+const SURVEY_ROWS = 250_000;
+/** How much text may go by, in characters, before the header must have shown. */
+const LAYOUT_LENGTH = 4 * 1024 * 1024;
+const TOTALS = /^(?:(?:grand |sub)?totals?|sum):?$/i;
+
+type Rows = (Row | InputError)[];
+
+/**
+ * `again` reads the same text from its start, where that can be done. Without it, types come from
+ * the first rows at hand, and a later cell that contradicts them is a bad row.
+ */
+export async function* readTable(
+  text: AsyncIterable<string>,
+  again: (() => AsyncIterable<string>) | undefined,
+  options: ReadOptions,
+  note: Note,
+): AsyncGenerator<Entry[]> {
+  const { head, all } = await lookAhead(text, (chunks) => {
+    const start = chunks.join('');
+    return start.length > LAYOUT_LENGTH || showsLayout(start, options);
+  });
+  const layout = findLayout(head.join(''), options, note);
+  if (!layout) return;
+  const table = new Table(layout, options, note);
+  const rows = await lookAhead(dataRows(all, layout), () => true);
+  await table.survey(again ? dataRows(again(), layout) : rows.head);
+
+  let last: Row | InputError | undefined;
+  for await (const batch of rows.all) {
+    yield batch.map((row) => ('cells' in row ? table.toEntry(row) : row));
+    last = batch.at(-1);
+  }
+  if (last && 'cells' in last && TOTALS.test(last.cells.find(Boolean) ?? '')) {
+    note(`line ${last.line} looks like a row of totals, and is read like any other row`);
+  }
+}
+
+/** Batches of the rows below the header, without empty rows and repeats of the header. */
+async function* dataRows(text: AsyncIterable<string>, layout: Layout): AsyncGenerator<Rows> {
+  const { delimiter, names, headerLine } = layout;
+  const splitter = new RowSplitter(delimiter);
+  const isData = (row: Row | InputError): boolean => {
+    if (row.line <= headerLine) return false;
+    if (!('cells' in row)) return true;
+    const { cells } = row;
+    return (
+      cells.some((cell) => cell.trim()) &&
+      !(cells.length > 1 && cells.every((cell, i) => cell.trim() === names[i]))
+    );
+  };
+  for await (const chunk of text) {
+    const rows = splitter.push(chunk).filter(isData);
+    if (rows.length > 0) yield rows;
+  }
+  const rows = splitter.end().filter(isData);
+  if (rows.length > 0) yield rows;
+}
+
+class Table {
+  private readonly columns: Column[];
+  /** A row must reach the last column that has a name. */
+  private readonly minCells: number;
+  /** The decimal mark, if all the columns that show one agree. */
+  private mark: DecimalMark | undefined;
+
+  constructor(
+    private readonly layout: Layout,
+    private readonly options: ReadOptions,
+    note: Note,
+  ) {
+    const names = layout.names.map((name, i) => name || `column_${i + 1}`);
+    const unknown = [...(options.text ?? []), ...(options.number ?? [])].find(
+      (name) => !names.includes(name),
+    );
+    if (unknown !== undefined) {
+      const known = names.map(excerpt).join(', ');
+      throw new InputError(
+        layout.headerLine || 1,
+        `no column is named ${excerpt(unknown)}; there are ${known}`,
+      );
+    }
+    this.columns = names.map((name) => new Column(name, { ...options, delimiter: layout.delimiter }, note));
+    this.minCells = layout.names.findLastIndex(Boolean) + 1;
+  }
+
+  async survey(batches: AsyncIterable<Rows> | Iterable<Rows>): Promise<void> {
+    let count = 0;
+    for await (const batch of batches) {
+      for (const row of batch) {
+        if (!('cells' in row) || this.misfit(row)) continue;
+        this.columns.forEach((column, i) => {
+          const cell = row.cells[i]?.trim();
+          if (cell) column.survey(cell, row.line);
+        });
+      }
+      count += batch.length;
+      if (count >= SURVEY_ROWS) break;
+    }
+    const marks = new Set(this.columns.flatMap((column) => column.settle() ?? []));
+    if (marks.size === 1) [this.mark] = marks;
+    if (!this.options.skipBadRows) for (const column of this.columns) column.rehearse(this.mark);
+  }
+
+  toEntry(row: Row): Entry {
+    const misfit = this.misfit(row);
+    if (misfit) return misfit;
+    const event: EventData = {};
+    try {
+      this.columns.forEach((column, i) => {
+        const cell = row.cells[i]?.trim();
+        const value = cell ? column.read(cell, row.line, this.mark) : undefined;
+        if (value === undefined) return;
+        // Assignment to this one name would set the prototype instead.
+        if (column.name === '__proto__')
+          Object.defineProperty(event, column.name, { value, enumerable: true });
+        else event[column.name] = value;
+      });
+    } catch (error) {
+      if (error instanceof InputError) return error;
+      throw error;
+    }
+    return { line: row.line, event };
+  }
+
+  private misfit({ cells, line }: Row): InputError | undefined {
+    if (cells.length >= this.minCells && cells.findLastIndex(Boolean) < this.columns.length) return undefined;
+    const { delimiter, headerLine } = this.layout;
+    const source = this.options.columns ? '--columns' : `the header on line ${headerLine}`;
+    const found = `${cells.length} ${cells.length === 1 ? 'cell' : 'cells'}`;
+    return new InputError(
+      line,
+      `${excerpt(cells.join(delimiter))} has ${found}, but ${source} has ${this.minCells}`,
+    );
+  }
+}
