@@ -1,7 +1,7 @@
 /** Answers a question on one broker, merges the shares of several, and makes the result. */
 
 import type { Filter } from '../filter/box.js';
-import { everySlot, type Guide, slotsIn } from './candidates.js';
+import { everySlot, slotsIn, transposed } from './candidates.js';
 import { collectorFor } from './collectors.js';
 import { undominated } from './dominance.js';
 import { Pace, runToEnd, type Steps } from './pace.js';
@@ -58,17 +58,9 @@ export function* answer(
     }
     yield* sieve.pour(unread);
     if (collector.digest) yield* collector.digest();
-    if (pace.spend(SEARCH_COST + slots.length / 4)) yield;
+    if (pace.spend(SEARCH_COST + slots.length / 2)) yield;
   }
   return yield* collector.share();
-}
-
-function transposed(guide: Guide): Guide {
-  return {
-    priority: ({ minX, minY, maxX, maxY }) =>
-      guide.priority({ minX: minY, minY: minX, maxX: maxY, maxY: maxX }),
-    promising: (minX, minY, maxX, maxY) => guide.promising(minY, minX, maxY, maxX),
-  };
 }
 
 /** Shares may be merged in any order and grouping. A key in two of them keeps its higher version. */
@@ -80,7 +72,9 @@ export function mergeShares(question: Question, shares: Share[]): Share {
   const pace = new Pace();
   const order = question.kind === 'nearest' ? byDistance : byKey;
   const short = shares.filter(({ more }) => more);
-  let rows = newest(shares);
+  // In key order, a key's higher version comes first, and `cut` drops the other.
+  let rows =
+    question.kind === 'range' ? ([] as Row[]).concat(...shares.map((share) => share.rows)) : newest(shares);
   if (question.kind === 'skyline') {
     rows = runToEnd(undominated(rows, question.signs.length, pace));
   } else {
@@ -90,7 +84,7 @@ export function mergeShares(question: Question, shares: Share[]): Share {
       rows = last ? rows.filter((row) => order(row, last) <= 0) : [];
     }
   }
-  const merged = runToEnd(cut(rows.sort(order), question.limit, pace));
+  const merged = runToEnd(cut(rows.sort(order), order, question.limit, pace));
   const hasAllAsked = question.kind === 'nearest' && merged.count === question.limit;
   return { ...merged, more: (merged.more || short.length > 0) && !hasAllAsked };
 }

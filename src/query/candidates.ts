@@ -7,6 +7,8 @@ import { BATCH_ITEMS, type SlotTable } from './slot-table.js';
 import type { Branch, Tile } from './tiling.js';
 
 const POINTS_PER_BATCH = 2048;
+/** Sweeping past this many loose points costs about as much as considering one. */
+const SWEPT_PER_POINT = 16;
 
 /** What a nearest or skyline search has learnt so far, in the coordinates of its plane. */
 export interface Guide {
@@ -14,6 +16,8 @@ export interface Guide {
   priority(rectangle: BBox): number;
   /** False if no value in the rectangle can change the answer. */
   promising(minX: number, minY: number, maxX: number, maxY: number): boolean;
+  /** A rectangle that holds everything promising. */
+  extent(): BBox;
 }
 
 export function* everySlot(table: SlotTable): Generator<number[], void> {
@@ -67,11 +71,38 @@ export function* slotsIn(plane: Plane, region: Region, guide?: Guide): Generator
     }
     if (slots.length >= enough || seen >= POINTS_PER_BATCH) yield take();
   }
-  for (let at = 0; at < looseCount; at++) {
-    consider(tiling.loose[at]);
-    if (slots.length >= enough || ++seen >= POINTS_PER_BATCH) yield take();
+  for (let from = 0; from < looseCount; from += BATCH_ITEMS) {
+    const window = guide ? overlap(region.extent, guide.extent()) : region.extent;
+    const inside = tiling.sweep(from, Math.min(looseCount, from + BATCH_ITEMS), window);
+    for (const slot of inside) consider(slot);
+    seen += inside.length + BATCH_ITEMS / SWEPT_PER_POINT;
+    if (slots.length >= enough || seen >= POINTS_PER_BATCH) yield take();
   }
   yield slots;
+}
+
+/** A guide for a plane whose dimensions are the other way round. */
+export function transposed(guide: Guide): Guide {
+  const flip = ({ minX, minY, maxX, maxY }: BBox): BBox => ({
+    minX: minY,
+    minY: minX,
+    maxX: maxY,
+    maxY: maxX,
+  });
+  return {
+    priority: (rectangle) => guide.priority(flip(rectangle)),
+    promising: (minX, minY, maxX, maxY) => guide.promising(minY, minX, maxY, maxX),
+    extent: () => flip(guide.extent()),
+  };
+}
+
+function overlap(a: BBox, b: BBox): BBox {
+  return {
+    minX: Math.max(a.minX, b.minX),
+    minY: Math.max(a.minY, b.minY),
+    maxX: Math.min(a.maxX, b.maxX),
+    maxY: Math.min(a.maxY, b.maxY),
+  };
 }
 
 /** The nodes still to visit: a binary heap with the lowest priority on top. */

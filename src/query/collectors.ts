@@ -71,8 +71,9 @@ function nearest(question: NearestQuestion, pace: Pace): Collector {
       if (list.last) reach = distanceOf(list.last);
     },
     guide: {
-      priority: ({ minX, minY, maxX, maxY }) => metric.bound(minX, minY, maxX, maxY, reach),
-      promising: (minX, minY, maxX, maxY) => metric.bound(minX, minY, maxX, maxY, reach) <= reach,
+      priority: ({ minX, minY, maxX, maxY }) => metric.bound(minX, minY, maxX, maxY),
+      promising: (minX, minY, maxX, maxY) => metric.bound(minX, minY, maxX, maxY) <= reach,
+      extent: () => metric.extent(reach),
     },
     *share() {
       const share = yield* list.settle(pace);
@@ -112,10 +113,11 @@ function skyline({ signs, limit }: SkylineQuestion, pace: Pace): Collector {
         return x + y || 0;
       },
       promising: (minX, minY, maxX, maxY) => !tree.dominates(bestCorner(minX, minY, maxX, maxY)),
+      extent: () => ({ minX: -Infinity, minY: -Infinity, maxX: Infinity, maxY: Infinity }),
     },
     *share() {
       const rows = yield* undominated(front.concat(added), width, pace);
-      return yield* cut(yield* sortInSteps(rows, byKey, pace), limit, pace);
+      return yield* cut(yield* sortInSteps(rows, byKey, pace), byKey, limit, pace);
     },
   };
 }

@@ -1,6 +1,7 @@
 /** Distances from a nearest question's target, to a point and to a rectangle. */
 
-import { distanceMetres, RADIANS, shortWay } from '../filter/sphere.js';
+import type { BBox } from 'rbush';
+import { coverExtent, distanceMetres, RADIANS, shortWay } from '../filter/sphere.js';
 import type { NearestQuestion } from './question.js';
 
 const METRES_PER_DEGREE = distanceMetres(0, 0, 0, 1);
@@ -8,11 +9,10 @@ const METRES_PER_DEGREE = distanceMetres(0, 0, 0, 1);
 export interface Metric {
   /** `point` follows the question's attributes. The result is not finite if the point has no place. */
   distance(point: readonly number[]): number;
-  /**
-   * No point whose first two attributes lie in this rectangle is nearer. Once the figure is known to
-   * exceed `enough`, it need not be tight.
-   */
-  bound(minX: number, minY: number, maxX: number, maxY: number, enough: number): number;
+  /** No point whose first two attributes lie in this rectangle is nearer. */
+  bound(minX: number, minY: number, maxX: number, maxY: number): number;
+  /** A rectangle that holds the first two attributes of every point within this distance. */
+  extent(reach: number): BBox;
 }
 
 export function metricOf({ metric, to }: NearestQuestion): Metric {
@@ -35,6 +35,10 @@ function euclidean(to: readonly number[]): Metric {
       // The margin keeps rounding from hiding a tie.
       return (squaresFit(sum) ? Math.sqrt(sum) : Math.max(dx, dy)) * (1 - 1e-12);
     },
+    extent(reach) {
+      const half = reach * (1 + 1e-12);
+      return { minX: x - half, minY: y - half, maxX: x + half, maxY: y + half };
+    },
   };
 }
 
@@ -48,9 +52,12 @@ function sphere(lon: number, lat: number): Metric {
   const degreesTo = (meridian: number): number => Math.abs(shortWay(meridian - lon));
   return {
     distance: ([x, y]) => (Math.abs(x) <= 180 && Math.abs(y) <= 90 ? distanceMetres(lon, lat, x, y) : NaN),
-    bound(minX, minY, maxX, maxY, enough) {
-      const alongMeridian = shy(Math.max(minY - lat, 0, lat - maxY) * METRES_PER_DEGREE);
-      if (alongMeridian > enough || (minX <= lon && lon <= maxX)) return alongMeridian;
+    extent(reach) {
+      const [[minX, maxX, minY, maxY], ...others] = coverExtent([lon, lon, lat, lat], reach * (1 + 1e-7));
+      return others.length > 0 ? { minX: -180, minY, maxX: 180, maxY } : { minX, minY, maxX, maxY };
+    },
+    bound(minX, minY, maxX, maxY) {
+      if (minX <= lon && lon <= maxX) return shy(Math.max(minY - lat, 0, lat - maxY) * METRES_PER_DEGREE);
 
       // The nearest point is on the nearer side: at a corner, or where that meridian passes closest.
       const [west, east] = [clamp(minX, -180, 180), clamp(maxX, -180, 180)];

@@ -28,9 +28,12 @@ export function plan(
   const confined = confinedDimensions(filter, MAX_DIMENSIONS_WEIGHED);
   const guiding = guidingDimensions(question);
   if (guiding.length > 0) {
-    // Among rare matches, going nearest first would read nearly everything.
+    // If a part p of n values match, going best first reads about k / p, and listing the matches p × n.
     const others = confined.filter((a) => !guiding.some((b) => sameDimension(a, b)));
-    const rare = weigh(table, filter, others).some(({ passed }) => passed === 0);
+    const k = question.kind === 'nearest' ? question.limit : 1;
+    const rare = weigh(table, filter, others).some(
+      ({ passed, part }) => passed === 0 || part * table.size < k / part,
+    );
     const plane = rare ? undefined : index.plane(guiding);
     if (plane) return { plane, guided: true };
   }

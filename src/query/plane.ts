@@ -5,9 +5,9 @@ import { BATCH_CHARACTERS, BATCH_ITEMS, readingCost, type SlotTable } from './sl
 import { Tiling, widened } from './tiling.js';
 
 /** Tiling a point again costs about as much as sweeping past it this many times. */
-const SWEEPS_PER_TILING = 32;
+const SWEEPS_PER_TILING = 64;
 /** A query that sweeps this many loose points does one more step of tiling. */
-const LOOSE_PER_TILING_STEP = 8192;
+const LOOSE_PER_TILING_STEP = 32_768;
 /** This many loose points are not worth a new tiling. */
 const FEW_LOOSE = 64;
 const LAST_IN_QUEUE = -1;

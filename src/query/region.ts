@@ -23,6 +23,8 @@ export class RectangleTree<T extends BBox> extends RBush<T> {
 export class Region {
   /** Whether everything in the windows matches, too. */
   readonly exact: boolean;
+  /** One rectangle around all the windows. */
+  readonly extent: BBox;
   private readonly windows: BBox[] = [];
   private readonly tree: RectangleTree<BBox> | undefined;
 
@@ -34,6 +36,9 @@ export class Region {
         for (const [minY, maxY] of ys) this.windows.push({ minX, minY, maxX, maxY });
       }
     }
+    const [minX, maxX] = hull(this.windows.map((window) => [window.minX, window.maxX]));
+    const [minY, maxY] = hull(this.windows.map((window) => [window.minY, window.maxY]));
+    this.extent = { minX, minY, maxX, maxY };
     if (this.windows.length > FEW_WINDOWS) this.tree = new RectangleTree().load(this.windows);
     this.exact = filter.every(
       ({ axes, terms }) =>

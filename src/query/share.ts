@@ -22,8 +22,8 @@ export interface Share {
   more: boolean;
 }
 
-/** Keys compare as text, by UTF-16 code unit. */
-export const byKey: Order<Row> = (a, b) => (a.key < b.key ? -1 : a.key > b.key ? 1 : 0);
+/** Keys compare as text, by UTF-16 code unit. Of two versions of a key, the higher comes first. */
+export const byKey: Order<Row> = (a, b) => (a.key < b.key ? -1 : a.key > b.key ? 1 : b.version - a.version);
 
 export const byDistance: Order<Row> = (a, b) => distanceOf(a) - distanceOf(b) || byKey(a, b);
 
@@ -32,15 +32,16 @@ export function distanceOf(row: Row): number {
 }
 
 /** As many of the sorted rows as a share has room for, each key once. */
-export function* cut(sorted: readonly Row[], limit: number, pace: Pace): Steps<Share> {
+export function* cut(sorted: readonly Row[], order: Order<Row>, limit: number, pace: Pace): Steps<Share> {
   const rows: Row[] = [];
-  const keys = new Set<string>();
+  // In key order, repeats are adjacent, which spares a set.
+  const keys = order === byKey ? undefined : new Set<string>();
   let bytes = 0;
   for (const row of sorted) {
     // A key that is deleted and set again during a query can be met twice.
-    if (keys.has(row.key)) continue;
+    if (keys ? keys.has(row.key) : row.key === rows.at(-1)?.key) continue;
     if (rows.length === limit || bytes >= SHARE_BYTES) return { rows, count: rows.length, more: true };
-    keys.add(row.key);
+    keys?.add(row.key);
     rows.push(row);
     bytes += Buffer.byteLength(row.key) + Buffer.byteLength(row.text);
     if (pace.spend(1 / 2 + row.text.length / 1024)) yield;

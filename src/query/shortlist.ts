@@ -25,7 +25,7 @@ export class Shortlist {
   *settle(pace: Pace): Steps<Share> {
     const offered = yield* sortInSteps(this.offered, this.order, pace);
     const sorted = yield* mergeInSteps(this.kept.rows, offered, this.order, pace);
-    const share = yield* cut(sorted, this.limit, pace);
+    const share = yield* cut(sorted, this.order, this.limit, pace);
     this.kept = { ...share, more: share.more || this.kept.more };
     this.offered = [];
     if (this.kept.more) this.last = share.rows.at(-1);

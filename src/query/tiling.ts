@@ -28,6 +28,8 @@ export interface Branch extends BBox {
 export class Tiling {
   readonly root: Branch;
   readonly loose: number[] = [];
+  /** The x and y of each loose slot, side by side, so that a sweep reads memory in order. */
+  private points = new Float64Array(0);
 
   constructor(
     readonly order = new Int32Array(0),
@@ -75,12 +77,28 @@ export class Tiling {
     if (Number.isNaN(x)) return;
     if (slot >= this.places.length) this.places = widened(this.places, slot);
     const place = this.places[slot];
-    if (place < 0) return;
     if (place > 0) {
       const tile = this.tiles[place - 1];
       if (x >= tile.minX && x <= tile.maxX && y >= tile.minY && y <= tile.maxY) return;
     }
-    this.places[slot] = -this.loose.push(slot);
+    if (place >= 0) this.places[slot] = -this.loose.push(slot);
+    const at = 2 * (-this.places[slot] - 1);
+    if (at + 1 >= this.points.length) this.points = widened(this.points, at + 1);
+    this.points[at] = x;
+    this.points[at + 1] = y;
+  }
+
+  /** The slots from `loose[from]` up to `loose[to]` that were last placed inside a window. */
+  sweep(from: number, to: number, { minX, minY, maxX, maxY }: BBox): number[] {
+    const { points, loose } = this;
+    const slots: number[] = [];
+    for (let at = from; at < to; at++) {
+      const x = points[2 * at];
+      const y = points[2 * at + 1];
+      // One branch, which is seldom taken, is quicker than four that cannot be predicted.
+      if (+(x >= minX) & +(x <= maxX) & +(y >= minY) & +(y <= maxY)) slots.push(loose[at]);
+    }
+    return slots;
   }
 
   /** Whether a slot is among the first `count` loose ones. */
