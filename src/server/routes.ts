@@ -67,7 +67,7 @@ async function dispatch(
     response.writeHead(204, {
       'access-control-allow-methods': route.method,
       'access-control-allow-headers': 'authorization, content-type',
-      'access-control-max-age': 600,
+      'access-control-max-age': '600',
     });
     response.end();
   } else if (route.method === (request.method === 'HEAD' ? 'GET' : request.method)) {

@@ -2,7 +2,6 @@
 
 import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { DEFAULT_OVERLAY_TIMERS } from '../overlay/timers.js';
 import { parseDuration, parseSize } from './quantities.js';
 import { ALL_LIMITS, ALL_TIMERS, DEFAULT_HOST, DEFAULT_PORT } from './settings.js';
 import { SettingsError } from './validation.js';
@@ -87,7 +86,6 @@ export const SETTINGS: Setting[] = [
   one('origin ORIGIN', 'origins', text, 'a web origin whose pages may connect, or *; may be repeated', list),
   one('limit NAME=N', 'limits', size, 'such as pendingBytes=16MiB; may be repeated', namesOf(ALL_LIMITS)),
   one('timer NAME=TIME', 'timers', duration('ms'), 'such as replayWindow=5m; may be repeated', namesOf(ALL_TIMERS)),
-  one('overlay-timer NAME=TIME', 'overlayTimers', duration('ms'), 'a timer of mesh repair; may be repeated', namesOf(DEFAULT_OVERLAY_TIMERS)),
   one('journal URL', 'journal.url', text, 'keep events and values in JetStream at nats://HOST:PORT'),
   one('journal-retention TIME', 'journal.retentionMs', duration('s'), 'how long the journal keeps events, such as 12h or 7d'),
   one('journal-max-bytes SIZE', 'journal.maxBytes', size, 'the most that its events may take up, such as 20GiB'),

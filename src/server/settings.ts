@@ -3,7 +3,7 @@
 import { X509Certificate } from 'node:crypto';
 import { z } from 'zod';
 import type { JournalOptions } from '../bridge/jetstream-journal.js';
-import { DEFAULT_OVERLAY_TIMERS, type OverlayTimers } from '../overlay/timers.js';
+import { DEFAULT_OVERLAY_TIMERS } from '../overlay/timers.js';
 import { DEFAULT_LIMITS, DEFAULT_TIMERS } from '../protocol/limits.js';
 import { type Log, silentLog } from '../protocol/log.js';
 import { brokerUrl, isLoopback, isWildcard, tryUrl, unbracket } from './address.js';
@@ -14,7 +14,7 @@ import { closedObject, SettingsError, validate } from './validation.js';
 export const DEFAULT_HOST = '127.0.0.1';
 export const DEFAULT_PORT = 7400;
 export const ALL_LIMITS = { ...DEFAULT_LIMITS, ...SERVER_LIMITS };
-export const ALL_TIMERS = { ...DEFAULT_TIMERS, ...SERVER_TIMERS };
+export const ALL_TIMERS = { ...DEFAULT_TIMERS, ...DEFAULT_OVERLAY_TIMERS, ...SERVER_TIMERS };
 
 /** `docs/settings.md` has the details, and the tables of limits and timers. */
 export interface BrokerOptions {
@@ -45,8 +45,6 @@ export interface BrokerOptions {
   limits?: Partial<typeof ALL_LIMITS>;
   /** Milliseconds. */
   timers?: Partial<typeof ALL_TIMERS>;
-  /** Milliseconds. */
-  overlayTimers?: Partial<OverlayTimers>;
   /** Keeps events and current values in NATS JetStream. */
   journal?: Omit<JournalOptions, 'log'>;
   /** A `pino` logger fits. Without one, the broker is silent. */
@@ -128,7 +126,6 @@ const schema = closedObject({
   origins: z.array(origin).default([]),
   limits: table(ALL_LIMITS, (name) => (name === 'frameBytes' ? 2 ** 28 : Number.MAX_SAFE_INTEGER)),
   timers: table(ALL_TIMERS, () => MAX_INT32),
-  overlayTimers: table(DEFAULT_OVERLAY_TIMERS, () => MAX_INT32),
   journal: closedObject({
     url: z.string('is needed: nats://HOST:PORT.'),
     name: text,

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Broker } from '../broker/broker.js';
-import { MAX_FRAME_BYTES } from '../overlay/limits.js';
+import { MAX_FRAME_BYTES } from '../overlay/codec.js';
 import { randomId, systemClock } from '../protocol/clock.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Journal } from '../routing/journal.js';
@@ -76,7 +76,7 @@ export async function startBroker(options: BrokerOptions = {}): Promise<RunningB
     log,
     limits,
     timers,
-    overlayTimers: settings.overlayTimers,
+    overlayTimers: timers,
     journal,
     authenticate,
   });

@@ -1,0 +1,40 @@
+/** All that the package `rangecast` exports. Pages import `rangecast/client`, which has no server in it. */
+
+export {
+  type Change,
+  type Client,
+  type ClientOptions,
+  type ClientState,
+  connect,
+  type Entry,
+  type ErrorCode,
+  type EventData,
+  type EventHandler,
+  type EventInfo,
+  type FilterInput,
+  type Format,
+  type Gap,
+  type GapReason,
+  type LiveView,
+  type PublishOptions,
+  type QueryOptions,
+  type QueryResult,
+  RangecastError,
+  type SampleResult,
+  type StateDetail,
+  type SubscribeOptions,
+  type Subscription,
+  type TrackOptions,
+} from './client/node.js';
+export type { Filter } from './filter/box.js';
+export { matches } from './filter/evaluate.js';
+export { parseFilter } from './filter/parse.js';
+export type { Log } from './protocol/log.js';
+export {
+  type BrokerOptions,
+  type BrokerStatus,
+  type RunningBroker,
+  startBroker,
+} from './server/start-broker.js';
+export { mintToken, type StreamGrant, type TokenClaims, type TokenOptions } from './server/token.js';
+export { SettingsError } from './server/validation.js';
