@@ -1,0 +1,76 @@
+/** Checks of what the application passes in, where the broker's own refusal would come too late. */
+
+import { readAttribute } from '../filter/attribute.js';
+import type { FilterInput } from '../filter/parse.js';
+import { type ErrorCode, RangecastError } from '../protocol/errors.js';
+import { stringifyJson } from '../protocol/json.js';
+import { DEFAULT_LIMITS } from '../protocol/limits.js';
+import { CLIENT_LIMITS } from './limits.js';
+import { toError } from './reporter.js';
+import type { ClientOptions, PublishOptions } from './types.js';
+
+export function checkClientOptions(options: ClientOptions): void {
+  if (![undefined, 'json', 'cbor'].includes(options.format)) {
+    throw new RangecastError('bad_message', 'The option "format" must be "json" or "cbor".');
+  }
+  for (const name of ['connectTimeout', 'closeTimeout', 'queueBytes'] as const)
+    checkAmount(name, options[name]);
+}
+
+export function checkAmount(name: string, value: unknown): void {
+  if (value !== undefined && !(typeof value === 'number' && value >= 0)) {
+    throw new RangecastError('bad_message', `The option "${name}" must be a number, and not negative.`);
+  }
+}
+
+export function checkStream(stream: unknown): void {
+  if (typeof stream !== 'string' || stream === '') {
+    throw new RangecastError('bad_message', 'The stream must be a name, such as "quakes".');
+  }
+}
+
+/** JSON would turn NaN and Infinity into `null`. The broker judges the rest. */
+export function checkPublishOptions({ radius, ttl, key }: PublishOptions): void {
+  if (![radius, ttl].every((value) => value === undefined || Number.isFinite(value))) {
+    throw new RangecastError('bad_message', 'The options "radius" and "ttl" must be finite numbers.');
+  }
+  if (key !== undefined && typeof key !== 'string') {
+    throw new RangecastError('bad_key', 'The option "key" must be the name of an attribute.');
+  }
+}
+
+/** The broker refuses a batch as a whole, so a bad event must not get into one. */
+export function checkEvent(event: unknown, key: string | undefined): void {
+  // An object with `toJSON`, such as a Date, may turn out to be something else.
+  const data = typeof (event as Date | null)?.toJSON === 'function' ? (event as Date).toJSON() : event;
+  if (typeof data !== 'object' || data === null || Array.isArray(data)) {
+    throw new RangecastError('bad_event', 'An event must be an object.');
+  }
+  if (key !== undefined) checkKey(readAttribute(data, key), key);
+}
+
+export function checkKey(value: unknown, attribute?: string): void {
+  const { nameLength } = DEFAULT_LIMITS;
+  if (typeof value === 'string' ? value.length <= nameLength : Number.isFinite(value)) return;
+  if (typeof value === 'bigint') return;
+  const name = attribute === undefined ? 'A key' : `The key in attribute ${JSON.stringify(attribute)}`;
+  throw new RangecastError(
+    'bad_key',
+    `${name} must be a number, or text of at most ${nameLength} characters.`,
+  );
+}
+
+/** JSON text for a part of a request. What JSON cannot hold is refused under the request's own code. */
+export function requestJson(value: unknown, code: ErrorCode): string {
+  try {
+    return stringifyJson(value, CLIENT_LIMITS.nesting);
+  } catch (error) {
+    if (error instanceof RangecastError && error.code !== 'bad_event') throw error;
+    throw new RangecastError(code, toError(error).message);
+  }
+}
+
+/** Text is a compact copy, which the application cannot change before it is sent again. */
+export function filterJson(filter: FilterInput): string {
+  return requestJson(filter ?? {}, 'bad_filter');
+}

@@ -1,0 +1,19 @@
+import { systemClock } from '../protocol/clock.js';
+import { parseUrls } from './addresses.js';
+import { Client } from './client.js';
+import type { OpenSocket } from './socket.js';
+import type { ClientOptions } from './types.js';
+
+/** A publisher's id must not repeat even where `Math.random` has been seeded, as in snapshots and tests. */
+function random(): number {
+  return crypto.getRandomValues(new Uint32Array(1))[0] / 2 ** 32;
+}
+
+/** `connect`, in real time, over a platform's sockets. */
+export async function dial(
+  url: string | readonly string[],
+  options: ClientOptions,
+  open: OpenSocket,
+): Promise<Client> {
+  return new Client(parseUrls(url), options, { clock: systemClock, random, open }).connected;
+}

@@ -1,0 +1,51 @@
+import { DEFAULT_LIMITS, DEFAULT_TIMERS } from '../protocol/limits.js';
+
+const KiB = 1024;
+const MiB = 1024 * KiB;
+
+/** What the client holds. `docs/client.md` lists these. */
+export const CLIENT_LIMITS = {
+  /** The size at which a batch is sent without waiting for the end of the tick. */
+  batchBytes: 64 * KiB,
+  /** Publishes sent and not yet acknowledged. */
+  windowBytes: 4 * MiB,
+  /** Publishes accepted and not yet acknowledged. The default of `queueBytes`. */
+  queueBytes: 256 * MiB,
+  /** Streams that one client publishes on. It must remember its numbering on each. */
+  streams: 100_000,
+  /** Levels in an event or a filter: the broker's limit, less the frame's array, the message and `events`. */
+  nesting: DEFAULT_LIMITS.nesting - 3,
+  /** Events that wait for an iterator. The default of `buffer`. */
+  iteratorEvents: 65_536,
+  /** Queries sent and not yet answered. */
+  openQueries: 256,
+  /** Queries that wait for their turn. */
+  waitingQueries: 100_000,
+  /** Addresses learnt from brokers. */
+  learntUrls: 32,
+  /** Publishers and keys in each of a group's two generations of marks against repeats. */
+  marks: 250_000,
+};
+
+/** Milliseconds. */
+export const CLIENT_TIMERS = {
+  /** The default of `connectTimeout`. */
+  connect: 10_000,
+  /** A dial or a handshake. It doubles after each timeout, for slow networks. */
+  dial: 2000,
+  longestDial: 16_000,
+  /** The token function. */
+  token: 10_000,
+  /** The first wait between attempts. It doubles. */
+  backoff: 50,
+  longestBackoff: 3000,
+  /** A connection that lasted this long starts the backoff afresh. */
+  stable: 1000,
+  /** Longer than a broker takes to answer a publish or to drain. */
+  answer: DEFAULT_TIMERS.publish + 5000,
+  /** The least time between two repairs of a live view, and the same for a view that is full. */
+  repair: 1000,
+  fullViewRepair: 30_000,
+  /** The default of `closeTimeout`. */
+  close: 5000,
+};

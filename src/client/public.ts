@@ -1,0 +1,22 @@
+/** All that `rangecast/client` exports beside `connect`, the same in Node and in browsers. */
+
+export type { FilterInput } from '../filter/parse.js';
+export { type ErrorCode, RangecastError } from '../protocol/errors.js';
+export type { Change, EventData, Format, GapReason, QueryOptions } from '../protocol/messages.js';
+export type { Client } from './client.js';
+export type {
+  ClientOptions,
+  ClientState,
+  Entry,
+  EventHandler,
+  EventInfo,
+  Gap,
+  LiveView,
+  PublishOptions,
+  QueryResult,
+  SampleResult,
+  StateDetail,
+  SubscribeOptions,
+  Subscription,
+  TrackOptions,
+} from './types.js';

@@ -1,0 +1,71 @@
+import { RangecastError } from '../protocol/errors.js';
+import type { Id, QueryMessage, ResultMessage, SampleMessage } from '../protocol/messages.js';
+import { checkStream, requestJson } from './arguments.js';
+import { Deferred } from './deferred.js';
+import { CLIENT_LIMITS } from './limits.js';
+import type { Link } from './link.js';
+import type { QueryResult } from './types.js';
+
+interface Query {
+  json: string;
+  done: Deferred<QueryResult>;
+}
+
+/** Queries and samples that await their result. They change nothing, so they are simply asked again. */
+export class Queries {
+  private readonly sent = new Map<Id, Query>();
+  private waiting = new Map<Id, Query>();
+
+  constructor(private readonly link: Link) {}
+
+  ask(request: Omit<QueryMessage, 'id'> | Omit<SampleMessage, 'id'>): Promise<QueryResult> {
+    checkStream(request.stream);
+    if (this.waiting.size >= CLIENT_LIMITS.waitingQueries) {
+      throw new RangecastError('too_many', `${CLIENT_LIMITS.waitingQueries} queries are already waiting.`);
+    }
+    const id = this.link.nextId();
+    const query = { json: requestJson({ ...request, id }, 'bad_query'), done: new Deferred<QueryResult>() };
+    this.link.checkSize(query.json);
+    this.waiting.set(id, query);
+    this.pump();
+    return query.done.promise;
+  }
+
+  pump(): void {
+    for (const [id, query] of this.waiting) {
+      if (!this.link.up || this.sent.size >= CLIENT_LIMITS.openQueries) return;
+      this.waiting.delete(id);
+      this.sent.set(id, query);
+      this.link.send(query.json);
+    }
+  }
+
+  /** Takes back what a lost connection did not answer. */
+  recall(): void {
+    this.waiting = new Map([...this.sent, ...this.waiting]);
+    this.sent.clear();
+  }
+
+  result({ op: _, id, ...result }: ResultMessage): void {
+    this.take(id)?.done.resolve(result);
+  }
+
+  /** Returns whether the error was a query's. */
+  refused(id: Id, error: RangecastError): boolean {
+    const query = this.take(id);
+    query?.done.reject(error);
+    return query !== undefined;
+  }
+
+  abandon(error: RangecastError): void {
+    this.recall();
+    for (const query of this.waiting.values()) query.done.reject(error);
+    this.waiting.clear();
+  }
+
+  private take(id: Id): Query | undefined {
+    const query = this.sent.get(id);
+    if (this.sent.delete(id)) this.pump();
+    return query;
+  }
+}
