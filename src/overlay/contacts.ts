@@ -1,0 +1,179 @@
+import type { Context } from './context.js';
+import { squaredDistance } from './geometry.js';
+import { nextHop } from './greedy.js';
+import type { Ending, ProbeOutcome } from './link.js';
+import type { Links } from './links.js';
+import { type Peer, sameProcess } from './peer.js';
+import { introduction } from './tables.js';
+
+/** Past this many lost neighbours, the one lost first is forgotten. */
+const MAX_LOST = 32;
+/** How long the address of a lost neighbour is probed: one known to have stopped, and any other. */
+const KEEP_STOPPED_MS = 10 * 60_000;
+const KEEP_SILENT_MS = 24 * 3_600_000;
+/** The longest delay between probes of an address that seems to be inside the mesh. */
+const MAX_ROUTINE_MS = 10 * 60_000;
+
+interface Contact {
+  readonly url: string;
+  /** Join addresses are kept for ever. */
+  readonly permanent: boolean;
+  /** Who was last seen there. */
+  peer?: Peer;
+  /** Set from the loss of a neighbour until someone answers at its address. */
+  lost?: { at: number; missing: boolean; stopped: boolean };
+  probing: boolean;
+  probedAt: number;
+  /** Probes since it was last a neighbour or seemed inside the mesh. */
+  tries: number;
+  /** The last probe was answered. */
+  answered: boolean;
+  /** Stretches each delay by up to a half, so that brokers started together do not probe together. */
+  jitter: number;
+}
+
+/**
+ * The addresses through which a broker finds the mesh, and a mesh finds its other half: the join
+ * addresses and those of lost neighbours. A probe introduces this broker to whoever answers.
+ */
+export class Contacts {
+  /** Ex-neighbours that may still be running. A new array only when it changes. */
+  missing: readonly Peer[] = [];
+  private readonly byUrl = new Map<string, Contact>();
+
+  constructor(
+    private readonly context: Context,
+    private readonly links: Links,
+    join: readonly string[],
+    private readonly onChange: () => void,
+  ) {
+    for (const url of join) if (url !== context.self.url) this.add(url, true);
+  }
+
+  /** There is no join address but this broker's own. */
+  get founder(): boolean {
+    return ![...this.byUrl.values()].some(({ permanent }) => permanent);
+  }
+
+  /** Every address has been tried, and nobody answers at any. */
+  get exhausted(): boolean {
+    const untried = ({ probing, answered, tries }: Contact): boolean => probing || answered || tries === 0;
+    return this.links.connectionCount === 0 && ![...this.byUrl.values()].some(untried);
+  }
+
+  lose(peer: Peer, ending: Ending): void {
+    const contact = this.byUrl.get(peer.url) ?? this.add(peer.url, false);
+    const stopped = ending !== 'closed';
+    contact.peer = peer;
+    contact.lost = { at: this.context.clock.now(), missing: !stopped, stopped };
+    contact.answered = false;
+    contact.tries = 0;
+    const lost = [...this.byUrl.values()].filter(({ permanent }) => !permanent);
+    if (lost.length > MAX_LOST) this.byUrl.delete((lost.find((old) => !old.lost?.missing) ?? lost[0]).url);
+    this.listMissing();
+  }
+
+  /** A link is up: its broker is not missing, and neither is an earlier one with its id or address. */
+  meet(peer: Peer): void {
+    for (const contact of this.byUrl.values()) {
+      if (contact.url !== peer.url && contact.peer?.id !== peer.id) continue;
+      contact.peer = peer;
+      if (contact.lost) contact.lost.missing = false;
+    }
+    if (this.missing.length > 0) this.listMissing();
+  }
+
+  /** Starts the probes that are due, and returns the time until the next. */
+  tick(now: number, neighbors: readonly Peer[], joined: boolean): number {
+    let wait = Number.POSITIVE_INFINITY;
+    for (const contact of this.byUrl.values()) {
+      this.age(contact, now);
+      if (neighbors.some(({ id }) => id === contact.peer?.id)) this.retire(contact, now);
+      else if (!contact.probing && this.byUrl.has(contact.url)) {
+        const due = contact.probedAt + this.delay(contact, now, neighbors, joined) * contact.jitter;
+        if (due <= now) this.probe(contact, now);
+        else wait = Math.min(wait, due - now);
+      }
+    }
+    return wait;
+  }
+
+  private add(url: string, permanent: boolean): Contact {
+    const contact = { url, permanent, probing: false, probedAt: 0, tries: 0, answered: false, jitter: 1 };
+    this.byUrl.set(url, contact);
+    return contact;
+  }
+
+  private age(contact: Contact, now: number): void {
+    const { lost } = contact;
+    if (!lost) return;
+    if (now - lost.at > (lost.stopped ? KEEP_STOPPED_MS : KEEP_SILENT_MS)) this.retire(contact, now);
+    if (lost.missing && now - lost.at >= this.context.timers.missingMs) {
+      lost.missing = false;
+      this.listMissing();
+    }
+  }
+
+  /** Nothing more is to be found at the address for now. */
+  private retire(contact: Contact, now: number): void {
+    if (!contact.permanent) this.byUrl.delete(contact.url);
+    Object.assign(contact, { lost: undefined, tries: 0, answered: true, probedAt: now });
+  }
+
+  private delay(contact: Contact, now: number, neighbors: readonly Peer[], joined: boolean): number {
+    const { self, timers } = this.context;
+    const { peer, lost, tries, answered } = contact;
+    if (tries === 0 && !answered) return 0;
+    // In a mesh that holds the contact, only the contact has no next hop toward it.
+    if (!joined || !peer || lost?.missing || !nextHop(self, neighbors, peer.point)) {
+      if (answered) return Math.min(timers.heartbeatMs * 2 ** (tries - 1), timers.probeMs);
+      const urgent = !joined || (lost && now - lost.at < timers.missingMs);
+      return Math.min(timers.fastMs * 2 ** (tries - 1), urgent ? timers.heartbeatMs / 2 : timers.probeMs);
+    }
+    // Slower by the square of the distance in hops, so that the load on an address that thousands
+    // have joined through grows only with the logarithm of their number.
+    const hop = Math.max(...neighbors.map(({ point }) => squaredDistance(point, self.point)));
+    const squaredHops = squaredDistance(peer.point, self.point) / hop;
+    return Math.min(timers.probeMs * (1 + squaredHops), MAX_ROUTINE_MS);
+  }
+
+  private probe(contact: Contact, now: number): void {
+    contact.tries++;
+    contact.probedAt = now;
+    contact.jitter = 1 + this.context.random() / 2;
+    const linked = contact.peer && this.links.linked(contact.peer.id);
+    contact.probing = !linked;
+    if (linked) this.conclude(contact, { peer: linked });
+    else this.links.probe(contact.url, (outcome) => this.conclude(contact, outcome));
+  }
+
+  private conclude(contact: Contact, outcome: ProbeOutcome): void {
+    const { self, log } = this.context;
+    const { lost, url, permanent } = contact;
+    contact.probing = false;
+    if ('peer' in outcome) {
+      const { peer } = outcome;
+      if (!contact.answered) contact.tries = 1;
+      Object.assign(contact, { peer, lost: undefined, answered: true });
+      if (!permanent || sameProcess(peer, self)) this.byUrl.delete(url);
+      if (!sameProcess(peer, self)) this.links.send(peer, introduction(self));
+    } else {
+      if (permanent && contact.tries === 1 && !lost) {
+        log.warn({ url, cause: outcome.cause }, 'Cannot reach a join address; will keep trying');
+      }
+      contact.answered = false;
+      if (lost && outcome.ending === 'gone') Object.assign(lost, { missing: false, stopped: true });
+    }
+    this.listMissing();
+    this.onChange();
+  }
+
+  private listMissing(): void {
+    const missing = [...this.byUrl.values()].flatMap(({ peer, lost }) =>
+      peer && lost?.missing ? [peer] : [],
+    );
+    const same =
+      missing.length === this.missing.length && missing.every((peer, i) => peer === this.missing[i]);
+    if (!same) this.missing = missing;
+  }
+}

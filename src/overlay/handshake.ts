@@ -1,0 +1,64 @@
+import { RangecastError } from '../protocol/errors.js';
+import { encodeMessage, type Message, malformed, type PackedPeer, packPeer, unpackPeer } from './codec.js';
+import type { Connection, Link } from './link.js';
+import type { Peer } from './peer.js';
+
+/*
+ * Two brokers may dial each other at once, and either may hold a link that the other has lost.
+ * The handshake leaves both with the same single connection:
+ *
+ *   both ends    hello   the protocol version and who is speaking
+ *   higher id    offer   says whether it has a link already; one offer at a time per peer
+ *   lower id     accept  or closes the connection, if both ends have a link
+ *
+ * With one offer at a time, no `accept` is in flight when an offer is made. So "I have no link"
+ * proves that a link held by the other end is stale, and a reconnect replaces it at once.
+ */
+
+/** Brokers link only when their versions are equal. */
+export const PROTOCOL_VERSION = 1;
+
+interface Hello extends Message {
+  version: number;
+  peer: PackedPeer;
+}
+
+export interface Offer extends Message {
+  linked: boolean;
+}
+
+/** Also sent on a link that is up, when the broker's point has moved. */
+export function hello(self: Peer): Uint8Array {
+  const message: Hello = { t: 'o.hello', version: PROTOCOL_VERSION, peer: packPeer(self) };
+  return encodeMessage(message);
+}
+
+export function readHello(message: Message): Peer {
+  if (message.t !== 'o.hello') throw malformed('the connection does not start with a hello');
+  const { version, peer } = message as Hello;
+  if (version !== PROTOCOL_VERSION) {
+    const theirs = typeof version === 'number' ? `version ${version}` : 'an unknown version';
+    throw new RangecastError(
+      'bad_message',
+      `The other broker speaks ${theirs} of the mesh protocol, and this one version ${PROTOCOL_VERSION}.`,
+    );
+  }
+  return unpackPeer(peer);
+}
+
+export const decides = (self: Peer, other: Peer): boolean => self.id < other.id;
+
+/** Offers the next greeted connection, if that is our part and no offer is open. */
+export function offerNext(self: Peer, link: Link): void {
+  if (decides(self, link.peer)) return;
+  const attempts = [...link.attempts];
+  const next = attempts.find(({ peer }) => peer);
+  if (!next || attempts.some(({ offered }) => offered)) return;
+  const offer: Offer = { t: 'o.offer', linked: link.connection !== undefined };
+  next.offered = true;
+  next.wire.send(encodeMessage(offer));
+}
+
+export function acceptOffer(connection: Connection): void {
+  connection.wire.send(encodeMessage({ t: 'o.accept' }));
+}

@@ -1,0 +1,342 @@
+import { decodeFrame, encodeMessage, type Message, malformed } from './codec.js';
+import type { Context } from './context.js';
+import { acceptOffer, decides, hello, type Offer, offerNext, readHello } from './handshake.js';
+import { type Connection, type Ending, Link, type ProbeOutcome } from './link.js';
+import { type Peer, sameProcess } from './peer.js';
+import type { Dial, Wire, WireHandler } from './wire.js';
+
+/** Incoming connections past this many are closed at once, and their brokers try again. */
+export const MAX_CONNECTIONS = 4096;
+/** A link with more than this waiting is closed. Flow control acts long before. */
+export const MAX_BUFFERED_BYTES = 256 * 2 ** 20;
+
+/** Heartbeats are frames of one byte, which no message fits in. The second says "I need this link". */
+const HEARTBEAT = Uint8Array.of(0);
+const HEARTBEAT_NEEDED = Uint8Array.of(1);
+
+export interface LinkEvents {
+  /** Called before any input is handled. It may close every link. */
+  beforeInput(now: number): void;
+  up(link: Link): void;
+  /** The peer's point has changed. */
+  moved(link: Link): void;
+  message(message: Message, link: Link): void;
+  /** Called once for every link, also one that never came up. */
+  ended(link: Link, ending: Ending, wasUp: boolean): void;
+  needs(link: Link): boolean;
+}
+
+/** At most one link per peer: dials, shakes hands, batches messages and notices silence. */
+export class Links {
+  private readonly byId = new Map<string, Link>();
+  /** A connection is open exactly while it is in here. */
+  private readonly connections = new Set<Connection>();
+  private readonly unflushed = new Set<Link>();
+
+  constructor(
+    private readonly context: Context,
+    private readonly dial: Dial,
+    private readonly events: LinkEvents,
+  ) {}
+
+  get connectionCount(): number {
+    return this.connections.size;
+  }
+
+  get(id: string): Link | undefined {
+    return this.byId.get(id);
+  }
+
+  /** The peer as it describes itself, if its link is up. */
+  linked(id: string): Peer | undefined {
+    const link = this.byId.get(id);
+    return link?.connection && link.peer;
+  }
+
+  linkedPeers(): Peer[] {
+    return [...this.byId.values()].filter((link) => link.connection).map((link) => link.peer);
+  }
+
+  /** The link to a process, dialled if need be. Undefined if a later one is known to have its id. */
+  open(peer: Peer): Link | undefined {
+    const known = this.byId.get(peer.id);
+    if (known && known.peer.incarnation >= peer.incarnation) {
+      return known.peer.incarnation === peer.incarnation ? known : undefined;
+    }
+    const link = new Link(peer);
+    const connection = this.connect(peer.url);
+    connection.link = link;
+    link.attempts.add(connection);
+    this.byId.set(peer.id, link);
+    if (known) this.end(known, 'gone', 'the broker has restarted');
+    return link;
+  }
+
+  /** Links to whoever is at an address, and reports who that is. */
+  probe(url: string, report: (outcome: ProbeOutcome) => void): void {
+    this.connect(url).report = report;
+  }
+
+  accept(wire: Wire): WireHandler {
+    const { clock, log, self } = this.context;
+    this.events.beforeInput(clock.now());
+    const connection: Connection = { wire, heardAt: clock.now() };
+    if (this.connections.size < MAX_CONNECTIONS) {
+      this.connections.add(connection);
+      wire.send(hello(self));
+    } else {
+      log.warn({ limit: MAX_CONNECTIONS }, 'Turned a broker away: too many connections');
+      wire.close();
+    }
+    return this.handlerFor(() => connection);
+  }
+
+  send(to: Peer, message: Message): void {
+    const bytes = encodeMessage(message);
+    const link = this.open(to);
+    if (link) this.push(link, bytes);
+  }
+
+  /** Sends on this very link, or not at all if it has ended. */
+  push(link: Link, message: Uint8Array): void {
+    if (this.byId.get(link.peer.id) !== link) return;
+    link.push(message);
+    if (this.unflushed.size === 0) this.context.clock.soon(() => this.flush());
+    this.unflushed.add(link);
+  }
+
+  flush(): void {
+    const links = [...this.unflushed];
+    this.unflushed.clear();
+    for (const link of links) {
+      link.flush();
+      if (link.buffered <= MAX_BUFFERED_BYTES) continue;
+      this.context.log.warn({ peer: link.peer.id, limit: MAX_BUFFERED_BYTES }, 'A link has too much waiting');
+      this.close(link, 'closed', 'too many bytes are waiting');
+    }
+  }
+
+  /** Tells every peer, also those still shaking hands, where this broker now stands. */
+  announceMove(): void {
+    const message = hello(this.context.self);
+    for (const { wire } of this.connections) wire.send(message);
+  }
+
+  /** Sends heartbeats, and closes the links that have been idle for long enough. */
+  beat(now: number): void {
+    for (const link of [...this.byId.values()]) {
+      if (!link.connection) continue;
+      const needed = this.events.needs(link);
+      if (needed || link.used || link.buffered > 0) link.usedAt = now;
+      link.used = false;
+      if (now - link.usedAt >= this.context.timers.idleMs) this.close(link, 'closed', 'idle');
+      else link.connection.wire.send(needed ? HEARTBEAT_NEEDED : HEARTBEAT);
+    }
+  }
+
+  /**
+   * Closes what has been silent for too long, and says whether a link is suspect. The time for which
+   * this broker was itself held up does not count: what arrived meanwhile has not been read yet.
+   */
+  watch(now: number, heldUpMs: number): boolean {
+    const { timers, log } = this.context;
+    let anySuspect = false;
+    for (const connection of [...this.connections]) {
+      connection.heardAt = Math.min(now, connection.heardAt + heldUpMs);
+      const silentMs = now - connection.heardAt;
+      const { link } = connection;
+      if (link?.connection !== connection) {
+        if (silentMs >= timers.handshakeMs) this.drop(connection, 'closed', 'no handshake in time');
+      } else if (silentMs >= timers.deadMs) {
+        this.drop(connection, 'closed', 'silent for too long');
+      } else {
+        const suspect = silentMs >= timers.suspectMs;
+        if (suspect && !link.suspect) log.info({ peer: link.peer.id, silentMs }, 'A broker has gone quiet');
+        link.suspect = suspect;
+        anySuspect ||= suspect;
+      }
+    }
+    return anySuspect;
+  }
+
+  close(link: Link, ending: Ending, cause: string): void {
+    if (link.connection) this.drop(link.connection, ending, cause);
+    else this.end(link, ending, cause);
+  }
+
+  /** Every link is out of the table before the first is reported, so listeners cannot send on one. */
+  closeAll(cause: string): void {
+    const links = [...this.byId.values()];
+    const connections = [...this.connections];
+    this.byId.clear();
+    for (const connection of connections) this.release(connection);
+    for (const { report } of connections) report?.({ ending: 'closed', cause });
+    for (const link of links) this.end(link, 'closed', cause);
+  }
+
+  private connect(url: string): Connection {
+    const handler = this.handlerFor(() => connection);
+    const connection: Connection = { wire: this.dialSafely(url, handler), heardAt: this.context.clock.now() };
+    this.connections.add(connection);
+    connection.wire.send(hello(this.context.self));
+    return connection;
+  }
+
+  /** A URL is another broker's word, and a dialler may throw on one that it cannot parse. */
+  private dialSafely(url: string, handler: WireHandler): Wire {
+    try {
+      return this.dial(url, handler);
+    } catch (error) {
+      this.context.clock.soon(() => handler.closed(false, String(error)));
+      return { send() {}, close() {}, buffered: 0 };
+    }
+  }
+
+  private handlerFor(connection: () => Connection): WireHandler {
+    return {
+      frame: (bytes) => this.receive(connection(), bytes),
+      activity: () => void this.hear(connection()),
+      closed: (refused, cause) => {
+        this.events.beforeInput(this.context.clock.now());
+        this.drop(connection(), refused ? 'gone' : 'closed', cause);
+      },
+    };
+  }
+
+  /** Notes a sign of life, and says whether the connection is still open. */
+  private hear(connection: Connection): boolean {
+    const now = this.context.clock.now();
+    this.events.beforeInput(now);
+    if (connection.link?.connection === connection) connection.heardAt = now;
+    return this.connections.has(connection);
+  }
+
+  private receive(connection: Connection, frame: Uint8Array): void {
+    if (!this.hear(connection)) return;
+    if (frame.length === 1 && frame[0] <= HEARTBEAT_NEEDED[0]) {
+      if (connection.link && frame[0] === HEARTBEAT_NEEDED[0]) connection.link.used = true;
+      return;
+    }
+    try {
+      for (const message of decodeFrame(frame)) {
+        this.dispatch(connection, message);
+        if (!this.connections.has(connection)) return;
+      }
+    } catch (error) {
+      const cause = error instanceof Error ? error.message : String(error);
+      this.context.log.error({ peer: connection.peer?.id, cause, err: error }, 'Closed a link after a fault');
+      this.drop(connection, 'closed', cause);
+    }
+  }
+
+  private dispatch(connection: Connection, message: Message): void {
+    const { link, peer } = connection;
+    if (!link || !peer) {
+      this.greet(connection, readHello(message));
+    } else if (message.t === 'o.hello') {
+      connection.peer = { ...peer, point: readHello(message).point };
+      if (link.connection !== connection) return;
+      link.peer = connection.peer;
+      this.events.moved(link);
+    } else if (link.connection === connection) {
+      link.used = true;
+      this.events.message(message, link);
+    } else if (message.t === 'o.offer' && decides(this.context.self, peer)) {
+      if (link.connection && (message as Offer).linked) {
+        this.drop(connection, 'closed', 'duplicate');
+        return;
+      }
+      acceptOffer(connection);
+      this.establish(connection, link, peer);
+    } else if (message.t === 'o.accept' && connection.offered) {
+      this.establish(connection, link, peer);
+    } else {
+      throw malformed('a message came before the end of the handshake');
+    }
+  }
+
+  /** Files a connection under the peer that turns out to be at its other end. */
+  private greet(connection: Connection, peer: Peer): void {
+    const { self, log } = this.context;
+    const { link: intended, report } = connection;
+    if (intended && !sameProcess(intended.peer, peer)) {
+      this.drop(connection, 'gone', 'another broker answers at the address');
+      return;
+    }
+    const known = this.byId.get(peer.id);
+    if (sameProcess(peer, self)) {
+      connection.report = undefined;
+      this.release(connection);
+      report?.({ peer });
+      return;
+    }
+    if (peer.id === self.id || (known?.connection && known.peer.incarnation > peer.incarnation)) {
+      log.warn({ id: peer.id, url: peer.url }, 'Refused a broker whose id is in use');
+      this.drop(connection, 'closed', 'its id is in use');
+      return;
+    }
+    const link = known && sameProcess(known.peer, peer) ? known : new Link(peer);
+    Object.assign(connection, { link, peer, report: undefined });
+    link.attempts.add(connection);
+    this.byId.set(peer.id, link);
+    if (known && known !== link) this.end(known, 'gone', 'the broker has restarted');
+    offerNext(self, link);
+    report?.({ peer });
+  }
+
+  private establish(connection: Connection, intended: Link, peer: Peer): void {
+    // Dropping a stale connection moves this one to a new link.
+    if (intended.connection) this.drop(intended.connection, 'closed', 'the broker has reconnected');
+    const link = connection.link;
+    if (!link || !this.connections.has(connection)) return;
+    link.attempts.delete(connection);
+    link.connection = connection;
+    link.peer = peer;
+    connection.heardAt = this.context.clock.now();
+    offerNext(this.context.self, link);
+    link.flush();
+    this.events.up(link);
+  }
+
+  /** Closes one connection, and ends its link if it carried it or was its last hope. */
+  private drop(connection: Connection, ending: Ending, cause: string): void {
+    if (!this.release(connection)) return;
+    connection.report?.({ ending, cause });
+    const { link } = connection;
+    if (!link) return;
+    link.attempts.delete(connection);
+    if (link.connection === connection) {
+      this.passOnAttempts(link);
+      this.end(link, ending, cause);
+    } else if (link.connection || link.attempts.size > 0) offerNext(this.context.self, link);
+    else this.end(link, ending, cause);
+  }
+
+  /** Handshakes under way outlive a link, and become the start of the next. */
+  private passOnAttempts(link: Link): void {
+    if (link.attempts.size === 0) return;
+    const successor = new Link(link.peer);
+    for (const attempt of link.attempts) {
+      attempt.link = successor;
+      successor.attempts.add(attempt);
+    }
+    link.attempts.clear();
+    this.byId.set(link.peer.id, successor);
+  }
+
+  private release(connection: Connection): boolean {
+    if (!this.connections.delete(connection)) return false;
+    connection.wire.close();
+    return true;
+  }
+
+  private end(link: Link, ending: Ending, cause: string): void {
+    const { connection, peer } = link;
+    if (this.byId.get(peer.id) === link) this.byId.delete(peer.id);
+    if (connection) this.release(connection);
+    for (const attempt of link.attempts) this.release(attempt);
+    link.connection = undefined;
+    this.context.log.debug({ peer: peer.id, url: peer.url, ending, cause }, 'A link has ended');
+    this.events.ended(link, ending, connection !== undefined);
+  }
+}

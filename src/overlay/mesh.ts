@@ -1,0 +1,329 @@
+import type { Clock, Random } from '../protocol/clock.js';
+import { type Log, silentLog } from '../protocol/log.js';
+import { type CallOutcome, Calls, type Envelope, type Server } from './calls.js';
+import { type Message, unpackPeer } from './codec.js';
+import { Contacts } from './contacts.js';
+import type { Context } from './context.js';
+import type { Ending, Link } from './link.js';
+import { Links } from './links.js';
+import { isPeer, type Peer, type Point, pointFor, samePoint } from './peer.js';
+import { Repair } from './repair.js';
+import { type CheckMessage, type IntroduceMessage, readTable, type TableMessage } from './tables.js';
+import { DEFAULT_OVERLAY_TIMERS, type OverlayTimers } from './timers.js';
+import type { Dial, Wire, WireHandler } from './wire.js';
+
+export { MAX_FRAME_BYTES } from './codec.js';
+
+export interface MeshOptions {
+  id: string;
+  /** Where other brokers reach this one. */
+  url: string;
+  /** Derived from the id if absent. */
+  position?: Point;
+  /** Addresses of brokers in the mesh. They may include this broker's own. */
+  join: readonly string[];
+  clock: Clock;
+  random: Random;
+  dial: Dial;
+  log?: Log;
+  timers?: Partial<OverlayTimers>;
+}
+
+/** One broker's place in the Delaunay overlay, and its links to other brokers. It does no I/O. */
+export class Mesh {
+  private readonly context: Context;
+  private readonly links: Links;
+  private readonly calls: Calls;
+  private readonly repair: Repair;
+  private readonly contacts: Contacts;
+  private readonly handlers = new Map<string, (message: never, from: Peer) => void>();
+  private readonly changeListeners: (() => void)[] = [];
+  private readonly linkDownListeners: ((peerId: string) => void)[] = [];
+
+  private phase: 'new' | 'running' | 'stopped' = 'new';
+  private currentNeighbors: readonly Peer[] = [];
+  private hasJoined: boolean;
+  /** Set while rejoining after a freeze: when to conclude that nobody else is left. */
+  private rejoinBy: number | undefined;
+  /** What the listeners last heard of. */
+  private announced: readonly unknown[];
+
+  private beatAt = 0;
+  private checkAt = 0;
+  private tickDueAt = Number.POSITIVE_INFINITY;
+  private cancelTick = (): void => {};
+
+  constructor(options: MeshOptions) {
+    const { id, url, clock, random, log = silentLog, position = pointFor(id) } = options;
+    // The random digits tell apart two starts within a millisecond.
+    const incarnation = Math.floor(clock.now()) * 1000 + Math.floor(random() * 1000);
+    const self = { id, incarnation, url, position, point: position };
+    if (!isPeer(self)) throw new RangeError('A broker needs an id, a URL and a position of two numbers.');
+    this.context = { self, clock, random, log, timers: { ...DEFAULT_OVERLAY_TIMERS, ...options.timers } };
+    this.links = new Links(this.context, options.dial, {
+      beforeInput: (now) => this.recoverIfFrozen(now),
+      up: ({ peer }) => this.linkUp(peer),
+      moved: ({ peer }) => this.repair.linkChanged(peer),
+      message: (message, link) => this.receive(message, link),
+      ended: (link, ending, wasUp) => this.linkEnded(link, ending, wasUp),
+      needs: (link) => this.repair.candidates.has(link.peer.id) || this.calls.awaits(link),
+    });
+    this.calls = new Calls(clock, this.links, (task) => this.guard(task));
+    this.repair = new Repair(this.context, this.links, () => this.publish());
+    this.contacts = new Contacts(this.context, this.links, options.join, () => this.contactsChanged());
+    this.hasJoined = this.contacts.founder;
+    this.announced = [self, this.currentNeighbors, false, this.missing];
+  }
+
+  get self(): Peer {
+    return this.context.self;
+  }
+
+  /** The Delaunay neighbours whose link is up. A new array only when they or their `mutual` change. */
+  get neighbors(): readonly Peer[] {
+    return this.currentNeighbors;
+  }
+
+  /** The neighbour exchange has finished, or there is nobody to join. False from a freeze to the rejoin. */
+  get joined(): boolean {
+    return this.hasJoined && !this.wasFrozen(this.context.clock.now());
+  }
+
+  /** Ex-neighbours that neither left nor refused a connection, and have not come back. */
+  get missing(): readonly Peer[] {
+    return this.contacts.missing;
+  }
+
+  start(): void {
+    if (this.phase !== 'new') return;
+    const { clock, random, timers } = this.context;
+    this.phase = 'running';
+    this.beatAt = clock.now();
+    this.checkAt = clock.now() + random() * timers.checkMs;
+    this.tickWithin(0);
+    this.publish();
+  }
+
+  /** Takes a connection that another broker has opened. */
+  accept(wire: Wire): WireHandler {
+    if (this.phase !== 'stopped') return this.links.accept(wire);
+    wire.close();
+    return { frame() {}, activity() {}, closed() {} };
+  }
+
+  /** Hands the neighbours to each other, sends what is queued, and stops. */
+  leave(): void {
+    this.repair.leave();
+    this.links.flush();
+    this.stop();
+  }
+
+  /** Closes every link without a word. Open calls fail, and listeners hear nothing more. */
+  stop(): void {
+    this.phase = 'stopped';
+    this.hasJoined = false;
+    this.currentNeighbors = [];
+    this.cancelTick();
+    this.repair.stop();
+    this.links.closeAll('this broker is stopping');
+  }
+
+  /** `neighbors`, `self`, `joined` or `missing` has changed. */
+  onChange(listener: () => void): void {
+    this.changeListeners.push(listener);
+  }
+
+  /** A link that was up has closed, so messages may be lost. Precedes any message of a newer link. */
+  onLinkDown(listener: (peerId: string) => void): void {
+    this.linkDownListeners.push(listener);
+  }
+
+  /** Sets the handler of a message type. If it throws, the link that the message came on is closed. */
+  handle<M>(type: string, handler: (message: M, from: Peer) => void): void {
+    this.handlers.set(type, handler);
+  }
+
+  /** Sends in order, dialling if there is no link. Throws if the message is over `MAX_FRAME_BYTES`. */
+  send<M extends Message>(to: Peer, message: M): void {
+    if (this.phase !== 'stopped') this.links.send(to, message);
+  }
+
+  /** Sets the handler of a request type. It may reply later. */
+  serve<Q, A>(type: string, handler: Server<Q, A>): void {
+    this.calls.serve(type, handler);
+  }
+
+  /** Sends a request, in order with messages. `done` runs exactly once, and never before this returns. */
+  call<A>(to: Peer, request: Message, timeoutMs: number, done: (outcome: CallOutcome<A>) => void): void {
+    const finish = done as (outcome: CallOutcome<unknown>) => void;
+    if (this.phase === 'stopped') this.calls.failSoon(finish, 'closed');
+    else this.calls.call(to, request, timeoutMs, finish);
+  }
+
+  /** Bytes sent to a peer that the network has not taken yet. */
+  buffered(peerId: string): number {
+    return this.links.get(peerId)?.buffered ?? 0;
+  }
+
+  private receive(message: Message, link: Link): void {
+    const { peer } = link;
+    switch (message.t) {
+      case 'o.call':
+        this.calls.receiveCall(message as Envelope, link);
+        break;
+      case 'o.reply':
+        this.calls.receiveReply(message as Envelope, link);
+        break;
+      case 'o.table':
+        this.repair.receiveTable(peer, readTable(message as TableMessage));
+        break;
+      case 'o.check':
+        this.repair.receiveCheck(peer, message as CheckMessage);
+        break;
+      case 'o.introduce':
+        this.repair.consider(unpackPeer((message as IntroduceMessage).peer));
+        break;
+      case 'o.leave':
+        this.repair.bury(peer, readTable(message as TableMessage));
+        this.links.close(link, 'left', 'the broker has left');
+        break;
+      default:
+        this.handlers.get(message.t)?.(message as never, peer);
+    }
+  }
+
+  private linkUp(peer: Peer): void {
+    this.contacts.meet(peer);
+    this.repair.linkChanged(peer);
+    this.announce();
+  }
+
+  private linkEnded(link: Link, ending: Ending, wasUp: boolean): void {
+    const { peer } = link;
+    this.calls.abandon(link, ending === 'gone' ? 'gone' : 'closed');
+    if (this.phase === 'stopped') return;
+    this.repair.bury(peer);
+    if (!wasUp) return;
+    if (this.currentNeighbors.some(({ id }) => id === peer.id)) {
+      this.context.log.info({ peer: peer.id, url: peer.url, ending }, 'Lost a neighbour');
+      this.currentNeighbors = this.currentNeighbors.filter(({ id }) => id !== peer.id);
+      for (const neighbor of this.currentNeighbors) {
+        neighbor.mutual = neighbor.mutual?.filter((point) => !samePoint(point, peer.point));
+      }
+      this.contacts.lose(peer, ending);
+      this.tickWithin(0);
+    }
+    for (const listener of this.linkDownListeners) this.guard(() => listener(peer.id));
+    this.announce();
+  }
+
+  private contactsChanged(): void {
+    if (this.phase !== 'running') return;
+    this.tickWithin(this.context.timers.fastMs);
+    this.updateJoined();
+    this.announce();
+  }
+
+  /** Brings the public view up to date with the repair step that has just run. */
+  private publish(): void {
+    const { ring, candidates } = this.repair;
+    const before = this.currentNeighbors;
+    let changed = ring.length !== before.length;
+    for (const neighbor of ring) {
+      const table = candidates.get(neighbor.id)?.table ?? [];
+      const mutual = ring
+        .filter(({ id }) => table.some((listed) => listed.id === id))
+        .map(({ point }) => point);
+      const held = before.includes(neighbor) ? neighbor.mutual : undefined;
+      if (held?.length === mutual.length && mutual.every((point) => held.includes(point))) continue;
+      neighbor.mutual = mutual;
+      changed = true;
+    }
+    if (changed) this.currentNeighbors = [...ring];
+    if (!this.repair.settled) this.tickWithin(this.context.timers.heartbeatMs / 2);
+    this.updateJoined();
+    this.announce();
+  }
+
+  private updateJoined(): void {
+    if (this.hasJoined || this.phase !== 'running' || !this.repair.settled) return;
+    const nobodyLeft =
+      this.rejoinBy !== undefined && (this.context.clock.now() >= this.rejoinBy || this.contacts.exhausted);
+    const exchanged = this.currentNeighbors.length > 0;
+    this.hasJoined = exchanged || nobodyLeft || (this.rejoinBy === undefined && this.contacts.founder);
+    if (!this.hasJoined) return;
+    this.rejoinBy = undefined;
+    this.context.log.info({ neighbors: this.currentNeighbors.length }, 'Joined the mesh');
+  }
+
+  private announce(): void {
+    const state = [this.self, this.currentNeighbors, this.hasJoined, this.missing];
+    if (this.phase === 'stopped' || state.every((part, i) => part === this.announced[i])) return;
+    this.announced = state;
+    for (const listener of this.changeListeners) this.guard(listener);
+  }
+
+  /** The repair loop. It runs with the heartbeat at rest, and sooner when something is due. */
+  private tick(): void {
+    const { clock, timers } = this.context;
+    const now = clock.now();
+    const heldUpMs = Math.max(0, now - this.tickDueAt);
+    this.tickDueAt = Number.POSITIVE_INFINITY;
+    this.recoverIfFrozen(now);
+    const suspicious = this.links.watch(now, heldUpMs);
+    this.repair.tick(now);
+    // Timers may fire a little early, and a heartbeat should not wait a further turn for that.
+    if (now - this.beatAt >= timers.heartbeatMs * 0.99) {
+      this.beatAt = now;
+      this.links.beat(now);
+      if (now >= this.checkAt) {
+        this.checkAt = now + timers.checkMs - timers.heartbeatMs / 2;
+        this.repair.check(now);
+      }
+    }
+    if (this.phase !== 'running') return;
+    const untilProbe = this.contacts.tick(now, this.currentNeighbors, this.hasJoined);
+    const untilRepair = suspicious || !this.repair.settled ? timers.fastMs : Number.POSITIVE_INFINITY;
+    this.tickWithin(Math.min(Math.max(1, untilProbe), untilRepair, this.beatAt + timers.heartbeatMs - now));
+    this.updateJoined();
+    this.announce();
+  }
+
+  private tickWithin(ms: number): void {
+    const { clock } = this.context;
+    if (this.phase !== 'running' || clock.now() + ms >= this.tickDueAt) return;
+    this.cancelTick();
+    this.tickDueAt = clock.now() + ms;
+    this.cancelTick = clock.after(ms, () => this.tick());
+  }
+
+  private wasFrozen(now: number): boolean {
+    return this.phase === 'running' && now - this.beatAt > this.context.timers.deadMs;
+  }
+
+  /** After a freeze the others have given this broker up, and what waits in its sockets is stale. */
+  private recoverIfFrozen(now: number): void {
+    if (!this.wasFrozen(now)) return;
+    const { log, timers } = this.context;
+    log.warn({ frozenMs: Math.round(now - this.beatAt) }, 'This broker was frozen, and rejoins the mesh');
+    if (this.hasJoined || this.rejoinBy !== undefined) this.rejoinBy = now + timers.handshakeMs;
+    this.beatAt = now;
+    this.hasJoined = false;
+    this.repair.settled = false;
+    const neighbors = this.currentNeighbors;
+    this.currentNeighbors = [];
+    for (const peer of neighbors) this.contacts.lose(peer, 'closed');
+    this.links.closeAll('this broker was frozen');
+    this.announce();
+    this.repair.settle();
+    this.tickWithin(0);
+  }
+
+  private guard(task: () => void): void {
+    try {
+      task();
+    } catch (error) {
+      this.context.log.error({ err: error }, 'A listener of the mesh has thrown');
+    }
+  }
+}

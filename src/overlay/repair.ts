@@ -1,0 +1,250 @@
+import type { Context } from './context.js';
+import { delaunayNeighbors, nearest } from './geometry.js';
+import type { Links } from './links.js';
+import { type Peer, samePoint, sameProcess, separatedPoint } from './peer.js';
+import { type CheckMessage, digestOf, introduction, tableFor, tableMessage } from './tables.js';
+
+/** Past this many candidates, the surplus is passed on before another is taken. */
+const MAX_CANDIDATES = 2048;
+/** Past these many, the oldest is forgotten. */
+const MAX_TOMBSTONES = 256;
+const MAX_BEQUESTS = 32;
+
+export interface Candidate {
+  /** Hearsay until the link is up; from then on, the peer's own word. */
+  peer: Peer;
+  /** Its neighbours, as it last reported them. */
+  table?: readonly Peer[];
+  /** The digest of the table that it holds of us, if it holds one. */
+  told?: number;
+  /** When we began to wait for its link. */
+  dialledAt?: number;
+}
+
+/**
+ * Finds and keeps this broker's Delaunay neighbours (Lee and Lam §3). Joining, leaving, failure and
+ * the merging of meshes are all one step, `settle`, which recomputes everything from the candidates:
+ *
+ * - link to those that are neighbours among all the brokers heard of;
+ * - tell each neighbour who the others are, whenever that changes;
+ * - introduce every other candidate to the neighbour nearest to it, and forget it.
+ *
+ * The last rule is the greedy routing of a join. It also means that no edge is dropped without a
+ * shorter one taking its place, so a connected mesh stays connected however wrong its tables are.
+ * Tables list only live links, so a dead broker is gossiped no longer than it takes to notice.
+ */
+export class Repair {
+  readonly candidates = new Map<string, Candidate>();
+  /** The Delaunay neighbours among the candidates whose link is up, in order around this broker. */
+  ring: readonly Peer[] = [];
+  /** Every neighbour that we have heard of is linked and has sent its table. */
+  settled = true;
+  /** Brokers that could not be reached. Hearsay about them is ignored for a while; a link is not. */
+  private readonly tombstones = new Map<string, { peer: Peer; until: number }>();
+  /** The last tables of lost neighbours, which name the brokers across the hole. */
+  private bequests: { table: readonly Peer[]; until: number }[] = [];
+  private twinSeenAt = Number.NEGATIVE_INFINITY;
+  private scheduled = false;
+  private stopped = false;
+
+  constructor(
+    private readonly context: Context,
+    private readonly links: Links,
+    private readonly onSettle: () => void,
+  ) {}
+
+  /** Takes charge of a broker: it becomes a neighbour or is passed on. */
+  consider(peer: Peer): Candidate | undefined {
+    if (peer.id === this.context.self.id) return undefined;
+    if (this.candidates.size >= MAX_CANDIDATES) this.settle();
+    let candidate = this.candidates.get(peer.id);
+    if (!candidate || (candidate.peer.incarnation < peer.incarnation && !this.links.linked(peer.id))) {
+      if (this.isBuried(peer) || this.candidates.size >= MAX_CANDIDATES) return undefined;
+      candidate = { peer };
+      this.candidates.set(peer.id, candidate);
+      this.settleSoon();
+    }
+    return candidate;
+  }
+
+  receiveTable(from: Peer, table: readonly Peer[]): void {
+    const { self } = this.context;
+    const listsUs = table.some(({ id }) => id === self.id);
+    // A table that leaves us out is a refusal. Answering it with our own would never end.
+    const candidate = listsUs ? this.consider(from) : this.candidates.get(from.id);
+    if (!candidate) return;
+    candidate.table = table;
+    // What a new neighbour sends next should find it among our neighbours.
+    if (listsUs && !this.ring.includes(from)) this.settle();
+    else this.settleSoon();
+  }
+
+  receiveCheck(from: Peer, { digest }: CheckMessage): void {
+    const candidate = this.consider(from);
+    if (!candidate || candidate.told === digest) return;
+    candidate.told = undefined;
+    this.settleSoon();
+  }
+
+  linkChanged(peer: Peer): void {
+    if (samePoint(peer.position, this.context.self.position)) {
+      this.twinSeenAt = this.context.clock.now();
+      this.moveTo(separatedPoint(this.context.self));
+    }
+    if (this.tombstones.delete(peer.id)) this.consider(peer);
+    if (this.candidates.has(peer.id)) this.settleSoon();
+  }
+
+  /** Gives up on a candidate whose link has ended or cannot be made. */
+  bury(peer: Peer, table = this.candidates.get(peer.id)?.table): void {
+    const { clock, timers } = this.context;
+    const candidate = this.candidates.get(peer.id);
+    if (!candidate || !sameProcess(candidate.peer, peer)) return;
+    this.candidates.delete(peer.id);
+    this.tombstones.set(peer.id, { peer, until: clock.now() + timers.tombstoneMs });
+    const [oldest] = this.tombstones.keys();
+    if (this.tombstones.size > MAX_TOMBSTONES) this.tombstones.delete(oldest);
+    if (table) {
+      const bequest = { table, until: clock.now() + timers.deadMs };
+      this.bequests = [...this.bequests.slice(1 - MAX_BEQUESTS), bequest];
+    }
+    this.settleSoon();
+  }
+
+  /** Expires what is old, and looks past candidates that are slow to answer. Their dials go on. */
+  tick(now: number): void {
+    for (const [id, { until }] of this.tombstones) {
+      if (until > now) continue;
+      this.tombstones.delete(id);
+      this.settleSoon();
+    }
+    if (this.bequests.length > 0) this.bequests = this.bequests.filter(({ until }) => until > now);
+    for (const { peer, dialledAt } of this.candidates.values()) {
+      if (dialledAt !== undefined && now - dialledAt >= this.context.timers.heartbeatMs) this.bury(peer);
+    }
+  }
+
+  /** Trusts nothing derived: recomputes it, and has each neighbour confirm its table. */
+  check(now: number): void {
+    const { self, timers } = this.context;
+    if (!samePoint(self.point, self.position)) {
+      const isTwin = (peer: Peer): boolean => peer.id !== self.id && samePoint(peer.position, self.position);
+      const near = [...this.candidates.values()].flatMap(({ peer, table = [] }) => [peer, ...table]);
+      if (near.some(isTwin)) this.twinSeenAt = now;
+      else if (now - this.twinSeenAt > timers.deadMs) this.moveTo(self.position);
+    }
+    this.settle();
+    for (const peer of this.ring) {
+      const table = this.candidates.get(peer.id)?.table;
+      const message: CheckMessage = { t: 'o.check', digest: table ? digestOf(table) : -1 };
+      this.links.send(peer, message);
+    }
+  }
+
+  /** Hands the neighbours to each other. */
+  leave(): void {
+    const { point } = this.context.self;
+    for (const peer of this.links.linkedPeers()) {
+      this.links.send(peer, tableMessage('o.leave', tableFor(point, this.ring, peer.point)));
+    }
+  }
+
+  stop(): void {
+    this.stopped = true;
+    this.ring = [];
+    this.candidates.clear();
+  }
+
+  settle(): void {
+    if (this.stopped) return;
+    this.scheduled = false;
+    const { self, clock } = this.context;
+    const known = this.everyoneHeardOf();
+    const wanted = delaunayNeighbors(self.point, known);
+    // Geometry cannot place a broker on our own point. Meeting it moves us both apart.
+    const twin = known.find(({ point }) => samePoint(point, self.point));
+    if (twin) wanted.push(twin);
+    for (const peer of wanted) {
+      const candidate = this.candidates.get(peer.id) ?? { peer };
+      candidate.peer = peer;
+      this.candidates.set(peer.id, candidate);
+      if (this.links.linked(peer.id)) continue;
+      candidate.dialledAt ??= clock.now();
+      this.links.open(peer);
+    }
+
+    const isLinked = ({ id }: Peer): boolean => this.links.linked(id) !== undefined;
+    const complete = !twin && wanted.every(isLinked);
+    // Until a better neighbour's link is up, the one that it displaces stays in service.
+    const inService = (): Peer[] => [...this.candidates.values()].map(({ peer }) => peer).filter(isLinked);
+    this.ring = complete ? wanted : delaunayNeighbors(self.point, inService());
+    this.settled = complete && wanted.every(({ id }) => this.candidates.get(id)?.table);
+
+    for (const [id, candidate] of this.candidates) {
+      const { peer } = candidate;
+      if (isLinked(peer)) this.tell(candidate);
+      if (wanted.includes(peer) || this.ring.includes(peer)) continue;
+      this.candidates.delete(id);
+      this.passOn(peer, wanted);
+    }
+    this.onSettle();
+  }
+
+  /** The candidates and the brokers in their tables, each in its most trustworthy description. */
+  private everyoneHeardOf(): Peer[] {
+    const known = new Map<string, Peer>();
+    const add = (heard: Peer): void => {
+      const held = known.get(heard.id);
+      if ((held && held.incarnation >= heard.incarnation) || heard.id === this.context.self.id) return;
+      const peer = this.links.linked(heard.id) ?? heard;
+      if (!this.isBuried(peer)) known.set(peer.id, peer);
+    };
+    for (const candidate of this.candidates.values()) {
+      const linked = this.links.linked(candidate.peer.id);
+      if (linked) {
+        candidate.peer = linked;
+        candidate.dialledAt = undefined;
+      }
+      add(candidate.peer);
+    }
+    for (const { table } of this.candidates.values()) table?.forEach(add);
+    for (const { table } of this.bequests) table.forEach(add);
+    return [...known.values()];
+  }
+
+  private isBuried(peer: Peer): boolean {
+    const tombstone = this.tombstones.get(peer.id);
+    return tombstone !== undefined && sameProcess(tombstone.peer, peer) && !this.links.linked(peer.id);
+  }
+
+  /** Sends our table unless the candidate has it. To a non-neighbour it shows who stands in between. */
+  private tell(candidate: Candidate): void {
+    const table = tableFor(this.context.self.point, this.ring, candidate.peer.point);
+    const digest = digestOf(table);
+    if (candidate.told === digest) return;
+    candidate.told = digest;
+    this.links.send(candidate.peer, tableMessage('o.table', table));
+  }
+
+  /** A broker that is not our neighbour is nearer to one that is (Lee and Lam, theorem 1). */
+  private passOn(peer: Peer, wanted: readonly Peer[]): void {
+    const hop = nearest(peer.point, wanted);
+    if (!hop || this.candidates.get(hop.id)?.table?.some((listed) => sameProcess(listed, peer))) return;
+    this.links.send(hop, introduction(peer));
+  }
+
+  private moveTo(point: Peer['point']): void {
+    if (samePoint(point, this.context.self.point)) return;
+    this.context.self = { ...this.context.self, point };
+    this.links.announceMove();
+    this.settleSoon();
+  }
+
+  private settleSoon(): void {
+    if (this.scheduled) return;
+    this.scheduled = true;
+    this.context.clock.soon(() => {
+      if (this.scheduled) this.settle();
+    });
+  }
+}
