@@ -11,8 +11,8 @@ export class Fence implements Within {
   constructor(
     readonly lon: string,
     readonly lat: string,
-    private readonly shape: Shape,
-    private readonly metres: number,
+    readonly shape: Shape,
+    readonly metres: number,
   ) {}
 
   get kind(): 'within' {

@@ -13,8 +13,8 @@ export interface Shape {
 /** The centre of a circle. */
 export class Point implements Shape {
   constructor(
-    private readonly lon: number,
-    private readonly lat: number,
+    readonly lon: number,
+    readonly lat: number,
   ) {}
 
   get extent(): Extent {
@@ -32,8 +32,8 @@ export class Polygon implements Shape {
   private readonly rings: Ring[];
 
   /** Each ring ends with its first vertex. */
-  constructor(rings: readonly Vertex[][]) {
-    this.rings = rings.map((ring) => new Ring(ring));
+  constructor(readonly vertices: readonly Vertex[][]) {
+    this.rings = vertices.map((ring) => new Ring(ring));
     this.extent = this.rings[0].extent;
   }
 

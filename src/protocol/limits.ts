@@ -13,6 +13,8 @@ export const DEFAULT_LIMITS = {
   nameLength: 512,
   subscriptionsPerConnection: 1_000_000,
   subscriptions: 4_000_000,
+  /** Sets of subscriptions with a cursor of their own on one connection: at least one for each stream. */
+  groups: 20_000,
   /** Streams in use on one broker. */
   streams: 10_000,
   connections: 50_000,
@@ -29,7 +31,7 @@ export const DEFAULT_LIMITS = {
   /** Events in one query result. */
   queryResults: 100_000,
   /** Keys in view of one tracking subscription. */
-  trackedKeys: 1_000_000,
+  trackedKeys: 250_000,
   /** Queries that one connection may have open. */
   openQueries: 1024,
   /** Boxes in the summary that a broker reports for one tree. */

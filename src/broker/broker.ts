@@ -1,0 +1,238 @@
+import { Mesh } from '../overlay/mesh.js';
+import type { Point } from '../overlay/peer.js';
+import type { OverlayTimers } from '../overlay/timers.js';
+import type { Dial, Wire, WireHandler } from '../overlay/wire.js';
+import type { Clock, Random } from '../protocol/clock.js';
+import { RangecastError } from '../protocol/errors.js';
+import { DEFAULT_LIMITS, DEFAULT_TIMERS, type Limits, type Timers } from '../protocol/limits.js';
+import { type Log, silentLog } from '../protocol/log.js';
+import type { Format } from '../protocol/messages.js';
+import type { Context, Counters } from '../routing/context.js';
+import type { Journal } from '../routing/journal.js';
+import { Channels } from './channels.js';
+import type { ClientHandler, ClientSocket } from './connection.js';
+import type { Authenticate, Grant } from './grant.js';
+import { Publications } from './publications.js';
+import { Session, type SessionHost } from './session.js';
+import { StoppableClock } from './stoppable-clock.js';
+import { type BrokerSurvey, surveyor } from './survey.js';
+
+export type { BrokerSurvey };
+
+/** A leaving broker serves replay until nobody has asked for this long. */
+const LINGER = 1000;
+const DRAIN_POLL = 10;
+
+export interface BrokerOptions {
+  id: string;
+  url: string;
+  position?: Point;
+  join: readonly string[];
+  clock: Clock;
+  random: Random;
+  dial: Dial;
+  log?: Log;
+  limits?: Partial<Limits>;
+  timers?: Partial<Timers>;
+  overlayTimers?: Partial<OverlayTimers>;
+  journal?: Journal;
+  /** Without it, every client may do everything. */
+  authenticate?: Authenticate;
+}
+
+export interface BrokerStatus {
+  id: string;
+  url: string;
+  position: Point;
+  ready: boolean;
+  neighbors: { id: string; url: string; position: Point }[];
+  counters: Counters;
+  gauges: Record<
+    'connections' | 'subscriptions' | 'streams' | 'sources' | 'keys' | 'valueBytes' | 'logBytes',
+    number
+  >;
+}
+
+/** A whole broker, without I/O: sockets and the simulator drive it through the same few calls. */
+export class Broker implements SessionHost {
+  readonly context: Context;
+  readonly channels: Channels;
+  readonly publications: Publications;
+  readonly authenticate: Authenticate | undefined;
+  readonly survey: (done: (brokers: BrokerSurvey[]) => void) => void;
+  draining = false;
+  urls: string[] = [];
+  private readonly sessions = new Set<Session>();
+  /** It has caught up with its neighbours since it last joined. */
+  private caughtUp = false;
+  private readonly clock: StoppableClock;
+  private nextTending = 0;
+  /** Who waits for the broker to have stopped. */
+  private readonly onHalt: (() => void)[] = [];
+
+  constructor(options: BrokerOptions) {
+    const { id, url, position, join, random, dial, journal, log = silentLog } = options;
+    const clock = new StoppableClock(options.clock);
+    this.clock = clock;
+    const mesh = new Mesh({
+      id,
+      url,
+      position,
+      join,
+      clock: options.clock,
+      random,
+      dial,
+      log,
+      timers: options.overlayTimers,
+    });
+    const counters = {
+      published: 0,
+      delivered: 0,
+      forwarded: 0,
+      received: 0,
+      wasted: 0,
+      replayed: 0,
+      gaps: 0,
+      refused: 0,
+      slowClosed: 0,
+    };
+    const limits = { ...DEFAULT_LIMITS, ...options.limits };
+    const timers = { ...DEFAULT_TIMERS, ...options.timers };
+    this.context = { clock, random, log, limits, timers, mesh, journal, counters };
+    this.authenticate = options.authenticate;
+    this.channels = new Channels(this.context);
+    this.publications = new Publications(this.channels.router);
+    this.survey = surveyor(this.context, this.channels.router.forest);
+  }
+
+  get serving(): boolean {
+    const { router, values } = this.channels;
+    this.caughtUp =
+      this.context.mesh.joined && (this.caughtUp || (router.directory.synced && values.handedOver));
+    return this.caughtUp;
+  }
+
+  /** It has joined, knows who publishes and what it owns, and is not leaving. */
+  get ready(): boolean {
+    return this.serving && !this.draining;
+  }
+
+  start(): void {
+    this.context.mesh.start();
+    this.repair();
+  }
+
+  acceptPeer(wire: Wire): WireHandler {
+    return this.context.mesh.accept(wire);
+  }
+
+  /** Without a grant, a broker that authenticates waits for a token in `hello` or `auth`. */
+  acceptClient(socket: ClientSocket, format: Format, grant?: Grant): ClientHandler {
+    const { connections } = this.context.limits;
+    const session = new Session(this, socket, format, grant);
+    if (this.sessions.size >= connections) this.forgetEnded();
+    if (this.draining)
+      session.expel(new RangecastError('draining', 'This broker is leaving. Connect to another.'));
+    else if (this.sessions.size < connections) this.sessions.add(session);
+    else
+      session.expel(
+        new RangecastError('too_many', `This broker has its limit of ${connections} connections.`),
+      );
+    return session;
+  }
+
+  status(): BrokerStatus {
+    const { mesh, counters } = this.context;
+    const { router, values, subscriptions, streams } = this.channels;
+    const { id, url, position } = mesh.self;
+    this.forgetEnded();
+    return {
+      id,
+      url,
+      position,
+      ready: this.ready,
+      neighbors: mesh.neighbors.map((peer) => ({ id: peer.id, url: peer.url, position: peer.position })),
+      counters: { ...counters },
+      gauges: {
+        connections: this.sessions.size,
+        subscriptions,
+        streams: new Set([...streams, ...router.sources.streams, ...values.store.tables.keys()]).size,
+        sources: router.sources.size,
+        keys: values.store.size,
+        valueBytes: values.store.bytes,
+        logBytes: router.sources.logBytes,
+      },
+    };
+  }
+
+  /**
+   * Leaves without loss: answers the publishes in hand, hands over its values, ends its sources, sends
+   * its clients on, and stays for as long as others read its logs. Each wait ends at the deadline.
+   */
+  drain(done: () => void): void {
+    const { clock, timers, mesh } = this.context;
+    const { router, values } = this.channels;
+    if (this.clock.stopped) done();
+    else this.onHalt.push(done);
+    if (this.draining) return;
+    const deadline = clock.now() + timers.drain;
+    const when = (condition: () => boolean, next: () => void): void => {
+      if (condition() || clock.now() >= deadline) next();
+      else clock.after(DRAIN_POLL, () => when(condition, next));
+    };
+    const leave = (): void => {
+      mesh.leave();
+      this.halt();
+    };
+    const linger = (): void => {
+      const endedAt = clock.now();
+      router.sources.endAll();
+      for (const session of this.sessions) session.release();
+      const needless = router.sources.size === 0 || mesh.neighbors.length === 0;
+      when(() => needless || clock.now() > Math.max(endedAt, router.service.askedAt) + LINGER, leave);
+    };
+    const retire = (): void => {
+      let retired = false;
+      values.retire(() => {
+        retired = true;
+      });
+      when(() => retired, linger);
+    };
+    this.draining = true;
+    when(() => !this.serving || [...this.sessions].every((session) => session.idle), retire);
+  }
+
+  /** Stops at once, as a crash would. */
+  stop(): void {
+    this.context.mesh.stop();
+    this.halt();
+  }
+
+  private halt(): void {
+    for (const session of this.sessions) session.release();
+    this.draining = true;
+    this.clock.stop();
+    for (const done of this.onHalt.splice(0)) done();
+  }
+
+  /** The repair loop: rechecks everything above the overlay that is derived from something else. */
+  private repair(): void {
+    const { clock, timers, mesh } = this.context;
+    clock.after(timers.repair, () => this.repair());
+    this.channels.repair();
+    const urls = mesh.neighbors.map(({ url }) => url);
+    if (urls.length > 0 && urls.join() !== this.urls.join()) {
+      this.urls = urls;
+      for (const session of this.sessions) if (session.greeted) session.outbox.send({ op: 'peers', urls });
+    }
+    const now = clock.now();
+    if (now < this.nextTending) return;
+    this.nextTending = now + timers.clientBeat / 2 - timers.repair;
+    this.forgetEnded();
+    for (const session of this.sessions) session.tend(now);
+  }
+
+  private forgetEnded(): void {
+    for (const session of this.sessions) if (session.ended && session.idle) this.sessions.delete(session);
+  }
+}

@@ -1,0 +1,113 @@
+import type { Cursor, GapReason } from '../protocol/messages.js';
+import type { Context } from '../routing/context.js';
+import type { Journal } from '../routing/journal.js';
+import type { Sink } from '../routing/lane.js';
+import type { Router } from '../routing/router.js';
+import type { Run } from '../routing/run.js';
+import { Sequencer } from '../routing/sequencer.js';
+import { encodeChange } from '../summary/delta.js';
+import { regionsOf } from '../summary/region.js';
+import { Audience, reportGap } from './audience.js';
+import type { Outbox } from './outbox.js';
+
+/** Replay waits while this much is on its way to the client, so a slow one can catch up at its own pace. */
+const PACE_BYTES = 1024 * 1024;
+const PACE_POLL = 5;
+/** A group with more subscriptions is sent everything, and filters it here. */
+const MAX_WANTED = 2000;
+
+/** A resuming group's own way through a stream, from its cursor to the present. */
+export class CatchUp implements Sink {
+  readonly audience = new Audience();
+  /** The whole group has subscribed. Those that join later start at the present. */
+  complete = false;
+  /** Absent until the whole group is active. */
+  sequencer: Sequencer | undefined;
+  readonly since = Number.NEGATIVE_INFINITY;
+  /** Whether the sources that only the journal knows have been looked up. */
+  private history: 'due' | 'running' | 'known' = 'due';
+  private pacing = false;
+  private stopped = false;
+
+  constructor(
+    private readonly context: Context,
+    private readonly router: Router,
+    private readonly stream: string,
+    private readonly outbox: Outbox,
+    private readonly from: Cursor,
+  ) {}
+
+  /** It keeps the original time, so a second resume also looks that far back for what may be missing. */
+  get cursor(): Cursor {
+    return { ...this.from, ...this.sequencer?.positions() };
+  }
+
+  get congested(): boolean {
+    if (this.stopped) return true;
+    if (this.outbox.pending < Math.min(PACE_BYTES, this.context.limits.pendingBytes / 4)) return false;
+    if (!this.pacing) {
+      this.pacing = true;
+      this.context.clock.after(PACE_POLL, () => {
+        this.pacing = false;
+        this.sequencer?.pump();
+      });
+    }
+    return true;
+  }
+
+  start(): void {
+    const { context, router, from } = this;
+    if (this.sequencer !== undefined || this.stopped) return;
+    this.sequencer = new Sequencer(context, router, this.stream, this, from);
+    if (context.journal === undefined) this.learnHistory([], router.directory.knownSince);
+    this.advance(undefined);
+  }
+
+  stop(): void {
+    this.stopped = true;
+  }
+
+  /** Goes on replaying. Returns true once `live` has taken over. */
+  advance(live: Sequencer | undefined): boolean {
+    const { sequencer, context } = this;
+    if (sequencer === undefined) return false;
+    if (this.history === 'due' && context.journal) this.readHistory(context.journal);
+    if (this.history === 'known' && live?.absorb(sequencer)) return true;
+    sequencer.pump();
+    return false;
+  }
+
+  wanted(): Uint8Array | undefined {
+    if (this.audience.index.size > MAX_WANTED) return undefined;
+    const regions = this.audience.members.flatMap(({ filter }) => regionsOf(filter));
+    const added = [...new Map(regions.map((region) => [region.id, region])).values()];
+    return added.length > MAX_WANTED ? undefined : encodeChange({ added, removed: [] });
+  }
+
+  deliver(source: string, run: Run, after: number, time: number, used: Uint8Array | undefined): void {
+    this.audience.deliver(source, run, after, time, used);
+  }
+
+  gap(reason: GapReason, until: number): void {
+    reportGap(this.audience.members, reason, until);
+  }
+
+  replayed(): void {}
+
+  private readHistory(journal: Journal): void {
+    this.history = 'running';
+    Promise.all([journal.sources(this.stream, this.from.floor), journal.keptSince()]).then(
+      ([sources, keptSince]) => this.learnHistory(sources, keptSince),
+      () => {
+        this.history = 'due';
+      },
+    );
+  }
+
+  /** Before `knownSince`, whole sources may have come and gone without a trace. */
+  private learnHistory(sources: readonly string[], knownSince: number): void {
+    this.history = 'known';
+    if (this.from.time < knownSince) this.gap('cursor_expired', knownSince);
+    for (const source of sources) this.sequencer?.notice(source);
+  }
+}

@@ -1,0 +1,127 @@
+import type { GapReason } from '../protocol/messages.js';
+import type { Context } from '../routing/context.js';
+import type { Interest } from '../routing/interest.js';
+import type { Sink } from '../routing/lane.js';
+import type { Router } from '../routing/router.js';
+import type { Batch, Run } from '../routing/run.js';
+import { Sequencer } from '../routing/sequencer.js';
+import type { Queries } from '../state/queries.js';
+import { Snapshots } from '../state/snapshots.js';
+import { Tracking } from '../state/tracking.js';
+import { Audience, reportGap } from './audience.js';
+import type { Group } from './group.js';
+import type { Subscription } from './subscription.js';
+
+const CURSOR_PERIOD = 5000;
+
+/** One stream's subscribers on this broker, and the order in which its events reach them. */
+export class Channel implements Sink {
+  readonly sequencer: Sequencer;
+  readonly audience = new Audience();
+  readonly tracking: Tracking;
+  readonly snapshots: Snapshots;
+  readonly groups = new Set<Group>();
+  /** A live client never slows the stream. */
+  readonly congested = false;
+  since = Number.POSITIVE_INFINITY;
+  private readonly resuming = new Set<Group>();
+  private readonly tracked = new Set<Subscription>();
+  private nextCursor = 0;
+
+  constructor(
+    private readonly context: Context,
+    private readonly router: Router,
+    queries: Queries,
+    readonly stream: string,
+  ) {
+    this.sequencer = new Sequencer(context, router, stream, this);
+    this.tracking = new Tracking(context);
+    this.snapshots = new Snapshots(context, queries, stream, this.tracking);
+  }
+
+  get interest(): Interest {
+    return this.router.forest.interest(this.stream);
+  }
+
+  join(group: Group): void {
+    this.groups.add(group);
+    if (group.catchUp !== undefined) this.resuming.add(group);
+  }
+
+  leave(group: Group): void {
+    group.catchUp?.stop();
+    this.groups.delete(group);
+    this.resuming.delete(group);
+  }
+
+  /** From now on the subscription is owed events. */
+  admit(subscription: Subscription): void {
+    const { group, tracker } = subscription;
+    const catchUp = tracker ? undefined : group.catchUp;
+    if (catchUp === undefined) this.since = Math.min(this.since, subscription.since);
+    if (tracker === undefined) (catchUp ?? this).audience.add(subscription);
+    else {
+      this.tracked.add(subscription);
+      this.tracking.trackers.add(tracker);
+    }
+  }
+
+  dismiss(subscription: Subscription): void {
+    if (subscription.handle >= 0) (subscription.group.catchUp ?? this).audience.remove(subscription);
+    this.tracked.delete(subscription);
+    if (this.audience.index.size === 0 && this.tracked.size === 0) this.since = Number.POSITIVE_INFINITY;
+  }
+
+  offer(source: string, batch: Batch, used: Uint8Array | undefined): void {
+    this.sequencer.offer(source, batch, used);
+    for (const { catchUp } of this.resuming) catchUp?.sequencer?.offer(source, batch, used);
+  }
+
+  notice(source: string): void {
+    this.sequencer.notice(source);
+    for (const { catchUp } of this.resuming) catchUp?.sequencer?.notice(source);
+  }
+
+  wanted(): Uint8Array | undefined {
+    return this.interest.encode();
+  }
+
+  deliver(source: string, run: Run, after: number, time: number, used: Uint8Array | undefined): void {
+    this.audience.deliver(source, run, after, time, used);
+    if (run.keyed === undefined || this.tracked.size === 0) return;
+    this.snapshots.note(run);
+    this.tracking.apply(run, run.keyed, after, used);
+  }
+
+  gap(reason: GapReason, until: number): void {
+    const views = [...this.tracked].filter(({ pending }) => pending === undefined);
+    reportGap([...this.audience.members, ...views], reason, until);
+    this.snapshots.doubtAll();
+  }
+
+  replayed(): void {
+    this.snapshots.doubtAll();
+  }
+
+  repair(): void {
+    this.sequencer.pump();
+    this.snapshots.repair();
+    for (const group of this.resuming) if (group.catchUp?.advance(this.sequencer)) this.takeOver(group);
+    const now = this.context.clock.now();
+    if (now < this.nextCursor) return;
+    this.nextCursor = now + CURSOR_PERIOD;
+    for (const group of this.groups) group.sendCursor();
+  }
+
+  private takeOver(group: Group): void {
+    const members = group.catchUp?.audience.members ?? [];
+    group.catchUp?.stop();
+    group.catchUp = undefined;
+    this.resuming.delete(group);
+    for (const subscription of members) {
+      subscription.since = Math.max(subscription.since, group.floor ?? 0);
+      this.admit(subscription);
+    }
+    group.sendCursor();
+  }
+}

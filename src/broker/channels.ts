@@ -1,0 +1,69 @@
+import type { Axis } from '../filter/box.js';
+import { RangecastError } from '../protocol/errors.js';
+import type { Context } from '../routing/context.js';
+import type { Consumer } from '../routing/forest.js';
+import { Router } from '../routing/router.js';
+import type { Batch } from '../routing/run.js';
+import type { SourceRecord } from '../routing/source-record.js';
+import { Values } from '../state/values.js';
+import { Channel } from './channel.js';
+
+const NO_AXES: readonly Axis[] = [];
+
+/** The streams that have subscribers on this broker, with the routing and the values that feed them. */
+export class Channels implements Consumer {
+  readonly router: Router;
+  readonly values: Values;
+  /** On all connections, pending ones included. */
+  subscriptions = 0;
+  private readonly byStream = new Map<string, Channel>();
+
+  constructor(private readonly context: Context) {
+    this.router = new Router(context, this);
+    this.values = new Values(context, this.router, () => {
+      for (const channel of this.byStream.values()) channel.snapshots.doubtAll();
+    });
+  }
+
+  get streams(): Iterable<string> {
+    return this.byStream.keys();
+  }
+
+  /** The attributes that local subscribers filter on, which are worth reading while a frame is scanned. */
+  readonly axesOf = (stream: string): readonly Axis[] =>
+    this.byStream.get(stream)?.audience.index.axes ?? NO_AXES;
+
+  /** A channel lasts until the repair loop finds it without groups. */
+  open(stream: string): Channel {
+    const { context, byStream } = this;
+    let channel = byStream.get(stream);
+    if (channel !== undefined) return channel;
+    if (byStream.size >= context.limits.streams) {
+      const limit = context.limits.streams;
+      throw new RangecastError(
+        'too_many',
+        `This broker already has subscribers to its limit of ${limit} streams.`,
+      );
+    }
+    channel = new Channel(context, this.router, this.values.queries, stream);
+    byStream.set(stream, channel);
+    return channel;
+  }
+
+  offer({ stream, id }: SourceRecord, batch: Batch, used: Uint8Array | undefined): void {
+    this.byStream.get(stream)?.offer(id, batch, used);
+  }
+
+  notice({ stream, id }: SourceRecord): void {
+    this.byStream.get(stream)?.notice(id);
+  }
+
+  repair(): void {
+    this.router.repair();
+    this.values.repair();
+    for (const [stream, channel] of this.byStream) {
+      if (channel.groups.size === 0) this.byStream.delete(stream);
+      else channel.repair();
+    }
+  }
+}

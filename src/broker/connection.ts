@@ -1,0 +1,16 @@
+/** A client's connection as the broker sees it: a WebSocket, or the simulator's. */
+export interface ClientSocket {
+  /** A text frame on a JSON connection, a binary one on a CBOR connection. */
+  send(frame: Buffer): void;
+  close(status: number, reason: string): void;
+  /** Stops and starts reading, which slows a publisher. */
+  pause(): void;
+  resume(): void;
+  /** Bytes sent and not yet taken by the network. */
+  readonly buffered: number;
+}
+
+export interface ClientHandler {
+  frame(bytes: Buffer, binary: boolean): void;
+  closed(): void;
+}

@@ -1,0 +1,88 @@
+import type { ScannedMessage } from '../match/frame-scan.js';
+import type { Context } from '../routing/context.js';
+import type { ClientSocket } from './connection.js';
+
+/** With this much waiting, the socket is not read, which slows the client. */
+const PAUSE_BYTES = 1024 * 1024;
+/** What a frame costs beyond its bytes. */
+const FRAME_OVERHEAD = 512;
+/** Messages handled before other connections get a turn. */
+const TURN = 2000;
+/** A message that has to wait is tried again after a tenth of its wait so far, within these bounds. */
+const FIRST_RETRY = 1;
+const LAST_RETRY = 100;
+
+interface Frame {
+  readonly messages: readonly ScannedMessage[];
+  readonly bytes: number;
+  readonly arrivedAt: number;
+  next: number;
+}
+
+/** Returns false if the message has to wait. It must not once the message is `overdue`. */
+export type Handle = (message: ScannedMessage, overdue: boolean) => boolean;
+
+/** One client's messages, handled in order. One that has to wait holds up those behind it. */
+export class Inbox {
+  private readonly frames: Frame[] = [];
+  private bytes = 0;
+  private paused = false;
+  private scheduled = false;
+
+  constructor(
+    private readonly context: Context,
+    private readonly socket: ClientSocket,
+    private readonly handle: Handle,
+  ) {}
+
+  get empty(): boolean {
+    return this.frames.length === 0;
+  }
+
+  push(messages: readonly ScannedMessage[], size: number): void {
+    const bytes = size + FRAME_OVERHEAD;
+    this.frames.push({ messages, bytes, arrivedAt: this.context.clock.now(), next: 0 });
+    this.bytes += bytes;
+    if (this.scheduled) this.throttle();
+    else this.work();
+  }
+
+  clear(): void {
+    for (const frame of this.frames) frame.next = frame.messages.length;
+  }
+
+  private readonly work = (): void => {
+    const { clock, timers } = this.context;
+    this.scheduled = false;
+    let turn = TURN;
+    while (this.frames.length > 0 && !this.scheduled) {
+      const frame = this.frames[0];
+      const waited = clock.now() - frame.arrivedAt;
+      const overdue = waited >= timers.publish;
+      while (
+        turn > 0 &&
+        frame.next < frame.messages.length &&
+        this.handle(frame.messages[frame.next], overdue)
+      ) {
+        frame.next++;
+        turn--;
+      }
+      if (frame.next >= frame.messages.length) {
+        this.frames.shift();
+        this.bytes -= frame.bytes;
+        continue;
+      }
+      this.scheduled = true;
+      if (turn === 0) clock.soon(this.work);
+      else clock.after(Math.min(Math.max(FIRST_RETRY, waited / 10), LAST_RETRY), this.work);
+    }
+    this.throttle();
+  };
+
+  private throttle(): void {
+    if (this.paused === this.bytes > PAUSE_BYTES) return;
+    this.paused = !this.paused;
+    if (this.paused) this.socket.pause();
+    else this.socket.resume();
+  }
+}

@@ -1,0 +1,108 @@
+import type { Filter } from '../filter/box.js';
+import { parseFilter } from '../filter/parse.js';
+import { RangecastError } from '../protocol/errors.js';
+import type { Id, ResultMessage } from '../protocol/messages.js';
+import { finish } from '../query/answer.js';
+import { parseQuestion, type Question } from '../query/question.js';
+import type { Context } from '../routing/context.js';
+import { reaches } from '../routing/run.js';
+import { allOf } from '../state/fan-out.js';
+import { isInside } from '../state/tracker.js';
+import { authorize, type Caller, confine } from './caller.js';
+import type { Channels } from './channels.js';
+import { encodeWithTexts } from './encode.js';
+import { type Fields, requireId, requireName } from './fields.js';
+
+/** A sample is the newest events of a few sources. */
+const SAMPLE_SOURCES = 8;
+const SAMPLE_EVENTS = 200;
+const UNSETTLED_RETRY = 100;
+
+/** One connection's `query` and `sample`. */
+export class Inquirer {
+  private open = 0;
+
+  constructor(
+    private readonly context: Context,
+    private readonly channels: Channels,
+    private readonly caller: Caller,
+  ) {}
+
+  query(fields: Fields): void {
+    const { clock, timers, limits } = this.context;
+    const [id, stream, confinement] = this.admit(fields);
+    const filter = confine(parseFilter(fields.filter), confinement);
+    const question = parseQuestion(fields, limits.queryResults);
+    this.open++;
+    this.ask(id, stream, question, filter, clock.now() + timers.request);
+  }
+
+  sample(fields: Fields): void {
+    const { directory, replay } = this.channels.router;
+    const [id, stream, confinement] = this.admit(fields);
+    const live = [...directory.of(stream)].filter((record) => directory.isLive(record));
+    const asked = live.slice(-SAMPLE_SOURCES);
+    const share = Math.ceil(SAMPLE_EVENTS / asked.length);
+    const texts: string[] = [];
+    let count = 0;
+    for (const record of live.slice(0, -SAMPLE_SOURCES))
+      count += this.channels.router.forest.trees.get(record.id)?.position ?? 0;
+    this.open++;
+    const done = allOf(asked.length, true, (complete) => {
+      const visible = confinement ? texts.filter((text) => isInside(confinement, text)) : texts;
+      this.reply(
+        { op: 'result', id, partial: !complete, count: confinement ? visible.length : count },
+        visible,
+      );
+    });
+    for (const record of asked) {
+      replay.tail(record, share, (tail) => {
+        const newest = (tail?.runs ?? [])
+          .filter(
+            (run) =>
+              reaches(run, record.origin, this.context.mesh.self) && (!run.keyed || run.keyed.attribute),
+          )
+          .flatMap(({ events }) =>
+            Array.from({ length: Math.min(share, events.count) }, (_, i) =>
+              events.text(events.count - 1 - i),
+            ).reverse(),
+          );
+        texts.push(...newest.slice(-share));
+        count += tail?.head ?? 0;
+        done(tail !== undefined);
+      });
+    }
+  }
+
+  private admit(fields: Fields): [id: Id, stream: string, confinement: Filter | undefined] {
+    const { nameLength, openQueries } = this.context.limits;
+    const id = requireId(fields, nameLength);
+    const stream = requireName(fields, 'stream', nameLength);
+    if (this.open >= openQueries) {
+      throw new RangecastError('too_many', `This connection has its limit of ${openQueries} open queries.`);
+    }
+    return [id, stream, authorize(this.caller, 'subscribe', stream)];
+  }
+
+  private ask(id: Id, stream: string, question: Question, filter: Filter, deadline: number): void {
+    const { clock, limits } = this.context;
+    this.channels.values.queries.ask(stream, question, filter, ({ share, unsettled, partial }) => {
+      if (unsettled && clock.now() < deadline) {
+        clock.after(UNSETTLED_RETRY, () => this.ask(id, stream, question, filter, deadline));
+      } else if (share.more && question.kind !== 'range') {
+        this.open--;
+        const cause = `The ${question.kind} answer is past the limit of ${limits.queryResults} events or 8 MiB. Narrow the filter.`;
+        this.caller.answer(id, new RangecastError('too_many', cause));
+      } else {
+        const { texts, ...rest } = finish(question, share);
+        this.reply({ op: 'result', id, partial, ...rest }, texts);
+      }
+    });
+  }
+
+  private reply(head: Omit<ResultMessage, 'events'>, texts: readonly string[]): void {
+    const { outbox } = this.caller;
+    this.open--;
+    outbox.push(encodeWithTexts(outbox.format, head, texts));
+  }
+}

@@ -1,0 +1,118 @@
+import type { BrokerMessage, Change, Format, Id } from '../protocol/messages.js';
+import type { Context } from '../routing/context.js';
+import type { Seen } from '../state/tracker.js';
+import type { ClientSocket } from './connection.js';
+import { encodeMessage, encodeWithTexts, joinMessages } from './encode.js';
+
+/** Messages and frames are cut at about this size, since many WebSocket libraries refuse more than 1 MiB. */
+export const MESSAGE_BYTES = 256 * 1024;
+
+/** Changes to tracking subscriptions that will share a message. */
+interface Changes {
+  readonly head: { op: 'events'; stream: string; subs: Id[][]; changes: Change[]; keys: string[] };
+  readonly texts: string[];
+  last: Seen | undefined;
+  bytes: number;
+}
+
+/** What is on its way to one client. All that is sent in a tick shares a frame. */
+export class Outbox {
+  /** Frames sent so far. */
+  frames = 0;
+  private parts: Uint8Array[] = [];
+  private bytes = 0;
+  private changes: Changes | undefined;
+  private scheduled = false;
+  private closed = false;
+
+  /** @param overflowed The client has let more than its limit pile up. */
+  constructor(
+    private readonly context: Context,
+    private readonly socket: ClientSocket,
+    readonly format: Format,
+    private readonly overflowed: () => void,
+  ) {}
+
+  get pending(): number {
+    return this.socket.buffered + this.bytes;
+  }
+
+  send(message: BrokerMessage): void {
+    this.push(encodeMessage(this.format, message));
+  }
+
+  /** Takes an encoded message. */
+  push(part: Uint8Array): void {
+    if (this.closed) return;
+    this.sealChanges();
+    this.parts.push(part);
+    this.bytes += part.length;
+    if (this.bytes >= MESSAGE_BYTES) this.flush();
+    else this.schedule();
+  }
+
+  change(stream: string, id: Id, change: Change, key: string, seen: Seen): void {
+    if (
+      this.changes !== undefined &&
+      (this.changes.head.stream !== stream || this.changes.bytes > MESSAGE_BYTES)
+    ) {
+      this.sealChanges();
+    }
+    this.changes ??= {
+      head: { op: 'events', stream, subs: [], changes: [], keys: [] },
+      texts: [],
+      last: undefined,
+      bytes: 0,
+    };
+    const { head, texts, last } = this.changes;
+    if (last === seen && head.changes.at(-1) === change) {
+      head.subs[head.subs.length - 1].push(id);
+      return;
+    }
+    head.subs.push([id]);
+    head.changes.push(change);
+    head.keys.push(key);
+    texts.push(seen.text);
+    this.changes.last = seen;
+    this.changes.bytes += seen.text.length + key.length;
+    this.context.counters.delivered++;
+    this.schedule();
+  }
+
+  /** Sends what is waiting, and nothing after it. */
+  close(): void {
+    this.write();
+    this.closed = true;
+  }
+
+  private schedule(): void {
+    if (this.scheduled) return;
+    this.scheduled = true;
+    this.context.clock.soon(() => {
+      this.scheduled = false;
+      this.flush();
+    });
+  }
+
+  private flush(): void {
+    this.write();
+    if (!this.closed && this.socket.buffered > this.context.limits.pendingBytes) this.overflowed();
+  }
+
+  private write(): void {
+    this.sealChanges();
+    if (this.parts.length === 0) return;
+    const frame = joinMessages(this.format, this.parts, this.bytes);
+    this.parts = [];
+    this.bytes = 0;
+    this.frames++;
+    this.socket.send(frame);
+  }
+
+  private sealChanges(): void {
+    const { changes } = this;
+    if (changes === undefined) return;
+    this.changes = undefined;
+    this.push(encodeWithTexts(this.format, changes.head, changes.texts));
+  }
+}

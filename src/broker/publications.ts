@@ -1,0 +1,87 @@
+import type { EventBlock } from '../match/event-block.js';
+import type { Position } from '../protocol/messages.js';
+import { RecentMap } from '../protocol/recent-map.js';
+import { splitBlock } from '../routing/block-bytes.js';
+import type { Router } from '../routing/router.js';
+import type { Source } from '../routing/source.js';
+
+/** Publishers remembered after their connection has gone, each on each stream. */
+const REMEMBERED = 100_000;
+/** A larger publish becomes several runs, so that logs, links and replay handle pieces of one size. */
+export const RUN_BYTES = 512 * 1024;
+const MAIN_LANE = '';
+
+export interface Publish {
+  readonly stream: string;
+  readonly publisher: string;
+  readonly first: number;
+  readonly events: EventBlock;
+  readonly radius: number | undefined;
+  /** The publisher's last acknowledged event, which may have gone through another broker. */
+  readonly after: Position | undefined;
+}
+
+/** What this broker has taken from one publisher on one stream. */
+export interface Receipt {
+  readonly lane: string;
+  readonly position: Position;
+  readonly stored: Promise<void> | undefined;
+  /** Every number from `low` to `high` has been taken. */
+  readonly low: number;
+  readonly high: number;
+  readonly after: Position | undefined;
+}
+
+/** Turns unkeyed publishes into runs, once each and in each publisher's order, across connections and brokers. */
+export class Publications {
+  private readonly receipts = new RecentMap<string, Receipt>(REMEMBERED);
+
+  constructor(private readonly router: Router) {}
+
+  /** Returns nothing, and has taken nothing, if the source cannot accept yet. */
+  take({ stream, publisher, first, events, radius, after }: Publish): Receipt | undefined {
+    const { sources, directory } = this.router;
+    const key = `${publisher} ${stream}`;
+    const last = this.receipts.get(key);
+    const high = first + events.count - 1;
+    if (last !== undefined && first >= last.low && high <= last.high) return last;
+    const known =
+      after?.[0] === last?.position[0] ||
+      (after?.[0] === last?.after?.[0] && after?.[1] === last?.after?.[1]);
+    const left = after && !known ? directory.get(after[0]) : undefined;
+    const moved = left?.stream === stream;
+    // If the broker that it left is cut off, its events here wait for that one's, and nobody else's should.
+    const lane = moved && left.stoppedAt === undefined ? left.id : (last?.lane ?? MAIN_LANE);
+    const source = sources.open(stream, lane);
+    if (!source.accepting) return undefined;
+    let follows = this.earlier(source, [moved ? after : undefined, last?.position]);
+    let number = first;
+    let position: Position = [source.id, 0];
+    for (const part of splitBlock(events, RUN_BYTES)) {
+      position = sources.append(source, {
+        events: part,
+        publisher,
+        first: number,
+        radius,
+        after: follows,
+        keyed: undefined,
+      });
+      follows = undefined;
+      number += part.count;
+    }
+    const low = last?.high === first - 1 ? last.low : first;
+    const receipt = { lane, position, stored: source.stored, low, high, after: after ?? last?.after };
+    this.receipts.set(key, receipt);
+    return receipt;
+  }
+
+  private earlier(source: Source, positions: (Position | undefined)[]): Position[] | undefined {
+    const others = positions.filter(
+      (position): position is Position =>
+        position !== undefined &&
+        position[0] !== source.id &&
+        this.router.directory.get(position[0]) !== undefined,
+    );
+    return others.length > 0 ? others : undefined;
+  }
+}

@@ -1,0 +1,135 @@
+import type { Filter } from '../filter/box.js';
+import { encodeChange } from '../summary/delta.js';
+import { regionsOf } from '../summary/region.js';
+import { Summary } from '../summary/summary.js';
+import { type Context, coalesced } from './context.js';
+import type { Run } from './run.js';
+import type { Tree } from './tree.js';
+
+/** Filters summarised in one step, beyond those added since the last. */
+const CATCH_UP_STEP = 2000;
+
+/** One subscription's claim on events. Told apart by identity. */
+export interface Wish {
+  readonly filter: Filter;
+}
+
+interface Activation {
+  readonly needs: Map<Tree, number>;
+  readonly deadline: number;
+  readonly tasks: (() => void)[];
+}
+
+/** What this broker's own subscribers want of one stream, and when the mesh has taken it in. */
+export class Interest {
+  /** The trees of this stream whose source is another broker. */
+  private readonly trees = new Set<Tree>();
+  private readonly summary: Summary;
+  /** Not summarised yet. With no tree to report to, it stays here and costs nothing more. */
+  private readonly backlog = new Set<Wish>();
+  private wishes = 0;
+  private addedSinceStep = 0;
+  private tasks: (() => void)[] = [];
+  private readonly activations: Activation[] = [];
+  private readonly schedule: () => void;
+
+  constructor(private readonly context: Context) {
+    this.summary = new Summary(context.limits.summaryBoxes);
+    this.schedule = coalesced(context.clock, () => this.step());
+  }
+
+  /** The summary holds every wish. A tree does not attach before that. */
+  get complete(): boolean {
+    return this.backlog.size === 0;
+  }
+
+  get unused(): boolean {
+    return this.wishes === 0 && this.trees.size === 0;
+  }
+
+  add(wish: Wish): void {
+    this.backlog.add(wish);
+    this.wishes++;
+    if (this.trees.size === 0) return;
+    this.addedSinceStep++;
+    this.schedule();
+  }
+
+  remove(wish: Wish): void {
+    this.wishes--;
+    if (this.backlog.delete(wish)) return;
+    for (const region of regionsOf(wish.filter)) this.summary.remove(region);
+  }
+
+  /** Runs the task once every wish added so far holds in every live tree. Tasks run in order. */
+  whenActive(task: () => void): void {
+    if (this.trees.size === 0 && this.tasks.length === 0 && this.activations.length === 0) {
+      task();
+      return;
+    }
+    this.tasks.push(task);
+    this.schedule();
+  }
+
+  attach(tree: Tree): void {
+    this.trees.add(tree);
+    tree.absorb({ added: this.summary.regions(), removed: [] });
+    this.schedule();
+  }
+
+  detach(tree: Tree): void {
+    this.trees.delete(tree);
+    this.activate();
+  }
+
+  /** The wishes as a filter for replay, or nothing if they cannot be had at once. */
+  encode(): Uint8Array | undefined {
+    if (!this.complete || this.summary.widened) return undefined;
+    return encodeChange({ added: this.summary.regions(), removed: [] });
+  }
+
+  learn(run: Run, deadRows: readonly number[]): void {
+    if (this.wishes > 0) this.summary.learn(run.events, deadRows);
+  }
+
+  tidy(): void {
+    this.summary.tidy();
+    if (this.summary.changed) this.schedule();
+  }
+
+  /** Runs the tasks whose versions hold. A silent or late tree is left to replay. */
+  activate(): void {
+    while (this.activations.length > 0) {
+      const { needs, deadline, tasks } = this.activations[0];
+      const pending = (tree: Tree, version: number): boolean =>
+        this.trees.has(tree) && !tree.silent && (tree.uplink?.holds ?? version) < version;
+      if (this.context.clock.now() < deadline)
+        for (const [tree, version] of needs) if (pending(tree, version)) return;
+      this.activations.shift();
+      for (const [tree, version] of needs) tree.needed = Math.max(tree.needed, version);
+      for (const task of tasks) task();
+    }
+  }
+
+  private step(): void {
+    let allowance = this.trees.size === 0 ? 0 : CATCH_UP_STEP + this.addedSinceStep;
+    this.addedSinceStep = 0;
+    for (const wish of this.backlog) {
+      if (allowance-- === 0) break;
+      this.backlog.delete(wish);
+      for (const region of regionsOf(wish.filter)) this.summary.add(region);
+    }
+    if (this.trees.size > 0 && !this.complete) {
+      this.schedule();
+      return;
+    }
+    const change = this.summary.take();
+    for (const tree of this.trees) tree.absorb(change);
+    if (this.tasks.length === 0) return;
+    const needs = new Map([...this.trees].map((tree) => [tree, tree.uplink?.required() ?? 0]));
+    const deadline = this.context.clock.now() + this.context.timers.activation;
+    this.activations.push({ needs, deadline, tasks: this.tasks });
+    this.tasks = [];
+    this.activate();
+  }
+}

@@ -1,0 +1,71 @@
+import type { JournalEntry } from './journal.js';
+
+const FIRST_CHUNK_BYTES = 4096;
+const CHUNK_BYTES = 1024 * 1024;
+
+/** Entries side by side in one buffer, so that a long log is a few objects to the collector. */
+interface Chunk {
+  readonly buffer: Buffer;
+  /** The sequence number before the first entry. */
+  readonly from: number;
+  /** For each entry: where its bytes end, its last sequence number, and its time. */
+  readonly ends: number[];
+  readonly tos: number[];
+  readonly times: number[];
+}
+
+/** One source's recent runs, encoded. It drops whole chunks, oldest first. */
+export class ReplayLog {
+  /** Memory held. */
+  bytes = 0;
+  /** Everything up to this sequence number is gone, and the newest of it was accepted at this time. */
+  dropped = { to: 0, time: Number.NEGATIVE_INFINITY };
+  private readonly chunks: Chunk[] = [];
+
+  /** `maxChunk` keeps what one drop discards small beside the broker's budget. */
+  constructor(private readonly maxChunk = CHUNK_BYTES) {}
+
+  append({ from, to, time, bytes }: JournalEntry): void {
+    let chunk = this.chunks.at(-1);
+    let start = chunk?.ends.at(-1) ?? 0;
+    if (chunk === undefined || start + bytes.length > chunk.buffer.length) {
+      // Chunks grow with the log, so a quiet stream holds little.
+      const size = Math.min(Math.max(FIRST_CHUNK_BYTES, this.bytes >> 1), this.maxChunk, CHUNK_BYTES);
+      const buffer = Buffer.allocUnsafeSlow(Math.max(1, Math.floor(size / bytes.length)) * bytes.length);
+      chunk = { buffer, from, ends: [], tos: [], times: [] };
+      this.chunks.push(chunk);
+      this.bytes += buffer.length;
+      start = 0;
+    }
+    chunk.buffer.set(bytes, start);
+    chunk.ends.push(start + bytes.length);
+    chunk.tos.push(to);
+    chunk.times.push(time);
+  }
+
+  /** The time of the newest entry that `dropOldest` would discard. */
+  get oldestTime(): number {
+    return this.chunks[0]?.times.at(-1) ?? Number.POSITIVE_INFINITY;
+  }
+
+  dropOldest(): void {
+    const chunk = this.chunks.shift();
+    if (chunk === undefined) return;
+    this.bytes -= chunk.buffer.length;
+    const last = chunk.tos.length - 1;
+    this.dropped = { to: chunk.tos[last], time: chunk.times[last] };
+  }
+
+  /** The entries that end after `seq` and were accepted at `since` or later, in order. */
+  *entries(seq: number, since: number): Generator<JournalEntry> {
+    for (const { buffer, from, ends, tos, times } of this.chunks) {
+      const last = tos.length - 1;
+      if (tos[last] <= seq || times[last] < since) continue;
+      for (let i = 0; i <= last; i++) {
+        if (tos[i] <= seq || times[i] < since) continue;
+        const bytes = buffer.subarray(i === 0 ? 0 : ends[i - 1], ends[i]);
+        yield { from: i === 0 ? from : tos[i - 1], to: tos[i], time: times[i], bytes };
+      }
+    }
+  }
+}

@@ -1,0 +1,116 @@
+import type { Cursor, Position } from '../protocol/messages.js';
+import { type Context, coalesced } from './context.js';
+import { Lane, type LaneHost, type Sink } from './lane.js';
+import type { Router } from './router.js';
+import type { Batch } from './run.js';
+
+/**
+ * One ordered view of a stream: a lane for each source. A broker's subscribers share one that starts
+ * at the present. A resuming group has its own, from its cursor, until it has caught up with that.
+ */
+export class Sequencer implements LaneHost {
+  private readonly lanes = new Map<string, Lane>();
+  private waiters = new Set<Lane>();
+  private readonly wake: () => void;
+
+  /** Without `from`, what the trees have brought so far is not owed. */
+  constructor(
+    readonly context: Context,
+    readonly router: Router,
+    readonly stream: string,
+    readonly sink: Sink,
+    private readonly from?: Cursor,
+  ) {
+    this.wake = coalesced(context.clock, () => {
+      const { waiters } = this;
+      this.waiters = new Set();
+      for (const lane of waiters) lane.pump();
+    });
+    for (const [source, seq] of Object.entries(from?.sources ?? {})) this.open(source, seq);
+    for (const source of from?.closed ?? []) this.lane(source).closedAt = from?.time;
+    for (const { id } of router.directory.of(stream)) {
+      const position = router.forest.trees.get(id)?.position ?? 0;
+      if (from === undefined) this.open(id, position);
+      else this.lane(id).expect(position);
+    }
+  }
+
+  offer(source: string, batch: Batch, used: Uint8Array | undefined): void {
+    this.lane(source).offer(batch, used);
+  }
+
+  /** Takes up news of a source. */
+  notice(source: string): void {
+    this.lane(source).pump();
+  }
+
+  /** Retries, polls silent sources, and forgets those that no cursor needs to list any more. */
+  pump(): void {
+    const { clock, timers } = this.context;
+    const horizon = clock.now() - timers.sourceMemory;
+    for (const [source, lane] of this.lanes) {
+      const forgotten = lane.closedAt !== undefined && lane.closedAt < horizon;
+      if (forgotten && this.from === undefined && !this.router.directory.get(source))
+        this.lanes.delete(source);
+      else lane.pump();
+    }
+  }
+
+  hasPassed([source, seq]: Position, waiter: Lane): boolean {
+    const lane = this.lane(source);
+    if (lane.cursor >= seq || lane.closedAt !== undefined || lane === waiter) return true;
+    lane.expect(seq);
+    this.waiters.add(waiter);
+    return false;
+  }
+
+  advanced(): void {
+    if (this.waiters.size > 0) this.wake();
+  }
+
+  /** The lanes' part of a cursor. A lane that has seen nothing is left to the cursor's floor. */
+  positions(): Pick<Cursor, 'sources' | 'closed'> {
+    const sources: Record<string, number> = {};
+    const closed: string[] = [];
+    for (const [source, lane] of this.lanes) {
+      if (lane.cursor > 0) sources[source] = lane.cursor;
+      if (lane.closedAt !== undefined) closed.push(source);
+    }
+    return { sources, closed };
+  }
+
+  /**
+   * Takes over from a sequencer that stands exactly where this one does, if it does. Batches held
+   * here may predate the other's subscriptions, so nothing may be held.
+   */
+  absorb(other: Sequencer): boolean {
+    for (const source of new Set([...this.lanes.keys(), ...other.lanes.keys()])) {
+      const theirs = other.lane(source);
+      const ours = this.lanes.get(source);
+      const closed = theirs.closedAt !== undefined;
+      if (!theirs.idle) return false;
+      if (ours === undefined ? !closed : !ours.idle || closed !== (ours.closedAt !== undefined)) return false;
+      if (!closed && ours?.cursor !== theirs.cursor) return false;
+    }
+    // Sources known only from the journal stay listed, or the next resume would read them again.
+    for (const [source, { cursor }] of other.lanes) {
+      if (!this.lanes.has(source)) this.open(source, cursor).closedAt = this.context.clock.now();
+    }
+    return true;
+  }
+
+  private lane(source: string): Lane {
+    return this.lanes.get(source) ?? this.open(source, 0);
+  }
+
+  private open(source: string, cursor: number): Lane {
+    const { from, router, context } = this;
+    // A position is exact, so the floor applies only where there is none.
+    const floor = from && (cursor > 0 ? Number.NEGATIVE_INFINITY : from.floor);
+    // A source from before the directory's memory is not merely cut off, and waiting will not bring it.
+    const bygone = from !== undefined && from.time < router.directory.knownSince;
+    const lane = new Lane(this, source, cursor, floor, bygone ? 0 : context.timers.replayWindow);
+    this.lanes.set(source, lane);
+    return lane;
+  }
+}

@@ -1,0 +1,50 @@
+import type { SourceNews } from './source-record.js';
+
+/** Spreads a new source by GRPB. Each receiver answers with a `report` or a `detach`. */
+export interface AnnounceMessage {
+  t: 'announce';
+  source: SourceNews;
+}
+
+/** A version of a child's summary in one tree, with its digest. */
+export type Stamp = [source: string, version: number, digest: number];
+
+/** One change to a child's summary, for every tree in which it is the same. */
+export interface ReportMessage {
+  t: 'report';
+  /** `attach` is a whole summary. It and `widen` are acknowledged through `holds`. */
+  kind: 'attach' | 'widen' | 'shrink';
+  change: Uint8Array;
+  trees: Stamp[];
+}
+
+/** What the parent should hold by now. It asks for a `resend` where it does not. */
+export interface CheckMessage {
+  t: 'check';
+  trees: Stamp[];
+}
+
+/** `detach` says "I am not your child"; `resend`, "attach again". */
+export interface NoticeMessage {
+  t: 'detach' | 'resend';
+  source: string;
+}
+
+/** A link in the sender's subtree has become busy, or all have drained. */
+export interface BusyMessage {
+  t: 'busy';
+  source: string;
+  busy: boolean;
+}
+
+/** Covers (from, to] for version `holds` of the receiver's summary. */
+export interface BatchMessage {
+  t: 'batch';
+  source: string;
+  from: number;
+  to: number;
+  holds: number;
+  /** A lower bound of the origin's clock. Only what comes from the origin itself has it. */
+  clock?: number;
+  run?: Uint8Array;
+}

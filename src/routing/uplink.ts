@@ -1,0 +1,59 @@
+import type { Peer } from '../overlay/peer.js';
+import { encodeChange } from '../summary/delta.js';
+import { Summary } from '../summary/summary.js';
+import type { ReportMessage, Stamp } from './tree-messages.js';
+
+export interface Report {
+  readonly to: Peer;
+  readonly kind: ReportMessage['kind'];
+  readonly change: Uint8Array;
+  readonly stamp: Stamp;
+}
+
+/** A broker's side of the link to its parent in one tree: the summary, and its versions. */
+export class Uplink {
+  /** What this broker and its subtree want. */
+  readonly summary: Summary;
+  parent: Peer | undefined;
+  /** The parent has been sent the whole summary. */
+  attached = false;
+  /** The newest version that the parent has acknowledged. */
+  holds = 0;
+  private version = 0;
+  /** The last version that grew the summary. Whatever is in it now is covered from there on. */
+  private widenedAt = 0;
+  /** Someone waits for the next version, so it must go out even if it changes nothing. */
+  private promised = false;
+
+  constructor(
+    private readonly source: string,
+    budget: number,
+  ) {
+    this.summary = new Summary(budget);
+  }
+
+  get stamp(): Stamp {
+    return [this.source, this.version, this.summary.digest];
+  }
+
+  /** The version that must hold before everything added to the summary so far is sure to arrive. */
+  required(): number {
+    if (this.attached && !this.summary.widened) return this.widenedAt;
+    this.promised = true;
+    return this.version + 1;
+  }
+
+  /** The next report for the parent, if there is anything to say. */
+  take(): Report | undefined {
+    const { parent, summary } = this;
+    if (parent === undefined || (this.attached && !this.promised && !summary.changed)) return undefined;
+    const kind = !this.attached ? 'attach' : this.promised || summary.widened ? 'widen' : 'shrink';
+    const change = summary.take();
+    this.version++;
+    if (kind !== 'shrink') this.widenedAt = this.version;
+    this.attached = true;
+    this.promised = false;
+    const bytes = encodeChange(kind === 'attach' ? { added: summary.regions(), removed: [] } : change);
+    return { to: parent, kind, change: bytes, stamp: this.stamp };
+  }
+}

@@ -1,0 +1,21 @@
+/** Dealing work out to several brokers, and collecting how it went. */
+
+export function listFor<K, V>(lists: Map<K, V[]>, key: K): V[] {
+  let list = lists.get(key);
+  if (list === undefined) {
+    list = [];
+    lists.set(key, list);
+  }
+  return list;
+}
+
+/** Returns a callback for `count` outcomes. Then `done` gets the first that is not `success`, or that. */
+export function allOf<T>(count: number, success: T, done: (outcome: T) => void): (outcome: T) => void {
+  let open = count;
+  let result = success;
+  if (open === 0) done(result);
+  return (outcome) => {
+    if (result === success) result = outcome;
+    if (--open === 0) done(result);
+  };
+}

@@ -1,0 +1,192 @@
+import type { Filter } from '../filter/box.js';
+import { MatchIndex } from '../match/match-index.js';
+import { RangecastError } from '../protocol/errors.js';
+import { finish } from '../query/answer.js';
+import { parseQuestion } from '../query/question.js';
+import { extentOf } from '../routing/block-bytes.js';
+import type { Context } from '../routing/context.js';
+import type { Run } from '../routing/run.js';
+import type { Queries } from './queries.js';
+import type { Fences, Seen, Tracker } from './tracker.js';
+import type { Tracking } from './tracking.js';
+
+/** Changes kept for one snapshot while its query is out. Past this, the view is checked again later. */
+const MAX_OVERLAY_BYTES = 64 * 1024 * 1024;
+const UNSETTLED_RETRY = 100;
+/** A view in doubt is checked after the first delay, then less and less often until it is right. */
+const FIRST_RECHECK = 500;
+const LAST_RECHECK = 4000;
+/** Views being checked at once, so that a stirred mesh is not hit by all of them together. */
+const PARALLEL_RECHECKS = 16;
+
+/** The keyed runs that have arrived since a snapshot was asked for. */
+interface Overlay {
+  readonly runs: Run[];
+  bytes: number;
+}
+
+interface Snapshot {
+  readonly values: Map<string, Seen>;
+  bytes: number;
+  unsettled: boolean;
+  partial: boolean;
+}
+
+/**
+ * Brings views in line with the current values of one stream. The first snapshot, a change of filter
+ * and recovery from a fault are all the same step: query, lay over it what has changed since, and
+ * send the difference.
+ */
+export class Snapshots {
+  private readonly overlays = new Set<Overlay>();
+  private doubtful = new Set<Tracker>();
+  private recheckAt = 0;
+  private delay = FIRST_RECHECK;
+  private rechecking = 0;
+
+  constructor(
+    private readonly context: Context,
+    private readonly queries: Queries,
+    private readonly stream: string,
+    private readonly tracking: Tracking,
+  ) {}
+
+  note(run: Run): void {
+    for (const overlay of this.overlays) {
+      overlay.bytes += 2 * extentOf(run.events);
+      if (overlay.bytes <= MAX_OVERLAY_BYTES) overlay.runs.push(run);
+    }
+  }
+
+  /** Every view may have missed a change. */
+  doubtAll(): void {
+    if (this.doubtful.size === 0 || this.delay > FIRST_RECHECK)
+      this.recheckAt = this.context.clock.now() + FIRST_RECHECK;
+    this.delay = FIRST_RECHECK;
+    if (this.doubtful.size < this.tracking.trackers.size) this.doubtful = new Set(this.tracking.trackers);
+  }
+
+  repair(): void {
+    for (const tracker of this.doubtful) {
+      if (this.rechecking >= PARALLEL_RECHECKS || this.context.clock.now() < this.recheckAt) return;
+      this.doubtful.delete(tracker);
+      this.rechecking++;
+      this.align(tracker, undefined, () => {
+        this.rechecking--;
+        this.context.clock.soon(() => this.repair());
+      });
+    }
+  }
+
+  /**
+   * Without `fences`, the tracker keeps the ones that it has. On an error it is left as it was. A map
+   * that pans faster than the mesh answers skips the filters that a later one has `superseded`.
+   */
+  align(
+    tracker: Tracker,
+    fences: Fences | undefined,
+    done: (outcome?: RangecastError | 'superseded') => void,
+  ): void {
+    const { clock, timers } = this.context;
+    const { jobs } = tracker;
+    const end = (outcome?: RangecastError | 'superseded'): void => {
+      done(outcome);
+      jobs.shift();
+      if (jobs.length > 0) clock.soon(jobs[0].run);
+    };
+    const run = (): void => {
+      const target = fences ?? tracker.fences;
+      if (tracker.closed || target === undefined || jobs.some((job, i) => i > 0 && job.replaces))
+        end('superseded');
+      else this.attempt(tracker, target, fences ? clock.now() + timers.activation : 0, end);
+    };
+    if (jobs.push({ replaces: fences !== undefined, run }) === 1) run();
+  }
+
+  private attempt(
+    tracker: Tracker,
+    fences: Fences,
+    deadline: number,
+    done: (error?: RangecastError) => void,
+  ): void {
+    const { clock } = this.context;
+    const overlay: Overlay = { runs: [], bytes: 0 };
+    const snapshot: Snapshot = { values: new Map(), bytes: 0, unsettled: false, partial: false };
+    this.overlays.add(overlay);
+    this.collect(fences.outer, undefined, snapshot, (error) => {
+      this.overlays.delete(overlay);
+      if (error !== undefined || tracker.closed) done(error);
+      else if (snapshot.unsettled && clock.now() < deadline) {
+        clock.after(UNSETTLED_RETRY, () => this.attempt(tracker, fences, deadline, done));
+      } else {
+        const partial = snapshot.partial || overlay.bytes > MAX_OVERLAY_BYTES;
+        layOver(snapshot.values, overlay.runs, fences.outer);
+        this.tracking.align(tracker, fences, snapshot.values, partial);
+        // A client that asked for this snapshot must know that it is partial. Saying so once is enough.
+        if (partial && deadline > 0 && !tracker.doubted)
+          tracker.watcher.doubt(tracker.id, 'source_unreachable');
+        tracker.doubted = partial && (tracker.doubted || deadline > 0);
+        if (partial) this.recheckLater(tracker);
+        done();
+      }
+    });
+  }
+
+  private recheckLater(tracker: Tracker): void {
+    const now = this.context.clock.now();
+    this.doubtful.add(tracker);
+    if (this.recheckAt > now) return;
+    this.delay = Math.min(this.delay * 2, LAST_RECHECK);
+    this.recheckAt = now + this.delay;
+  }
+
+  private collect(
+    filter: Filter,
+    after: string | undefined,
+    snapshot: Snapshot,
+    done: (error?: RangecastError) => void,
+  ): void {
+    const { limits } = this.context;
+    const question = parseQuestion({ after }, limits.queryResults);
+    this.queries.ask(this.stream, question, filter, ({ share, unsettled, partial }) => {
+      snapshot.unsettled ||= unsettled;
+      snapshot.partial ||= partial;
+      for (const row of share.rows) {
+        snapshot.values.set(row.key, row);
+        snapshot.bytes += row.text.length;
+      }
+      const { next } = finish(question, share);
+      // The snapshot is sent at once, so it must fit in what a connection may have waiting.
+      const maxBytes = limits.pendingBytes / 2;
+      if (snapshot.values.size > limits.trackedKeys || snapshot.bytes > maxBytes) {
+        const limit = `${limits.trackedKeys} keys or ${maxBytes} bytes`;
+        done(
+          new RangecastError(
+            'too_many',
+            `The filter holds more than a view's limit of ${limit}. Narrow it, or page through a query.`,
+          ),
+        );
+      } else if (next === undefined) done();
+      else this.collect(filter, next, snapshot, done);
+    });
+  }
+}
+
+/** Applies the changes that are newer than the snapshot. */
+function layOver(values: Map<string, Seen>, runs: readonly Run[], filter: Filter): void {
+  if (runs.length === 0) return;
+  const index = new MatchIndex();
+  index.add(filter);
+  const left = new Map<string, number>();
+  for (const { events, keyed } of runs) {
+    if (keyed === undefined) continue;
+    const inside = new Uint8Array(events.count);
+    if (keyed.attribute !== undefined) index.select(events, inside);
+    keyed.keys.forEach((key, row) => {
+      const version = keyed.versions[row];
+      if (version <= (values.get(key)?.version ?? left.get(key) ?? 0)) return;
+      if (inside[row] === 1) values.set(key, { text: events.text(row), version });
+      else if (values.delete(key)) left.set(key, version);
+    });
+  }
+}

@@ -1,0 +1,68 @@
+import type { Filter } from '../filter/box.js';
+import { type PackedFilter, packFilter, unpackFilter } from '../filter/packed.js';
+import type { EventBlock } from '../match/event-block.js';
+import type { ErrorCode } from '../protocol/errors.js';
+import { extentOf, type PackedBlock, packBlock, pickRows, unpackBlock } from '../routing/block-bytes.js';
+import { isSeq } from '../routing/run.js';
+
+/** Keyed events or deletions from one publisher, on their way to the keys' owners. */
+export interface Write {
+  readonly stream: string;
+  readonly publisher: string;
+  readonly keys: readonly string[];
+  readonly numbers: readonly number[];
+  /** Both absent for deletions. */
+  readonly attribute: string | undefined;
+  readonly events: EventBlock | undefined;
+  /** Milliseconds. 0 is for ever. */
+  readonly ttl: number;
+  /** The writer may only replace or delete values inside this. */
+  readonly confinement: Filter | undefined;
+}
+
+/** `retry` means that some of it may have been applied, and that sending all of it again is safe. */
+export type WriteOutcome = 'done' | 'retry' | { code: ErrorCode; message: string };
+
+export type PackedWrite = Omit<Write, 'events' | 'confinement'> & {
+  events: PackedBlock | undefined;
+  confinement: PackedFilter | undefined;
+};
+
+export function packWrite(write: Write): PackedWrite {
+  const { events, confinement } = write;
+  return {
+    ...write,
+    events: events && packBlock(events),
+    confinement: confinement && packFilter(confinement),
+  };
+}
+
+export function unpackWrite(packed: PackedWrite): Write {
+  const { stream, publisher, keys, numbers, attribute, ttl } = packed;
+  const events = packed.events && unpackBlock(packed.events);
+  const valid =
+    [stream, publisher, attribute ?? ''].every((text) => typeof text === 'string') &&
+    keys.every((key) => typeof key === 'string') &&
+    numbers.every(isSeq) &&
+    numbers.length === keys.length &&
+    (events?.count ?? keys.length) === keys.length &&
+    ttl >= 0;
+  if (!valid) throw new Error('malformed write');
+  const confinement = packed.confinement && unpackFilter(packed.confinement);
+  return { stream, publisher, keys, numbers, attribute, events, ttl, confinement };
+}
+
+export function pickWrite(write: Write, rows: readonly number[]): Write {
+  if (rows.length === write.keys.length) return write;
+  return {
+    ...write,
+    keys: rows.map((row) => write.keys[row]),
+    numbers: rows.map((row) => write.numbers[row]),
+    events: write.events && pickRows(write.events, rows),
+  };
+}
+
+/** Roughly what a queued write holds in memory. */
+export function sizeOf({ events, keys }: Write): number {
+  return 256 + (events ? extentOf(events) : keys.reduce((sum, key) => sum + key.length + 16, 0));
+}
