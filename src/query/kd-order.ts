@@ -1,7 +1,7 @@
 import type { Pace, Steps } from './pace.js';
 
 const SWAPS_PER_SWEEP = 16_384;
-const VISITS_PER_UNIT = 96;
+const VISITS_PER_UNIT = 40;
 
 /**
  * Arranges `order`, a list of row numbers in `columns`, as the leaves of a k-d tree: each run of `leaf`

@@ -7,7 +7,7 @@ import { Tiling, widened } from './tiling.js';
 /** Tiling a point again costs about as much as sweeping past it this many times. */
 const SWEEPS_PER_TILING = 64;
 /** A query that sweeps this many loose points does one more step of tiling. */
-const LOOSE_PER_TILING_STEP = 32_768;
+const LOOSE_PER_TILING_STEP = 16_384;
 /** This many loose points are not worth a new tiling. */
 const FEW_LOOSE = 64;
 const LAST_IN_QUEUE = -1;
@@ -27,9 +27,9 @@ export class Plane {
   /** The slots to read again, as a linked list: the next slot plus one, or 0 for a slot not in it. */
   private links: Int32Array;
   private head = 0;
-  private tail = 0;
+  private tail: number;
   /** How many slots have ever joined that queue, and left it. */
-  private queued = 0;
+  private queued: number;
   private read = 0;
 
   /** Loose points that queries have swept since the last tiling began. The first is due at once. */
@@ -47,7 +47,11 @@ export class Plane {
     this.xs = new Float64Array(slots).fill(NaN);
     this.ys = new Float64Array(slots);
     this.links = new Int32Array(slots);
-    for (let slot = 0; slot < slots; slot++) this.touch(slot);
+    // Every slot starts in the queue. The table is never empty here.
+    for (let slot = 0; slot < slots; slot++) this.links[slot] = slot + 2;
+    this.tail = slots - 1;
+    this.links[this.tail] = LAST_IN_QUEUE;
+    this.queued = slots;
   }
 
   touch(slot: number): void {
