@@ -23,7 +23,9 @@ export type TradeFilter = { symbol: string; price: [number, number]; volume: [nu
 export type Trade = { id: number; symbol: string; price: number; volume: number; t: number };
 
 const START_TIME = Date.UTC(2025, 0, 1);
-const SCATTER = 0.025;
+/** How far from a postal code an event, and the centre of a box, may be, in degrees each way. */
+const EVENT_SCATTER = 0.025;
+const BOX_SCATTER = 0.045;
 const TOP_SPEED = 120;
 
 /** Uniform in [0, 1), with all 53 bits in use, so that coordinates print with up to 17 digits. */
@@ -53,7 +55,7 @@ function postalCodes(): [lon: number, lat: number][] {
 /** The scale that keeps deliveries per event as they are at 10,000 subscriptions. Fitted by trial. */
 export function fleetScale(subscriptions: number): number {
   const ratio = 10_000 / subscriptions;
-  return ratio >= 1 ? 1 : Math.sqrt(ratio) * (0.44 + 0.56 * ratio ** 1.5);
+  return ratio >= 1 ? 1 : Math.sqrt(ratio) * (0.52 + 0.48 * ratio ** 1.5);
 }
 
 /**
@@ -65,19 +67,19 @@ export function fleetWorkload(
 ): Workload<FleetFilter, FleetEvent> {
   const { subscriptions = 10_000, scale = fleetScale(subscriptions) } = options;
   const codes = postalCodes();
-  const near = (random: () => number): number[] =>
-    codes[Math.floor(random() * codes.length)].map((degrees) => degrees + SCATTER * (2 * random() - 1));
+  const near = (random: () => number, scatter: number): number[] =>
+    codes[Math.floor(random() * codes.length)].map((degrees) => degrees + scatter * (2 * random() - 1));
   return generate(
     options,
     (random) => {
-      const [lon, lat] = near(random).map((centre): [number, number] => {
+      const [lon, lat] = near(random, BOX_SCATTER).map((centre): [number, number] => {
         const half = (scale * (0.05 + 0.15 * random())) / 2;
         return [centre - half, centre + half];
       });
       return { lon, lat, speed: [TOP_SPEED * random(), null] };
     },
     (random, id) => {
-      const [lon, lat] = near(random);
+      const [lon, lat] = near(random, EVENT_SCATTER);
       return { id, lon, lat, speed: TOP_SPEED * random(), t: START_TIME + id };
     },
   );
@@ -109,7 +111,8 @@ export function eightAttributeWorkload(
   options: WorkloadOptions = {},
 ): Workload<Record<string, [number, number]>, Record<string, number>> {
   const names = Array.from({ length: 8 }, (_, i) => `a${i}`);
-  const side = 1000 * Math.min(0.6, (2 / (options.subscriptions ?? 10_000)) ** (1 / names.length));
+  const share = Math.min(0.6, (2 / (options.subscriptions ?? 10_000)) ** (1 / names.length));
+  const side = (1000 * share) / (1 - share);
   const range = (random: () => number): [number, number] => {
     const width = side * (0.5 + random());
     const low = (1000 + width) * random() - width;

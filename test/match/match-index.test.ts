@@ -1,0 +1,191 @@
+import fc from 'fast-check';
+import { expect, it } from 'vitest';
+import {
+  eightAttributeWorkload,
+  fleetWorkload,
+  seededRandom,
+  symbolWorkload,
+} from '../../bench/workloads.js';
+import { matches } from '../../src/filter/evaluate.js';
+import { parseFilter } from '../../src/filter/parse.js';
+import { EventBlock } from '../../src/match/event-block.js';
+import { MatchIndex } from '../../src/match/match-index.js';
+import { anyEvent, anyFilter, oracle } from '../filter/oracle.js';
+
+const times = (count, make) => Array.from({ length: count }, (_, i) => make(i));
+const blockOf = (events) => EventBlock.fromTexts(events.map((event) => JSON.stringify(event)));
+
+function rowsOf(index, events) {
+  const { offsets, handles } = index.match(blockOf(events));
+  return events.map((_, row) =>
+    handles
+      .slice(offsets[row], offsets[row + 1])
+      .sort()
+      .join(),
+  );
+}
+
+/** An index beside a plain list of its filters. */
+class Checked {
+  index = new MatchIndex();
+  live = new Map();
+
+  add(input) {
+    const filter = parseFilter(input);
+    const handle = this.index.add(filter);
+    if (this.live.has(handle)) throw new Error(`handle ${handle} is in use`);
+    this.live.set(handle, { input, filter });
+    return handle;
+  }
+
+  remove(handle) {
+    this.index.remove(handle);
+    this.live.delete(handle);
+  }
+
+  /** Returns the number of rows with a match. */
+  check(events, holds = ({ filter }, event) => matches(filter, event)) {
+    const live = [...this.live].sort(([a], [b]) => a - b);
+    const expected = events.map((event) =>
+      live
+        .filter(([, each]) => holds(each, event))
+        .map(([handle]) => handle)
+        .join(),
+    );
+    expect(rowsOf(this.index, events)).toEqual(expected);
+    const marks = Uint8Array.from(events, (_, row) => Number(row % 5 === 4));
+    this.index.select(blockOf(events), marks);
+    expect([...marks]).toEqual(expected.map((handles, row) => Number(handles !== '' || row % 5 === 4)));
+    expect(this.index.size).toBe(live.length);
+    return expected.filter((handles) => handles !== '').length;
+  }
+}
+
+it('gives what the oracle gives for every form of filter, as filters come and go', () => {
+  const filters = fc.sample(anyFilter, { seed: 1, numRuns: 4000 });
+  const events = fc.sample(anyEvent, { seed: 2, numRuns: 120 });
+  const random = seededRandom(1);
+  const checked = new Checked();
+  for (const [round, count] of [0, 1, 5, 50, 4000, 300].entries()) {
+    for (const filter of filters.slice(0, count)) checked.add(filter);
+    for (const handle of checked.live.keys()) if (random() < 0.4) checked.remove(handle);
+    checked.check(events.slice(20 * round, 20 * round + 20), ({ input }, event) => oracle(input, event));
+  }
+});
+
+const random = seededRandom(2);
+const band = (low, width) => [low, low + width];
+const points = (make) => times(400, make);
+const plane = () => points(() => ({ x: 100 * random(), y: 100 * random() }));
+const COUNT = 3000;
+const options = { subscriptions: COUNT, events: 400 };
+const extreme = () => (random() < 0.5 ? -1 : 1) * 2 ** Math.floor(2097 * random() - 1074);
+const SHAPES = {
+  'the fleet': () => fleetWorkload(options),
+  'symbols with bands': () => symbolWorkload(options),
+  'eight attributes': () => eightAttributeWorkload(options),
+  'tiny and huge boxes': () => ({
+    filters: times(COUNT, () => ({
+      x: band(100 * random(), 100 * random() ** 8),
+      y: band(100 * random(), 100 * random() ** 8),
+    })),
+    events: plane(),
+  }),
+  'open ends': () => ({
+    filters: times(COUNT, (i) => ({
+      x: { [i % 2 ? 'gt' : 'lt']: 100 * random() },
+      y: { [i % 3 ? 'gt' : 'lt']: 100 * random() },
+    })),
+    events: plane(),
+  }),
+  'every magnitude of float': () => ({
+    filters: times(COUNT, () => ({ x: extreme() })),
+    events: points(() => ({ x: extreme() })),
+  }),
+  'adjacent large integers': () => ({
+    filters: times(COUNT, (i) => ({ x: 2 ** 52 + i })),
+    events: points((i) => ({ x: 2 ** 52 + 7 * i })),
+  }),
+  'identical filters': () => ({
+    filters: times(COUNT, (i) => [{}, { x: [0, 50] }, [{ y: [0, 50] }, { y: [0, 50] }]][i % 3]),
+    events: plane(),
+  }),
+  'short and long lists': () => ({
+    filters: times(300, (i) => ({
+      id: { in: times(i % 100 ? 9 : 5000, (k) => `d${i * 7 + k}`) },
+      kind: { in: ['a', i % 2] },
+    })),
+    events: points((i) => ({ id: `d${i * 11}`, kind: ['a', 0, '0'][i % 3] })),
+  }),
+  geofences: () => ({
+    filters: times(COUNT, () => ({
+      $within: { circle: [360 * random() - 180, 180 * random() - 90], metres: 2e6 * random() },
+    })),
+    events: points(() => ({ lon: 360 * random() - 180, lat: 180 * random() - 90 })),
+  }),
+  'more attributes than are indexed': () => ({
+    filters: times(700, (i) => ({ [`a${i}`]: [0, 1] })),
+    events: points((i) => ({ [`a${(i * 37) % 700}`]: 1 })),
+  }),
+};
+
+it.each(Object.keys(SHAPES))('equals brute force on %s', (name) => {
+  const { filters, events } = SHAPES[name]();
+  const checked = new Checked();
+  for (const filter of filters) checked.add(filter);
+  expect(checked.check(events.slice(0, 60))).toBeGreaterThan(5);
+  for (const handle of checked.live.keys()) if (random() < 0.8) checked.remove(handle);
+  for (const filter of filters.slice(0, 100)) checked.add(filter);
+  checked.check(events.slice(60, 160));
+  for (const handle of checked.live.keys()) checked.remove(handle);
+  expect(checked.check(events)).toBe(0);
+  expect(checked.index.axes).toEqual([]);
+});
+
+it('stays exact through the rebuilds that a growing, sliding and shrinking window causes', () => {
+  const index = new MatchIndex();
+  const handles = [];
+  let oldest = 0;
+  for (let step = 0; step < 200_000; step++) {
+    if (step < 140_000) handles.push(index.add(parseFilter({ t: [step, step + 1] })));
+    if (step >= 60_000) index.remove(handles[oldest++]);
+    if (step % 499 !== 0) continue;
+    const probes = times(30, () => oldest - 2 + Math.floor((handles.length - oldest + 4) * random()));
+    const expected = probes.map((t) =>
+      [t - 1, t].filter((i) => i >= oldest && i < handles.length).map((i) => handles[i]),
+    );
+    expect(
+      rowsOf(
+        index,
+        probes.map((t) => ({ t })),
+      ),
+    ).toEqual(expected.map((row) => row.sort((a, b) => a - b).join()));
+  }
+  expect(handles.reduce((a, b) => Math.max(a, b))).toBe(60_000);
+  expect(index.size).toBe(0);
+});
+
+it('holds a hundred thousand identical filters', () => {
+  const index = new MatchIndex();
+  const filter = parseFilter({ x: [0, 1] });
+  for (let i = 0; i < 100_000; i++) index.add(filter);
+  for (let handle = 0; handle < 100_000; handle += 2) index.remove(handle);
+  expect(rowsOf(index, [{ x: 1 }, { x: 2 }])).toEqual([times(50_000, (i) => 2 * i + 1).join(), '']);
+});
+
+it('matches a block with very many coordinates in parts', () => {
+  const index = new MatchIndex();
+  for (const side of 'ab') index.add(parseFilter(Object.fromEntries(times(250, (i) => [side + i, 1]))));
+  const handle = index.add(parseFilter({ x: 1 }));
+  const events = times(9001, (i) => ({ x: i % 7 }));
+  expect(rowsOf(index, events)).toEqual(events.map(({ x }) => (x === 1 ? String(handle) : '')));
+});
+
+it('matches nothing for a filter without boxes, and ignores a second removal', () => {
+  const index = new MatchIndex();
+  const handle = index.add([]);
+  expect(rowsOf(index, [{}])).toEqual(['']);
+  index.remove(handle);
+  index.remove(handle);
+  expect([index.size, index.add([]), index.add([])]).toEqual([0, 0, 1]);
+});
