@@ -1,0 +1,155 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Command } from 'commander';
+import { type Client, connect } from '../client/node.js';
+import type { RunningBroker } from '../server/start-broker.js';
+import { portNumber } from './arguments.js';
+import { loadQuakes, type Quake, SITES, SUBSCRIBERS } from './demo-cast.js';
+import { interrupted } from './interrupt.js';
+import { amount, printResults, say } from './output.js';
+import { pacer } from './pace.js';
+
+interface Flags {
+  keep?: boolean;
+  port: number;
+}
+
+const STREAM = 'quakes';
+const REPLAY_RATE = 100;
+const DEADLINE_MS = 30_000;
+const POLL_MS = 20;
+
+const EXAMPLES = `
+The report is on standard error. Redirect standard output to get its figures as JSON lines.
+
+Examples:
+  rangecast demo
+  rangecast demo --keep --port 7400`;
+
+export function demoCommand(): Command {
+  return new Command('demo')
+    .description('replay a week of earthquakes through five brokers on this machine')
+    .option('--keep', 'stay up, keep replaying, and print the address of the dashboard')
+    .option('--port <PORT>', 'of the first broker; 0 takes a free one', portNumber, 0)
+    .addHelpText('after', EXAMPLES)
+    .action(async (flags: Flags) => {
+      const mesh = new DemoMesh();
+      try {
+        const quakes = await loadQuakes();
+        await mesh.start(flags.port);
+        const publisher = await mesh.connect([...SITES.keys()][0]);
+        await replayOnce(mesh, publisher, quakes);
+        if (flags.keep) await keepReplaying(publisher, quakes);
+        else say('To watch it live in a browser: rangecast demo --keep');
+      } finally {
+        await mesh.close();
+      }
+    });
+}
+
+class DemoMesh {
+  private readonly brokers = new Map<string, RunningBroker>();
+  private readonly clients: Client[] = [];
+
+  async start(port: number): Promise<void> {
+    const { startBroker } = await import('../server/start-broker.js');
+    for (const [site, position] of SITES) {
+      const [first] = this.brokers.values();
+      const place = first ? { port: 0, join: [first.url] } : { port };
+      const broker = await startBroker({ ...place, position, id: site.toLowerCase().replace(' ', '-') });
+      this.brokers.set(site, broker);
+      await broker.ready();
+    }
+    say(`Five brokers on loopback found each other from one address: ${[...SITES.keys()].join(', ')}.`);
+  }
+
+  async connect(site: string): Promise<Client> {
+    const client = await connect((this.brokers.get(site) as RunningBroker).url);
+    this.clients.push(client);
+    return client;
+  }
+
+  total(counter: 'forwarded' | 'received'): number {
+    return [...this.brokers.values()].reduce((sum, broker) => sum + broker.status().counters[counter], 0);
+  }
+
+  async close(): Promise<void> {
+    await Promise.allSettled(this.clients.map((client) => client.close()));
+    await Promise.all([...this.brokers.values()].map((broker) => broker.close()));
+  }
+}
+
+async function replayOnce(mesh: DemoMesh, publisher: Client, quakes: Quake[]): Promise<void> {
+  const subscribers = await Promise.all(
+    SUBSCRIBERS.map(async ({ site, filter, wants }) => {
+      const expected = quakes.filter(wants).map(({ id }) => id);
+      const received: string[] = [];
+      const client = await mesh.connect(site);
+      // Bounded, because with --keep the subscription outlives the report.
+      await client.subscribe<Quake>(
+        STREAM,
+        filter,
+        ({ id }) => received.length < quakes.length && received.push(id),
+      );
+      return { site, filter, expected, received };
+    }),
+  );
+  say(
+    `Publishing ${amount(quakes.length, 'earthquake')} (USGS, 31 January to 7 February 2018) at the first.`,
+  );
+  await publisher.publish(STREAM, quakes);
+  const isOver = (): boolean =>
+    mesh.total('received') >= mesh.total('forwarded') &&
+    subscribers.every(({ expected, received }) => received.length >= expected.length);
+  for (const deadline = Date.now() + DEADLINE_MS; !isOver() && Date.now() < deadline; ) await sleep(POLL_MS);
+
+  const rows = subscribers.map(({ site, filter, expected, received }) => {
+    return {
+      site,
+      filter,
+      received: received.length,
+      expected: expected.length,
+      exact: received.join() === expected.join(),
+    };
+  });
+  const crossings = mesh.total('forwarded');
+  // Flooding at its best: along a spanning tree, once to each other broker.
+  const flooding = quakes.length * (SITES.size - 1);
+  const saved = flooding - crossings;
+
+  say('');
+  say(`  ${'Subscriber'.padEnd(12)} ${'Got'.padStart(4)}  ${'Check'.padEnd(5)}  Filter`);
+  for (const { site, filter, received, exact } of rows) {
+    say(`  ${site.padEnd(12)} ${String(received).padStart(4)}  ${exact ? 'exact' : 'WRONG'}  ${filter}`);
+  }
+  say('');
+  say('"exact": the same events, in the same order, as a brute-force pass over the file.');
+  const share = `${Math.round((100 * saved) / flooding)}%`;
+  say(
+    `${amount(crossings, 'link crossing')}, where flooding takes ${flooding.toLocaleString('en-US')}: pruning saved ${share}.`,
+  );
+  await printUnlessSeen([...rows, { published: quakes.length, crossings, flooding, saved }]);
+  if (!rows.every(({ exact }) => exact)) throw new Error('a subscriber did not get what brute force gives');
+}
+
+async function keepReplaying(publisher: Client, quakes: Quake[]): Promise<void> {
+  let stopped = false;
+  interrupted().then(() => {
+    stopped = true;
+  });
+  const dashboard = `${publisher.url.replace(/^ws/, 'http')}/`;
+  say('');
+  say(`Dashboard: ${dashboard}`);
+  say(`Or try:    rangecast sub ${STREAM} 'mag >= 4' --url ${publisher.url}`);
+  say(`Replaying ${REPLAY_RATE} events a second. Ctrl-C stops.`);
+  await printUnlessSeen([{ dashboard, url: publisher.url }]);
+  const pace = pacer(REPLAY_RATE);
+  for (let i = 0; !stopped; i = (i + 1) % quakes.length) {
+    await pace();
+    await publisher.publish(STREAM, quakes[i]);
+  }
+}
+
+/** On a terminal, the report has already shown the same. */
+async function printUnlessSeen(results: object[]): Promise<void> {
+  if (!process.stdout.isTTY) await printResults(results);
+}

@@ -1,0 +1,67 @@
+/** Results as JSON lines on standard output, and everything else on standard error. */
+
+import { stringifyJson } from '../protocol/json.js';
+
+/** In characters. Lines are gathered up to this, because a write for each would set the pace. */
+const WRITE_LENGTH = 64 * 1024;
+const CLEAR_LINE = '\r\x1b[K';
+
+let progressShown = false;
+
+/** One line in which a file's or a publisher's text cannot drive the terminal. */
+export function printable(text: string): string {
+  return text
+    .replace(/\s*\n\s*/g, ' ')
+    .replace(/\p{Cc}/gu, (char) => `\\x${char.charCodeAt(0).toString(16).padStart(2, '0')}`);
+}
+
+export function say(message: string): void {
+  showProgress('');
+  process.stderr.write(`${printable(message)}\n`);
+}
+
+/** Rewrites the last line of a terminal, and does nothing elsewhere. Empty text clears it. */
+export function showProgress(text: string): void {
+  if (!process.stderr.isTTY || !(text || progressShown)) return;
+  process.stderr.write(CLEAR_LINE + text);
+  progressShown = text !== '';
+}
+
+export function amount(count: number, noun: string): string {
+  return `${count.toLocaleString('en-US')} ${noun}${count === 1 ? '' : 's'}`;
+}
+
+export class Results {
+  private lines = '';
+  private written: Promise<void> = Promise.resolve();
+
+  /** `onFailure` hears of a failed write that nobody may be waiting for. */
+  constructor(private readonly onFailure: (error: Error) => void = () => {}) {}
+
+  /** The line goes out by the end of the tick. A loop awaits what this returns, to keep the reader's pace. */
+  print(result: unknown): Promise<void> | undefined {
+    if (this.lines === '') setImmediate(() => this.flush());
+    this.lines += `${stringifyJson(result)}\n`;
+    return this.lines.length >= WRITE_LENGTH ? this.flush() : undefined;
+  }
+
+  /** Resolves when all that was printed has been written. */
+  flush(): Promise<void> {
+    const { lines } = this;
+    if (lines === '') return this.written;
+    this.lines = '';
+    const write = new Promise<void>((resolve, reject) => {
+      process.stdout.write(lines, (error) => (error ? reject(error) : resolve()));
+    });
+    // Once a write has failed, no later flush may report success.
+    this.written = Promise.all([this.written, write]).then(() => {});
+    this.written.catch(this.onFailure);
+    return this.written;
+  }
+}
+
+export async function printResults(results: Iterable<unknown>): Promise<void> {
+  const output = new Results();
+  for (const result of results) await output.print(result);
+  await output.flush();
+}

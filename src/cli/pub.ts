@@ -1,0 +1,161 @@
+import { Command } from 'commander';
+import { checkEvent } from '../client/arguments.js';
+import { openSource, readEvents, type Source } from '../input/read-events.js';
+import { InputError, type InputEvent, type ReadOptions } from '../input/reading.js';
+import { duration, notNegative, positive, streamArgument, wrongUsage } from './arguments.js';
+import {
+  type ConnectionFlags,
+  codeOf,
+  reconnectOption,
+  withClient,
+  withConnectionFlags,
+} from './connection.js';
+import { withInputFlags } from './input-flags.js';
+import { amount, printResults, Results, say, showProgress } from './output.js';
+import { pacer } from './pace.js';
+import { Upload } from './upload.js';
+
+interface Flags extends ConnectionFlags, ReadOptions {
+  key?: string;
+  /** In milliseconds. */
+  ttl?: number;
+  radius?: number;
+  rate?: number;
+  dryRun?: boolean;
+}
+
+/** Takes one event. A promise asks the reader to wait. */
+type Sink = (entry: InputEvent) => Promise<void> | undefined;
+
+/** The refusals that are one event's fault. */
+const BAD_ROW = new Set(['bad_event', 'bad_key', 'too_large', 'too_deep']);
+const PROGRESS_MS = 200;
+
+const EXAMPLES = `
+It reads JSON lines, JSON arrays, GeoJSON, CSV and TSV, and exits once every event is acknowledged.
+
+Examples:
+  echo '{"mag": 4.5, "net": "ci"}' | rangecast pub quakes
+  rangecast pub quakes all_week.geojson --rate 100
+  rangecast pub fleet vans.csv --key id --ttl 10m
+  rangecast pub fleet export.csv --encoding windows-1252 --decimal comma --dry-run`;
+
+export function pubCommand(): Command {
+  const command = new Command('pub')
+    .description('publish the events in a file, or on standard input')
+    .addArgument(streamArgument())
+    .argument('[FILE]', 'standard input when absent or "-"')
+    .option('--key <ATTR>', 'keep each event as the current value of the key in this attribute')
+    .option('--ttl <TIME>', 'with --key: let values expire, after seconds or such as 15m', duration)
+    .option('--radius <R>', 'reach only brokers within R of the one at --url', notNegative)
+    .option('--rate <N>', 'at most N events a second', positive)
+    .option('--dry-run', 'print the events instead of publishing them')
+    .addHelpText('after', EXAMPLES);
+  withConnectionFlags(withInputFlags(command)).addOption(reconnectOption('ends'));
+  return command.action(async (stream: string, path: string | undefined, flags: Flags) => {
+    if (flags.ttl !== undefined && flags.key === undefined) wrongUsage(command, '--ttl needs --key');
+    const both = flags.text?.find((name) => flags.number?.includes(name));
+    if (both !== undefined) wrongUsage(command, `the column "${both}" cannot be both --text and --number`);
+    const source = await openSource(path);
+    if (source.bytes === process.stdin && process.stdin.isTTY) say('type one JSON event a line; Ctrl-D ends');
+    await (flags.dryRun ? dryRun(source, flags) : publish(stream, source, flags));
+  });
+}
+
+async function dryRun(source: Source, flags: Flags): Promise<void> {
+  const results = new Results();
+  try {
+    await feed(source, flags, ({ event }) => {
+      checkEvent(event, flags.key);
+      return results.print(event);
+    });
+  } finally {
+    await results.flush();
+  }
+}
+
+async function publish(stream: string, source: Source, flags: Flags): Promise<void> {
+  const { key, radius, ttl } = flags;
+  const upload = new Upload(stream, { key, radius, ttl: ttl === undefined ? undefined : ttl / 1000 });
+  const progress = watchProgress(source, upload);
+  let skipped = 0;
+  try {
+    await withClient(
+      flags,
+      async (client, fail) => {
+        try {
+          skipped = await feed(progress.source, flags, (entry) => {
+            upload.send(client, entry, fail);
+            return client.ready();
+          });
+        } finally {
+          await upload.answered();
+        }
+      },
+      upload.onError,
+    );
+  } catch (error) {
+    if (upload.sent === 0) throw error;
+    const tally = `acknowledged: ${upload.acknowledged} of ${amount(upload.sent, 'event')} sent`;
+    throw new Error(`${(error as Error).message} (${tally})`, { cause: error });
+  } finally {
+    progress.stop();
+  }
+  await printResults([{ stream, published: upload.acknowledged, skipped }]);
+}
+
+/** Passes each event to the sink at the chosen rate. Returns how many bad rows were skipped. */
+async function feed(source: Source, flags: Flags, sink: Sink): Promise<number> {
+  const pace = flags.rate === undefined ? undefined : pacer(flags.rate);
+  const note = (message: string): void => say(`${source.name}: ${message}`);
+  let taken = 0;
+  let skipped = 0;
+  const take = async (entry: InputEvent | InputError): Promise<void> => {
+    try {
+      if (entry instanceof InputError) throw entry;
+      if (pace) await pace();
+      await sink(entry);
+      taken++;
+    } catch (error) {
+      const fault = BAD_ROW.has(codeOf(error) ?? '')
+        ? new InputError(entry.line, (error as Error).message)
+        : error;
+      if (!(fault instanceof InputError && flags.skipBadRows)) throw fault;
+      note(`skipped ${fault.message}`);
+      skipped++;
+    }
+  };
+  try {
+    for await (const entries of readEvents(source, flags, note))
+      for (const entry of entries) await take(entry);
+  } catch (error) {
+    throw error instanceof InputError ? new Error(`${source.name}: ${error.message}`) : error;
+  }
+  if (taken === 0 && skipped > 0) throw new Error(`${source.name}: every row is bad`);
+  if (taken === 0) note('there are no events in it');
+  return skipped;
+}
+
+/** Shows the count on a terminal. Read from the returned source, so that it can show the share read too. */
+function watchProgress(source: Source, upload: Upload): { source: Source; stop(): void } {
+  let read = 0;
+  async function* counted(): AsyncGenerator<Buffer> {
+    for await (const chunk of source.bytes) {
+      yield chunk;
+      read += chunk.length;
+    }
+  }
+  const timer = setInterval(() => {
+    // It would overwrite what the user is typing.
+    if (source.bytes === process.stdin && process.stdin.isTTY) return;
+    const share = source.size ? `, ${Math.floor((100 * read) / source.size)}% read` : '';
+    showProgress(`${amount(upload.acknowledged, 'event')} acknowledged${share}`);
+  }, PROGRESS_MS);
+  return {
+    source: { ...source, bytes: counted() },
+    stop() {
+      clearInterval(timer);
+      showProgress('');
+    },
+  };
+}

@@ -1,0 +1,147 @@
+import { Command, InvalidArgumentError, Option } from 'commander';
+import type { Client, Gap } from '../client/node.js';
+import type { Filter } from '../filter/box.js';
+import { parseInstant } from '../filter/time.js';
+import {
+  checkFilter,
+  duration,
+  filterArgument,
+  notNegative,
+  pairs,
+  streamArgument,
+  wholeNumber,
+  wrongUsage,
+} from './arguments.js';
+import { type ConnectionFlags, reconnectOption, withClient, withConnectionFlags } from './connection.js';
+import { loadCursor, saveCursor } from './cursor-file.js';
+import { interrupted } from './interrupt.js';
+import { amount, Results, say } from './output.js';
+import { explainSilence } from './silence.js';
+
+interface Flags extends ConnectionFlags {
+  count?: number;
+  track?: boolean;
+  margin?: number | Record<string, number>;
+  since?: number;
+  cursorFile?: string;
+}
+
+interface Request {
+  stream: string;
+  /** As typed, for the broker, and compiled, for advice. */
+  text: string | undefined;
+  filter: Filter;
+  flags: Flags;
+}
+
+const SAVE_MS = 1000;
+
+const EXAMPLES = `
+Once it says "subscribed", every matching event published on any broker will be printed.
+With --track it prints {"change": "enter" | "move" | "exit", "key": …, "event": …}.
+
+Examples:
+  rangecast sub quakes 'mag >= 4 and lon between -125 and -114'
+  rangecast sub quakes '{"properties.mag": [4, null]}' --count 10
+  rangecast sub quakes --since 30s --cursor-file quakes.cursor
+  rangecast sub fleet 'lon between 13.3 and 13.5 and lat between 52.4 and 52.6' --track --margin 0.001`;
+
+export function subCommand(): Command {
+  const command = new Command('sub')
+    .description('print the events that match a filter')
+    .addArgument(streamArgument())
+    .addArgument(filterArgument())
+    .option('--count <N>', 'exit after N lines', wholeNumber)
+    .addOption(
+      new Option('--track', 'print the current values inside the filter, then their changes').conflicts([
+        'since',
+        'cursorFile',
+      ]),
+    )
+    .option(
+      '--margin <M>',
+      'with --track: how far outside a key must go to exit; a number, or ATTR=M,…',
+      margin,
+    )
+    .option('--since <TIME>', 'start in the past: so long ago, such as 30s, or at an ISO 8601 time', since)
+    .option('--cursor-file <FILE>', 'go on from the cursor in this file, and keep it up to date')
+    .addHelpText('after', EXAMPLES);
+  withConnectionFlags(command).addOption(reconnectOption('runs on'));
+  return command.action(async (stream: string, text: string | undefined, flags: Flags) => {
+    if (flags.margin !== undefined && !flags.track) wrongUsage(command, '--margin needs --track');
+    const request = { stream, text, filter: checkFilter(command, text), flags };
+    await withClient(flags, (client, fail) => (flags.track ? track : follow)(client, request, fail));
+  });
+}
+
+async function follow(client: Client, request: Request, fail: (error: Error) => void): Promise<void> {
+  const { stream, text, flags } = request;
+  const { cursorFile } = flags;
+  const cursor = cursorFile === undefined ? undefined : loadCursor(cursorFile);
+  const start = cursor === undefined ? { since: flags.since } : { cursor };
+  const subscription = await client.subscribe(stream, text, { ...start, onGap });
+  const results = new Results(fail);
+  let printed = 0;
+
+  // The cursor is saved only after the events before it are out, so a crash repeats and never skips.
+  const checkpoint = async (): Promise<void> => {
+    const reached = subscription.cursor;
+    await results.flush();
+    if (cursorFile !== undefined) saveCursor(cursorFile, reached);
+  };
+  await checkpoint();
+  const timer = setInterval(() => checkpoint().catch(fail), SAVE_MS).unref();
+  interrupted()
+    .then(() => subscription.close())
+    .catch(fail);
+  announce(client, request, () => printed);
+  try {
+    for await (const event of subscription) {
+      await results.print(event);
+      if (++printed === flags.count) break;
+    }
+  } finally {
+    clearInterval(timer);
+    await checkpoint();
+  }
+}
+
+async function track(client: Client, request: Request, fail: (error: Error) => void): Promise<void> {
+  const { stream, text, flags } = request;
+  const results = new Results(fail);
+  let printed = 0;
+  await new Promise<void>((resolve, reject) => {
+    const onChange = (change: string, event: object, key: string): void => {
+      if (printed === flags.count) return;
+      results.print({ change, key, event });
+      if (++printed === flags.count) resolve();
+    };
+    client.track(stream, text, { margin: flags.margin, onChange, onGap }).then((view) => {
+      interrupted().then(resolve);
+      announce(client, request, () => printed, `, with ${amount(view.size, 'key')} in view`);
+    }, reject);
+  });
+  await results.flush();
+}
+
+function announce(client: Client, { stream, filter }: Request, matched: () => number, detail = ''): void {
+  say(`subscribed to ${JSON.stringify(stream)} at ${client.url}: active on every broker${detail}`);
+  void explainSilence(client, stream, filter, matched);
+}
+
+function onGap({ stream, reason }: Gap): void {
+  say(`gap: events on ${JSON.stringify(stream)} may have been missed (${reason})`);
+}
+
+function margin(text: string): number | Record<string, number> {
+  return text.includes('=') ? pairs(notNegative)(text) : notNegative(text);
+}
+
+/** In milliseconds since 1970. */
+function since(text: string): number {
+  const instant = parseInstant(text);
+  if (!Number.isNaN(instant)) return instant;
+  // A bare number could be an age or a timestamp.
+  if (/^[\d.]+ ?[a-z]+$/.test(text)) return Date.now() - duration(text);
+  throw new InvalidArgumentError('Expected an age such as 30s, or a time such as 2026-01-31T12:00:00Z.');
+}
