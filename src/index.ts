@@ -1,6 +1,15 @@
 /** All that the package `rangecast` exports. Pages import `rangecast/client`, which has no server in it. */
 
 export {
+  type Bridge,
+  type BridgeCounters,
+  type BridgeOptions,
+  type InRoute,
+  type NatsAccess,
+  type OutRoute,
+  startBridge,
+} from './bridge/bridge.js';
+export {
   type Change,
   type Client,
   type ClientOptions,

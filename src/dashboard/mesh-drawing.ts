@@ -1,10 +1,9 @@
 /** Draws brokers where they are, their links, and one tree on top. */
 
-import type { Survey } from '../server/survey.js';
+import type { BrokerSurvey } from '../broker/broker.js';
 import { svg } from './elements.js';
 import { brief, shortened } from './figures.js';
 
-type Surveyed = Survey['brokers'][number];
 type Spot = readonly [number, number];
 
 /** A link of a tree, with its events per second. */
@@ -17,7 +16,7 @@ export interface Branch {
 }
 
 export interface MeshPicture {
-  brokers: Surveyed[];
+  brokers: BrokerSurvey[];
   self: string;
   origin?: string;
   branches: Branch[];
@@ -28,7 +27,7 @@ const MARGIN = 64;
 const MAX_LABELLED = 30;
 
 /** Each link between two surveyed brokers, once. */
-export function linksOf(brokers: Surveyed[]): [string, string][] {
+export function linksOf(brokers: BrokerSurvey[]): [string, string][] {
   const known = new Set(brokers.map(({ id }) => id));
   const links = new Map<string, [string, string]>();
   for (const { id, neighbors } of brokers) {
@@ -70,7 +69,7 @@ export function drawMesh(stage: SVGElement, { brokers, self, origin, branches }:
 }
 
 /** Both axes share one scale, because a stretched Delaunay graph no longer looks like one. */
-function place(brokers: Surveyed[], width: number, height: number): Map<string, Spot> {
+function place(brokers: BrokerSurvey[], width: number, height: number): Map<string, Spot> {
   const [x, y] = [0, 1].map((axis) => {
     const values = brokers.map(({ position }) => position[axis]);
     const [low, high] = [Math.min(...values), Math.max(...values)];

@@ -37,6 +37,8 @@ export class ClientWebSocket implements ClientSocket {
   private bytesTaken = 0;
   private hadBacklog = false;
   private pings = 0;
+  /** We have closed it. After the client's own close, frames that were still unread do count. */
+  private dismissed = false;
 
   constructor(
     private readonly ws: ExplainingWebSocket,
@@ -51,7 +53,7 @@ export class ClientWebSocket implements ClientSocket {
 
   attach(handler: ClientHandler): void {
     this.ws.on('message', (frame: Buffer, binary) => {
-      if (this.ws.readyState !== WebSocket.OPEN) return;
+      if (this.dismissed) return;
       try {
         handler.frame(frame, binary);
       } catch (error) {
@@ -72,6 +74,7 @@ export class ClientWebSocket implements ClientSocket {
 
   /** If the client does not answer, `ws` destroys the socket after the `linger` timer. */
   close(status: number, reason: string): void {
+    this.dismissed = true;
     this.ws.close(status, reason);
     this.ws.resume();
   }

@@ -1,10 +1,9 @@
 import type { IncomingMessage } from 'node:http';
-import type { Grant } from '../broker/grant.js';
+import type { Authenticate, Grant } from '../broker/grant.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { OriginPolicy } from './origin.js';
 import type { Refusals } from './refusals.js';
 import { tokenOf } from './request.js';
-import type { Authenticate } from './token.js';
 
 /** The checks that HTTP requests and WebSocket upgrades share. Each throws a `RangecastError`. */
 export class Gate {

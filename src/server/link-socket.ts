@@ -7,7 +7,7 @@ import type { Proof, Prover } from './mesh-proof.js';
 import type { Refusals } from './refusals.js';
 
 /** What the other end may send before it has proved the mesh secret. */
-export const UNPROVEN_BYTES = 1024;
+const UNPROVEN_BYTES = 1024;
 
 const WRONG_SECRET = 'the two brokers do not have the same mesh secret';
 

@@ -1,10 +1,9 @@
 import { performance } from 'node:perf_hooks';
 import { Counter, Gauge, Registry } from 'prom-client';
-import type { Broker } from '../broker/broker.js';
+import type { BrokerStatus } from '../broker/broker.js';
 import type { Refusals } from './refusals.js';
 
-type Status = ReturnType<Broker['status']>;
-type Metric = [name: string, help: string, read: (status: Status) => number];
+type Metric = [name: string, help: string, read: (status: BrokerStatus) => number];
 
 /** A name that ends in `_total` is a counter. */
 export const METRICS: Metric[] = [
@@ -38,7 +37,7 @@ export const METRICS: Metric[] = [
 ];
 
 /** No label holds a user's text, so the number of series is fixed. */
-export function createMetrics(status: () => Status, refusals: Refusals): Registry {
+export function createMetrics(status: () => BrokerStatus, refusals: Refusals): Registry {
   const registry = new Registry();
   const registers = [registry];
   for (const [name, help, read] of METRICS) {

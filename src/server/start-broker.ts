@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Broker } from '../broker/broker.js';
+import { Broker, type BrokerStatus } from '../broker/broker.js';
 import { MAX_FRAME_BYTES } from '../overlay/codec.js';
 import { randomId, systemClock } from '../protocol/clock.js';
 import { RangecastError } from '../protocol/errors.js';
@@ -16,10 +16,7 @@ import { type BrokerOptions, needsTokens, readSettings, type Settings } from './
 import { authenticator } from './token.js';
 import { upgradeHandler } from './upgrade.js';
 
-export type { BrokerOptions };
-
-/** As `GET /status` gives it. */
-export type BrokerStatus = ReturnType<Broker['status']>;
+export type { BrokerOptions, BrokerStatus };
 
 export interface RunningBroker {
   readonly id: string;

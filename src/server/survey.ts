@@ -1,4 +1,4 @@
-import type { Broker } from '../broker/broker.js';
+import type { Broker, BrokerSurvey } from '../broker/broker.js';
 
 /** The answer to `GET /survey`. */
 export interface Survey {
@@ -6,7 +6,7 @@ export interface Survey {
   self: string;
   /** When, in milliseconds since 1970. Rates are differences between surveys. */
   time: number;
-  brokers: Parameters<Parameters<Broker['survey']>[0]>[0];
+  brokers: BrokerSurvey[];
 }
 
 /** A survey costs the whole mesh a broadcast, so any number of dashboards share one. */

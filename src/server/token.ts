@@ -3,7 +3,7 @@
 import { createPrivateKey, createPublicKey, createSecretKey, type KeyObject } from 'node:crypto';
 import { errors, jwtVerify, SignJWT } from 'jose';
 import { z } from 'zod';
-import type { Grant } from '../broker/grant.js';
+import type { Authenticate, Grant } from '../broker/grant.js';
 import type { Filter } from '../filter/box.js';
 import { type FilterInput, parseFilter } from '../filter/parse.js';
 import { RangecastError } from '../protocol/errors.js';
@@ -35,9 +35,7 @@ export interface TokenOptions extends TokenClaims {
   subject?: string;
 }
 
-export type Authenticate = (token: string) => Promise<Grant>;
-
-export const DEFAULT_TOKEN_SECONDS = 3600;
+const DEFAULT_TOKEN_SECONDS = 3600;
 
 /** HS256 needs a key as long as its hash (RFC 7518, section 3.2). */
 export const jwtSecretSchema = z
