@@ -5,6 +5,7 @@ import type { FilterInput } from '../filter/parse.js';
 import { type ErrorCode, RangecastError } from '../protocol/errors.js';
 import { stringifyJson } from '../protocol/json.js';
 import { DEFAULT_LIMITS } from '../protocol/limits.js';
+import { wellFormed } from '../protocol/values.js';
 import { CLIENT_LIMITS } from './limits.js';
 import { toError } from './reporter.js';
 import type { ClientOptions, PublishOptions } from './types.js';
@@ -50,14 +51,19 @@ export function checkEvent(event: unknown, key: string | undefined): void {
 }
 
 export function checkKey(value: unknown, attribute?: string): void {
-  const { nameLength } = DEFAULT_LIMITS;
-  if (typeof value === 'string' ? value.length <= nameLength : Number.isFinite(value)) return;
-  if (typeof value === 'bigint') return;
+  if (isKey(value)) return;
   const name = attribute === undefined ? 'A key' : `The key in attribute ${JSON.stringify(attribute)}`;
   throw new RangecastError(
     'bad_key',
-    `${name} must be a number, or text of at most ${nameLength} characters.`,
+    `${name} must be a number within ±2^53, a bigint, or text of at most ${DEFAULT_LIMITS.nameLength} characters.`,
   );
+}
+
+function isKey(value: unknown): boolean {
+  if (typeof value === 'number') return Math.abs(value) <= Number.MAX_SAFE_INTEGER;
+  if (typeof value !== 'string' && typeof value !== 'bigint') return false;
+  const text = String(value);
+  return text.length <= DEFAULT_LIMITS.nameLength && wellFormed(text) === text;
 }
 
 /** JSON text for a part of a request. What JSON cannot hold is refused under the request's own code. */

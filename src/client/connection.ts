@@ -184,8 +184,10 @@ export class Connection {
       this.listener.failed(error);
       return;
     }
-    this.reconnect(error.message, this.state === 'connected' ? 'same' : 'another');
-    this.reporter.error(error);
+    // A token that lapses on an open connection costs only a reconnect. A fresh one that is refused is news.
+    const lapsed = this.state === 'connected';
+    this.reconnect(error.message, lapsed ? 'same' : 'another');
+    if (!lapsed) this.reporter.error(error);
   }
 
   private read(frame: Frame): void {
@@ -244,6 +246,7 @@ export class Connection {
     else if (isAuthFailure(code)) this.unauthorized(error);
     else if (!connected) this.turnedAway(error.message, isDeferral(code));
     else if (code === 'not_ready') this.reconnect(code, 'another');
+    else if (code === 'slow_consumer') this.reconnect(code, 'same');
     else if (code === 'draining') this.awaitDrain();
     else this.listener.message(message);
   }

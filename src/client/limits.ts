@@ -13,8 +13,8 @@ export const CLIENT_LIMITS = {
   queueBytes: 256 * MiB,
   /** Streams that one client publishes on. It must remember its numbering on each. */
   streams: 100_000,
-  /** Levels in an event or a filter: the broker's limit, less the frame's array, the message and `events`. */
-  nesting: DEFAULT_LIMITS.nesting - 3,
+  /** Levels in an event or a filter: the broker's limit, less the two that its frame takes. */
+  nesting: DEFAULT_LIMITS.nesting - 2,
   /** Events that wait for an iterator. The default of `buffer`. */
   iteratorEvents: 65_536,
   /** Queries sent and not yet answered. */

@@ -4,9 +4,7 @@ import { addExtension, Decoder, Encoder } from 'cbor-x';
 import { checkCbor } from './cbor-check.js';
 import { RangecastError } from './errors.js';
 import { DEFAULT_LIMITS } from './limits.js';
-import { MAX_DEPTH, toData } from './values.js';
-
-const LONE_SURROGATES = /\p{Cs}/gu;
+import { MAX_DEPTH, toData, wellFormed } from './values.js';
 
 const encoder = new Encoder({ useRecords: false, tagUint8Array: false });
 const objectDecoder = new Decoder({ useRecords: false, mapsAsObjects: true, copyBuffers: true });
@@ -37,6 +35,7 @@ function prepare(input: unknown, path: string[]): unknown {
     // Beyond 32 bits, `cbor-x` writes a number as a float and only a bigint as an integer.
     return Math.abs(value) >= 2 ** 32 && Number.isSafeInteger(value) ? BigInt(value) : value;
   }
+  // CBOR text is UTF-8. For one lone surrogate, a strict decoder would refuse the whole frame.
   if (typeof value === 'string') return wellFormed(value);
   if (typeof value !== 'object' || value === null || value instanceof Uint8Array) return value;
   return Array.isArray(value)
@@ -47,13 +46,6 @@ function prepare(input: unknown, path: string[]): unknown {
 function isOrdinary(value: unknown): boolean {
   if (typeof value !== 'object') return typeof value === 'number' || typeof value === 'string';
   return value === null || value.constructor === Object || value.constructor === Array;
-}
-
-/** CBOR text is UTF-8, which has no lone surrogates. Strict decoders would refuse the whole frame. */
-function wellFormed(text: string): string {
-  return (text as { isWellFormed?(): boolean }).isWellFormed?.()
-    ? text
-    : text.replace(LONE_SURROGATES, '\ufffd');
 }
 
 function prepareArray(array: unknown[], path: string[]): unknown[] {

@@ -8,6 +8,7 @@ export const MAX_DEPTH = 500;
 /** The longest integer. Converting one takes more than linear time. */
 export const MAX_DIGITS = 1000;
 
+const LONE_SURROGATES = /\p{Cs}/gu;
 const INTEGER_BOUND = 10n ** BigInt(MAX_DIGITS);
 
 /** False for NaN, the infinities, -0, and floats so large that they print like exact integers. */
@@ -61,6 +62,13 @@ export function toData(input: unknown, path: readonly string[], maxNesting: numb
 
 function hasToJson(value: unknown): value is { toJSON(): unknown } {
   return typeof value === 'object' && typeof (value as { toJSON?: unknown } | null)?.toJSON === 'function';
+}
+
+/** The text as it survives UTF-8: with U+FFFD for each lone surrogate. */
+export function wellFormed(text: string): string {
+  return (text as { isWellFormed?(): boolean }).isWellFormed?.()
+    ? text
+    : text.replace(LONE_SURROGATES, '\ufffd');
 }
 
 /** The subject of a sentence about the value at a path. */

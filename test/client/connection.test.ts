@@ -76,6 +76,12 @@ describe('failover', () => {
     expect(rig.nextDial().url).toBe('ws://b');
   });
 
+  it('resumes without an error when closed as slow', () => {
+    const rig = connected({}, PEER);
+    rig.socket.refuse({}, 'slow_consumer');
+    expect([rig.nextDial().url, rig.errors]).toEqual(['ws://a', []]);
+  });
+
   it('stays while beats come, and does not take its own freeze for silence', () => {
     const rig = connected({}, { beat: 1000 });
     for (let i = 0; i < 5; i++) {

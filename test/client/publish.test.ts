@@ -47,6 +47,8 @@ describe.each(['json', 'cbor'])('publishing in %s', (format) => {
     ['a number for an event', [3], 'bad_event'],
     ['a Date for an event', new Date(), 'bad_event'],
     ['a missing key', { x: 1 }, 'bad_key'],
+    ['half a character in its key', { k: '\ud83d' }, 'bad_key'],
+    ['a rounded key', { k: 2 ** 60 }, 'bad_key'],
     ['a large event', { k: 9, x: 'é'.repeat(600_000) }, 'too_large'],
     ['deep nesting', { k: 9, x: JSON.parse(`${'['.repeat(70)}${']'.repeat(70)}`) }, 'too_deep'],
   ])('fails only the call with %s', async (_, bad, code) => {
