@@ -13,6 +13,7 @@ import {
   type NatsConnection,
   NatsError,
   nanos,
+  type Subscription,
 } from 'nats';
 import type { NatsLink } from './nats-connection.js';
 
@@ -23,8 +24,8 @@ export const API_ERROR = {
   noConsumer: 10014,
   noMessage: 10037,
   noAccount: 10039,
-  headersTooLarge: 10097,
   messageTooLarge: 10054,
+  notDeleted: 10057,
   noStream: 10059,
 } as const;
 
@@ -165,35 +166,73 @@ async function readPage(link: NatsLink, stream: string, seq: number, subject?: s
   );
   try {
     if (pending === 0) return [];
-    const batch = Math.min(pending, PAGE_MESSAGES);
-    return await link.run((connection) => pull(connection, `${stream}.${name}`, batch));
+    const page: Stored[] = [];
+    const request = { batch: Math.min(pending, PAGE_MESSAGES), bytes: PAGE_BYTES };
+    await pull(link, `${stream}.${name}`, request, (message) => {
+      const { seq, count, time } = deliveryOf(message);
+      // After a message that went astray, the rest is left for the next page.
+      if (count === page.length + 1) page.push({ seq, subject: message.subject, time, data: message.data });
+    });
+    return page;
   } finally {
     await manage(link, (manager) => manager.consumers.delete(stream, name)).catch(() => {});
   }
 }
 
-/** The library's `fetch` waits out a second at least when it gets less than it asked for; this does not wait. */
-function pull(connection: NatsConnection, consumer: string, batch: number): Promise<Stored[]> {
-  return new Promise((resolve, reject) => {
-    const page: Stored[] = [];
-    const finish = (error?: Error): void => {
-      clearTimeout(timer);
-      inbox.unsubscribe();
-      if (error === undefined) resolve(page);
-      else reject(error);
-    };
-    const take = (message: Msg): void => {
-      // A status ends the page. A message's reply subject ends with: stream seq, delivery seq, time, pending.
-      const [seq, delivery, time] = (message.reply ?? '').split('.').slice(-4).map(Number);
-      const inTurn = delivery === page.length + 1;
-      if (inTurn) page.push({ seq, subject: message.subject, time: time / 1e6, data: message.data });
-      if (!inTurn || page.length === batch) finish();
-    };
-    const inbox = connection.subscribe(createInbox(), {
-      callback: (error, message) => (error === null ? take(message) : finish(error)),
+/**
+ * Asks the consumer `STREAM.NAME` for one batch, and hands over each message as it arrives. Without `waitMs`
+ * it takes only what is there. The library's `fetch` always waits, and cannot limit both count and bytes.
+ */
+export function pull(
+  link: NatsLink,
+  consumer: string,
+  { batch, bytes, waitMs }: { batch: number; bytes: number; waitMs?: number },
+  take: (message: Msg) => void,
+): Promise<void> {
+  const wait = waitMs === undefined ? { no_wait: true } : { expires: nanos(waitMs) };
+  let inbox: Subscription | undefined;
+  let timer: NodeJS.Timeout | undefined;
+  const ask = (connection: NatsConnection): Promise<void> =>
+    new Promise((resolve, reject) => {
+      let count = 0;
+      const callback = (error: Error | null, message: Msg): void => {
+        if (error !== null) {
+          reject(error);
+        } else if (message.reply) {
+          take(message);
+          if (++count === batch) resolve();
+        } else {
+          const { code, description } = message.headers ?? {};
+          // No messages, the wait is over, or the next message is beyond `bytes`.
+          if (code === 404 || code === 408 || /MaxBytes/.test(description ?? '')) resolve();
+          else reject(new Error(`the JetStream consumer is unavailable (${code} ${description})`));
+        }
+      };
+      inbox = connection.subscribe(createInbox(), { callback });
+      timer = setTimeout(() => reject(NatsError.errorForCode(ErrorCode.Timeout)), REQUEST_MS);
+      const request = JSON.stringify({ batch, max_bytes: bytes, ...wait });
+      connection.publish(`$JS.API.CONSUMER.MSG.NEXT.${consumer}`, request, { reply: inbox.getSubject() });
     });
-    const timer = setTimeout(() => finish(NatsError.errorForCode(ErrorCode.Timeout)), REQUEST_MS).unref();
-    const request = JSON.stringify({ batch, max_bytes: PAGE_BYTES, no_wait: true });
-    connection.publish(`$JS.API.CONSUMER.MSG.NEXT.${consumer}`, request, { reply: inbox.getSubject() });
+  return link.run(ask).finally(() => {
+    clearTimeout(timer);
+    inbox?.unsubscribe();
   });
+}
+
+/** A consumer's message has a reply subject that ends: stream sequence, count of deliveries, time, pending. */
+export function deliveryOf(message: Msg): { seq: number; count: number; time: number } {
+  const tokens = (message.reply ?? '').split('.');
+  // Newer servers put a domain and an account first, and may add tokens at the end.
+  const at = tokens.length === 9 ? 5 : 7;
+  return { seq: Number(tokens[at]), count: Number(tokens[at + 1]), time: Number(tokens[at + 2]) / 1e6 };
+}
+
+/** The names of the streams that hold any subject that the pattern matches. */
+export function streamsFor(link: NatsLink, pattern: string): Promise<string[]> {
+  return manage(link, ({ streams }) => streams.names(pattern).next());
+}
+
+/** Headers count towards `max_payload`. */
+export function headerBytes(headers: MsgHdrs): number {
+  return Buffer.byteLength(headers.toString());
 }

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { JournalValue } from '../routing/journal.js';
-import { getStored, manage, type Stored, scan, store, tokenFor } from './jetstream-api.js';
+import { API_ERROR, getStored, manage, type Stored, scan, store, tokenFor, unless } from './jetstream-api.js';
 import { joinParts, packParts, packValue, unpackValue } from './journal-records.js';
 import type { JournalStorage } from './journal-storage.js';
 
@@ -161,7 +161,9 @@ export class JournalValues {
     const same = digest?.startsWith(digestOf(value.bytes)) ?? Buffer.compare(bytes, value.bytes) === 0;
     if (!same) return;
     // By sequence number, so a value that another broker has stored since stays.
-    await manage(link, ({ streams }) => streams.deleteMessage(valueStream, message.seq, false));
+    await manage(link, ({ streams }) => streams.deleteMessage(valueStream, message.seq, false)).catch(
+      unless(API_ERROR.notDeleted),
+    );
     if (digest !== undefined) await this.#purge(`${subject}.${digest}`);
     this.#inParts.delete(subject);
   }

@@ -42,11 +42,11 @@ export class NatsLink {
   #connection: NatsConnection | undefined;
   /** Work that the loss of the connection must fail: the library would let it run into its timeout. */
   readonly #running = new Set<(error: Error) => void>();
-  readonly #watchers = new Set<(connection: NatsConnection) => void>();
+  readonly #watchers = new Set<() => void>();
 
   /** `url` may list several servers, with commas between. */
   constructor(url: string, access: NatsAccess, name: string, log: Log) {
-    const urls = url.split(',').map(parseNatsUrl);
+    const urls = parseNatsUrls(url);
     this.address = urls.map((each) => `${each.protocol}//${each.host}`).join(',');
     this.trouble = this.#unreachable();
     this.#options = { ...accessOptions(urls, access), name };
@@ -66,8 +66,8 @@ export class NatsLink {
     void this.#keepDialling();
   }
 
-  /** Calls back after each connect and reconnect. The connection, with its subscriptions, is the same each time. */
-  onUp(watcher: (connection: NatsConnection) => void): void {
+  /** Calls back after each connect and reconnect. Subscriptions last through reconnects. */
+  onUp(watcher: () => void): void {
     this.#watchers.add(watcher);
   }
 
@@ -140,7 +140,7 @@ export class NatsLink {
     this.trouble = '';
     this.maxPayload = connection.info?.max_payload ?? this.maxPayload;
     this.#log.info({ nats: this.address }, 'connected to NATS');
-    for (const watcher of this.#watchers) watcher(connection);
+    for (const watcher of this.#watchers) watcher();
   }
 
   #goDown(trouble: string): void {
@@ -170,6 +170,10 @@ export class NatsLink {
     if (/TLS|SSL|CERT|SIGNATURE/.test(code)) return `TLS with ${server} failed: ${error?.message}`;
     return undefined;
   }
+}
+
+export function parseNatsUrls(list: string): URL[] {
+  return list.split(',').map(parseNatsUrl);
 }
 
 /** The text may hold a password, so no error repeats it. */

@@ -1,0 +1,158 @@
+/**
+ * Every bridge with an out-route gets every event, so only one of them may run it. They choose over plain
+ * NATS: the leader beats, with its cursor; after silence the others claim, and the lowest id takes over from
+ * that cursor. Of two leaders, the one of the later term stays.
+ */
+
+import { randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Msg, NatsConnection } from 'nats';
+import { z } from 'zod';
+import type { BridgeContext } from './context.js';
+
+const BEAT_MS = 250;
+const SILENCE_MS = 3000;
+/** How long a bridge listens for a leader before it acts as one. */
+const LISTEN_MS = 400;
+
+const NOTICE = z.object({
+  v: z.literal(1),
+  kind: z.enum(['claim', 'lead', 'resign']),
+  id: z.string(),
+  term: z.int(),
+  cursor: z.string().optional(),
+});
+type Notice = z.infer<typeof NOTICE>;
+
+export interface Candidate {
+  /** Start to run the route. `cursor` is the last leader's, if that was heard. */
+  lead(cursor: string | undefined): void;
+  /** Another bridge runs the route; stop at once. */
+  follow(active: boolean): void;
+  /** While leading: how far the route has got, once it is active. */
+  cursor(): string | undefined;
+}
+
+export class Election {
+  readonly #id = randomUUID();
+  #state: 'following' | 'claiming' | 'leading' | 'ended' = 'following';
+  #term = 0;
+  #cursor: string | undefined;
+  /** When a leader, or a claim better than ours, was last heard. */
+  #heardAt = Number.NEGATIVE_INFINITY;
+  #tickedAt = performance.now();
+  /** Until then, a leader that has been away listens for its successor. */
+  #doubtUntil = 0;
+  #connection: NatsConnection | undefined;
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly context: BridgeContext,
+    private readonly subject: string,
+    private readonly candidate: Candidate,
+  ) {}
+
+  async start(): Promise<void> {
+    const { context } = this;
+    const { link } = context;
+    await context.insist('subscribe on NATS', () =>
+      link.run(async (connection) => {
+        this.#connection = connection;
+        connection.subscribe(this.subject, { callback: (error, message) => error ?? this.#hear(message) });
+      }),
+    );
+    link.onUp(() => {
+      // The leader needs time to come back too.
+      this.#heardAt = performance.now();
+      this.#doubtUntil = performance.now() + LISTEN_MS;
+    });
+    this.#timer = setInterval(() => this.#tick(), BEAT_MS);
+    this.#tick();
+  }
+
+  /** Resolves when a leader that was cut off or frozen would have heard of its successor. */
+  async certain(): Promise<void> {
+    this.#noticeFreeze();
+    const wait = this.#doubtUntil - performance.now();
+    if (wait > 0) await sleep(wait);
+  }
+
+  /** A leader hands over to the others, which go on from its cursor. */
+  end(): void {
+    if (this.#state === 'leading') this.#announce('resign');
+    this.#state = 'ended';
+    clearInterval(this.#timer);
+  }
+
+  #tick(): void {
+    const { link } = this.context;
+    if (link.closed) this.end();
+    this.#noticeFreeze();
+    if (this.#state === 'leading') this.#announce('lead');
+    const silent = performance.now() - this.#heardAt > SILENCE_MS;
+    if (this.#state === 'following' && link.up && silent) void this.#claim();
+  }
+
+  #noticeFreeze(): void {
+    const now = performance.now();
+    if (now - this.#tickedAt > SILENCE_MS - LISTEN_MS) this.#doubtUntil = now + LISTEN_MS;
+    this.#tickedAt = now;
+  }
+
+  async #claim(): Promise<void> {
+    const heardAt = this.#heardAt;
+    this.#state = 'claiming';
+    this.#announce('claim');
+    await sleep(LISTEN_MS);
+    // After a round trip, all that the server had for us has been heard, however busy this process is.
+    const listened = await this.context.link
+      .run((connection) => connection.flush())
+      .then(
+        () => true,
+        () => false,
+      );
+    if (this.#state !== 'claiming') return;
+    this.#state = listened && this.#heardAt === heardAt ? 'leading' : 'following';
+    if (this.#state !== 'leading') return;
+    this.#term++;
+    this.candidate.lead(this.#cursor);
+    this.#announce('lead');
+  }
+
+  #hear(message: Msg): void {
+    const notice = readNotice(message);
+    if (notice === undefined || notice.id === this.#id || this.#state === 'ended') return;
+    const lower = notice.id < this.#id;
+    if (this.#state === 'leading') {
+      const senior = notice.term > this.#term || (notice.term === this.#term && lower);
+      if (notice.kind === 'claim') this.#announce('lead');
+      if (notice.kind !== 'lead' || !senior) return;
+      this.#state = 'following';
+    }
+    if (notice.kind === 'claim') {
+      if (lower) this.#heardAt = performance.now();
+      else if (this.#state === 'claiming') this.#announce('claim');
+      return;
+    }
+    if (notice.term >= this.#term) this.#cursor = notice.cursor ?? this.#cursor;
+    this.#term = Math.max(this.#term, notice.term);
+    this.#heardAt = notice.kind === 'lead' ? performance.now() : Number.NEGATIVE_INFINITY;
+    if (notice.kind === 'lead') this.candidate.follow(notice.cursor !== undefined);
+  }
+
+  #announce(kind: Notice['kind']): void {
+    const { link } = this.context;
+    if (!link.up) return;
+    const notice: Notice = { v: 1, kind, id: this.#id, term: this.#term };
+    const whole = JSON.stringify({ ...notice, cursor: this.candidate.cursor() });
+    this.#connection?.publish(this.subject, whole.length <= link.maxPayload ? whole : JSON.stringify(notice));
+  }
+}
+
+function readNotice(message: Msg): Notice | undefined {
+  try {
+    return NOTICE.parse(message.json());
+  } catch {
+    return undefined;
+  }
+}

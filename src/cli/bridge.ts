@@ -1,0 +1,186 @@
+import { readFileSync } from 'node:fs';
+import { Command, Option } from 'commander';
+import type { Bridge, BridgeOptions } from '../bridge/bridge.js';
+import type { Format } from '../protocol/messages.js';
+import { parseSize } from '../server/quantities.js';
+
+interface Flags {
+  nats: string;
+  url: string;
+  in?: string[];
+  out?: string[];
+  filter?: string[];
+  format?: Format;
+  key?: string;
+  liftSubject?: string;
+  liftHeader?: string[];
+  queue?: string;
+  jetstream?: true | 'in' | 'out';
+  deadLetter?: string;
+  name?: string;
+  buffer?: string;
+  token?: string;
+  ca?: string;
+  natsToken?: string;
+  natsUser?: string;
+  natsPassword?: string;
+  natsCreds?: string;
+  natsCa?: string;
+  natsCert?: string;
+  natsKey?: string;
+  logLevel: string;
+}
+
+const REPORT_MS = 60_000;
+
+const EXAMPLES = `
+In --in, {name} or {name:number} is a * whose token becomes that attribute. In --out, {path} is
+that attribute's value. Run the same command several times to share the load and to fail over.
+A JSON line on standard output says when the routes are active, and another gives the counters
+at the end.
+
+Examples:
+  rangecast bridge --nats nats://127.0.0.1:4222 --in 'fleet.{region}.>=fleet'
+  rangecast bridge --nats nats://127.0.0.1:4222 --out 'fleet=alerts.{region}' --filter 'speed > 100'
+  rangecast bridge --nats tls://nats.example.com:4222 --nats-creds app.creds --jetstream \\
+    --in 'orders.>=orders' --key id --dead-letter rejected.orders`;
+
+export function bridgeCommand(): Command {
+  const command = new Command('bridge')
+    .description('join NATS subjects and streams, in either direction')
+    .addHelpText('after', EXAMPLES);
+  const add = (option: Option): void => void command.addOption(option);
+  const one = (flag: string, help: string): Option => new Option(`--${flag}`, help);
+  const many = (flag: string, help: string): Option =>
+    one(flag, `${help}; may be repeated`).argParser((next, given: string[] = []) => [...given, next]);
+  const fromEnvironment = (flag: string, help: string): Option =>
+    one(flag, help).env(`RANGECAST_${flag.split(' ')[0].toUpperCase().replaceAll('-', '_')}`);
+
+  add(fromEnvironment('nats <URL>', 'the NATS server, or several with commas between').makeOptionMandatory());
+  add(
+    fromEnvironment('url <URL>', 'a broker, or several with commas between').default('ws://127.0.0.1:7400'),
+  );
+  add(many('in <SUBJECT=STREAM>', 'publish the messages of a subject, wildcards allowed, on a stream'));
+  add(many('out <STREAM=SUBJECT>', "publish a stream's events on a subject"));
+  add(many('filter <FILTER>', 'which events go out: one filter for all, or one for each --out'));
+  add(one('format <FORMAT>', 'how payloads on NATS are encoded (default: json)').choices(['json', 'cbor']));
+  add(one('jetstream [DIRECTION]', 'lose nothing, both ways or one').choices(['in', 'out']));
+  add(one('key <ATTR>', 'make each incoming event the current value of the key in this attribute'));
+  add(one('lift-subject <ATTR>', "put each incoming message's subject in this attribute"));
+  add(many('lift-header <HEADER=ATTR>', "put a header's value in an attribute"));
+  add(one('queue <NAME>', 'share incoming messages in this queue group (default: one for each route)'));
+  add(one('dead-letter <SUBJECT>', 'send what cannot be passed on to this subject'));
+  add(one('name <NAME>', 'tell apart bridges that join another NATS or another mesh (default: rangecast)'));
+  add(one('buffer <SIZE>', 'how much may wait for the mesh without --jetstream (default: 64MiB)'));
+  add(fromEnvironment('token <TOKEN>', 'the token for the mesh'));
+  add(one('ca <FILE>', 'PEM authorities that vouch for the brokers'));
+  add(fromEnvironment('nats-token <TOKEN>', 'the token for NATS'));
+  add(fromEnvironment('nats-user <USER>', 'or the user'));
+  add(fromEnvironment('nats-password <PASSWORD>', 'and password'));
+  add(fromEnvironment('nats-creds <FILE>', 'or a .creds file'));
+  add(fromEnvironment('nats-ca <FILE>', 'PEM authorities that vouch for the NATS server'));
+  add(fromEnvironment('nats-cert <FILE>', 'PEM client certificate for NATS'));
+  add(fromEnvironment('nats-key <FILE>', 'its PEM private key'));
+  add(
+    one('log-level <LEVEL>', 'how much to log')
+      .choices(['debug', 'info', 'warn', 'error', 'silent'])
+      .default('info'),
+  );
+
+  return command.action(async (flags: Flags) => {
+    // Loaded here, so that the other commands start without the NATS client.
+    const { checkBridgeOptions } = await import('../bridge/options.js');
+    let options: BridgeOptions;
+    try {
+      options = optionsFrom(flags);
+      checkBridgeOptions(options);
+    } catch (error) {
+      return command.error(`error: ${(error as Error).message}`, { exitCode: 2 });
+    }
+    const tls = flags.ca === undefined ? undefined : { ca: readFileSync(flags.ca) };
+    await run({ ...options, tls }, flags.logLevel);
+  });
+}
+
+function optionsFrom(flags: Flags): BridgeOptions {
+  const { in: inward = [], out: outward = [], filter: filters = [], format } = flags;
+  if (inward.length + outward.length === 0) throw new Error('Give at least one --in or --out');
+  if (filters.length > 0 && outward.length === 0)
+    throw new Error('--filter applies to --out, and there is none');
+  if (filters.length > 1 && filters.length !== outward.length) {
+    throw new Error(`Give one --filter, or one for each of the ${outward.length} --out routes`);
+  }
+  if (
+    inward.length === 0 &&
+    (flags.key ?? flags.liftSubject ?? flags.liftHeader ?? flags.queue) !== undefined
+  ) {
+    throw new Error('--key, --lift-subject, --lift-header and --queue apply to --in, and there is none');
+  }
+  const bufferBytes = flags.buffer === undefined ? undefined : parseSize(flags.buffer);
+  if (Number.isNaN(bufferBytes)) throw new Error('--buffer must be a size, such as 256MiB');
+  const headers = Object.fromEntries(
+    (flags.liftHeader ?? []).map((text) => split(text, text.indexOf('='), '--lift-header HEADER=ATTR')),
+  );
+  const natsTls = { ca: flags.natsCa, cert: flags.natsCert, key: flags.natsKey };
+  return {
+    nats: flags.nats,
+    natsAccess: {
+      token: flags.natsToken || undefined,
+      user: flags.natsUser || undefined,
+      password: flags.natsPassword || undefined,
+      creds: flags.natsCreds || undefined,
+      tls: Object.values(natsTls).some(Boolean) ? natsTls : undefined,
+    },
+    url: flags.url.split(','),
+    token: flags.token || undefined,
+    // A subject may hold "=", so the cut is at the one nearest to the stream.
+    in: inward.map((text) => {
+      const [subject, stream] = split(text, text.lastIndexOf('='), '--in SUBJECT=STREAM');
+      const { key, queue, liftSubject: subjectAttribute } = flags;
+      const jetstream = flags.jetstream === true || flags.jetstream === 'in';
+      return { subject, stream, format, key, queue, subjectAttribute, headers, jetstream };
+    }),
+    out: outward.map((text, i) => {
+      const [stream, subject] = split(text, text.indexOf('='), '--out STREAM=SUBJECT');
+      const jetstream = flags.jetstream === true || flags.jetstream === 'out';
+      return { stream, subject, format, filter: filters[i] ?? filters[0], jetstream };
+    }),
+    name: flags.name,
+    deadLetter: flags.deadLetter,
+    bufferBytes,
+  };
+}
+
+function split(text: string, at: number, form: string): [string, string] {
+  if (at < 1 || at === text.length - 1) throw new Error(`${JSON.stringify(text)} does not fit ${form}`);
+  return [text.slice(0, at), text.slice(at + 1)];
+}
+
+async function run(options: BridgeOptions, level: string): Promise<void> {
+  const [{ startBridge }, { pino }] = await Promise.all([import('../bridge/bridge.js'), import('pino')]);
+  // A bridge outlives whoever reads its output.
+  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
+  const log = pino(
+    { level, timestamp: pino.stdTimeFunctions.isoTime, formatters: { level: (label) => ({ level: label }) } },
+    process.stderr,
+  );
+  const stop = new AbortController();
+  for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => stop.abort());
+
+  let bridge: Bridge;
+  try {
+    bridge = await startBridge({ ...options, log, signal: stop.signal });
+  } catch (error) {
+    if (stop.signal.aborted) return;
+    throw error;
+  }
+  stop.signal.addEventListener('abort', () => void bridge.close());
+  process.stdout.write(`${JSON.stringify({ ready: true })}\n`);
+  const report = setInterval(() => log.info({ counters: bridge.counters }, 'counters'), REPORT_MS);
+  try {
+    await bridge.closed;
+  } finally {
+    clearInterval(report);
+    process.stdout.write(`${JSON.stringify({ counters: bridge.counters })}\n`);
+  }
+}
