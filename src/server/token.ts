@@ -1,12 +1,13 @@
 /** JSON Web Tokens: what they claim, how one is minted, and the grant that a valid one gives. */
 
 import { createPrivateKey, createPublicKey, createSecretKey, type KeyObject } from 'node:crypto';
-import { errors, jwtVerify, SignJWT } from 'jose';
+import { CompactSign, errors, jwtVerify } from 'jose';
 import { z } from 'zod';
 import type { Authenticate, Grant } from '../broker/grant.js';
 import type { Filter } from '../filter/box.js';
 import { type FilterInput, parseFilter } from '../filter/parse.js';
 import { RangecastError } from '../protocol/errors.js';
+import { stringifyJson } from '../protocol/json.js';
 import { closedObject, SettingsError, validate } from './validation.js';
 
 /** A stream's name, or a prefix followed by `*`. Its own filter replaces the token's. */
@@ -47,7 +48,7 @@ export const pemSchema = z.union([z.string(), z.instanceof(Buffer)], 'must be PE
 const pattern = z
   .string()
   .regex(/^(?:[^*]+\*?|\*)$/, 'must be the name of a stream, with * only at the end.');
-// An unset variable in a script must not mint a token that is confined to nothing less than everything.
+// An empty filter matches every event, so an unset variable in a script would lift the confinement.
 const confining = z
   .unknown()
   .refine((filter) => filter != null && (typeof filter !== 'string' || filter.trim() !== ''), 'is empty.');
@@ -88,10 +89,16 @@ export async function mintToken(options: TokenOptions): Promise<string> {
   const key = readKey(secret, privateKey, createPrivateKey, 'private key');
   // Throws for a filter that brokers would refuse.
   grantOf(claims, undefined);
-  return new SignJWT({ rangecast: claims, sub: subject })
+  const now = Date.now() / 1000;
+  // `SignJWT` would fail on a `bigint` in the filter.
+  const payload = stringifyJson({
+    rangecast: claims,
+    sub: subject,
+    iat: Math.floor(now),
+    exp: Math.ceil(now + ttl),
+  });
+  return new CompactSign(Buffer.from(payload))
     .setProtectedHeader({ alg: algorithmsFor(key)[0], typ: 'JWT' })
-    .setIssuedAt()
-    .setExpirationTime(Math.ceil(Date.now() / 1000 + ttl))
     .sign(key);
 }
 

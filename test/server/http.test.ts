@@ -1,0 +1,147 @@
+import { describe, expect, it } from 'vitest';
+import { cachedSurvey } from '../../src/server/survey.js';
+import { http, listen, meshSecret, Raw, serve, until } from './harness.js';
+
+describe('POST /streams/NAME', () => {
+  const two = [{ n: 1 }, { n: 2 }];
+
+  it.each([
+    ['an object', '{\n  "n": 1\n}\n', [{ n: 1 }]],
+    ['an array', JSON.stringify(two, null, 2), two],
+    ['JSON lines', '{"n":1}\n{"n":2}\n', two],
+    ['JSON lines from Windows', '\ufeff{"n":1}\r\n\r\n{"n":2}', two],
+    ['an empty array', '[]', []],
+  ])('publishes %s', async (_name, body, events) => {
+    const broker = await serve();
+    const client = await Raw.open(broker.url);
+    await client.ask({ op: 'sub', stream: 'a/b ü' });
+    expect((await http(broker, '/streams/a/b%20%C3%BC', { body })).json).toEqual({
+      published: events.length,
+    });
+    await until(() => client.events.length >= events.length);
+    expect(client.events).toEqual(events);
+  });
+
+  it('keeps every digit, and takes a key and a ttl', async () => {
+    const broker = await serve();
+    const client = await Raw.open(broker.url);
+    await http(broker, '/streams/s?key=id', { body: '{"id":"a","n":9007199254740993}' });
+    await http(broker, '/streams/s?key=id&ttl=0.2', { body: '{"id":"b"}' });
+    await until(async () => (await client.ask({ op: 'query', stream: 's' })).events.length === 1);
+    expect(client.text).toContain('"n":9007199254740993');
+  });
+
+  it('keeps an event within its radius', async () => {
+    const near = await serve({ position: [0, 0] });
+    const far = await Raw.open((await serve({ position: [50, 0], join: [near.url] })).url);
+    await far.ask({ op: 'sub', stream: 's' });
+    for (const radius of [49, 51])
+      await http(near, `/streams/s?radius=${radius}`, { body: `{"radius":${radius}}` });
+    await until(() => far.events.length > 0);
+    expect(far.events).toEqual([{ radius: 51 }]);
+  });
+
+  it.each([
+    ['/streams/s', '', 'bad_event', /empty/],
+    ['/streams/s', 'n=1', 'bad_frame', /body is not JSON/],
+    ['/streams/s', '{"n":1}\n\n{"n":\n', 'bad_frame', /Line 3/],
+    ['/streams/s', '{}],"stream":"other","events":[{}', 'bad_frame', /not JSON/],
+    ['/streams/s', '[{}, 2]', 'bad_event', /object/],
+    ['/streams/s', Buffer.from('\ufeff{}', 'utf16le'), 'bad_frame', /UTF-8/],
+    ['/streams/s?key=id', '{}', 'bad_key', /"id"/],
+    ['/streams/s?kye=id', '{}', 'bad_message', /Did you mean "key"/],
+    ['/streams/s?key=id&ttl=soon', '{}', 'bad_message', /"ttl" must be a number/],
+    ['/streams/%ff', '{}', 'bad_message', /percent-encoded/],
+    ['/streams/', '{}', 'bad_message', /stream/],
+  ])('refuses %s with %j, and publishes nothing', async (path, body, code, message) => {
+    const broker = await serve();
+    expect(await http(broker, path, { body })).toMatchObject({
+      status: 400,
+      json: { code, message: expect.stringMatching(message) },
+    });
+    expect(broker.status()).toMatchObject({ counters: { published: 0 }, gauges: { connections: 0 } });
+  });
+
+  it('is unavailable on a broker that has not joined', async () => {
+    const broker = await listen({ join: [(await serve({ meshSecret })).url], timers: { publish: 100 } });
+    expect(await http(broker, '/streams/s', { body: '{}' })).toMatchObject({
+      status: 503,
+      json: { code: 'not_ready' },
+    });
+    expect([(await http(broker, '/healthz')).status, (await http(broker, '/readyz')).status]).toEqual([
+      200, 503,
+    ]);
+  });
+});
+
+describe('a broker', () => {
+  it('reports its neighbours and counters, each broker its own, with no label from a user', async () => {
+    const first = await serve({ id: 'first', position: [1, 2] });
+    const second = await serve({ id: 'second', position: [3, 4], join: [first.url] });
+    await http(first, '/streams/private-name', { body: '[{},{},{}]' });
+    expect((await http(first, '/status')).json).toMatchObject({
+      id: 'first',
+      url: first.url,
+      position: [1, 2],
+      neighbors: [{ id: 'second', url: second.url, position: [3, 4] }],
+      counters: { published: 3, delivered: 0, received: 0, wasted: 0 },
+    });
+    for (const [broker, published] of [
+      [first, 3],
+      [first, 3],
+      [second, 0],
+    ]) {
+      const { text, headers } = await http(broker, '/metrics');
+      expect(headers['content-type']).toMatch(/^text\/plain/);
+      expect(text).toContain(
+        `# TYPE rangecast_events_published_total counter\nrangecast_events_published_total ${published}\n`,
+      );
+      expect(text).toContain('\nrangecast_neighbors 1\n');
+      expect(text).not.toMatch(/private-name|NaN/);
+    }
+    expect((await http(second, '/survey')).json.brokers.map(({ id }) => id).sort()).toEqual([
+      'first',
+      'second',
+    ]);
+  });
+
+  it('shares one survey among those who ask together', async () => {
+    const asked = [];
+    const broker = { survey: (done) => asked.push(done), status: () => ({ id: 'a' }) };
+    const survey = cachedSurvey(broker, 0);
+    const together = [survey(), survey()];
+    expect(asked).toHaveLength(1);
+    asked[0]([]);
+    await Promise.all(together);
+    void survey();
+    expect(asked).toHaveLength(2);
+  });
+
+  it('names wrong paths and methods', async () => {
+    const broker = await serve();
+    for (const path of ['/nothing', '/../package.json', '/__proto__', '//'])
+      expect((await http(broker, path)).status).toBe(404);
+    expect(await http(broker, '/streams/s')).toMatchObject({ status: 405, headers: { allow: 'POST' } });
+    await expect(Raw.open(`${broker.url}/nothing`)).rejects.toThrow('404');
+  });
+
+  it('goes by its advertised address', async () => {
+    const broker = await serve({ advertise: 'https://broker.test/rangecast/' });
+    expect([broker.url, broker.status().url]).toEqual([
+      'wss://broker.test/rangecast',
+      'wss://broker.test/rangecast',
+    ]);
+  });
+
+  it('sends its clients on when it closes, even frozen ones, and frees its port', async () => {
+    const broker = await serve({ timers: { linger: 300 } });
+    const [client, frozen] = [await Raw.open(broker.url), await Raw.open(broker.url)];
+    await client.ask({ op: 'hello' });
+    await http(broker, '/healthz');
+    frozen.ws.pause();
+    await Promise.all([broker.close(), broker.close()]);
+    expect(await client.closed).toEqual({ status: 1001, reason: 'draining' });
+    expect(client.messages.at(-1)).toEqual({ op: 'drain' });
+    expect((await serve({ port: broker.port })).url).toBe(broker.url);
+  });
+});
