@@ -4,7 +4,7 @@ import type { Context } from '../routing/context.js';
 import type { Consumer } from '../routing/forest.js';
 import { Router } from '../routing/router.js';
 import type { Batch } from '../routing/run.js';
-import type { SourceRecord } from '../routing/source-record.js';
+import { EVERY_STREAM, type SourceRecord } from '../routing/source-record.js';
 import { Values } from '../state/values.js';
 import { Channel } from './channel.js';
 
@@ -55,7 +55,8 @@ export class Channels implements Consumer {
   }
 
   notice({ stream, id }: SourceRecord): void {
-    this.byStream.get(stream)?.notice(id);
+    const concerned = stream === EVERY_STREAM ? this.byStream.values() : [this.byStream.get(stream)];
+    for (const channel of concerned) channel?.notice(id);
   }
 
   repair(): void {

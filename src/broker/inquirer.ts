@@ -40,7 +40,7 @@ export class Inquirer {
   sample(fields: Fields): void {
     const { directory, replay } = this.channels.router;
     const [id, stream, confinement] = this.admit(fields);
-    const live = [...directory.of(stream)].filter((record) => directory.isLive(record));
+    const live = directory.of(stream).filter((record) => directory.isLive(record));
     const asked = live.slice(-SAMPLE_SOURCES);
     const share = Math.ceil(SAMPLE_EVENTS / asked.length);
     const texts: string[] = [];

@@ -2,7 +2,14 @@ import type { Peer } from '../overlay/peer.js';
 import { hashText } from '../protocol/hash.js';
 import type { Context } from './context.js';
 import { NeighborSync } from './neighbor-sync.js';
-import { endOf, fromNews, type SourceNews, type SourceRecord, toNews } from './source-record.js';
+import {
+  EVERY_STREAM,
+  endOf,
+  fromNews,
+  type SourceNews,
+  type SourceRecord,
+  toNews,
+} from './source-record.js';
 
 /** Past this, the sources that stopped first are forgotten early, and new ones are refused. */
 export const MAX_SOURCES = 50_000;
@@ -65,8 +72,8 @@ export class Directory {
     return this.records.get(id);
   }
 
-  of(stream: string): Iterable<SourceRecord> {
-    return this.byStream.get(stream) ?? [];
+  of(stream: string): SourceRecord[] {
+    return [...(this.byStream.get(stream) ?? []), ...(this.byStream.get(EVERY_STREAM) ?? [])];
   }
 
   isLive(record: SourceRecord): boolean {

@@ -10,7 +10,7 @@ import {
   type ReplayService,
 } from './replay-service.js';
 import { type Batch, decodeRun, isSeq, type Run } from './run.js';
-import { endOf, type SourceRecord } from './source-record.js';
+import { EVERY_STREAM, endOf, type SourceRecord } from './source-record.js';
 
 /** A request's time limit grows with each failure up to this factor, for the sake of slow links. */
 const MAX_PATIENCE = 4;
@@ -156,7 +156,7 @@ export class Replay {
       until: record === undefined ? clock.now() : endOf(record, timers.replayWindow),
     } as const;
     const end: Page = { batches: [], head: fetch.after, final: true };
-    if (journal === undefined) {
+    if (journal === undefined || record?.stream === EVERY_STREAM) {
       done(over ? { ...end, loss } : undefined);
       return;
     }

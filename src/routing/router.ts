@@ -1,3 +1,4 @@
+import { Absentees } from './absentees.js';
 import type { Context } from './context.js';
 import { Directory } from './directory.js';
 import { type Consumer, Forest } from './forest.js';
@@ -12,6 +13,7 @@ export class Router {
   readonly sources: Sources;
   readonly service: ReplayService;
   readonly replay: Replay;
+  private readonly absentees: Absentees;
   private readonly probing = new Set<string>();
 
   constructor(context: Context, consumer: Consumer) {
@@ -24,7 +26,8 @@ export class Router {
       },
     );
     this.forest = new Forest(context, this.directory, consumer);
-    this.sources = new Sources(context, this.directory, this.forest);
+    this.absentees = new Absentees(context, this.directory);
+    this.sources = new Sources(context, this.directory, this.forest, this.absentees);
     this.service = new ReplayService(context, this.sources);
     this.replay = new Replay(context, this.directory, this.service);
   }
@@ -36,6 +39,7 @@ export class Router {
 
   repair(): void {
     this.directory.repair();
+    this.absentees.repair();
     this.sources.repair();
     this.forest.repair();
     // When a source's broker dies, the broker nearest to it is left without a parent, and finds out.

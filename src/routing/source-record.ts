@@ -1,6 +1,9 @@
 import { isPeer, type Peer } from '../overlay/peer.js';
 import { isSeq } from './run.js';
 
+/** Stands for whatever a lost broker may have published. No real stream has this name. */
+export const EVERY_STREAM = '';
+
 /** What a broker knows of one source. Times are by this broker's clock. */
 export interface SourceRecord {
   readonly id: string;

@@ -1,4 +1,5 @@
 import type { Position } from '../protocol/messages.js';
+import type { Absentees } from './absentees.js';
 import type { Context } from './context.js';
 import { ReplayLog } from './replay-log.js';
 import { type Draft, encodeRun, makeRun } from './run.js';
@@ -12,10 +13,13 @@ export class Source {
   /** Resolves when the journal has stored everything accepted so far. */
   stored: Promise<void> | undefined;
   private beatAt = 0;
+  /** If this broker crashed now, another would know that events may be lost. */
+  private witnessed = false;
 
   constructor(
     private readonly context: Context,
     readonly tree: Tree,
+    private readonly absentees: Absentees,
   ) {
     this.log = new ReplayLog(context.limits.logBytes / 16);
     this.activeAt = context.clock.now();
@@ -34,7 +38,8 @@ export class Source {
    * and no event crosses a link only because nobody had reported yet.
    */
   get accepting(): boolean {
-    return this.tree.formed && !this.tree.busy && (this.context.journal?.writable ?? true);
+    this.witnessed ||= this.tree.branches.size > 0 || this.absentees.alone;
+    return this.witnessed && this.tree.formed && !this.tree.busy && (this.context.journal?.writable ?? true);
   }
 
   /** Numbers, logs and sends the events. Returns the position of the last. */

@@ -1,6 +1,7 @@
 import { randomId } from '../protocol/clock.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Position } from '../protocol/messages.js';
+import type { Absentees } from './absentees.js';
 import type { Context } from './context.js';
 import { type Directory, MAX_SOURCES } from './directory.js';
 import type { Forest } from './forest.js';
@@ -18,6 +19,7 @@ export class Sources {
     private readonly context: Context,
     private readonly directory: Directory,
     private readonly forest: Forest,
+    private readonly absentees: Absentees,
   ) {
     let { point } = context.mesh.self;
     context.mesh.onChange(() => {
@@ -51,11 +53,11 @@ export class Sources {
     if (lanes.size === 0 && this.byStream.size >= limits.streams) {
       throw new RangecastError(
         'too_many',
-        `this broker already publishes its limit of ${limits.streams} streams`,
+        `This broker already publishes its limit of ${limits.streams} streams.`,
       );
     }
     if (this.directory.size >= MAX_SOURCES) {
-      throw new RangecastError('too_many', `the mesh already has its limit of ${MAX_SOURCES} sources`);
+      throw new RangecastError('too_many', `The mesh already has its limit of ${MAX_SOURCES} sources.`);
     }
     const tree = this.forest.announce({
       id: randomId(random),
@@ -67,7 +69,7 @@ export class Sources {
       stoppedAt: undefined,
       last: undefined,
     });
-    const source = new Source(this.context, tree);
+    const source = new Source(this.context, tree, this.absentees);
     this.byId.set(source.id, source);
     this.byStream.set(stream, lanes.set(lane, source));
     return source;

@@ -1,0 +1,87 @@
+import type { Peer } from '../overlay/peer.js';
+import { hashText } from '../protocol/hash.js';
+import type { Context } from './context.js';
+import type { Directory } from './directory.js';
+import { EVERY_STREAM } from './source-record.js';
+
+interface Absence {
+  readonly peer: Peer;
+  readonly since: number;
+  askAt: number;
+}
+
+/**
+ * Watches neighbours that have fallen silent. One that is cut off goes on accepting events, and may
+ * begin sources that nobody here has heard of. If it dies before it is back, nobody ever will, so it
+ * is entered in the directory as a crashed source of every stream.
+ */
+export class Absentees {
+  private readonly absences = new Map<string, Absence>();
+  /** Those of the overlay's missing that have been dealt with. */
+  private readonly settled = new WeakSet<Peer>();
+
+  constructor(
+    private readonly context: Context,
+    private readonly directory: Directory,
+  ) {
+    context.mesh.serve('alive', (_request, _from, reply) => reply(true));
+  }
+
+  /** No other broker is in reach, and any that may live has had time to start watching this one. */
+  get alone(): boolean {
+    const { mesh, clock, timers } = this.context;
+    const watched = (peer: Peer): boolean =>
+      this.settled.has(peer) ||
+      clock.now() - (this.absences.get(peer.id)?.since ?? clock.now()) > 2 * timers.request;
+    return mesh.neighbors.length === 0 && mesh.missing.every(watched);
+  }
+
+  repair(): void {
+    const { mesh, clock } = this.context;
+    const now = clock.now();
+    for (const peer of mesh.missing) {
+      if (this.settled.has(peer) || this.absences.has(peer.id)) continue;
+      this.absences.set(peer.id, { peer, since: now, askAt: now });
+    }
+    for (const absence of this.absences.values()) if (now >= absence.askAt) this.ask(absence);
+  }
+
+  private ask(absence: Absence): void {
+    const { mesh, clock, timers } = this.context;
+    const { peer, since } = absence;
+    const askedAt = clock.now();
+    absence.askAt = Number.POSITIVE_INFINITY;
+    mesh.call(peer, { t: 'alive' }, timers.request, (outcome) => {
+      if ('answer' in outcome) {
+        this.absences.delete(peer.id);
+        return;
+      }
+      absence.askAt = askedAt + timers.request;
+      if (outcome.failure !== 'gone' && askedAt - since < timers.replayWindow) return;
+      this.absences.delete(peer.id);
+      this.settled.add(peer);
+      // Refused at the first try: an ordinary crash, with no time alone.
+      if (askedAt > since) this.giveUp(peer);
+    });
+  }
+
+  private giveUp(origin: Peer): void {
+    const { directory, context } = this;
+    const id = `lost-${(hashText(origin.id) >>> 0).toString(36)}-${origin.incarnation.toString(36)}`;
+    if (directory.get(id) !== undefined) return;
+    context.log.warn({ peer: origin.id, url: origin.url }, 'A broker was cut off and has not come back');
+    const heardAt = context.clock.now();
+    const record = {
+      id,
+      stream: EVERY_STREAM,
+      origin,
+      revision: 0,
+      heardAt,
+      skew: 0,
+      stoppedAt: undefined,
+      last: undefined,
+    };
+    directory.add(record);
+    directory.stop(record);
+  }
+}
