@@ -19,8 +19,9 @@ export interface Codec<R extends Run = Run> {
   items(values: readonly unknown[]): R;
   /** The same from items that are JSON text. */
   jsonItems(texts: readonly string[]): R;
+  join(runs: readonly R[]): R;
   /** A frame with the fields of `head`, and then `count` items under the name `field`. */
-  batch(head: object, field: string, runs: readonly R[], count: number): Frame;
+  batch(head: object, field: string, run: R, count: number): Frame;
 }
 
 const { nesting } = CLIENT_LIMITS;
@@ -36,7 +37,8 @@ const json: Codec<string> = {
   item: (value) => stringifyJson(value, nesting),
   items: (values) => stringifyJson(values, nesting + 1).slice(1, -1),
   jsonItems: (texts) => texts.join(','),
-  batch: (head, field, runs) => `${JSON.stringify(head).slice(0, -1)},"${field}":[${runs.join(',')}]}`,
+  join: (runs) => runs.join(','),
+  batch: (head, field, run) => `${JSON.stringify(head).slice(0, -1)},"${field}":[${run}]}`,
 };
 
 const ARRAY_32 = 0x9a;
@@ -52,6 +54,16 @@ function withoutHeader(array: Uint8Array): Uint8Array {
   return array.subarray(info < 24 ? 1 : 1 + (1 << (info - 24)));
 }
 
+function concat(parts: readonly Uint8Array[]): Uint8Array {
+  const whole = new Uint8Array(parts.reduce((size, part) => size + part.length, 0));
+  let at = 0;
+  for (const part of parts) {
+    whole.set(part, at);
+    at += part.length;
+  }
+  return whole;
+}
+
 const cbor: Codec<Uint8Array> = {
   subprotocol: CBOR_SUBPROTOCOL,
   decode,
@@ -59,19 +71,11 @@ const cbor: Codec<Uint8Array> = {
   item: (value) => encodeEvents(value, nesting),
   items: (values) => withoutHeader(encodeEvents(values, nesting + 1)),
   jsonItems: (texts) => withoutHeader(encodeCbor(parseJson(`[${texts.join(',')}]`))),
-  batch(head, field, runs, count) {
+  join: concat,
+  batch(head, field, run, count) {
     // The last byte is the empty array. A header with the real length takes its place.
-    const start = encodeCbor({ ...head, [field]: [] });
-    let at = start.length + 4;
-    const frame = new Uint8Array(runs.reduce((size, run) => size + run.length, at));
-    frame.set(start);
-    frame[start.length - 1] = ARRAY_32;
-    new DataView(frame.buffer).setUint32(start.length, count);
-    for (const run of runs) {
-      frame.set(run, at);
-      at += run.length;
-    }
-    return frame;
+    const start = encodeCbor({ ...head, [field]: [] }).subarray(0, -1);
+    return concat([start, Uint8Array.of(ARRAY_32, count >>> 24, count >>> 16, count >>> 8, count), run]);
   },
 };
 

@@ -24,7 +24,8 @@ export interface Lane {
 /** One `pub` or `del` message. Every call that adds to it shares its promise. */
 export class Batch {
   readonly done = new Deferred();
-  readonly runs: Run[] = [];
+  /** One for each call, and a single one from when the batch is in the outbox. */
+  runs: Run[] = [];
   readonly first: number;
   count = 0;
   size = BATCH_OVERHEAD;
@@ -59,6 +60,8 @@ export class Outbox {
   ) {}
 
   add(batch: Batch): void {
+    // Joined now, the many small runs die young instead of burdening the collector until the `ok`.
+    batch.runs = [this.link.codec.join(batch.runs)];
     this.waiting.push(batch);
     this.pump();
   }
@@ -120,7 +123,7 @@ export class Outbox {
     const { codec, limits, epoch } = this.link;
     const after = batch.positioned && lane.epoch !== epoch ? lane.position : undefined;
     const head = { op, stream: lane.stream, id, first, ...options, after };
-    const frame = codec.batch(head, op === 'pub' ? 'events' : 'keys', batch.runs, batch.count);
+    const frame = codec.batch(head, op === 'pub' ? 'events' : 'keys', batch.runs[0], batch.count);
     if (exceeds(frame, limits.frameBytes)) {
       const cause = `A publish is beyond this broker's limit of ${limits.frameBytes} bytes for a frame.`;
       this.settled(batch, new RangecastError('too_large', cause));
