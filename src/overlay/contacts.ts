@@ -14,6 +14,16 @@ const KEEP_SILENT_MS = 24 * 3_600_000;
 /** The longest delay between probes of an address that seems to be inside the mesh. */
 const MAX_ROUTINE_MS = 10 * 60_000;
 
+/** Introductions that a joining broker sends before it starts to look for its place by itself. */
+const PATIENT_TRIES = 3;
+
+interface ContactEvents {
+  /** A probe has ended. */
+  changed(): void;
+  /** The peer keeps answering. If nobody has dialled back by now, perhaps nobody can. */
+  unheeded(peer: Peer): void;
+}
+
 interface Contact {
   readonly url: string;
   /** Join addresses are kept for ever. */
@@ -45,7 +55,7 @@ export class Contacts {
     private readonly context: Context,
     private readonly links: Links,
     join: readonly string[],
-    private readonly onChange: () => void,
+    private readonly events: ContactEvents,
   ) {
     for (const url of join) if (url !== context.self.url) this.add(url, true);
   }
@@ -157,6 +167,7 @@ export class Contacts {
       Object.assign(contact, { peer, lost: undefined, answered: true });
       if (!permanent || sameProcess(peer, self)) this.byUrl.delete(url);
       if (!sameProcess(peer, self)) this.links.send(peer, introduction(self));
+      if (contact.tries > PATIENT_TRIES) this.events.unheeded(peer);
     } else {
       if (permanent && contact.tries === 1 && !lost) {
         log.warn({ url, cause: outcome.cause }, 'Cannot reach a join address; will keep trying');
@@ -165,7 +176,7 @@ export class Contacts {
       if (lost && outcome.ending === 'gone') Object.assign(lost, { missing: false, stopped: true });
     }
     this.listMissing();
-    this.onChange();
+    this.events.changed();
   }
 
   private listMissing(): void {

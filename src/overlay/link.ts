@@ -50,6 +50,10 @@ export class Link {
     return this.queuedBytes + (this.connection?.wire.buffered ?? 0);
   }
 
+  get hasQueued(): boolean {
+    return this.queue.length > 0;
+  }
+
   /** Queues an encoded message. A frame never passes `FLUSH_BYTES` unless it is a single message. */
   push(message: Uint8Array): void {
     if (this.queuedBytes + message.length > FLUSH_BYTES) this.flush();

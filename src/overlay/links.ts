@@ -6,9 +6,12 @@ import { type Peer, sameProcess } from './peer.js';
 import type { Dial, Wire, WireHandler } from './wire.js';
 
 /** Incoming connections past this many are closed at once, and their brokers try again. */
-export const MAX_CONNECTIONS = 4096;
+const MAX_CONNECTIONS = 4096;
 /** A link with more than this waiting is closed. Flow control acts long before. */
 export const MAX_BUFFERED_BYTES = 256 * 2 ** 20;
+
+/** A refused broker keeps trying, so the same refusal is logged only this often. */
+const REFUSAL_LOG_MS = 10_000;
 
 /** Heartbeats are frames of one byte, which no message fits in. The second says "I need this link". */
 const HEARTBEAT = Uint8Array.of(0);
@@ -32,6 +35,7 @@ export class Links {
   /** A connection is open exactly while it is in here. */
   private readonly connections = new Set<Connection>();
   private readonly unflushed = new Set<Link>();
+  private lastRefusal = { cause: '', at: 0 };
 
   constructor(
     private readonly context: Context,
@@ -78,14 +82,14 @@ export class Links {
   }
 
   accept(wire: Wire): WireHandler {
-    const { clock, log, self } = this.context;
+    const { clock, self } = this.context;
     this.events.beforeInput(clock.now());
     const connection: Connection = { wire, heardAt: clock.now() };
     if (this.connections.size < MAX_CONNECTIONS) {
       this.connections.add(connection);
       wire.send(hello(self));
     } else {
-      log.warn({ limit: MAX_CONNECTIONS }, 'Turned a broker away: too many connections');
+      this.logRefusal(`This broker has its limit of ${MAX_CONNECTIONS} connections.`);
       wire.close();
     }
     return this.handlerFor(() => connection);
@@ -122,7 +126,7 @@ export class Links {
     for (const { wire } of this.connections) wire.send(message);
   }
 
-  /** Sends heartbeats, and closes the links that have been idle for long enough. */
+  /** Sends heartbeats where no message is about to go, and closes the links that have been idle for long enough. */
   beat(now: number): void {
     for (const link of [...this.byId.values()]) {
       if (!link.connection) continue;
@@ -130,7 +134,7 @@ export class Links {
       if (needed || link.used || link.buffered > 0) link.usedAt = now;
       link.used = false;
       if (now - link.usedAt >= this.context.timers.idleMs) this.close(link, 'closed', 'idle');
-      else link.connection.wire.send(needed ? HEARTBEAT_NEEDED : HEARTBEAT);
+      else if (!link.hasQueued) link.connection.wire.send(needed ? HEARTBEAT_NEEDED : HEARTBEAT);
     }
   }
 
@@ -224,7 +228,9 @@ export class Links {
       }
     } catch (error) {
       const cause = error instanceof Error ? error.message : String(error);
-      this.context.log.error({ peer: connection.peer?.id, cause, err: error }, 'Closed a link after a fault');
+      const peer = connection.peer?.id;
+      if (peer) this.context.log.error({ peer, cause, err: error }, 'Closed a link after a fault');
+      else this.logRefusal(cause);
       this.drop(connection, 'closed', cause);
     }
   }
@@ -257,7 +263,7 @@ export class Links {
 
   /** Files a connection under the peer that turns out to be at its other end. */
   private greet(connection: Connection, peer: Peer): void {
-    const { self, log } = this.context;
+    const { self } = this.context;
     const { link: intended, report } = connection;
     if (intended && !sameProcess(intended.peer, peer)) {
       this.drop(connection, 'gone', 'another broker answers at the address');
@@ -271,7 +277,7 @@ export class Links {
       return;
     }
     if (peer.id === self.id || (known?.connection && known.peer.incarnation > peer.incarnation)) {
-      log.warn({ id: peer.id, url: peer.url }, 'Refused a broker whose id is in use');
+      this.logRefusal(`The broker at ${peer.url} has the id ${peer.id}, which is in use.`);
       this.drop(connection, 'closed', 'its id is in use');
       return;
     }
@@ -322,6 +328,13 @@ export class Links {
     }
     link.attempts.clear();
     this.byId.set(link.peer.id, successor);
+  }
+
+  private logRefusal(cause: string): void {
+    const at = this.context.clock.now();
+    if (cause === this.lastRefusal.cause && at - this.lastRefusal.at < REFUSAL_LOG_MS) return;
+    this.lastRefusal = { cause, at };
+    this.context.log.error({ cause }, 'Refused a connection with another broker');
   }
 
   private release(connection: Connection): boolean {

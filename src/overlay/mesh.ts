@@ -12,8 +12,6 @@ import { type CheckMessage, type IntroduceMessage, readTable, type TableMessage 
 import { DEFAULT_OVERLAY_TIMERS, type OverlayTimers } from './timers.js';
 import type { Dial, Wire, WireHandler } from './wire.js';
 
-export { MAX_FRAME_BYTES } from './codec.js';
-
 export interface MeshOptions {
   id: string;
   /** Where other brokers reach this one. */
@@ -28,6 +26,9 @@ export interface MeshOptions {
   log?: Log;
   timers?: Partial<OverlayTimers>;
 }
+
+/** The second form lets an object literal have fields besides its type. */
+type Outgoing = Message | (Message & Record<string, unknown>);
 
 /** One broker's place in the Delaunay overlay, and its links to other brokers. It does no I/O. */
 export class Mesh {
@@ -70,7 +71,12 @@ export class Mesh {
     });
     this.calls = new Calls(clock, this.links, (task) => this.guard(task));
     this.repair = new Repair(this.context, this.links, () => this.publish());
-    this.contacts = new Contacts(this.context, this.links, options.join, () => this.contactsChanged());
+    this.contacts = new Contacts(this.context, this.links, options.join, {
+      changed: () => this.contactsChanged(),
+      unheeded: (peer) => {
+        if (!this.hasJoined) this.repair.consider(peer);
+      },
+    });
     this.hasJoined = this.contacts.founder;
     this.announced = [self, this.currentNeighbors, false, this.missing];
   }
@@ -144,7 +150,7 @@ export class Mesh {
   }
 
   /** Sends in order, dialling if there is no link. Throws if the message is over `MAX_FRAME_BYTES`. */
-  send<M extends Message>(to: Peer, message: M): void {
+  send(to: Peer, message: Outgoing): void {
     if (this.phase !== 'stopped') this.links.send(to, message);
   }
 
@@ -154,7 +160,7 @@ export class Mesh {
   }
 
   /** Sends a request, in order with messages. `done` runs exactly once, and never before this returns. */
-  call<A>(to: Peer, request: Message, timeoutMs: number, done: (outcome: CallOutcome<A>) => void): void {
+  call<A>(to: Peer, request: Outgoing, timeoutMs: number, done: (outcome: CallOutcome<A>) => void): void {
     const finish = done as (outcome: CallOutcome<unknown>) => void;
     if (this.phase === 'stopped') this.calls.failSoon(finish, 'closed');
     else this.calls.call(to, request, timeoutMs, finish);
@@ -230,7 +236,7 @@ export class Mesh {
     const before = this.currentNeighbors;
     let changed = ring.length !== before.length;
     for (const neighbor of ring) {
-      const table = candidates.get(neighbor.id)?.table ?? [];
+      const table = candidates.get(neighbor.id)?.table?.peers ?? [];
       const mutual = ring
         .filter(({ id }) => table.some((listed) => listed.id === id))
         .map(({ point }) => point);
@@ -275,11 +281,11 @@ export class Mesh {
     // Timers may fire a little early, and a heartbeat should not wait a further turn for that.
     if (now - this.beatAt >= timers.heartbeatMs * 0.99) {
       this.beatAt = now;
-      this.links.beat(now);
       if (now >= this.checkAt) {
         this.checkAt = now + timers.checkMs - timers.heartbeatMs / 2;
         this.repair.check(now);
       }
+      this.links.beat(now);
     }
     if (this.phase !== 'running') return;
     const untilProbe = this.contacts.tick(now, this.currentNeighbors, this.hasJoined);

@@ -2,7 +2,15 @@ import type { Context } from './context.js';
 import { delaunayNeighbors, nearest } from './geometry.js';
 import type { Links } from './links.js';
 import { type Peer, samePoint, sameProcess, separatedPoint } from './peer.js';
-import { type CheckMessage, digestOf, introduction, tableFor, tableMessage } from './tables.js';
+import {
+  type CheckMessage,
+  digestOf,
+  introduction,
+  type Table,
+  tableFor,
+  tableMessage,
+  tableOf,
+} from './tables.js';
 
 /** Past this many candidates, the surplus is passed on before another is taken. */
 const MAX_CANDIDATES = 2048;
@@ -14,7 +22,7 @@ export interface Candidate {
   /** Hearsay until the link is up; from then on, the peer's own word. */
   peer: Peer;
   /** Its neighbours, as it last reported them. */
-  table?: readonly Peer[];
+  table?: Table;
   /** The digest of the table that it holds of us, if it holds one. */
   told?: number;
   /** When we began to wait for its link. */
@@ -42,7 +50,7 @@ export class Repair {
   /** Brokers that could not be reached. Hearsay about them is ignored for a while; a link is not. */
   private readonly tombstones = new Map<string, { peer: Peer; until: number }>();
   /** The last tables of lost neighbours, which name the brokers across the hole. */
-  private bequests: { table: readonly Peer[]; until: number }[] = [];
+  private bequests: { peers: readonly Peer[]; until: number }[] = [];
   private twinSeenAt = Number.NEGATIVE_INFINITY;
   private scheduled = false;
   private stopped = false;
@@ -67,12 +75,14 @@ export class Repair {
     return candidate;
   }
 
-  receiveTable(from: Peer, table: readonly Peer[]): void {
-    const { self } = this.context;
-    const listsUs = table.some(({ id }) => id === self.id);
+  receiveTable(from: Peer, table: Table): void {
+    const isSelf = ({ id }: Peer): boolean => id === this.context.self.id;
+    const listsUs = table.peers.some(isSelf);
     // A table that leaves us out is a refusal. Answering it with our own would never end.
     const candidate = listsUs ? this.consider(from) : this.candidates.get(from.id);
     if (!candidate) return;
+    // A broker that refused us has forgotten our table.
+    if (listsUs && candidate.table?.peers.some(isSelf) === false) candidate.told = undefined;
     candidate.table = table;
     // What a new neighbour sends next should find it among our neighbours.
     if (listsUs && !this.ring.includes(from)) this.settle();
@@ -105,7 +115,7 @@ export class Repair {
     const [oldest] = this.tombstones.keys();
     if (this.tombstones.size > MAX_TOMBSTONES) this.tombstones.delete(oldest);
     if (table) {
-      const bequest = { table, until: clock.now() + timers.deadMs };
+      const bequest = { peers: [...table.peers, ...table.beyond], until: clock.now() + timers.deadMs };
       this.bequests = [...this.bequests.slice(1 - MAX_BEQUESTS), bequest];
     }
     this.settleSoon();
@@ -129,7 +139,10 @@ export class Repair {
     const { self, timers } = this.context;
     if (!samePoint(self.point, self.position)) {
       const isTwin = (peer: Peer): boolean => peer.id !== self.id && samePoint(peer.position, self.position);
-      const near = [...this.candidates.values()].flatMap(({ peer, table = [] }) => [peer, ...table]);
+      const near = [...this.candidates.values()].flatMap(({ peer, table }) => [
+        peer,
+        ...(table?.peers ?? []),
+      ]);
       if (near.some(isTwin)) this.twinSeenAt = now;
       else if (now - this.twinSeenAt > timers.deadMs) this.moveTo(self.position);
     }
@@ -144,8 +157,9 @@ export class Repair {
   /** Hands the neighbours to each other. */
   leave(): void {
     const { point } = this.context.self;
+    const whole = this.ownTable();
     for (const peer of this.links.linkedPeers()) {
-      this.links.send(peer, tableMessage('o.leave', tableFor(point, this.ring, peer.point)));
+      this.links.send(peer, tableMessage('o.leave', tableFor(point, whole, peer.point)));
     }
   }
 
@@ -180,9 +194,8 @@ export class Repair {
     this.ring = complete ? wanted : delaunayNeighbors(self.point, inService());
     this.settled = complete && wanted.every(({ id }) => this.candidates.get(id)?.table);
 
-    for (const [id, candidate] of this.candidates) {
-      const { peer } = candidate;
-      if (isLinked(peer)) this.tell(candidate);
+    this.tellCandidates();
+    for (const [id, { peer }] of this.candidates) {
       if (wanted.includes(peer) || this.ring.includes(peer)) continue;
       this.candidates.delete(id);
       this.passOn(peer, wanted);
@@ -207,8 +220,8 @@ export class Repair {
       }
       add(candidate.peer);
     }
-    for (const { table } of this.candidates.values()) table?.forEach(add);
-    for (const { table } of this.bequests) table.forEach(add);
+    for (const { table } of this.candidates.values()) table?.peers.forEach(add);
+    for (const { peers } of this.bequests) peers.forEach(add);
     return [...known.values()];
   }
 
@@ -217,19 +230,27 @@ export class Repair {
     return tombstone !== undefined && sameProcess(tombstone.peer, peer) && !this.links.linked(peer.id);
   }
 
-  /** Sends our table unless the candidate has it. To a non-neighbour it shows who stands in between. */
-  private tell(candidate: Candidate): void {
-    const table = tableFor(this.context.self.point, this.ring, candidate.peer.point);
-    const digest = digestOf(table);
-    if (candidate.told === digest) return;
-    candidate.told = digest;
-    this.links.send(candidate.peer, tableMessage('o.table', table));
+  private ownTable(): Table {
+    return tableOf(this.context.self, this.ring, ({ id }) => this.candidates.get(id)?.table);
+  }
+
+  /** Sends our table to those that lack it. To a non-neighbour it shows who stands in between. */
+  private tellCandidates(): void {
+    const whole = this.ownTable();
+    const wholeDigest = digestOf(whole);
+    for (const candidate of this.candidates.values()) {
+      if (!this.links.linked(candidate.peer.id)) continue;
+      const table = tableFor(this.context.self.point, whole, candidate.peer.point);
+      const digest = table === whole ? wholeDigest : digestOf(table);
+      if (candidate.told !== digest) this.links.send(candidate.peer, tableMessage('o.table', table));
+      candidate.told = digest;
+    }
   }
 
   /** A broker that is not our neighbour is nearer to one that is (Lee and Lam, theorem 1). */
   private passOn(peer: Peer, wanted: readonly Peer[]): void {
     const hop = nearest(peer.point, wanted);
-    if (!hop || this.candidates.get(hop.id)?.table?.some((listed) => sameProcess(listed, peer))) return;
+    if (!hop || this.candidates.get(hop.id)?.table?.peers.some((listed) => sameProcess(listed, peer))) return;
     this.links.send(hop, introduction(peer));
   }
 

@@ -7,6 +7,16 @@ const MAX_TABLE = 16;
 /** The sender's neighbours (`o.table`), or the ones that it leaves behind (`o.leave`). */
 export interface TableMessage extends Message {
   peers: PackedPeer[];
+  beyond: PackedPeer[];
+}
+
+export interface Table {
+  peers: readonly Peer[];
+  /**
+   * From a broker in a chain: the neighbours of its neighbours. A chain has no way round, so this is
+   * what closes it again when two brokers in a row fail together.
+   */
+  beyond: readonly Peer[];
 }
 
 /** "You are my neighbour, and this is the digest of your table as I hold it." */
@@ -19,36 +29,57 @@ export interface IntroduceMessage extends Message {
   peer: PackedPeer;
 }
 
-export const tableMessage = (t: 'o.table' | 'o.leave', peers: readonly Peer[]): TableMessage => ({
+export const tableMessage = (t: 'o.table' | 'o.leave', table: Table): TableMessage => ({
   t,
-  peers: peers.map(packPeer),
+  peers: table.peers.map(packPeer),
+  beyond: table.beyond.map(packPeer),
 });
 
 export const introduction = (peer: Peer): IntroduceMessage => ({ t: 'o.introduce', peer: packPeer(peer) });
 
-export function readTable({ peers }: TableMessage): Peer[] {
+export function readTable({ peers, beyond }: TableMessage): Table {
+  return { peers: readPeers(peers), beyond: readPeers(beyond) };
+}
+
+function readPeers(peers: unknown): Peer[] {
   if (!Array.isArray(peers) || peers.length > MAX_TABLE) {
     throw malformed(`a neighbour table is not a list of at most ${MAX_TABLE} brokers`);
   }
   return peers.map(unpackPeer);
 }
 
-/** The part of a ring of neighbours, in order around `center`, that concerns the broker at `reader`. */
-export function tableFor(center: Point, ring: readonly Peer[], reader: Point): readonly Peer[] {
-  if (ring.length <= MAX_TABLE) return ring;
+/** The whole table of a broker, from its ring of neighbours and what they have reported. */
+export function tableOf(
+  self: Peer,
+  ring: readonly Peer[],
+  reported: (peer: Peer) => Table | undefined,
+): Table {
+  if (ring.length > 2) return { peers: ring, beyond: [] };
+  const further = ring.flatMap((peer) => reported(peer)?.peers ?? []);
+  return { peers: ring, beyond: further.filter(({ id }) => id !== self.id).slice(0, MAX_TABLE) };
+}
+
+/** The part of a table, whose peers are in order around `center`, that concerns the broker at `reader`. */
+export function tableFor(center: Point, whole: Table, reader: Point): Table {
+  const ring = whole.peers;
+  if (ring.length <= MAX_TABLE) return whole;
   const bearing = ([x, y]: Point): number => Math.atan2(y - center[1], x - center[0]);
   const toReader = bearing(reader);
   const offsets = ring.map(({ point }) => Math.abs(Math.sin((bearing(point) - toReader) / 2)));
   const start = offsets.indexOf(Math.min(...offsets)) - MAX_TABLE / 2 + ring.length;
-  return Array.from({ length: MAX_TABLE }, (_, i) => ring[(start + i) % ring.length]);
+  return { peers: Array.from({ length: MAX_TABLE }, (_, i) => ring[(start + i) % ring.length]), beyond: [] };
 }
 
 const scratch = new DataView(new ArrayBuffer(24));
 
 /** Equal for equal tables, in whatever order. */
-export function digestOf(table: readonly Peer[]): number {
+export function digestOf({ peers, beyond }: Table): number {
+  return (sumOfHashes(peers) + 3 * sumOfHashes(beyond)) >>> 0;
+}
+
+function sumOfHashes(peers: readonly Peer[]): number {
   let digest = 0;
-  for (const { id, url, incarnation, point } of table) {
+  for (const { id, url, incarnation, point } of peers) {
     scratch.setFloat64(0, incarnation);
     // Adding zero turns −0 into 0, as the encoding does.
     scratch.setFloat64(8, point[0] + 0);

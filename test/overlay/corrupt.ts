@@ -17,13 +17,14 @@ export function corruptOverlay(mesh: Mesh, random: Random): void {
     return { id, incarnation: 1, url: url ?? `ws://ghost-${id}`, position: point, point };
   };
   const misplace = (peer: Peer): Peer => ({ ...peer, point: nearby() });
+  const tableOf = (peers: Peer[]) => ({ peers, beyond: [] });
   const wipe = random() < 0.25;
   for (const [id, candidate] of [...repair.candidates]) {
     const roll = random();
     if (wipe || roll < 0.3) repair.candidates.delete(id);
-    else if (roll < 0.45) candidate.table = [];
-    else if (roll < 0.6) candidate.table = candidate.table?.map(misplace);
-    else if (roll < 0.7) candidate.table = [ghost(), ghost(candidate.peer.url)];
+    else if (roll < 0.45) candidate.table = tableOf([]);
+    else if (roll < 0.6) candidate.table = tableOf(candidate.table?.peers.map(misplace) ?? []);
+    else if (roll < 0.7) candidate.table = tableOf([ghost(), ghost(candidate.peer.url)]);
     else if (roll < 0.8) candidate.peer = misplace(candidate.peer);
     else if (roll < 0.9) candidate.told = Math.floor(random() * 2 ** 32);
   }

@@ -9,6 +9,7 @@ export interface Node {
   mesh: Mesh;
   host: Host;
   url: string;
+  join: readonly string[];
 }
 
 /** Overlay-only brokers on a simulated network. */
@@ -31,10 +32,11 @@ export class World {
   /** Starts a broker. By default it joins through the oldest one running. */
   add(options: Partial<MeshOptions> = {}): Node {
     const url = options.url ?? `ws://broker-${this.started++}:7400`;
+    const join = options.join ?? this.nodes.slice(0, 1).map((node) => node.url);
     const host = this.network.host(url);
     const mesh = new Mesh({
       id: randomId(this.random),
-      join: this.nodes.slice(0, 1).map((node) => node.url),
+      join,
       clock: host.clock,
       random: this.random,
       dial: host.dial,
@@ -49,7 +51,7 @@ export class World {
     });
     host.listen(url, (wire) => mesh.accept(wire));
     mesh.start();
-    const node = { mesh, host, url };
+    const node = { mesh, host, url, join };
     this.nodes.push(node);
     return node;
   }

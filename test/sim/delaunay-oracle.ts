@@ -53,7 +53,8 @@ function shareAnEdge(a: Exact, b: Exact, others: readonly Exact[]): boolean {
  * behind two other sites. It only saves time; whatever it lets through gets the exact test.
  */
 function clearlyHidden(a: Site, b: Site, near: readonly Site[]): boolean {
-  const [bx, by] = [b.point[0] - a.point[0], b.point[1] - a.point[1]];
+  const bx = b.point[0] - a.point[0];
+  const by = b.point[1] - a.point[1];
   let low = Number.NEGATIVE_INFINITY;
   let high = Number.POSITIVE_INFINITY;
   for (const { point } of near) {
@@ -71,6 +72,17 @@ function clearlyHidden(a: Site, b: Site, near: readonly Site[]): boolean {
   return false;
 }
 
+function nearestSites(center: Site, sites: readonly Site[], count: number): Site[] {
+  const best: { site: Site; distance: number }[] = [];
+  for (const site of sites) {
+    const distance = (site.point[0] - center.point[0]) ** 2 + (site.point[1] - center.point[1]) ** 2;
+    if (best.length === count && distance >= best[count - 1].distance) continue;
+    best.splice(best.findLastIndex((held) => held.distance < distance) + 1, 0, { site, distance });
+    if (best.length > count) best.pop();
+  }
+  return best.map(({ site }) => site);
+}
+
 /** For each site, those whose Voronoi cells share an edge of positive length with its own. */
 export function delaunayGraph(sites: readonly Site[]): Map<string, Set<string>> {
   if (new Set(sites.map(({ point }) => `${point}`)).size < sites.length) {
@@ -79,12 +91,7 @@ export function delaunayGraph(sites: readonly Site[]): Map<string, Set<string>> 
   const exact = toIntegers(sites);
   const graph = new Map(sites.map(({ id }) => [id, new Set<string>()]));
   sites.forEach((a, i) => {
-    const distances = Float64Array.from(
-      sites,
-      ({ point }) => (point[0] - a.point[0]) ** 2 + (point[1] - a.point[1]) ** 2,
-    );
-    const reach = distances.slice().sort()[Math.min(24, sites.length - 1)];
-    const near = sites.filter((_, j) => distances[j] <= reach);
+    const near = nearestSites(a, sites, 24);
     // A true neighbour is never hidden, and the true neighbours alone decide the cell.
     const visible = exact.filter((_, j) => j !== i && !clearlyHidden(a, sites[j], near));
     for (const b of visible) if (shareAnEdge(exact[i], b, visible)) graph.get(a.id)?.add(b.id);
