@@ -159,7 +159,12 @@ function readSet(input: ByteReader, attribute: string): ValueSet {
   }
   const low = input.varint(VALUE_HASHES - 1, 'a hash');
   const high = input.varint(VALUE_HASHES - 1, 'a hash');
-  const set = mappedSet(attribute, low, high, Int32Array.from(repeat(BITMAP_WORDS, () => input.word())));
+  const set = mappedSet(
+    attribute,
+    low,
+    high,
+    repeat(BITMAP_WORDS, () => input.word()),
+  );
   if (low > high || set.count === 0) throw malformed(`the set of ${JSON.stringify(attribute)} is empty`);
   return set;
 }

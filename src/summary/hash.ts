@@ -28,6 +28,10 @@ export class Hasher {
     this.right = right ^ (right >>> 13);
   }
 
+  words(words: readonly number[]): void {
+    for (let i = 0; i < words.length; i++) this.word(words[i]);
+  }
+
   /** Adding zero turns -0 into 0: filters treat the two as equal. */
   number(value: number): void {
     float.setFloat64(0, value + 0);

@@ -46,7 +46,7 @@ function contentId({ axes, bounds, sets }: Region): number {
     hasher.text(set.attribute);
     hasher.word(set.low);
     hasher.word(set.high);
-    for (const word of set.hashes ?? set.bitmap) hasher.word(word);
+    hasher.words(set.hashes ?? set.bitmap);
   }
   return hasher.wide() || 1;
 }
@@ -62,16 +62,24 @@ export function regionsOf(filter: Filter): Region[] {
   return filter.length === 1 ? regionsOfBox(filter[0]) : filter.flatMap(regionsOfBox);
 }
 
+function isPoint({ axes, bounds }: Box, i: number): boolean {
+  return axes[i].kind === 'number' && bounds[2 * i] === bounds[2 * i + 1];
+}
+
 function regionsOfBox(box: Box): Region[] {
+  // The usual box is a region as it stands, and shares its arrays: there may be a million of each.
+  const plain = box.axes.every(({ attribute }, i) => attribute.length <= MAX_NAME_LENGTH && !isPoint(box, i));
+  const whole = plain && box.axes.length <= MAX_AXES;
+  if (whole && box.terms.length === 0) return [new Region(box.axes, box.bounds, NONE)];
+
   const lists = new Map<string, number[]>();
   const addList = (attribute: string, hashes: number[]): void => {
     if (attribute.length <= MAX_NAME_LENGTH && !lists.has(attribute)) lists.set(attribute, hashes);
   };
   const kept: number[] = [];
-  box.axes.forEach(({ attribute, kind }, i) => {
+  box.axes.forEach(({ attribute }, i) => {
     // Equality with a number is treated as with a string: the hull of two ids is those two ids.
-    const low = box.bounds[2 * i];
-    if (kind === 'number' && low === box.bounds[2 * i + 1]) addList(attribute, [hashValue(low)]);
+    if (isPoint(box, i)) addList(attribute, [hashValue(box.bounds[2 * i])]);
     else if (attribute.length <= MAX_NAME_LENGTH && kept.length < MAX_AXES) kept.push(i);
   });
   for (const term of box.terms) {
@@ -80,8 +88,6 @@ function regionsOfBox(box: Box): Region[] {
     addList(term.attribute, risingOnce(term.values.map(hashValue)));
   }
 
-  // A region shares its box's arrays where it can: there may be a million of each.
-  const whole = kept.length === box.axes.length;
   const axes = whole ? box.axes : kept.map((i) => box.axes[i]);
   const bounds = whole ? box.bounds : kept.flatMap((i) => box.bounds.slice(2 * i, 2 * i + 2));
   if (lists.size === 0) return [new Region(axes, bounds, NONE)];

@@ -1,5 +1,6 @@
+import { countAtMost } from './bisect.js';
 import { Cluster, type Input } from './cluster.js';
-import { type Cover, countAtMost } from './cover.js';
+import type { Cover } from './cover.js';
 import { contains, hull } from './region.js';
 import { orderKey, type Scale } from './scale.js';
 

@@ -36,6 +36,12 @@ export interface Footprint {
   readonly volume: number;
 }
 
+/** A region with its footprint. */
+export interface Placed {
+  readonly region: Region;
+  readonly footprint: Footprint;
+}
+
 /** Stands for any region while a summary has no scale. */
 export const UNSCALED: Footprint = { sides: [], volume: 1 };
 

@@ -37,7 +37,6 @@ const BLAME = 3;
 export class Summary {
   /** Absent until the first add. */
   private state: { readonly inputs: InputTable; readonly cover: Cover } | undefined;
-  private unwanted: DeadSample | undefined;
   /** A regrouping that was too large for one tidy. */
   private unfinished: Regrouping | undefined;
   /** False only if `tidy` has nothing to do. */
@@ -94,8 +93,15 @@ export class Summary {
     const input = new Input(region);
     inputs.insert(input);
     this.scaleLife--;
-    if (!cover.admit(input)) return;
-    cover.grown = true;
+    if (cover.clusters.length === this.budget) this.dropVacant(cover);
+    const full = cover.clusters.length === this.budget;
+    if (!cover.admit(input, full)) return;
+    if (full) {
+      this.disturb();
+      // However many inputs there are, some thousands that did not fit are reason for a new scale.
+      this.scaleLife -= inputs.size / (16 * Math.max(this.budget, SCALE_SAMPLE));
+      if (this.scaleLife <= 0) this.rescale(inputs, cover);
+    }
     this.fit(inputs, cover, 1);
   }
 
@@ -118,9 +124,9 @@ export class Summary {
     const cover = this.state?.cover;
     if (!cover?.scale || deadRows.length === 0) return;
     // With room to spare, the summary is as tight as its inputs allow, or soon will be.
-    if (!this.unwanted && 2 * cover.clusters.length <= this.budget) return;
-    this.unwanted ??= new DeadSample();
-    this.unwanted.record(block, deadRows, cover);
+    if (!cover.unwanted && 2 * cover.clusters.length <= this.budget) return;
+    cover.unwanted ??= new DeadSample();
+    cover.unwanted.record(block, deadRows, cover);
     this.untidy = true;
   }
 
@@ -135,7 +141,7 @@ export class Summary {
       this.fit(inputs, cover, 0);
     }
     this.dropVacant(cover);
-    if (this.unwanted?.assignBlame(cover)) cover.forgetCosts();
+    if (cover.unwanted?.assignBlame(cover)) cover.forgetCosts();
 
     const due = this.dueClusters(inputs, cover);
     for (const cluster of due) {
@@ -151,10 +157,8 @@ export class Summary {
       this.fit(inputs, cover, 0);
     }
 
-    if (inputs.size <= Math.min(FEW, this.budget) && due.length === 0) {
-      this.unwanted = undefined;
-      if (cover.scale) cover.rescale(undefined);
-    }
+    if (cover.scale && inputs.size <= Math.min(FEW, this.budget) && due.length === 0)
+      cover.rescale(undefined);
     this.untidy = due.length > 0 || cover.clusters.some(({ head, changes }) => !head && changes > 0);
   }
 
@@ -163,18 +167,11 @@ export class Summary {
     this.sparePasses = SPARE_PASSES;
   }
 
-  /** Restores the budget. A merge that an add forces is a change: it was chosen with little to go on. */
+  /** Restores the budget. A merge that an add forces counts as a change: it had little to go on. */
   private fit(inputs: InputTable, cover: Cover, changes: number): void {
-    if (cover.clusters.length > this.budget) this.dropVacant(cover);
     if (cover.clusters.length <= Math.min(FEW, this.budget)) return;
     if (!cover.scale || this.scaleLife <= 0) this.rescale(inputs, cover);
-    while (cover.clusters.length > this.budget) {
-      cover.mergeCheapest(this.unwanted).changes += changes;
-      if (changes === 0) continue;
-      this.disturb();
-      // However many inputs there are, a few thousand that did not fit are reason for a new scale.
-      this.scaleLife -= inputs.size / (8 * Math.max(this.budget, SCALE_SAMPLE));
-    }
+    while (cover.clusters.length > this.budget) cover.mergeCheapest().changes += changes;
   }
 
   private rescale(inputs: InputTable, cover: Cover): void {

@@ -5,6 +5,8 @@
  * and the bitmaps of a summary add up to one large Bloom filter.
  */
 
+import { countAtMost } from './bisect.js';
+
 export const MAX_LISTED = 256;
 export const BITMAP_BITS = 8192;
 export const BITMAP_WORDS = BITMAP_BITS / 32;
@@ -26,7 +28,8 @@ interface Listed extends HashRange {
 
 interface Mapped extends HashRange {
   readonly hashes: undefined;
-  readonly bitmap: Int32Array;
+  /** 32-bit words. A plain array is much quicker to copy than a typed one. */
+  readonly bitmap: readonly number[];
 }
 
 export type ValueSet = Listed | Mapped;
@@ -38,12 +41,12 @@ export function setOf(attribute: string, hashes: readonly number[]): ValueSet {
   if (hashes.length <= MAX_LISTED) {
     return { attribute, low, high, count: hashes.length, hashes, bitmap: undefined };
   }
-  const bitmap = new Int32Array(BITMAP_WORDS);
+  const bitmap = new Array<number>(BITMAP_WORDS).fill(0);
   mark(bitmap, hashes);
   return mappedSet(attribute, low, high, bitmap);
 }
 
-export function mappedSet(attribute: string, low: number, high: number, bitmap: Int32Array): ValueSet {
+export function mappedSet(attribute: string, low: number, high: number, bitmap: readonly number[]): ValueSet {
   let count = 0;
   for (let i = 0; i < BITMAP_WORDS; i++) {
     // Adds neighbouring bits, then pairs, then nibbles, then bytes.
@@ -54,20 +57,14 @@ export function mappedSet(attribute: string, low: number, high: number, bitmap: 
   return { attribute, low, high, count, hashes: undefined, bitmap };
 }
 
-function mark(bitmap: Int32Array, hashes: readonly number[]): void {
+function mark(bitmap: number[], hashes: readonly number[]): void {
   for (const hash of hashes) bitmap[(hash % BITMAP_BITS) >>> 5] |= 1 << (hash & 31);
 }
 
 export function setHas(set: ValueSet, hash: number): boolean {
   if (hash < set.low || hash > set.high) return false;
   if (set.bitmap) return (set.bitmap[(hash % BITMAP_BITS) >>> 5] & (1 << (hash & 31))) !== 0;
-  let from = 0;
-  for (let to = set.count - 1; from < to; ) {
-    const middle = (from + to) >>> 1;
-    if (set.hashes[middle] < hash) from = middle + 1;
-    else to = middle;
-  }
-  return set.hashes[from] === hash;
+  return set.hashes[countAtMost(set.hashes, hash) - 1] === hash;
 }
 
 export function setContains(outer: ValueSet, inner: ValueSet): boolean {
@@ -80,15 +77,16 @@ export function setContains(outer: ValueSet, inner: ValueSet): boolean {
 export function setUnion(a: ValueSet, b: ValueSet): ValueSet {
   if (setContains(a, b)) return a;
   if (a.hashes && b.hashes) return setOf(a.attribute, mergeRising(a.hashes, b.hashes));
-  const bitmap = new Int32Array(BITMAP_WORDS);
-  for (const set of [a, b]) {
-    if (set.hashes) mark(bitmap, set.hashes);
-    else for (let i = 0; i < BITMAP_WORDS; i++) bitmap[i] |= set.bitmap[i];
-  }
+  if (a.hashes) return setUnion(b, a);
+  const bitmap = a.bitmap.slice();
+  if (b.hashes) mark(bitmap, b.hashes);
+  else for (let i = 0; i < BITMAP_WORDS; i++) bitmap[i] |= b.bitmap[i];
   return mappedSet(a.attribute, Math.min(a.low, b.low), Math.max(a.high, b.high), bitmap);
 }
 
+/** `b` has a hash that `a` lacks. */
 function mergeRising(a: readonly number[], b: readonly number[]): number[] {
+  if (b.length === 1) return a.toSpliced(countAtMost(a, b[0]), 0, b[0]);
   const merged: number[] = [];
   let i = 0;
   for (const hash of b) {
