@@ -51,7 +51,8 @@ export function isNumeric(kind: CellKind): boolean {
 export function toNumber(cell: string, mark: DecimalMark): number | bigint {
   const text = plain(cell).replace(GROUPING[mark], '').replace(',', '.');
   const value = Number(text);
-  return !Number.isSafeInteger(value) && /^[+-]?\d+$/.test(text) ? BigInt(text) : value;
+  const digits = Number.isSafeInteger(value) ? undefined : /^([+-]?\d+)(?:\.0*)?$/.exec(text)?.[1];
+  return digits === undefined ? value : BigInt(digits);
 }
 
 /** A date in digits that is not in the ISO 8601 form, which is the one that filters compare. */

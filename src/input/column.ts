@@ -13,6 +13,9 @@ import { type DecimalMark, excerpt, InputError, type Note, type ReadOptions } fr
 
 type ColumnType = 'number' | 'boolean' | 'text';
 
+/** Days since 1900, as a spreadsheet saves a date that has lost its format: 1982 to 2064. */
+const SERIAL_DAY = /^[3-5]\d{4}(?:[.,]\d+)?$/;
+
 interface Sighting {
   count: number;
   /** The first cell of the kind. */
@@ -24,7 +27,8 @@ export class Column {
   private type: ColumnType | undefined;
   private mark: DecimalMark | undefined;
   /** The user chose the type. */
-  private readonly declared: boolean;
+  readonly declared: boolean;
+  private readonly mayHoldDays: boolean;
   private readonly seen = new Map<CellKind, Sighting>();
   private readonly noted = new Set<string>();
 
@@ -36,6 +40,7 @@ export class Column {
     if (options.text?.includes(name)) this.type = 'text';
     if (options.number?.includes(name)) this.type = 'number';
     this.declared = this.type !== undefined;
+    this.mayHoldDays = !this.declared && /date|day/i.test(name);
     this.mark = options.decimal;
   }
 
@@ -105,6 +110,14 @@ export class Column {
     } else if (kind === 'either') {
       this.mark ??= this.assumeMark(cell, line, tableMark);
     }
+    if (this.mayHoldDays && SERIAL_DAY.test(cell)) {
+      this.noteOnce(
+        'day',
+        line,
+        cell,
+        "stays a number; if it is a spreadsheet's date, save it as 2024-01-31",
+      );
+    }
     const value = toNumber(cell, this.mark ?? 'point');
     if (value === Infinity || value === -Infinity)
       throw this.refusal(line, cell, 'is too large for a number');
@@ -147,8 +160,8 @@ export class Column {
       if (looksOrdered(cell))
         this.noteOnce('text', line, cell, 'stays text, which range filters do not match');
       else if (cause && isNumeric(classify(cell))) {
-        const reason = `the column has values like ${excerpt(cause.cell)}; ${this.flag('number')} reads numbers`;
-        this.noteOnce('text', line, cell, `stays text, because ${reason}`);
+        const reason = cause.cell === cell ? 'to keep its digits' : `as ${excerpt(cause.cell)} is no number`;
+        this.noteOnce('text', line, cell, `stays text, ${reason}; ${this.flag('number')} reads numbers`);
       }
     }
     return cell;
@@ -158,7 +171,8 @@ export class Column {
     return kinds.reduce((sum, kind) => sum + (this.seen.get(kind)?.count ?? 0), 0);
   }
 
-  private flag(type: ColumnType): string {
+  /** The flag that declares this column's type, as the user would type it. */
+  flag(type: ColumnType): string {
     return `--${type} ${/^[\w.]+$/.test(this.name) ? this.name : JSON.stringify(this.name)}`;
   }
 

@@ -27,6 +27,8 @@ const FORMATS = new Map<string, ReadOptions['format']>([
   ['.geojson', 'json'],
 ]);
 
+const TABLE_OPTIONS = ['delimiter', 'decimal', 'dates', 'headerLine', 'columns', 'text', 'number'] as const;
+
 /** Standard input when the path is absent or `-`. */
 export async function openSource(path?: string): Promise<Source> {
   if (path === undefined || path === '-') return { name: 'standard input', bytes: process.stdin };
@@ -47,8 +49,12 @@ export async function* readEvents(source: Source, options: ReadOptions, note: No
   const { head, all } = await lookAhead(decode(source.bytes), (chunks) => /\S/.test(chunks.at(-1) ?? ''));
   const format = options.format ?? FORMATS.get(extname(source.name).toLowerCase());
   if (format ? format === 'json' : ['{', '[', '\x1e'].includes(head.at(-1)?.trimStart()[0] ?? '')) {
+    if (TABLE_OPTIONS.some((option) => options[option] !== undefined)) {
+      note('the input is JSON, whose values are never changed: the flags for tables have no effect');
+    }
     yield* readJson(all, options.each, note);
   } else {
+    if (options.each !== undefined) note('the input is a table, which --each does not apply to');
     const { again } = source;
     const delimiter = options.delimiter ?? (options.format === 'tsv' ? '\t' : undefined);
     yield* readTable(all, again && (() => decode(again())), { ...options, format, delimiter }, note);

@@ -11,7 +11,7 @@ import { type Row, RowSplitter } from './rows.js';
 const SURVEY_ROWS = 250_000;
 /** How much text may go by, in characters, before the header must have shown. */
 const LAYOUT_LENGTH = 4 * 1024 * 1024;
-const TOTALS = /^(?:(?:grand |sub)?totals?|sum):?$/i;
+const TOTALS = /^(?:Totals?|TOTALS?|Grand [Tt]otal|Sum):?$/;
 
 type Rows = (Row | InputError)[];
 
@@ -35,13 +35,8 @@ export async function* readTable(
   const rows = await lookAhead(dataRows(all, layout), () => true);
   await table.survey(again ? dataRows(again(), layout) : rows.head);
 
-  let last: Row | InputError | undefined;
   for await (const batch of rows.all) {
-    yield batch.map((row) => ('cells' in row ? table.toEntry(row) : row));
-    last = batch.at(-1);
-  }
-  if (last && 'cells' in last && TOTALS.test(last.cells.find(Boolean) ?? '')) {
-    note(`line ${last.line} looks like a row of totals, and is read like any other row`);
+    yield batch.flatMap((row) => ('cells' in row ? (table.toEntry(row) ?? []) : row));
   }
 }
 
@@ -72,6 +67,8 @@ class Table {
   private readonly minCells: number;
   /** The decimal mark, if all the columns that show one agree. */
   private mark: DecimalMark | undefined;
+  /** Where several rows begin with "Total", it is a category like any other. */
+  private totalRows = 0;
 
   constructor(
     private readonly layout: Layout,
@@ -98,6 +95,7 @@ class Table {
     for await (const batch of batches) {
       for (const row of batch) {
         if (!('cells' in row) || this.misfit(row)) continue;
+        if (TOTALS.test(row.cells[0])) this.totalRows++;
         this.columns.forEach((column, i) => {
           const cell = row.cells[i]?.trim();
           if (cell) column.survey(cell, row.line);
@@ -111,15 +109,18 @@ class Table {
     if (!this.options.skipBadRows) for (const column of this.columns) column.rehearse(this.mark);
   }
 
-  toEntry(row: Row): Entry {
-    const misfit = this.misfit(row);
-    if (misfit) return misfit;
+  /** Undefined for a row in which no cell has a value. */
+  toEntry(row: Row): Entry | undefined {
+    const fault = this.misfit(row) ?? this.totals(row);
+    if (fault) return fault;
     const event: EventData = {};
+    let empty = true;
     try {
       this.columns.forEach((column, i) => {
         const cell = row.cells[i]?.trim();
         const value = cell ? column.read(cell, row.line, this.mark) : undefined;
         if (value === undefined) return;
+        empty = false;
         // Assignment to this one name would set the prototype instead.
         if (column.name === '__proto__')
           Object.defineProperty(event, column.name, { value, enumerable: true });
@@ -129,7 +130,14 @@ class Table {
       if (error instanceof InputError) return error;
       throw error;
     }
-    return { line: row.line, event };
+    return empty ? undefined : { line: row.line, event };
+  }
+
+  private totals({ cells, line }: Row): InputError | undefined {
+    const [first] = this.columns;
+    if (this.totalRows > 1 || first.declared || !TOTALS.test(cells[0])) return undefined;
+    const choices = `--skip-bad-rows leaves it out, and ${first.flag('text')} keeps it`;
+    return new InputError(line, `this looks like a row of totals; ${choices}`);
   }
 
   private misfit({ cells, line }: Row): InputError | undefined {

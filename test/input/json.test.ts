@@ -91,6 +91,13 @@ describe('JSON forms', () => {
     expect((await read(text, { each: 'rows' })).bad).toEqual([expect.stringContaining('array named "rows"')]);
   });
 
+  test('a number in quotes stays text, with a note', async () => {
+    expect(await read('{"id":"7","mag":"2.5"}')).toMatchObject({
+      events: [{ id: '7', mag: '2.5' }],
+      notes: [expect.stringMatching(/^line 1: "2.5" in attribute "mag" stays text/)],
+    });
+  });
+
   test('large integers keep every digit', async () => {
     expect((await read('[{"id":9007199254740993}]')).events).toEqual([{ id: 9007199254740993n }]);
   });

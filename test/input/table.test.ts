@@ -136,6 +136,17 @@ describe('values', () => {
     expect((await read('k,v\na,30.02.2024\n', { dates: 'dmy' })).fatal).toMatch(/^line 2: .*not a date/);
   });
 
+  test("a spreadsheet's serial date stays a number, with a note", async () => {
+    expect(await read('k,date\na,43138\n-,-\n')).toMatchObject({
+      events: [{ date: 43138 }, { k: '-' }],
+      notes: [expect.stringContaining("spreadsheet's date"), expect.stringContaining('no value')],
+    });
+  });
+
+  test('a row with no values is no event', async () => {
+    expect((await read('u,v\n-,-\n1,2\n')).events).toEqual([{ u: 1, v: 2 }]);
+  });
+
   test('a quote inside a cell is text', async () => {
     expect(await column('k\tv\na\t5" pipe\nb\t"Up" and away\nc\t7"\n')).toEqual([
       '5" pipe',
@@ -190,6 +201,13 @@ describe('bad rows', () => {
       expect.stringMatching(/^line 3: .*--text v or --number v/),
     ]);
     expect((await readPipe(text, 4, { number: ['v'] })).events[1].v).toBe(501);
+  });
+
+  test('a row of totals is one, unless the column is declared or holds the word again', async () => {
+    const text = 'k,v\na,1\nb,2\nTotal,3\n';
+    expect((await read(text)).bad).toEqual([expect.stringMatching(/^line 4: .*totals.*--text k/)]);
+    expect(await column(text, { text: ['k'] })).toEqual([1, 2, 3]);
+    expect(await column(`${text}Total,4\n`)).toEqual([1, 2, 3, 4]);
   });
 
   test('a quote left open is refused at the limit', async () => {

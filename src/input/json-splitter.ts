@@ -1,0 +1,246 @@
+/** Cuts a stream of JSON text into events, whatever its layout. */
+
+import { parseJson } from '../protocol/json.js';
+import { DEFAULT_LIMITS } from '../protocol/limits.js';
+import type { EventData } from '../protocol/messages.js';
+import { countNewlines, type Entry, excerpt, InputError } from './reading.js';
+
+/** In characters. No frame could carry a longer event. */
+const MAX_VALUE_LENGTH = DEFAULT_LIMITS.frameBytes;
+/** Between events: white space, commas, the separator of JSON text sequences, the marks of joined files. */
+// biome-ignore lint/suspicious/noControlCharactersInRegex: RFC 7464 puts this character before each value
+const SEPARATORS = /[\s,\x1e]*/y;
+/** The last attribute name in an object's text, where it opens an array. */
+const OPENS_ARRAY = /("(?:[^"\\]|\\.)*")\s*:\s*\[\s*$/;
+
+/**
+ * Finds where each event's text ends, and leaves the parsing to `parseJson`. A wrapper is an object
+ * whose array holds the events, as a FeatureCollection does. Its text is never held whole: it is
+ * recognised by the first element, and from there on it is read like a bare array.
+ */
+export class JsonSplitter {
+  /** What has not been dealt with. It starts on `line`. */
+  private text = '';
+  private line = 1;
+  /** `tail` is what follows the array in a wrapper; `lost` looks for a line that starts an event. */
+  private place: 'top' | 'array' | 'wrapped' | 'tail' | 'lost' = 'top';
+  private arrayLine = 0;
+  private fatal: InputError | undefined;
+  private entries: Entry[] = [];
+
+  // The scan of the value at the start of `text`, kept from one chunk to the next.
+  private at = 0;
+  private depth = 0;
+  private inString = false;
+  /** The last character outside strings that is not white space. */
+  private previous = '';
+  /** Where an object starts that comes first in an array of a top-level object. */
+  private element = -1;
+
+  constructor(private readonly each: string | undefined) {}
+
+  push(chunk: string): Entry[] {
+    this.text += chunk;
+    while (!this.fatal && this.step());
+    if (this.text.length > MAX_VALUE_LENGTH) {
+      const hint = 'if it wraps an array of events, name that with --each';
+      this.fatal ??= new InputError(
+        this.line,
+        `the value is over ${MAX_VALUE_LENGTH} characters long; ${hint}`,
+      );
+    }
+    return this.entries.splice(0);
+  }
+
+  end(): Entry[] {
+    while (!this.fatal && this.place === 'top' && this.text) {
+      this.broken('the input ends inside this object');
+      while (this.step());
+    }
+    if (this.place !== 'top' && this.place !== 'lost') {
+      const line = this.line + countNewlines(this.text);
+      this.fatal ??= new InputError(
+        line,
+        `the input ends before the array from line ${this.arrayLine} is complete`,
+      );
+    }
+    return this.entries.splice(0);
+  }
+
+  /** Throws if the events so far are all that can be found. */
+  checkRecoverable(): void {
+    if (this.fatal) throw this.fatal;
+  }
+
+  /** Deals with one piece of the text. False when it takes more text. */
+  private step(): boolean {
+    if (this.place === 'lost') return this.findNextEvent();
+    if (this.at === 0) {
+      SEPARATORS.lastIndex = 0;
+      SEPARATORS.test(this.text);
+      this.consume(SEPARATORS.lastIndex);
+      if (!this.text) return false;
+      if (this.place === 'top' ? this.startAtTop() : this.closeArray()) return true;
+    }
+    return this.scan();
+  }
+
+  private startAtTop(): boolean {
+    if (this.text[0] === '[') {
+      this.consume(1);
+      this.openArray('array');
+    } else if (this.text[0] !== '{') {
+      this.broken(`expected a JSON object, found ${excerpt(this.text.split('\n', 1)[0])}`);
+    } else {
+      // The usual case needs no scan: the line is the event.
+      const end = this.text.indexOf('\n');
+      const value = this.text[end - 1] === '}' ? tryParse(this.text.slice(0, end)) : undefined;
+      if (value === undefined) return false;
+      this.emit(value);
+      this.consume(end);
+    }
+    return true;
+  }
+
+  private openArray(place: 'array' | 'wrapped'): void {
+    this.place = place;
+    this.arrayLine = this.line;
+  }
+
+  private closeArray(): boolean {
+    if (this.text[0] !== ']') return false;
+    this.consume(1);
+    this.place = this.place === 'array' ? 'top' : 'tail';
+    // With its start made up, the rest of the wrapper is scanned and checked like any object.
+    if (this.place === 'tail') this.text = `{"":0${this.text}`;
+    return true;
+  }
+
+  private scan(): boolean {
+    const { text } = this;
+    for (; this.at < text.length; this.at++) {
+      const char = text[this.at];
+      if (this.inString) {
+        if (char === '\\') this.at++;
+        else if (char === '"') this.inString = false;
+        else if (char === '\n') return this.broken('a string is not closed at the end of its line');
+        continue;
+      }
+      if (char <= ' ') continue;
+      if (char === '"') this.inString = true;
+      else if (char === '{' || char === '[') {
+        if (this.depth > 0 && !':[,'.includes(this.previous)) {
+          return this.broken('the object is not closed, or lacks a comma');
+        }
+        if (this.depth === 2 && char === '{' && this.previous === '[') this.element = this.at;
+        this.depth++;
+      } else if (this.depth === 0) {
+        if (char === '}') return this.broken('found "}" with no object to close');
+        if (char === ',' || char === ']') return this.take(this.at);
+      } else if (char === '}' || char === ']') {
+        if (--this.depth === 0) return this.take(this.at + 1);
+        if (this.depth === 2 && this.element >= 0 && this.enterWrapper()) return true;
+      }
+      this.previous = char;
+    }
+    return false;
+  }
+
+  /** At the end of an array's first element: whether the array holds the events. */
+  private enterWrapper(): boolean {
+    const start = this.element;
+    this.element = -1;
+    if (this.place !== 'top') return false;
+    const name = OPENS_ARRAY.exec(this.text.slice(Math.max(0, start - 1024), start))?.[1];
+    if (name === undefined || tryParse(name) !== (this.each ?? 'features')) return false;
+    if (!this.eventsIn(tryParse(`${this.text.slice(0, this.at + 1)}]}`))) return false;
+    this.consume(start);
+    this.openArray('wrapped');
+    return true;
+  }
+
+  /** The array of a wrapper. GeoJSON with sorted keys names its type only after the features. */
+  private eventsIn(value: unknown): unknown[] | undefined {
+    if (!isObject(value)) return undefined;
+    const list = value[this.each ?? 'features'];
+    if (!Array.isArray(list)) return undefined;
+    const isCollection =
+      value.type === undefined ? list[0]?.type === 'Feature' : value.type === 'FeatureCollection';
+    return this.each !== undefined || isCollection ? list : undefined;
+  }
+
+  private take(end: number): boolean {
+    const text = this.text.slice(0, end);
+    try {
+      const value = parseJson(text);
+      if (this.place !== 'tail') this.emit(value);
+    } catch (error) {
+      const { message } = error as Error;
+      const offset = Number(/position (\d+)/.exec(message)?.[1] ?? 0);
+      const reason = message.replace(/( in JSON)? at position .*|, (\.\.\.)?".*/s, '');
+      this.entries.push(
+        new InputError(this.line + countNewlines(text.slice(0, offset)), `not valid JSON: ${reason}`),
+      );
+    }
+    if (this.place === 'tail') this.place = 'top';
+    this.consume(end);
+    return true;
+  }
+
+  private emit(value: unknown): void {
+    const { line } = this;
+    const wrapped = this.place === 'top' ? this.eventsIn(value) : undefined;
+    if (!wrapped && this.each !== undefined && this.place !== 'wrapped') {
+      this.entries.push(
+        new InputError(line, `expected a top-level object with an array named ${excerpt(this.each)}`),
+      );
+      return;
+    }
+    for (const event of wrapped ?? [value]) {
+      const kind = Array.isArray(event) ? 'an array' : event === null ? 'null' : `a ${typeof event}`;
+      this.entries.push(
+        isObject(event) ? { line, event } : new InputError(line, `an event is an object, not ${kind}`),
+      );
+    }
+  }
+
+  /** Brackets no longer pair up. Only outside an array does a later line show where to go on. */
+  private broken(reason: string): boolean {
+    const inner = countNewlines(this.text.slice(0, this.at));
+    const error = new InputError(this.line, inner > 1 ? `${reason} (see line ${this.line + inner})` : reason);
+    if (this.place === 'top') {
+      this.entries.push(error);
+      this.place = 'lost';
+      this.consume(0);
+    } else this.fatal = error;
+    return true;
+  }
+
+  private findNextEvent(): boolean {
+    const next = this.text.indexOf('\n{');
+    this.consume(next >= 0 ? next + 1 : Math.max(0, this.text.length - 1));
+    if (next >= 0) this.place = 'top';
+    return next >= 0;
+  }
+
+  private consume(length: number): void {
+    this.line += countNewlines(this.text.slice(0, length));
+    this.text = this.text.slice(length);
+    this.at = 0;
+    this.depth = 0;
+    this.inString = false;
+    this.element = -1;
+  }
+}
+
+function tryParse(text: string): unknown {
+  try {
+    return parseJson(text);
+  } catch {
+    return undefined;
+  }
+}
+
+export function isObject(value: unknown): value is EventData {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
