@@ -17,6 +17,7 @@ const COMMANDS = new Map<string, () => Promise<Command>>([
   ['del', async () => (await import('./del.js')).delCommand()],
   ['status', async () => (await import('./status.js')).statusCommand()],
   ['token', async () => (await import('./token.js')).tokenCommand()],
+  ['bridge', async () => (await import('./bridge.js')).bridgeCommand()],
   ['demo', async () => (await import('./demo.js')).demoCommand()],
 ]);
 
