@@ -2,6 +2,7 @@ import { Command, Option } from 'commander';
 import { SETTINGS } from '../server/setting-list.js';
 import { gatherSettings } from '../server/setting-sources.js';
 import { SettingsError } from '../server/validation.js';
+import { collect, wrongUsage } from './arguments.js';
 
 const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'];
 const SIGNALS = ['SIGTERM', 'SIGINT'];
@@ -25,13 +26,13 @@ export function serveCommand(): Command {
     .addHelpText('after', EXAMPLES);
   for (const { flag, value, help, list } of SETTINGS) {
     const option = new Option(value ? `--${flag} <${value}>` : `--${flag}`, help);
-    command.addOption(list ? option.argParser((next, given: string[] = []) => [...given, next]) : option);
+    command.addOption(list ? option.argParser(collect) : option);
   }
   return command.action(async (flags) => {
     try {
       await serve(flags);
     } catch (error) {
-      if (error instanceof SettingsError) command.error(`error: ${error.message}`, { exitCode: 2 });
+      if (error instanceof SettingsError) wrongUsage(command, error.message);
       throw error;
     }
   });
@@ -41,13 +42,11 @@ async function serve(flags: Record<string, unknown>): Promise<void> {
   const { logLevel = 'info', ...options } = gatherSettings(flags, process.env);
   const level = LOG_LEVELS.find((each) => each === logLevel);
   if (level === undefined) throw new SettingsError(`The log level must be one of ${LOG_LEVELS.join(', ')}.`);
-  // Loaded here, so that the other commands start without them.
+  // Loaded here, so that the help and a usage error do not wait for them.
   const [{ startBroker }, { pino }] = await Promise.all([
     import('../server/start-broker.js'),
     import('pino'),
   ]);
-  // A broker outlives whoever reads its output.
-  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
   const log = pino(
     { level, timestamp: pino.stdTimeFunctions.isoTime, formatters: { level: (label) => ({ level: label }) } },
     process.stderr,

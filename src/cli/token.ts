@@ -5,6 +5,7 @@ import { readTextFile } from '../server/setting-list.js';
 import { naming } from '../server/setting-sources.js';
 import { mintToken, type TokenOptions } from '../server/token.js';
 import { SettingsError } from '../server/validation.js';
+import { collect, wrongUsage } from './arguments.js';
 
 interface Flags {
   publish?: string[];
@@ -29,7 +30,6 @@ Examples:
 const KEY_FLAGS = ['jwtSecretFile', 'jwtSecret', 'jwtPrivateKey'] as const;
 
 export function tokenCommand(): Command {
-  const collect = (next: string, given: string[] = []): string[] => [...given, next];
   const key = (flags: string, help: string, variable: string): Option =>
     new Option(flags, help).env(variable);
   const command = new Command('token')
@@ -55,7 +55,7 @@ export function tokenCommand(): Command {
       process.stdout.write(`${await mintToken({ ...claimsOf(flags), ...keyOf(flags, command) })}\n`);
     } catch (error) {
       if (!(error instanceof SettingsError || error instanceof RangecastError)) throw error;
-      command.error(`error: ${error.message}`, { exitCode: 2 });
+      wrongUsage(command, error.message);
     }
   });
 }

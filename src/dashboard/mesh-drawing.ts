@@ -3,8 +3,7 @@
 import type { BrokerSurvey } from '../broker/broker.js';
 import { svg } from './elements.js';
 import { brief, shortened } from './figures.js';
-
-type Spot = readonly [number, number];
+import { layOut, type Spot } from './mesh-layout.js';
 
 /** A link of a tree, with its events per second. */
 export interface Branch {
@@ -22,9 +21,10 @@ export interface MeshPicture {
   branches: Branch[];
 }
 
-const MARGIN = 64;
 /** Beyond this many brokers, labels would cover each other, and are left to tooltips. */
 const MAX_LABELLED = 30;
+/** Roughly, in pixels. */
+const LETTER = { width: 7, height: 14 };
 
 /** Each link between two surveyed brokers, once. */
 export function linksOf(brokers: BrokerSurvey[]): [string, string][] {
@@ -37,7 +37,7 @@ export function linksOf(brokers: BrokerSurvey[]): [string, string][] {
 }
 
 export function drawMesh(stage: SVGElement, { brokers, self, origin, branches }: MeshPicture): void {
-  const spots = place(brokers, stage.clientWidth, stage.clientHeight);
+  const spots = layOut(brokers, stage.clientWidth, stage.clientHeight);
   const at = (id: string): Spot => spots.get(id) ?? [0, 0];
   const labelled = brokers.length <= MAX_LABELLED;
   const radius = labelled ? 9 : 4;
@@ -54,34 +54,13 @@ export function drawMesh(stage: SVGElement, { brokers, self, origin, branches }:
     }),
   ];
   const labels = [
-    ...brokers.map(({ id }) => {
-      const [x, y] = at(id);
-      const offset = y < stage.clientHeight / 2 ? -17 : 26;
-      return svg(
-        'text',
-        { class: 'name', x, y: y + offset },
-        shortened(id, 18) + (id === self ? ' (here)' : ''),
-      );
+    ...brokers.map(({ id, neighbors }) => {
+      const angle = widestGap(at(id), neighbors.filter((other) => spots.has(other)).map(at));
+      return label('name', shortened(id, 18) + (id === self ? ' (here)' : ''), at(id), angle, radius + 5);
     }),
     ...drawn.flatMap((branch) => labelBranch(branch, at(branch.parent), at(branch.child))),
   ];
   stage.replaceChildren(...shapes, ...(labelled ? labels : []));
-}
-
-/** Both axes share one scale, because a stretched Delaunay graph no longer looks like one. */
-function place(brokers: BrokerSurvey[], width: number, height: number): Map<string, Spot> {
-  const [x, y] = [0, 1].map((axis) => {
-    const values = brokers.map(({ position }) => position[axis]);
-    const [low, high] = [Math.min(...values), Math.max(...values)];
-    return { middle: (low + high) / 2, span: Math.max(high - low, 1e-9) };
-  });
-  const scale = Math.min((width - 2 * MARGIN) / x.span, (height - 2 * MARGIN) / y.span);
-  return new Map(
-    brokers.map(({ id, position }) => [
-      id,
-      [width / 2 + (position[0] - x.middle) * scale, height / 2 - (position[1] - y.middle) * scale],
-    ]),
-  );
 }
 
 function line([x1, y1]: Spot, [x2, y2]: Spot, attributes: Record<string, string | number>): SVGElement {
@@ -90,7 +69,7 @@ function line([x1, y1]: Spot, [x2, y2]: Spot, attributes: Record<string, string 
 
 function drawBranch(branch: Branch, from: Spot, to: Spot, radius: number, busiest: number): SVGElement {
   const { parent, child, rate, wasted } = branch;
-  const angle = Math.atan2(to[1] - from[1], to[0] - from[0]);
+  const angle = angleOf(from, to);
   const before = (by: number): Spot => [to[0] - by * Math.cos(angle), to[1] - by * Math.sin(angle)];
   const head = radius * 1.4;
   const kind = rate === 0 ? 'idle' : wasted > 0 ? 'dead' : 'busy';
@@ -112,9 +91,28 @@ function drawBranch(branch: Branch, from: Spot, to: Spot, radius: number, busies
 
 function labelBranch({ rate, wasted }: Branch, from: Spot, to: Spot): SVGElement[] {
   if (rate === 0) return [];
-  const [x, y] = [(from[0] + to[0]) / 2, (from[1] + to[1]) / 2];
-  const labels = [svg('text', { class: 'rate', x, y: y - 8 }, `${brief(rate)}/s`)];
-  if (wasted > 0)
-    labels.push(svg('text', { class: 'rate dead', x, y: y + 16 }, `${brief(wasted)}/s dead ends`));
+  const middle: Spot = [(from[0] + to[0]) / 2, (from[1] + to[1]) / 2];
+  const left = angleOf(from, to) - Math.PI / 2;
+  const labels = [label('rate', `${brief(rate)}/s`, middle, left, 5)];
+  if (wasted > 0) labels.push(label('rate dead', `${brief(wasted)}/s dead ends`, middle, left + Math.PI, 5));
   return labels;
+}
+
+/** Text whose near edge lies `gap` pixels from a spot, in the direction of `angle`. */
+function label(kind: string, text: string, [x, y]: Spot, angle: number, gap: number): SVGElement {
+  const halfWidth = (text.length * LETTER.width) / 2;
+  const [dx, dy] = [Math.cos(angle) * (gap + halfWidth), Math.sin(angle) * (gap + LETTER.height / 2)];
+  return svg('text', { class: kind, x: x + dx, y: y + dy }, text);
+}
+
+/** The direction from a broker that is furthest from all its links. */
+function widestGap(spot: Spot, others: Spot[]): number {
+  const angles = others.map((other) => angleOf(spot, other)).sort((a, b) => a - b);
+  const gaps = angles.map((angle, i) => (angles[i + 1] ?? angles[0] + 2 * Math.PI) - angle);
+  const widest = gaps.indexOf(Math.max(...gaps));
+  return widest < 0 ? Math.PI / 2 : angles[widest] + gaps[widest] / 2;
+}
+
+function angleOf(from: Spot, to: Spot): number {
+  return Math.atan2(to[1] - from[1], to[0] - from[0]);
 }

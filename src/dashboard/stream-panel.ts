@@ -113,7 +113,7 @@ export class StreamPanel {
 
 function tallyOf({ filter, seenCount, matchedCount }: Watch): string {
   if (filter === undefined) return 'Grey points are samples. Drag a rectangle to subscribe to it.';
-  // Deliveries arrive at once, and the stream's count only with the next sample.
+  // A confined token is not told the whole stream's count.
   const seen = Math.max(seenCount, matchedCount);
   return `Subscribed: ${matchedCount.toLocaleString('en')} matched of ${counted(seen, 'event')} seen on the stream.`;
 }

@@ -13,9 +13,10 @@ export class Watch {
   recent: object[] = [];
   matched: object[] = [];
   filter: Filter | undefined;
-  /** Events that the stream has accepted, and that have been delivered, since the filter was set. */
+  /** Events that the stream has accepted and delivered since the filter was set, both as of the last sample. */
   seenCount = 0;
   matchedCount = 0;
+  private delivered = 0;
   private readonly sampled = new Map<string, object>();
   private accepted: number | undefined;
   private subscription: Promise<Subscription<object>> | undefined;
@@ -58,6 +59,7 @@ export class Watch {
     } catch (error) {
       this.sampleFailure = (error as Error).message;
     }
+    this.matchedCount = this.delivered;
     this.changed();
   }
 
@@ -86,7 +88,7 @@ export class Watch {
     this.subscription = this.filter = this.refusal = this.gap = undefined;
     this.matched = [];
     this.hints = [];
-    this.seenCount = this.matchedCount = 0;
+    this.seenCount = this.matchedCount = this.delivered = 0;
     this.changed();
   }
 
@@ -99,7 +101,7 @@ export class Watch {
   private open(text: string): Promise<Subscription<object>> {
     const take = (event: object): void => {
       if (subscription !== this.subscription) return;
-      this.matchedCount++;
+      this.delivered++;
       if (this.matched.push(event) > 2 * KEPT) this.matched = this.matched.slice(-KEPT);
       this.changed();
     };
