@@ -55,7 +55,7 @@ function postalCodes(): [lon: number, lat: number][] {
 /** The scale that keeps deliveries per event as they are at 10,000 subscriptions. Fitted by trial. */
 export function fleetScale(subscriptions: number): number {
   const ratio = 10_000 / subscriptions;
-  return ratio >= 1 ? 1 : Math.sqrt(ratio) * (0.52 + 0.48 * ratio ** 1.5);
+  return ratio >= 1 ? 1 : Math.sqrt(ratio) * (0.7 + 0.3 * ratio);
 }
 
 /**

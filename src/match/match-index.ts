@@ -5,7 +5,6 @@ import { type Column, Columns } from './columns.js';
 import { EventBlock } from './event-block.js';
 import { Hits, tagOf } from './hits.js';
 import { type Layout, layoutOf } from './layout.js';
-import { newEntries } from './split.js';
 
 /** Row `r` matched `handles[offsets[r]]` up to `handles[offsets[r + 1]]`, in no particular order. */
 export interface Matches {
@@ -23,12 +22,13 @@ interface Group {
 const MAX_COLUMNS = 512;
 /** A block with more coordinates than this is matched in parts. */
 const MAX_COORDINATES = 1 << 22;
-/** Matching helps a tree's move along by this many leaves, so that it ends even without changes. */
-const LEAVES_PER_MATCH = 32;
+/** Matching moves a leaf for this many events, so that a tree's move ends even without changes. */
+const ROWS_PER_LEAF = 32;
+const MAX_LEAVES_PER_MATCH = 64;
 const NO_OFFSETS = new Uint32Array(0);
 
 const point = new Float64Array(MAX_COLUMNS);
-const entry = newEntries();
+const entry = new Float64Array(2 * MAX_COLUMNS + 1);
 
 /** From events to the filters that they match, exactly, for filters that come and go. */
 export class MatchIndex {
@@ -97,7 +97,8 @@ export class MatchIndex {
       this.run(new EventBlock(block.bytes, block.spans.subarray(2 * half)), base + half, marks);
       return;
     }
-    for (const { tree } of this.groups) tree.advance(LEAVES_PER_MATCH);
+    for (const { tree } of this.groups)
+      tree.advance(Math.min(MAX_LEAVES_PER_MATCH, Math.ceil(block.count / ROWS_PER_LEAF)));
     columns.load(block);
     hits.block = block;
     for (let row = 0; row < block.count; row++) {

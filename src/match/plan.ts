@@ -3,15 +3,16 @@
 import { cellAt, type Entries, type Grid } from './split.js';
 
 const MAX_CELLS = 128;
-const ENTRIES_PER_CELL = 6;
+const ENTRIES_PER_CELL = 20;
 /** Cells of a grid over wide or open-ended ranges, where a search visits about half of them. */
 const COARSE_CELLS = 4;
 const SAMPLE = 128;
+const MIN_SAMPLE = 32;
 /** What visiting a child costs, in entries tested. */
-const VISIT_COST = 2;
+const VISIT_COST = 16;
 /** A grid must spare a search at least a tenth of the entries. */
 const USELESS = 0.9;
-const ENTRIES_PER_TAG_CELL = 16;
+const ENTRIES_PER_TAG_CELL = 32;
 
 const lows = new Float64Array(SAMPLE);
 const highs = new Float64Array(SAMPLE);
@@ -24,11 +25,11 @@ const hulls = new Float64Array(2 * MAX_CELLS + 2);
 /** The best grid for `total` entries, of which `entries` are all or a fair sample. */
 export function planGrid(entries: Entries, stride: number, total: number, depth: number): Grid {
   const count = entries.length / stride;
-  const size = Math.min(count, SAMPLE);
+  const size = Math.min(count, SAMPLE, Math.max(MIN_SAMPLE, total >> 3));
   // When no dimension tells the entries apart, leaves must still stay short, for quick removal.
   const cells = Math.min(MAX_CELLS, Math.ceil(total / ENTRIES_PER_TAG_CELL));
   let best: Grid = { dimension: 0, by: 'tag', origin: depth * 0x10001, scale: 0, cells, span: cells };
-  let least = USELESS;
+  let least = Infinity;
   for (let dimension = 0; 2 * dimension + 1 < stride; dimension++) {
     for (let i = 0; i < size; i++) {
       const at = Math.floor((i * count) / size) * stride + 2 * dimension;
@@ -108,16 +109,23 @@ function costOf({ by, origin, scale, cells, span }: Grid, size: number, total: n
     if (lows[i] < hulls[2 * child]) hulls[2 * child] = lows[i];
     if (highs[i] > hulls[2 * child + 1]) hulls[2 * child + 1] = highs[i];
   }
-  const visit = (VISIT_COST * size) / total;
-  let work = 0;
+  let tested = 0;
+  let visits = 0;
   for (let i = 0; i < size; i++) {
     const probe = probes[i];
     const cell = cellAt(probe, origin, scale, cells);
     const last = Math.min(cells - 1, cell + span);
     for (let child = Math.max(0, cell - span); child <= last; child++) {
-      if (probe >= hulls[2 * child] && probe <= hulls[2 * child + 1]) work += counts[child] + visit;
+      if (probe >= hulls[2 * child] && probe <= hulls[2 * child + 1]) {
+        tested += counts[child];
+        visits++;
+      }
     }
-    if (probe >= hulls[2 * cells] && probe <= hulls[2 * cells + 1]) work += counts[cells] + visit;
+    if (probe >= hulls[2 * cells] && probe <= hulls[2 * cells + 1]) {
+      tested += counts[cells];
+      visits++;
+    }
   }
-  return work / (size * size);
+  const share = tested / (size * size);
+  return share > USELESS ? Infinity : share + (VISIT_COST * visits) / size / total;
 }

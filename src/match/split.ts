@@ -1,17 +1,15 @@
-/**
- * Entries laid end to end: low and high for each dimension, then a tag. V8 stores such an array as
- * flat float64, and unlike a typed array it is cheap to create, grow and hold by the hundred thousand.
- */
-export type Entries = number[];
+import { newFloats } from './slab.js';
 
-/** An empty array that V8 already stores as float64, so that hot loops meet one kind of array. */
-export function newEntries(): Entries {
-  return NO_FLOATS.slice();
-}
+/** Entries laid end to end, `stride` numbers each: low and high for each dimension, then a tag. */
+export type Entries = Float64Array;
 
-const NO_FLOATS = [0.5].slice(1);
+/** Where a leaf's block is: its page, then its offset there in float64. */
+export type Leaf = number;
 
-export type Node = Split | Entries;
+/** In place of a leaf, where there are no entries. */
+export const NONE = -1;
+
+export type Node = Split | Leaf;
 
 /** How a split files entries. */
 export interface Grid {
@@ -46,7 +44,7 @@ export class Split {
   readonly ahead: number;
   /** For each child, a low and a high that hold all its entries on this dimension. */
   readonly hulls: number[];
-  readonly children: (Node | undefined)[];
+  readonly children: Node[];
   /** Entries beneath this node. */
   count = 0;
   private readonly by: Grid['by'];
@@ -63,7 +61,7 @@ export class Split {
     this.by = grid.by;
     this.behind = grid.by === 'high' ? 0 : grid.span;
     this.ahead = grid.by === 'low' ? 0 : grid.span;
-    this.children = new Array<Node | undefined>(grid.cells + 1).fill(undefined);
+    this.children = new Array<Node>(grid.cells + 1);
     this.hulls = new Array<number>(2 * grid.cells + 2);
     for (let child = 0; child <= grid.cells; child++) this.clear(child);
   }
@@ -95,9 +93,23 @@ export class Split {
     return child;
   }
 
-  /** No value lies in an empty hull, so a search never meets a missing child. */
+  /** Admits the entries, and makes each child from its share of them. */
+  partition(entries: Entries, stride: number, makeChild: (share: Entries) => Node): void {
+    const next = new Array<number>(this.cells + 2).fill(0);
+    for (let at = 0; at < entries.length; at += stride) next[this.admit(entries, at, stride) + 1] += stride;
+    for (let child = 1; child < next.length; child++) next[child] += next[child - 1];
+    const sorted = newFloats(entries.length);
+    for (let at = 0; at < entries.length; at += stride) {
+      const child = this.childFor(entries, at, stride);
+      for (let i = 0; i < stride; i++) sorted[next[child]++] = entries[at + i];
+    }
+    for (let child = 0, start = 0; child <= this.cells; start = next[child++]) {
+      if (next[child] > start) this.children[child] = makeChild(sorted.subarray(start, next[child]));
+    }
+  }
+
   clear(child: number): void {
-    this.children[child] = undefined;
+    this.children[child] = NONE;
     this.hulls[2 * child] = Infinity;
     this.hulls[2 * child + 1] = -Infinity;
   }
