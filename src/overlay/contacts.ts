@@ -30,7 +30,7 @@ interface Contact {
   readonly permanent: boolean;
   /** Who was last seen there. */
   peer?: Peer;
-  /** Set from the loss of a neighbour until someone answers at its address. */
+  /** Set from the loss of a neighbour until its address is known to be in the mesh again. */
   lost?: { at: number; missing: boolean; stopped: boolean };
   probing: boolean;
   probedAt: number;
@@ -97,7 +97,7 @@ export class Contacts {
   tick(now: number, neighbors: readonly Peer[], joined: boolean): number {
     let wait = Number.POSITIVE_INFINITY;
     for (const contact of this.byUrl.values()) {
-      this.age(contact, now);
+      this.age(contact, now, neighbors);
       if (neighbors.some(({ id }) => id === contact.peer?.id)) this.retire(contact, now);
       else if (!contact.probing && this.byUrl.has(contact.url)) {
         const due = contact.probedAt + this.delay(contact, now, neighbors, joined) * contact.jitter;
@@ -114,14 +114,19 @@ export class Contacts {
     return contact;
   }
 
-  private age(contact: Contact, now: number): void {
-    const { lost } = contact;
-    if (!lost) return;
-    if (now - lost.at > (lost.stopped ? KEEP_STOPPED_MS : KEEP_SILENT_MS)) this.retire(contact, now);
-    if (lost.missing && now - lost.at >= this.context.timers.missingMs) {
-      lost.missing = false;
-      this.listMissing();
+  private age(contact: Contact, now: number, neighbors: readonly Peer[]): void {
+    const { self, timers } = this.context;
+    const { lost, peer, answered } = contact;
+    if (!lost || !peer) return;
+    if (lost.missing) {
+      lost.missing = now - lost.at < timers.missingMs;
+      if (!lost.missing) this.listMissing();
+      return;
     }
+    // An answer alone is not enough to forget the address: the introduction may yet be lost.
+    const merged = answered && now - contact.probedAt > timers.deadMs && nextHop(self, neighbors, peer.point);
+    const expired = now - lost.at > (lost.stopped ? KEEP_STOPPED_MS : KEEP_SILENT_MS);
+    if (merged || expired) this.retire(contact, now);
   }
 
   /** Nothing more is to be found at the address for now. */
@@ -164,9 +169,10 @@ export class Contacts {
     if ('peer' in outcome) {
       const { peer } = outcome;
       if (!contact.answered) contact.tries = 1;
-      Object.assign(contact, { peer, lost: undefined, answered: true });
-      if (!permanent || sameProcess(peer, self)) this.byUrl.delete(url);
-      if (!sameProcess(peer, self)) this.links.send(peer, introduction(self));
+      if (lost && contact.peer && !sameProcess(contact.peer, peer)) lost.missing = false;
+      Object.assign(contact, { peer, answered: true });
+      if (sameProcess(peer, self)) this.byUrl.delete(url);
+      else this.links.send(peer, introduction(self));
       if (contact.tries > PATIENT_TRIES) this.events.unheeded(peer);
     } else {
       if (permanent && contact.tries === 1 && !lost) {

@@ -7,8 +7,10 @@ import type { Dial, Wire, WireHandler } from './wire.js';
 
 /** Incoming connections past this many are closed at once, and their brokers try again. */
 const MAX_CONNECTIONS = 4096;
+/** Our own dials fail past this many, so a crowd of joiners cannot keep us from our neighbours. */
+const MAX_CONNECTIONS_TO_DIAL = 2 * MAX_CONNECTIONS;
 /** A link with more than this waiting is closed. Flow control acts long before. */
-export const MAX_BUFFERED_BYTES = 256 * 2 ** 20;
+const MAX_BUFFERED_BYTES = 256 * 2 ** 20;
 
 /** A refused broker keeps trying, so the same refusal is logged only this often. */
 const REFUSAL_LOG_MS = 10_000;
@@ -189,6 +191,7 @@ export class Links {
   /** A URL is another broker's word, and a dialler may throw on one that it cannot parse. */
   private dialSafely(url: string, handler: WireHandler): Wire {
     try {
+      if (this.connections.size >= MAX_CONNECTIONS_TO_DIAL) throw new Error('too many connections');
       return this.dial(url, handler);
     } catch (error) {
       this.context.clock.soon(() => handler.closed(false, String(error)));

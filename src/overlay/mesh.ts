@@ -321,7 +321,7 @@ export class Mesh {
     for (const peer of neighbors) this.contacts.lose(peer, 'closed');
     this.links.closeAll('this broker was frozen');
     this.announce();
-    this.repair.settle();
+    this.repair.startOver();
     this.tickWithin(0);
   }
 

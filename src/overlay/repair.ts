@@ -154,6 +154,12 @@ export class Repair {
     }
   }
 
+  /** Our own freeze ended the links, so it says nothing against the brokers at their other ends. */
+  startOver(): void {
+    this.tombstones.clear();
+    this.settle();
+  }
+
   /** Hands the neighbours to each other. */
   leave(): void {
     const { point } = this.context.self;

@@ -199,6 +199,17 @@ describe('links', () => {
     expect(heard).toEqual([]);
   });
 
+  test('turn joiners away past their limit, and take them again later', () => {
+    const { world, clock, b } = chain();
+    const { dial } = world.network.host('crowd');
+    const crowd = Array.from({ length: 4200 }, () => connectRaw(dial, b.url));
+    clock.run(100);
+    expect(crowd.filter(({ state }) => !state.closed)).toHaveLength(4096 - b.mesh.neighbors.length);
+    expect(world.errors).toMatchObject([{ cause: expect.stringMatching(/limit of 4096/) }]);
+    world.add();
+    expect(world.converge()).toBeLessThan(6000);
+  });
+
   test('are refused when the handshake is never finished', () => {
     const { world, clock, b } = chain();
     const { wire, state } = connectRaw(world.network.host('raw').dial, b.url);

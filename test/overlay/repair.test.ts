@@ -133,7 +133,8 @@ describe('a broker that was frozen', () => {
     nodes.find((node) => node.mesh.self.id === mesh.neighbors[0].id)?.mesh.send(mesh.self, { t: 'note' });
     world.clock.run(7000);
     expect(mesh.neighbors).toEqual([]);
-    expect(world.converge()).toBeLessThan(1000);
+    expect(world.clock.runUntil(() => mesh.joined, 1000)).toBe(true);
+    expect(world.accuracy()).toBe(1);
     expect({ heard, joined }).toEqual({ heard: [], joined: [false, true] });
     world.clock.run(1000);
     expect(missing(nodes).size).toBe(0);
@@ -168,6 +169,20 @@ test.each([10_000, 200_000])('the halves of a mesh split for %i ms each heal, th
     expect(world.accuracy(world.nodes.filter((node) => west.includes(node) === side))).toBe(1);
   world.network.heal();
   expect(world.converge()).toBeLessThan(8000);
+});
+
+test('two brokers find each other again wherever a second split interrupts their merge', () => {
+  for (let ms = 0; ms < 60; ms += 4) {
+    const { world, nodes } = settled(3);
+    world.remove(nodes[0], 'leave');
+    for (const healedMs of [ms, 0]) {
+      world.network.partition([nodes[1].host]);
+      world.clock.run(10_000);
+      world.network.heal();
+      world.clock.run(healedMs);
+    }
+    expect(world.converge()).toBeLessThan(2000);
+  }
 });
 
 test('tables corrupted on every broker at once are repaired', () => {
