@@ -9,7 +9,7 @@ import type { Context } from '../routing/context.js';
 import { isPosition, isSeq } from '../routing/run.js';
 import type { Dispatch } from '../state/dispatch.js';
 import { allOf } from '../state/fan-out.js';
-import { sizeOf, type Write } from '../state/write.js';
+import { sizeOf, stampOf, type Write } from '../state/write.js';
 import { WriteQueue } from '../state/write-queue.js';
 import { authorize, type Caller } from './caller.js';
 import { badMessage, type Fields, optionalName, optionalNumber, requireName } from './fields.js';
@@ -176,7 +176,7 @@ export class Publisher {
   /** Queues one write for each part. A part without events is so many deletions. */
   private write(
     id: Id | undefined,
-    common: Omit<Write, 'keys' | 'numbers' | 'events'>,
+    common: Omit<Write, 'keys' | 'numbers' | 'events' | 'stamp'>,
     first: number,
     allKeys: readonly string[],
     parts: readonly (EventBlock | undefined)[],
@@ -193,7 +193,13 @@ export class Publisher {
     for (const events of parts) {
       const keys = allKeys.slice(start, start + (events?.count ?? KEYS_PER_DELETION));
       const base = first + start;
-      const write = { ...common, keys, numbers: keys.map((_, row) => base + row), events };
+      const write = {
+        ...common,
+        stamp: stampOf(this.context),
+        keys,
+        numbers: keys.map((_, row) => base + row),
+        events,
+      };
       const bytes = sizeOf(write);
       start += keys.length;
       this.backlog += bytes;

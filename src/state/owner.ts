@@ -11,7 +11,7 @@ import { type Copy, type CopyRequest, copyOf, toJournal } from './copies.js';
 import { allOf, listFor } from './fan-out.js';
 import type { Placement } from './placement.js';
 import { costOf, type Item, type Store } from './store.js';
-import type { Write, WriteOutcome } from './write.js';
+import { stampOf, type Write, type WriteOutcome } from './write.js';
 
 const KEYED_LANE = 'keyed';
 /** Old values can be far larger than the write that displaces them, so they too end a run. */
@@ -75,6 +75,7 @@ export class Owner {
         numbers,
         attribute: undefined,
         events: undefined,
+        stamp: stampOf(this.context),
         ttl: 0,
         confinement: undefined,
       };
@@ -123,11 +124,10 @@ export class Owner {
   /** Applies the write from row `items.length` on, as far as one run goes. */
   private changeSome(write: Write, source: Source, items: Item[]): void {
     const { store, router } = this;
-    const { clock, timers, random } = this.context;
-    const { keys, numbers, events, publisher, attribute } = write;
+    const { clock, timers } = this.context;
+    const { keys, numbers, events, publisher, attribute, stamp } = write;
     const table = store.table(write.stream);
     const now = clock.now();
-    const stamp = Math.floor(now) * 1000 + Math.floor(random() * 1000);
     const recent = (now - 2 * timers.replayWindow) * 1000;
     const expires = events === undefined ? now + timers.tombstone : write.ttl && now + write.ttl;
     const { id } = source;

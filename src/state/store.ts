@@ -10,7 +10,7 @@ const ITEM_OVERHEAD = 240;
 export interface Value {
   /** The event's JSON. Absent for a tombstone. */
   text: string | undefined;
-  /** Microseconds since 1970, or one more than the version before if that is higher. */
+  /** When the write reached the mesh, in microseconds since 1970, or one more than the version before if that is higher. */
   version: number;
   /** When the value expires or the tombstone is forgotten. 0 is never. */
   expires: number;
@@ -122,17 +122,30 @@ export class Store {
     item.table.index.touch(item);
   }
 
-  /** Takes a value from elsewhere if it is newer. Every broker picks the same winner. */
+  /**
+   * Takes a value from elsewhere if it is newer, and returns the item if it changed. Every broker picks
+   * the same winner: of one publisher's writes the later, and otherwise the higher version.
+   */
   merge(stream: string, key: string, value: Value): Item | undefined {
     const table = this.table(stream);
     const known = table.items.get(key);
     if (known === undefined && value.text === undefined && value.expires <= this.clock.now())
       return undefined;
-    if (known !== undefined && known.version >= value.version) {
-      if (known.version > value.version || (known.text ?? '') >= (value.text ?? '')) return undefined;
-    }
+    const order = known === undefined ? 1 : compare(value, known);
+    if (order === 0) return undefined;
     const item = known ?? this.create(table, key);
-    this.set(item, value.text, value.version, value.expires);
+    // A write that was held up can get a version above its successor's. Versions must only ever rise.
+    if (order < 0) {
+      if (item.version >= value.version) return undefined;
+      this.set(item, item.text, value.version + 1, item.expires);
+      return item;
+    }
+    this.set(
+      item,
+      value.text,
+      value.version >= item.version ? value.version : item.version + 1,
+      value.expires,
+    );
     item.publisher = value.publisher;
     item.number = value.number;
     item.source = value.source;
@@ -177,6 +190,12 @@ export class Store {
     this.buckets.set(id, bucket);
     return bucket;
   }
+}
+
+function compare(a: Value, b: Value): number {
+  const [textA, textB] = [a.text ?? '', b.text ?? ''];
+  const byNumber = a.publisher === b.publisher ? a.number - b.number : 0;
+  return byNumber || a.version - b.version || (textA === textB ? 0 : textA < textB ? -1 : 1);
 }
 
 function digestOf({ hash, version }: Item): number {

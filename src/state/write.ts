@@ -3,6 +3,7 @@ import { type PackedFilter, packFilter, unpackFilter } from '../filter/packed.js
 import type { EventBlock } from '../match/event-block.js';
 import type { ErrorCode } from '../protocol/errors.js';
 import { extentOf, type PackedBlock, packBlock, pickRows, unpackBlock } from '../routing/block-bytes.js';
+import type { Context } from '../routing/context.js';
 import { isSeq } from '../routing/run.js';
 
 /** Keyed events or deletions from one publisher, on their way to the keys' owners. */
@@ -14,6 +15,8 @@ export interface Write {
   /** Both absent for deletions. */
   readonly attribute: string | undefined;
   readonly events: EventBlock | undefined;
+  /** From `stampOf`. Taken where the write enters, so that a delay on the way cannot make it look newer. */
+  readonly stamp: number;
   /** Milliseconds. 0 is for ever. */
   readonly ttl: number;
   /** The writer may only replace or delete values inside this. */
@@ -28,6 +31,11 @@ export type PackedWrite = Omit<Write, 'events' | 'confinement'> & {
   confinement: PackedFilter | undefined;
 };
 
+/** The time as a version. The random microseconds part two writes of the same millisecond. */
+export function stampOf({ clock, random }: Context): number {
+  return Math.floor(clock.now()) * 1000 + Math.floor(random() * 1000);
+}
+
 export function packWrite(write: Write): PackedWrite {
   const { events, confinement } = write;
   return {
@@ -38,7 +46,7 @@ export function packWrite(write: Write): PackedWrite {
 }
 
 export function unpackWrite(packed: PackedWrite): Write {
-  const { stream, publisher, keys, numbers, attribute, ttl } = packed;
+  const { stream, publisher, keys, numbers, attribute, stamp, ttl } = packed;
   const events = packed.events && unpackBlock(packed.events);
   const valid =
     [stream, publisher, attribute ?? ''].every((text) => typeof text === 'string') &&
@@ -46,10 +54,11 @@ export function unpackWrite(packed: PackedWrite): Write {
     numbers.every(isSeq) &&
     numbers.length === keys.length &&
     (events?.count ?? keys.length) === keys.length &&
+    isSeq(stamp) &&
     ttl >= 0;
   if (!valid) throw new Error('malformed write');
   const confinement = packed.confinement && unpackFilter(packed.confinement);
-  return { stream, publisher, keys, numbers, attribute, events, ttl, confinement };
+  return { stream, publisher, keys, numbers, attribute, events, stamp, ttl, confinement };
 }
 
 export function pickWrite(write: Write, rows: readonly number[]): Write {
