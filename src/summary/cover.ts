@@ -216,7 +216,7 @@ export class Cover {
     let least = Number.POSITIVE_INFINITY;
     for (let i = Math.max(0, from); i < to && i < clusters.length; i++) {
       let cost = deadSpace(placed.footprint, clusters[i].footprint);
-      if (unwanted && cost < least) cost += unwanted.costOfMerging(placed, clusters[i]);
+      if (unwanted && cost < least) cost = unwanted.costOfMerging(placed, clusters[i], cost, least);
       if (cost >= least) continue;
       best = i;
       least = cost;

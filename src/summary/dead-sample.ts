@@ -10,11 +10,19 @@ import { setOf } from './value-set.js';
 
 /** Events remembered. The oldest gives way. */
 const CAPACITY = 1024;
+/** Times that an event is spared that fate because the output now keeps it out. */
+const REPRIEVES = 8;
 /** Events taken between two tidies, and from one block. */
 const PER_TIDY = 128;
 const PER_BLOCK = 32;
 /** The whole sample weighs this many times the volume of the merged clusters that let it through. */
-const WEIGHT = 1;
+const WEIGHT = 8;
+/**
+ * Some dead ends cannot be learnt away, and every attempt is control traffic. So the sample listens
+ * for this many tidies after they begin or surge, and from then on for one in every `REST`.
+ */
+const EAGER = 30;
+const REST = 15;
 
 /** What the sample needs of a summary's cover. */
 interface Clusters {
@@ -28,6 +36,7 @@ interface Point {
   region: Region;
   x: number;
   y: number;
+  reprieves: number;
 }
 
 /** Recent events that a summary let through and nobody wanted, each as a region of one point. */
@@ -42,8 +51,14 @@ export class DeadSample {
   private attributes: string[] = [];
   /** The dead space that one event is worth. */
   private worth = 0;
+  /** Unwanted events since the last tidy, sampled or not, and the running mean of that. */
+  private seen = 0;
+  private usual = 0;
+  private tidiesSinceSurge = 0;
 
   record(block: EventBlock, rows: readonly number[], cover: Clusters): void {
+    this.seen += rows.length;
+    if (this.tidiesSinceSurge > EAGER && this.tidiesSinceSurge % REST !== 0) return;
     const count = Math.min(rows.length, PER_BLOCK, PER_TIDY - this.fresh.length);
     if (count === 0) return;
     if (this.fresh.length === 0) this.chooseAttributes(cover);
@@ -65,6 +80,11 @@ export class DeadSample {
 
   /** Blames the clusters that let the latest events through. False if there were none to blame. */
   assignBlame(cover: Clusters): boolean {
+    if (this.seen === 0) return false;
+    this.tidiesSinceSurge = this.seen > 2 * this.usual + PER_BLOCK ? 0 : this.tidiesSinceSurge + 1;
+    this.usual += (this.seen - this.usual) / 4;
+    this.seen = 0;
+
     const { scale } = cover;
     if (this.fresh.length === 0 || !scale) return false;
     let merged = 0;
@@ -79,8 +99,7 @@ export class DeadSample {
       if (!host || host.head) continue;
       host.blame++;
       blamed = true;
-      this.points[this.oldest] = plot(point, scale);
-      this.oldest = (this.oldest + 1) % CAPACITY;
+      this.remember({ region: point, ...plot(point, scale), reprieves: REPRIEVES }, cover);
     }
     this.fresh = [];
     this.worth = (WEIGHT * merged) / Math.max(this.points.length, PER_TIDY);
@@ -88,8 +107,8 @@ export class DeadSample {
     return blamed;
   }
 
-  /** The events that the hull of two regions would newly let through, as dead space. */
-  costOfMerging(a: Placed, b: Placed): number {
+  /** The hull's dead space plus the events that it would newly let through. Counting stops at `limit`. */
+  costOfMerging(a: Placed, b: Placed, deadSpace: number, limit: number): number {
     const [aLeft, aRight, aBottom, aTop] = outlineOf(a.footprint);
     const [bLeft, bRight, bBottom, bTop] = outlineOf(b.footprint);
     const right = Math.max(aRight, bRight);
@@ -97,21 +116,34 @@ export class DeadSample {
     const top = Math.max(aTop, bTop);
     const { points, xs, ys } = this.plotted;
     let both: Region | undefined;
-    let hits = 0;
+    let cost = deadSpace;
     const first = countAtMost(xs, Math.min(aLeft, bLeft) - Number.EPSILON);
-    for (let i = first; i < xs.length && xs[i] <= right; i++) {
+    for (let i = first; i < xs.length && xs[i] <= right && cost < limit; i++) {
       if (ys[i] < bottom || ys[i] > top) continue;
       both ??= hull(a.region, b.region);
       const point = points[i];
-      if (contains(both, point) && !contains(a.region, point) && !contains(b.region, point)) hits++;
+      if (!contains(a.region, point) && !contains(b.region, point) && contains(both, point))
+        cost += this.worth;
     }
-    return hits * this.worth;
+    return cost;
   }
 
   /** Must follow any change of the scale. */
   replot(scale: Scale): void {
     for (const point of this.points) Object.assign(point, plot(point.region, scale));
     this.sort();
+  }
+
+  /** Where the summary has learnt to keep events out, no new ones come to remind it: the old must stay. */
+  private remember(point: Point, cover: Clusters): void {
+    for (;;) {
+      const slot = this.oldest;
+      this.oldest = (slot + 1) % CAPACITY;
+      const old = this.points.at(slot);
+      if (old && old.reprieves-- > 0 && !cover.hostOf(old.region)) continue;
+      this.points[slot] = point;
+      return;
+    }
   }
 
   private sort(): void {
@@ -139,7 +171,7 @@ export class DeadSample {
   }
 }
 
-function plot(region: Region, scale: Scale): Point {
+function plot(region: Region, scale: Scale): { x: number; y: number } {
   const [x, , y] = outlineOf(scale.footprint(region));
-  return { region, x, y };
+  return { x, y };
 }

@@ -16,10 +16,10 @@ const FEW = 32;
 const SCALE_SAMPLE = 256;
 /** The work of one tidy, in members moved. Placing one piece counts as `PIECE_WORK` of them. */
 const TIDY_WORK = 8192;
-const PIECE_WORK = 6;
+const PIECE_WORK = 16;
 /** A cluster is regrouped into this many pieces, or more where the budget has room. */
-const PIECES = 16;
-const MAX_PIECES = 1024;
+const PIECES = 32;
+const MAX_PIECES = 512;
 /** A cluster that has changed at all is regrouped within this many tidies. */
 const PATIENCE = 30;
 /** Tidies that look for uses of spare budget after a change. The limit lets a summary come to rest. */

@@ -1,0 +1,97 @@
+import type { Filter } from '../../src/filter/box.js';
+import type { EventBlock } from '../../src/match/event-block.js';
+import { encodeChange } from '../../src/summary/delta.js';
+import { regionsOf } from '../../src/summary/region.js';
+import { type Change, Summary } from '../../src/summary/summary.js';
+import { SummaryCopy } from '../../src/summary/summary-copy.js';
+import type { Scheme } from './crossings.js';
+import type { Tree } from './trees.js';
+
+/** Subscriptions arrive over this many ticks, so that summaries are built piecemeal, as in service. */
+const TICKS = 10;
+/** Seconds of rest before anything is measured. */
+const SETTLING = 5;
+
+interface Node {
+  /** Of the broker's own subscriptions. */
+  local: Summary;
+  /** Of those and of its children's summaries. */
+  subtree: Summary;
+  /** The parent's copy of `subtree`. */
+  copy: SummaryCopy;
+}
+
+/** The product's summaries on one source tree, wired as in a broker. */
+export class SummaryTree implements Scheme {
+  /** Of all the changes sent so far. */
+  bytesSent = 0;
+  private readonly nodes: Node[];
+
+  /** `filters[broker]` are that broker's subscriptions. */
+  constructor(
+    private readonly tree: Tree,
+    filters: Filter[][],
+    budget: number,
+  ) {
+    this.nodes = filters.map(() => ({
+      local: new Summary(budget),
+      subtree: new Summary(budget),
+      copy: new SummaryCopy(budget),
+    }));
+    for (let tick = 0; tick < TICKS; tick++) {
+      filters.forEach((own, broker) => {
+        for (let i = (tick + broker) % TICKS; i < own.length; i += TICKS) {
+          for (const region of regionsOf(own[i])) this.nodes[broker].local.add(region);
+        }
+      });
+      this.report();
+    }
+    for (let second = 0; second < SETTLING; second++) this.tidy();
+  }
+
+  select(broker: number, block: EventBlock, marks: Uint8Array): void {
+    this.nodes[broker].copy.select(block, marks);
+  }
+
+  learn(broker: number, block: EventBlock, wasted: number[]): void {
+    this.nodes[broker].local.learn(block, wasted);
+    this.nodes[broker].subtree.learn(block, wasted);
+  }
+
+  /** One second's upkeep. */
+  tidy(): void {
+    for (const { local, subtree } of this.nodes) {
+      local.tidy();
+      subtree.tidy();
+    }
+    this.report();
+  }
+
+  /** The most regions, and the most encoded bytes, on any one link. */
+  largestLink(): { regions: number; bytes: number } {
+    const copies = this.nodes.map(({ copy }) => copy);
+    return {
+      regions: Math.max(...copies.map(({ size }) => size)),
+      bytes: Math.max(...copies.map((copy) => encodeChange({ added: copy.regions(), removed: [] }).length)),
+    };
+  }
+
+  /** Carries every change to the source. */
+  private report(): void {
+    for (const broker of this.tree.upward) {
+      const { local, subtree, copy } = this.nodes[broker];
+      if (local.changed) feed(subtree, local.take());
+      if (!subtree.changed) continue;
+      const bytes = encodeChange(subtree.take());
+      this.bytesSent += bytes.length;
+      const change = copy.apply(bytes);
+      const parent = this.tree.parent[broker];
+      if (parent !== this.tree.source) feed(this.nodes[parent].subtree, change);
+    }
+  }
+}
+
+function feed(summary: Summary, { added, removed }: Change): void {
+  for (const region of added) summary.add(region);
+  for (const region of removed) summary.remove(region);
+}
