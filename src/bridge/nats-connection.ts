@@ -1,5 +1,7 @@
 import { readFileSync } from 'node:fs';
+import { isIP } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { checkServerIdentity, type ConnectionOptions as TlsConnectOptions } from 'node:tls';
 import {
   type ConnectionOptions,
   connect,
@@ -213,9 +215,23 @@ function accessOptions(urls: URL[], access: NatsAccess): ConnectionOptions {
   }
   if (tls !== undefined || urls.some((url) => url.protocol === 'tls:')) {
     const pem = (path: string | undefined): string | undefined => path && readAccessFile(path).toString();
-    options.tls = { ca: pem(tls?.ca), cert: pem(tls?.cert), key: pem(tls?.key) };
+    options.tls = { ca: pem(tls?.ca), cert: pem(tls?.cert), key: pem(tls?.key), ...addressCheck(urls) };
   }
   return options;
+}
+
+/** For a server given by IP address the library names no host, and Node would check for "localhost". */
+function addressCheck(urls: URL[]): TlsConnectOptions {
+  const addresses = urls.map((url) => url.hostname.replace(/^\[|\]$/g, '')).filter((host) => isIP(host));
+  return {
+    host: addresses[0],
+    checkServerIdentity(host, certificate) {
+      const faults = (host === addresses[0] ? addresses : [host]).map((each) =>
+        checkServerIdentity(each, certificate),
+      );
+      return faults.includes(undefined) ? undefined : faults[0];
+    },
+  };
 }
 
 /** The library gives up for good if its authenticator throws, so a spoilt file never replaces a good one. */

@@ -1,12 +1,14 @@
-import { readFileSync } from 'node:fs';
 import { Command, Option } from 'commander';
-import type { Bridge, BridgeOptions } from '../bridge/bridge.js';
+import { pino } from 'pino';
+import { type Bridge, type BridgeOptions, startBridge } from '../bridge/bridge.js';
+import { checkBridgeOptions } from '../bridge/options.js';
 import type { Format } from '../protocol/messages.js';
 import { parseSize } from '../server/quantities.js';
+import { type ConnectionFlags, withAdvice, withConnectionFlags } from './connection.js';
+import { interrupted } from './interrupt.js';
 
-interface Flags {
+interface Flags extends ConnectionFlags {
   nats: string;
-  url: string;
   in?: string[];
   out?: string[];
   filter?: string[];
@@ -19,8 +21,6 @@ interface Flags {
   deadLetter?: string;
   name?: string;
   buffer?: string;
-  token?: string;
-  ca?: string;
   natsToken?: string;
   natsUser?: string;
   natsPassword?: string;
@@ -57,9 +57,6 @@ export function bridgeCommand(): Command {
     one(flag, help).env(`RANGECAST_${flag.split(' ')[0].toUpperCase().replaceAll('-', '_')}`);
 
   add(fromEnvironment('nats <URL>', 'the NATS server, or several with commas between').makeOptionMandatory());
-  add(
-    fromEnvironment('url <URL>', 'a broker, or several with commas between').default('ws://127.0.0.1:7400'),
-  );
   add(many('in <SUBJECT=STREAM>', 'publish the messages of a subject, wildcards allowed, on a stream'));
   add(many('out <STREAM=SUBJECT>', "publish a stream's events on a subject"));
   add(many('filter <FILTER>', 'which events go out: one filter for all, or one for each --out'));
@@ -72,8 +69,6 @@ export function bridgeCommand(): Command {
   add(one('dead-letter <SUBJECT>', 'send what cannot be passed on to this subject'));
   add(one('name <NAME>', 'tell apart bridges that join another NATS or another mesh (default: rangecast)'));
   add(one('buffer <SIZE>', 'how much may wait for the mesh without --jetstream (default: 64MiB)'));
-  add(fromEnvironment('token <TOKEN>', 'the token for the mesh'));
-  add(one('ca <FILE>', 'PEM authorities that vouch for the brokers'));
   add(fromEnvironment('nats-token <TOKEN>', 'the token for NATS'));
   add(fromEnvironment('nats-user <USER>', 'or the user'));
   add(fromEnvironment('nats-password <PASSWORD>', 'and password'));
@@ -87,9 +82,7 @@ export function bridgeCommand(): Command {
       .default('info'),
   );
 
-  return command.action(async (flags: Flags) => {
-    // Loaded here, so that the other commands start without the NATS client.
-    const { checkBridgeOptions } = await import('../bridge/options.js');
+  return withConnectionFlags(command).action(async (flags: Flags) => {
     let options: BridgeOptions;
     try {
       options = optionsFrom(flags);
@@ -97,8 +90,7 @@ export function bridgeCommand(): Command {
     } catch (error) {
       return command.error(`error: ${(error as Error).message}`, { exitCode: 2 });
     }
-    const tls = flags.ca === undefined ? undefined : { ca: readFileSync(flags.ca) };
-    await run({ ...options, tls }, flags.logLevel);
+    await run(options, flags);
   });
 }
 
@@ -131,7 +123,8 @@ function optionsFrom(flags: Flags): BridgeOptions {
       creds: flags.natsCreds || undefined,
       tls: Object.values(natsTls).some(Boolean) ? natsTls : undefined,
     },
-    url: flags.url.split(','),
+    url: flags.url,
+    tls: { ca: flags.ca },
     token: flags.token || undefined,
     // A subject may hold "=", so the cut is at the one nearest to the stream.
     in: inward.map((text) => {
@@ -156,23 +149,24 @@ function split(text: string, at: number, form: string): [string, string] {
   return [text.slice(0, at), text.slice(at + 1)];
 }
 
-async function run(options: BridgeOptions, level: string): Promise<void> {
-  const [{ startBridge }, { pino }] = await Promise.all([import('../bridge/bridge.js'), import('pino')]);
-  // A bridge outlives whoever reads its output.
-  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
+async function run(options: BridgeOptions, flags: Flags): Promise<void> {
   const log = pino(
-    { level, timestamp: pino.stdTimeFunctions.isoTime, formatters: { level: (label) => ({ level: label }) } },
+    {
+      level: flags.logLevel,
+      timestamp: pino.stdTimeFunctions.isoTime,
+      formatters: { level: (label) => ({ level: label }) },
+    },
     process.stderr,
   );
   const stop = new AbortController();
-  for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => stop.abort());
+  void interrupted().then(() => stop.abort());
 
   let bridge: Bridge;
   try {
     bridge = await startBridge({ ...options, log, signal: stop.signal });
   } catch (error) {
     if (stop.signal.aborted) return;
-    throw error;
+    throw withAdvice(error as Error, flags);
   }
   stop.signal.addEventListener('abort', () => void bridge.close());
   process.stdout.write(`${JSON.stringify({ ready: true })}\n`);
