@@ -13,6 +13,8 @@ export interface RunOptions {
   /** Written to standard input, which is then closed. Without it, `startCli` leaves the input open. */
   input?: string | Buffer;
   env?: Record<string, string>;
+  /** Without the TypeScript loader. */
+  plain?: boolean;
 }
 
 export interface Outcome {
@@ -39,10 +41,11 @@ export class NodeProcess {
   stdout = '';
   stderr = '';
 
-  constructor(args: string[], { input, env }: RunOptions = {}) {
+  constructor(args: string[], { input, env, plain }: RunOptions = {}) {
     // The developer's own settings must not point a test at their mesh.
     const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith('RANGECAST_'));
-    this.child = spawn(process.execPath, ['--import', ORPHAN_GUARD, '--import', 'tsx', ...args], {
+    const loader = plain ? [] : ['--import', 'tsx'];
+    this.child = spawn(process.execPath, ['--import', ORPHAN_GUARD, ...loader, ...args], {
       cwd: ROOT,
       env: { ...Object.fromEntries(inherited), ...env },
     });
