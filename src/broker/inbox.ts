@@ -8,7 +8,7 @@ const PAUSE_BYTES = 1024 * 1024;
 const FRAME_OVERHEAD = 512;
 /** Messages handled before other connections get a turn. */
 const TURN = 2000;
-/** A message that has to wait is tried again after a tenth of its wait so far, within these bounds. */
+/** A message that has to wait is tried again after a tenth of the time since the last one went, within these bounds. */
 const FIRST_RETRY = 1;
 const LAST_RETRY = 100;
 
@@ -28,6 +28,8 @@ export class Inbox {
   private bytes = 0;
   private paused = false;
   private scheduled = false;
+  /** When a message was last handled, or else when the one in hand arrived. */
+  private movedAt = 0;
 
   constructor(
     private readonly context: Context,
@@ -57,8 +59,9 @@ export class Inbox {
     let turn = TURN;
     while (this.frames.length > 0 && !this.scheduled) {
       const frame = this.frames[0];
-      const waited = clock.now() - frame.arrivedAt;
-      const overdue = waited >= timers.publish;
+      const now = clock.now();
+      const overdue = now - frame.arrivedAt >= timers.publish;
+      this.movedAt = Math.max(this.movedAt, frame.arrivedAt);
       while (
         turn > 0 &&
         frame.next < frame.messages.length &&
@@ -66,6 +69,7 @@ export class Inbox {
       ) {
         frame.next++;
         turn--;
+        this.movedAt = now;
       }
       if (frame.next >= frame.messages.length) {
         this.frames.shift();
@@ -74,7 +78,7 @@ export class Inbox {
       }
       this.scheduled = true;
       if (turn === 0) clock.soon(this.work);
-      else clock.after(Math.min(Math.max(FIRST_RETRY, waited / 10), LAST_RETRY), this.work);
+      else clock.after(Math.min(Math.max(FIRST_RETRY, (now - this.movedAt) / 10), LAST_RETRY), this.work);
     }
     this.throttle();
   };

@@ -1,4 +1,4 @@
-import type { Peer } from '../overlay/peer.js';
+import { isPeer, type Peer } from '../overlay/peer.js';
 import { hashText } from '../protocol/hash.js';
 import type { Context } from './context.js';
 import type { Directory } from './directory.js';
@@ -24,7 +24,12 @@ export class Absentees {
     private readonly context: Context,
     private readonly directory: Directory,
   ) {
-    context.mesh.serve('alive', (_request, _from, reply) => reply(true));
+    const { mesh, timers } = context;
+    mesh.serve<{ peer: Peer }, boolean>('alive', ({ peer }, _from, reply) => {
+      if (!isPeer(peer)) throw new Error('malformed question about a broker');
+      if (peer.id === mesh.self.id) reply(true);
+      else mesh.call(peer, { t: 'alive', peer }, timers.request, (outcome) => reply('answer' in outcome));
+    });
   }
 
   /** No other broker is in reach, and any that may live has had time to start watching this one. */
@@ -47,21 +52,34 @@ export class Absentees {
   }
 
   private ask(absence: Absence): void {
-    const { mesh, clock, timers } = this.context;
+    const { mesh, clock, timers, random } = this.context;
     const { peer, since } = absence;
     const askedAt = clock.now();
     absence.askAt = Number.POSITIVE_INFINITY;
-    mesh.call(peer, { t: 'alive' }, timers.request, (outcome) => {
-      if ('answer' in outcome) {
-        this.absences.delete(peer.id);
-        return;
-      }
+    const conclude = (alive: boolean, gone: boolean): void => {
       absence.askAt = askedAt + timers.request;
-      if (outcome.failure !== 'gone' && askedAt - since < timers.replayWindow) return;
+      if (!alive && !gone && askedAt - since < timers.replayWindow) return;
       this.absences.delete(peer.id);
+      if (alive) return;
       this.settled.add(peer);
       // Refused at the first try: an ordinary crash, with no time alone.
       if (askedAt > since) this.giveUp(peer);
+    };
+    const question = { t: 'alive', peer };
+    mesh.call(peer, question, timers.request, (direct) => {
+      const gone = 'failure' in direct && direct.failure === 'gone';
+      const others = mesh.neighbors.filter(({ id }) => id !== peer.id);
+      if ('answer' in direct || others.length === 0) {
+        conclude('answer' in direct, gone);
+        return;
+      }
+      // One cut link must not pass for a lost broker.
+      mesh.call<boolean>(
+        others[Math.floor(random() * others.length)],
+        question,
+        1.5 * timers.request,
+        (told) => conclude('answer' in told && told.answer, gone),
+      );
     });
   }
 

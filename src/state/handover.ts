@@ -26,8 +26,8 @@ interface OfferRequest {
 /** Keeps each bucket on its owner and its replicas, through joins, leaves, crashes and healed splits. */
 export class Handover {
   private readonly sync: NeighborSync;
-  /** Neighbours that have handed over what they held when asked. */
-  private readonly drawn = new WeakSet<Peer>();
+  /** Neighbours that have handed over what they held when asked. By id, since a neighbour may move. */
+  private readonly drawn = new Set<string>();
   private offeredBy: Placement | undefined;
   private nextOffer = 0;
   private offering = false;
@@ -46,7 +46,11 @@ export class Handover {
     });
     mesh.serve<OfferRequest, number[]>('offer', (request, _from, reply) => reply(this.compare(request)));
     mesh.serve<unknown, 'done' | 'again'>('pull', (_request, from, reply) => this.serve(from, reply));
-    this.sync = new NeighborSync(context, (peer, done) => this.pull(peer, done));
+    mesh.onLinkDown((id) => this.drawn.delete(id));
+    this.sync = new NeighborSync(context, (peer, done) => {
+      this.drawn.delete(peer.id);
+      this.pull(peer, done);
+    });
   }
 
   /** Every neighbour has handed over what belongs here. Until then this broker does not act as an owner. */
@@ -175,7 +179,7 @@ export class Handover {
   private pull(peer: Peer, done: (ok: boolean) => void): void {
     const { mesh, clock } = this.context;
     mesh.call<'done' | 'again'>(peer, { t: 'pull' }, PULL_TIMEOUT, (outcome) => {
-      if ('answer' in outcome) this.drawn.add(peer);
+      if ('answer' in outcome) this.drawn.add(peer.id);
       if (!('answer' in outcome) || outcome.answer !== 'again') done('answer' in outcome);
       else
         clock.after(PULL_AGAIN, () => (mesh.neighbors.includes(peer) ? this.pull(peer, done) : done(false)));
@@ -184,7 +188,8 @@ export class Handover {
 
   private serve(asker: Peer, reply: (answer: 'done' | 'again') => void): void {
     const { self, neighbors } = this.context.mesh;
-    const complete = neighbors.every((peer) => peer.id === asker.id || this.drawn.has(peer)) || this.settled;
+    const complete =
+      neighbors.every((peer) => peer.id === asker.id || this.drawn.has(peer.id)) || this.settled;
     const around = [...neighbors.filter((peer) => peer.id !== asker.id), asker];
     const ids = [...this.store.buckets.keys()].filter((id) => nextHop(self, around, pointOf(id)) === asker);
     const finish = (ok: boolean): void => reply(ok && complete ? 'done' : 'again');
