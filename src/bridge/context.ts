@@ -90,7 +90,7 @@ export class BridgeContext {
   /** A connection to the mesh, which lasts until the bridge closes. */
   connectMesh(publisherPrefix?: string): Promise<Client> {
     const { url, token, tls } = this.options;
-    const options: ClientOptions & { publisherPrefix?: string } = {
+    const options: ClientOptions = {
       token,
       tls,
       publisherPrefix,

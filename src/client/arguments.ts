@@ -16,6 +16,13 @@ export function checkClientOptions(options: ClientOptions): void {
   }
   for (const name of ['connectTimeout', 'closeTimeout', 'queueBytes'] as const)
     checkAmount(name, options[name]);
+  // With its random part, a publisher's name may have 64 characters.
+  if (!/^[\w-]{0,48}$/.test(options.publisherPrefix ?? '')) {
+    throw new RangecastError(
+      'bad_message',
+      'The option "publisherPrefix" must be up to 48 letters, digits, hyphens or underscores.',
+    );
+  }
 }
 
 export function checkAmount(name: string, value: unknown): void {

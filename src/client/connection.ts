@@ -57,7 +57,7 @@ export class Connection {
     private readonly reporter: Reporter,
     private readonly listener: ConnectionListener,
   ) {
-    this.publisher = randomId(environment.random, PUBLISHER_ID_LENGTH);
+    this.publisher = (options.publisherPrefix ?? '') + randomId(environment.random, PUBLISHER_ID_LENGTH);
     this.addresses = new Addresses(urls, environment.random);
     this.credentials = new Credentials(options.token, link, reporter);
     this.watchdog = new Watchdog(environment.clock);

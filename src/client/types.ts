@@ -35,6 +35,8 @@ export interface ClientOptions {
   closeTimeout?: number;
   /** Unacknowledged bytes past which `publish` is refused. The default is 256 MiB. */
   queueBytes?: number;
+  /** Starts the ids of this client's events: up to 48 letters, digits, hyphens or underscores. */
+  publisherPrefix?: string;
   onState?(state: ClientState, detail: StateDetail): void;
   /** Gaps of subscriptions that have no `onGap` of their own. The default is `console.warn`. */
   onGap?(gap: Gap): void;

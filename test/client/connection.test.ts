@@ -16,6 +16,15 @@ describe('the first connection', () => {
     expect(rig.socket.take().map(({ op }) => op)).toEqual(['sub', 'query', 'pub']);
   });
 
+  it("starts the publisher's name with a prefix, within the broker's limit", () => {
+    const publisherPrefix = 'p'.repeat(48);
+    const rig = new Rig({ publisherPrefix });
+    rig.socket.accept();
+    expect(rig.socket.hello.publisher).toMatch(/^p{48}\w{1,16}$/);
+    for (const bad of [`${publisherPrefix}p`, 'a b', 'a:b'])
+      expect(() => new Rig({ publisherPrefix: bad })).toThrow('"publisherPrefix" must be');
+  });
+
   it('fails once every address has refused, and names each cause', async () => {
     const rig = new Rig({}, ['ws://a', 'ws://b']);
     rig.socket.drop('ECONNREFUSED');
