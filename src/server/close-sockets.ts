@@ -7,7 +7,8 @@ export async function closeSockets(sockets: Iterable<WebSocket>): Promise<void> 
     Array.from(sockets, (ws) => {
       const closed = new Promise((resolve) => ws.once('close', resolve));
       ws.close(CLOSE_STATUS.draining, 'draining');
-      ws.resume();
+      // Only a paused one: `ws` throws on resuming a socket that was closed while it still dialled.
+      if (ws.isPaused) ws.resume();
       return closed;
     }),
   );

@@ -1,6 +1,8 @@
+import { once } from 'node:events';
+import { createServer } from 'node:net';
 import { describe, expect, it } from 'vitest';
 import { cachedSurvey } from '../../src/server/survey.js';
-import { http, listen, meshSecret, Raw, serve, until } from './harness.js';
+import { defer, http, listen, meshSecret, Raw, serve, until } from './harness.js';
 
 describe('POST /streams/NAME', () => {
   const two = [{ n: 1 }, { n: 2 }];
@@ -131,6 +133,18 @@ describe('a broker', () => {
       'wss://broker.test/rangecast',
       'wss://broker.test/rangecast',
     ]);
+  });
+
+  it('closes while it is still dialling its join address', async () => {
+    const silent = createServer((socket) => socket.on('error', () => {}).resume()).listen(0, '127.0.0.1');
+    defer(() => silent.close());
+    await once(silent, 'listening');
+    const dialled = once(silent, 'connection');
+    const broker = await listen({ join: [`ws://127.0.0.1:${silent.address().port}`] });
+    const [socket] = await dialled;
+    await broker.close();
+    await until(() => socket.destroyed);
+    await expect(broker.ready()).rejects.toMatchObject({ code: 'closed' });
   });
 
   it('sends its clients on when it closes, even frozen ones, and frees its port', async () => {

@@ -30,7 +30,7 @@ describe('past a limit on messages', () => {
   it.each([
     [{ eventBytes: 100 }, [pub([padded(50)])], pub([padded(100)]), 'too_large'],
     [{ nesting: 8 }, [pub([nested(4)])], pub([nested(9)]), 'too_deep'],
-    [{ nameLength: 8 }, [sub('x'.repeat(8))], sub('x'.repeat(9)), 'bad_message'],
+    [{ nameLength: 8 }, [sub('x'.repeat(8))], sub('x'.repeat(9)), 'too_large'],
     [{ subscriptionsPerConnection: 2 }, [sub('s'), sub('s')], sub('s'), 'too_many'],
     [{ subscriptions: 2 }, [sub('s'), sub('t')], sub('u'), 'too_many'],
     [{ groups: 1 }, [sub('s')], sub('s', { group: 'g' }), 'too_many'],
