@@ -1,17 +1,17 @@
 /** Cuts a stream of JSON text into events, whatever its layout. */
 
 import { parseJson } from '../protocol/json.js';
-import { DEFAULT_LIMITS } from '../protocol/limits.js';
 import type { EventData } from '../protocol/messages.js';
+import { INPUT_LIMITS } from './limits.js';
 import { countNewlines, type Entry, excerpt, InputError } from './reading.js';
 
-/** In characters. No frame could carry a longer event. */
-const MAX_VALUE_LENGTH = DEFAULT_LIMITS.frameBytes;
 /** Between events: white space, commas, the separator of JSON text sequences, the marks of joined files. */
 // biome-ignore lint/suspicious/noControlCharactersInRegex: RFC 7464 puts this character before each value
 const SEPARATORS = /[\s,\x1e]*/y;
 /** The last attribute name in an object's text, where it opens an array. */
 const OPENS_ARRAY = /("(?:[^"\\]|\\.)*")\s*:\s*\[\s*$/;
+/** Strings are matched so that the words in them are passed over. */
+const STRING_OR_WORD = /"[^"\\]*(?:\\.[^"\\]*)*"|(?<![\w.'])(-?[A-Za-z]\w*)/g;
 
 /**
  * Finds where each event's text ends, and leaves the parsing to `parseJson`. A wrapper is an object
@@ -42,11 +42,11 @@ export class JsonSplitter {
   push(chunk: string): Entry[] {
     this.text += chunk;
     while (!this.fatal && this.step());
-    if (this.text.length > MAX_VALUE_LENGTH) {
+    if (this.text.length > INPUT_LIMITS.valueLength) {
       const hint = 'if it wraps an array of events, name that with --each';
       this.fatal ??= new InputError(
         this.line,
-        `the value is over ${MAX_VALUE_LENGTH} characters long; ${hint}`,
+        `the value is over ${INPUT_LIMITS.valueLength} characters long; ${hint}`,
       );
     }
     return this.entries.splice(0);
@@ -175,9 +175,7 @@ export class JsonSplitter {
       const value = parseJson(text);
       if (this.place !== 'tail') this.emit(value);
     } catch (error) {
-      const { message } = error as Error;
-      const offset = Number(/position (\d+)/.exec(message)?.[1] ?? 0);
-      const reason = message.replace(/( in JSON)? at position .*|, (\.\.\.)?".*/s, '');
+      const { offset, reason } = faultOf(text, error as Error);
       this.entries.push(
         new InputError(this.line + countNewlines(text.slice(0, offset)), `not valid JSON: ${reason}`),
       );
@@ -231,6 +229,24 @@ export class JsonSplitter {
     this.inString = false;
     this.element = -1;
   }
+}
+
+/** For a bare word, such as the NaN that Python writes, the parser names one letter and no position. */
+function faultOf(text: string, { message }: Error): { offset: number; reason: string } {
+  const position = /position (\d+)/.exec(message)?.[1];
+  if (/^(Unexpected token|No number after minus)/.test(message)) {
+    for (const { 1: word, index } of text.matchAll(STRING_OR_WORD)) {
+      if (word === undefined || ['true', 'false', 'null'].includes(word)) continue;
+      return {
+        offset: index,
+        reason: `${excerpt(word)} is not a value; write null, or put text in double quotes`,
+      };
+    }
+  }
+  return {
+    offset: Number(position ?? 0),
+    reason: message.replace(/( in JSON)? at position .*|, (\.\.\.)?".*/s, ''),
+  };
 }
 
 function tryParse(text: string): unknown {

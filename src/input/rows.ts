@@ -1,15 +1,13 @@
 /** Text to rows of cells, each with its line. */
 
 import { CsvError, type Options, parse } from 'csv-parse/sync';
+import { INPUT_LIMITS } from './limits.js';
 import { countNewlines, InputError } from './reading.js';
 
 export interface Row {
   line: number;
   cells: string[];
 }
-
-/** In characters. It bounds what a quote that is never closed can swallow. */
-const MAX_ROW_LENGTH = 4 * 1024 * 1024;
 
 /**
  * Parses each run of whole lines by itself. The streaming parser of csv-parse holds a row back
@@ -35,10 +33,10 @@ export class RowSplitter {
     this.pending += text;
     if (text.includes('"')) this.quoteOpen = false;
     const rows = text.includes('\n') && !this.quoteOpen ? this.split(false) : [];
-    if (this.pending.length > MAX_ROW_LENGTH) {
+    if (this.pending.length > INPUT_LIMITS.rowLength) {
       throw new InputError(
         this.line,
-        `the row is over ${MAX_ROW_LENGTH} characters long; is a quote left open?`,
+        `the row is over ${INPUT_LIMITS.rowLength} characters long; is a quote left open?`,
       );
     }
     return rows;

@@ -3,12 +3,11 @@
 import type { EventData } from '../protocol/messages.js';
 import { Column } from './column.js';
 import { findLayout, type Layout, showsLayout } from './layout.js';
+import { INPUT_LIMITS } from './limits.js';
 import { lookAhead } from './look-ahead.js';
 import { type DecimalMark, type Entry, excerpt, InputError, type Note, type ReadOptions } from './reading.js';
 import { type Row, RowSplitter } from './rows.js';
 
-/** How far a file is read ahead to choose the types of its columns. */
-const SURVEY_ROWS = 250_000;
 /** How much text may go by, in characters, before the header must have shown. */
 const LAYOUT_LENGTH = 4 * 1024 * 1024;
 const TOTALS = /^(?:Totals?|TOTALS?|Grand [Tt]otal|Sum):?$/;
@@ -102,7 +101,7 @@ class Table {
         });
       }
       count += batch.length;
-      if (count >= SURVEY_ROWS) break;
+      if (count >= INPUT_LIMITS.surveyRows) break;
     }
     const marks = new Set(this.columns.flatMap((column) => column.settle() ?? []));
     if (marks.size === 1) [this.mark] = marks;

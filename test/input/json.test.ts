@@ -125,6 +125,14 @@ describe('bad JSON', () => {
     expect(bad).toEqual([expect.stringMatching(/^line 4: not valid JSON/)]);
   });
 
+  test.each(['NaN', '-Infinity', 'True', 'nan'])(
+    'the bare word %s is named, with its own line',
+    async (word) => {
+      const { bad } = await read(`[\n {\n  "a \\" b": [1e5, null],\n  "c": ${word}\n }\n]`);
+      expect(bad).toEqual([expect.stringContaining(`line 4: not valid JSON: "${word}" is not a value`)]);
+    },
+  );
+
   test('an element that is not an object is a bad row', async () => {
     const { events, bad } = await read('[{"a":1},\n7,\n[1],\n"x]",{"a":2}]');
     expect(events).toEqual([{ a: 1 }, { a: 2 }]);
