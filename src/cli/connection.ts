@@ -20,15 +20,14 @@ const DEFAULT_RECONNECT_MS = 30_000;
 /** Past this, `setTimeout` fires at once. */
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
-export function withConnectionFlags(command: Command): Command {
+/** A command that can start a `temporary` mesh uses a running one only when the flag says so. */
+export function withConnectionFlags(command: Command, { temporary = false } = {}): Command {
+  const url = new Option('--url <URL>', 'a broker, or several separated by commas').argParser(
+    orWrongUsage((text) => parseUrls(text.split(','))),
+  );
   return command
     .optionsGroup('Connection:')
-    .addOption(
-      new Option('--url <URL>', 'a broker, or several separated by commas')
-        .env('RANGECAST_URL')
-        .default([DEFAULT_URL], DEFAULT_URL)
-        .argParser(orWrongUsage((text) => parseUrls(text.split(',')))),
-    )
+    .addOption(temporary ? url : url.env('RANGECAST_URL').default([DEFAULT_URL], DEFAULT_URL))
     .addOption(
       new Option('--token <JWT>', 'from `rangecast token`')
         .env('RANGECAST_TOKEN')
@@ -108,11 +107,15 @@ export function codeOf(error: unknown): string | undefined {
 }
 
 /** Adds the likely way out of a failed first contact. */
-export function withAdvice(error: Error, { token, ca }: ConnectionFlags): Error {
+export function withAdvice(error: Error, { url, token, ca }: ConnectionFlags): Error {
   let advice = '';
   if (codeOf(error) === 'unauthorized' && !token) advice = ' Pass --token, or set RANGECAST_TOKEN.';
   else if (error.message.includes('ECONNREFUSED'))
     advice = ' Start one with `rangecast serve`, or pass --url.';
   else if (error.message.includes('certificate') && !ca) advice = ' To trust a private authority, pass --ca.';
+  else if (error.message.includes('socket hang up') && url.some((each) => each.startsWith('ws:')))
+    advice = ' If the broker serves TLS, its URL starts with wss://.';
+  else if (/wrong version number|packet length too long/.test(error.message))
+    advice = ' If the broker serves no TLS, its URL starts with ws://.';
   return new Error(error.message + advice, { cause: error });
 }

@@ -1,5 +1,7 @@
 import { createServer } from 'node:net';
 import { afterEach, expect, test } from 'vitest';
+import { startBroker } from '../../src/server/start-broker.js';
+import { selfSigned } from '../server/certificate.js';
 import { runCli, startCli, stopProcesses } from '../support/processes.js';
 
 afterEach(stopProcesses);
@@ -49,6 +51,16 @@ test('a broker that cannot be reached is a failure that names the address, even 
     expect(status).toBe(1);
     expect(stderr.split('\n')).toEqual([expect.stringContaining(`Could not connect to ${url}`), '']);
   });
+});
+
+test.each([
+  ['ws', selfSigned(), /starts with wss:/],
+  ['wss', undefined, /starts with ws:/],
+])('%s:// for a broker that serves the other is a failure that says so', async (scheme, tls, advice) => {
+  const broker = await startBroker({ port: 0, tls });
+  const outcome = await runCli(['sub', 's', '--url', `${scheme}://127.0.0.1:${broker.port}`]);
+  await broker.close();
+  expect(outcome).toMatchObject({ status: 1, stderr: expect.stringMatching(advice) });
 });
 
 test('a reader that leaves early is no failure', async () => {
