@@ -14,7 +14,7 @@ export class CoreIn implements Route {
     private readonly context: BridgeContext,
     private readonly route: InRoute,
   ) {
-    this.#inlet = new Inlet(context, route, () => {});
+    this.#inlet = new Inlet(context, route);
     this.#bufferBytes = context.options.bufferBytes ?? DEFAULT_BUFFER_BYTES;
   }
 
@@ -40,11 +40,11 @@ export class CoreIn implements Route {
 
   async drain(): Promise<void> {
     await this.context.link.run(async () => this.#subscription?.drain()).catch(() => {});
-    await this.#inlet.conveyor.empty();
+    await this.#inlet.empty();
   }
 
   #take(message: Msg): void {
-    if (this.#inlet.conveyor.bytes < this.#bufferBytes) {
+    if (this.#inlet.bytes < this.#bufferBytes) {
       this.#inlet.take(message);
       return;
     }

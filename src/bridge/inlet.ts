@@ -1,6 +1,7 @@
 import type { Msg } from 'nats';
 import type { Client } from '../client/node.js';
 import { type ErrorCode, RangecastError } from '../protocol/errors.js';
+import { type Bundle, Bundler } from './bundle.js';
 import type { BridgeContext } from './context.js';
 import { Conveyor } from './conveyor.js';
 import type { InRoute } from './options.js';
@@ -8,24 +9,17 @@ import { DEAD_LETTER_HEADER, ORIGIN_HEADER, originOf, RELAY_PREFIX, routePrefix 
 import { payloadReader } from './payload.js';
 import { isSystemSubject, SubjectPattern } from './subjects.js';
 
-interface Arrival {
-  readonly message: Msg;
-  readonly text: string;
-  /** It came out of another stream. */
-  readonly relayed: boolean;
-}
-
-/** A run this small travels in one of the client's batches, so the mesh takes all of it or none. */
-const RUN_EVENTS = 128;
-const RUN_CHARACTERS = 32 * 1024;
 /** Refusals that are the fault of some event in a batch. */
 const EVENT_FAULTS: ReadonlySet<ErrorCode> = new Set(['bad_event', 'bad_key', 'too_large', 'too_deep']);
+/** Tells an event that the token does not cover from a stream that it does not cover. Both are `forbidden`. */
+const OUTSIDE_TOKEN = /is outside this token's filter\.$/;
 
 /** The mesh's end of an in-route: it decodes messages and publishes them, in order. */
 export class Inlet {
   readonly pattern: SubjectPattern;
-  readonly conveyor: Conveyor<Arrival>;
-  readonly #read: (message: Msg) => string;
+  readonly #conveyor: Conveyor<Bundle>;
+  readonly #bundler = new Bundler((bundle, bytes) => this.#conveyor.add(bundle, bytes));
+  readonly #read: (message: Msg, data: Buffer) => Buffer;
   readonly #origin: string;
   readonly #hearsSystem: boolean;
   /** A connection has one publisher's name, so relayed events need their own. */
@@ -35,36 +29,55 @@ export class Inlet {
     private readonly context: BridgeContext,
     private readonly route: InRoute,
     /** Called for each message once it is in the mesh, or never will be. */
-    private readonly settled: (message: Msg) => void,
+    private readonly settled?: (message: Msg) => void,
   ) {
     this.pattern = new SubjectPattern(route.subject);
-    this.conveyor = new Conveyor((arrivals) => this.#send(arrivals), context.fail);
+    this.#conveyor = new Conveyor((bundles) => this.#send(bundles), context.fail);
     this.#read = payloadReader(route, this.pattern);
     this.#origin = originOf(context.name, route.stream);
     this.#hearsSystem = /^[*>]/.test(this.pattern.subject);
+  }
+
+  /** The size of all that the mesh has not acknowledged yet. */
+  get bytes(): number {
+    return this.#conveyor.bytes + this.#bundler.bytes;
   }
 
   async connect(): Promise<void> {
     await this.#client(false);
   }
 
+  /** Resolves when a reader who can wait should read more. */
+  room(): Promise<void> {
+    return this.#conveyor.room();
+  }
+
+  empty(): Promise<void> {
+    this.#bundler.seal();
+    return this.#conveyor.empty();
+  }
+
   take(message: Msg): void {
+    const { context } = this;
+    const { subject, data } = message;
     try {
       // Reading headers throws if they are malformed.
       const { headers } = message;
       const origin = headers?.get(ORIGIN_HEADER) ?? '';
       if (origin === this.#origin || headers?.has(DEAD_LETTER_HEADER)) {
-        this.context.counters.looped++;
-      } else if (!(this.#hearsSystem && isSystemSubject(message.subject))) {
-        const text = this.#read(message);
-        // The message's bytes are kept too, for a dead letter.
-        this.conveyor.add({ message, text, relayed: origin !== '' }, 2 * text.length);
+        context.counters.looped++;
+      } else if (!(this.#hearsSystem && isSystemSubject(subject))) {
+        const json = this.#read(message, asBuffer(data));
+        // A dead letter must hold the payload as it came.
+        const keep =
+          this.settled !== undefined || (json !== data && context.options.deadLetter !== undefined);
+        this.#bundler.add(json, subject, origin !== '', keep ? message : undefined);
         return;
       }
     } catch (error) {
-      this.context.reject(message.subject, this.route.stream, message.data, error);
+      context.reject(subject, this.route.stream, data, error);
     }
-    this.settled(message);
+    this.settled?.(message);
   }
 
   #client(relayed: boolean): Promise<Client> {
@@ -76,61 +89,56 @@ export class Inlet {
     return client;
   }
 
-  async #send(arrivals: Arrival[]): Promise<void> {
-    let runs = cutIntoRuns(arrivals);
+  async #send(bundles: Bundle[]): Promise<void> {
+    let left = bundles;
+    /** The events of a refused bundle, which go one by one to find those at fault. */
+    let singles: Bundle[] = [];
     await this.context.insist('publish to the mesh', async () => {
-      const results = await Promise.allSettled(runs.map((run) => this.#publish(run)));
-      const failed = runs.flatMap((run, i) => {
-        const result = results[i];
-        return result.status === 'rejected' ? [{ run, error: result.reason }] : [];
-      });
-      runs = failed.map(({ run }) => run);
-      for (const { run, error } of failed) {
+      await this.#publishSingly(singles);
+      const results = await Promise.allSettled(left.map((bundle) => this.#publish(bundle)));
+      const errors = results.flatMap((result) => (result.status === 'rejected' ? [result.reason] : []));
+      left = left.filter((_, i) => results[i].status === 'rejected');
+      for (const error of errors) {
         if (!isEventFault(error)) throw error;
-        await this.#publishSingly(run);
-        runs.shift();
+        singles = left[0].split();
+        left.shift();
+        await this.#publishSingly(singles);
       }
     });
   }
 
-  async #publish(run: Arrival[]): Promise<void> {
+  async #publish(bundle: Bundle): Promise<void> {
     const { stream, key } = this.route;
-    const client = await this.#client(run[0].relayed);
-    const texts = run.map(({ text }) => text);
-    await client.publishJson(stream, texts, { key });
-    this.context.counters.in += run.length;
-    for (const { message } of run) this.settled(message);
+    const client = await this.#client(bundle.relayed);
+    await client.publishJson(stream, bundle.texts(), { key });
+    this.context.counters.in += bundle.count;
+    this.#settle(bundle);
   }
 
-  /** Finds the events at fault in a run that the mesh has refused. It takes out of the run those that are dealt with. */
-  async #publishSingly(run: Arrival[]): Promise<void> {
-    for (; run.length > 0; run.shift()) {
-      const { message } = run[0];
-      await this.#publish([run[0]]).catch((error) => {
+  /** Takes out of the list those that are dealt with. */
+  async #publishSingly(singles: Bundle[]): Promise<void> {
+    for (; singles.length > 0; singles.shift()) {
+      const [single] = singles;
+      await this.#publish(single).catch((error) => {
         if (!isEventFault(error)) throw error;
-        this.context.reject(message.subject, this.route.stream, message.data, error);
-        this.settled(message);
+        const payload = single.messages[0]?.data ?? single.json;
+        this.context.reject(single.subjects, this.route.stream, payload, error);
+        this.#settle(single);
       });
     }
   }
+
+  #settle({ messages }: Bundle): void {
+    for (const message of messages) if (message !== undefined) this.settled?.(message);
+  }
+}
+
+/** The library hands over a plain array for a message that spanned two reads. */
+function asBuffer(data: Uint8Array): Buffer {
+  return Buffer.isBuffer(data) ? data : Buffer.from(data.buffer, data.byteOffset, data.length);
 }
 
 function isEventFault(error: unknown): boolean {
-  return error instanceof RangecastError && EVENT_FAULTS.has(error.code);
-}
-
-function cutIntoRuns(arrivals: Arrival[]): Arrival[][] {
-  const runs: Arrival[][] = [];
-  let run: Arrival[] = [];
-  let characters = 0;
-  for (const arrival of arrivals) {
-    characters += arrival.text.length + 1;
-    if (run[0]?.relayed !== arrival.relayed || run.length === RUN_EVENTS || characters > RUN_CHARACTERS) {
-      run = [];
-      runs.push(run);
-      characters = arrival.text.length;
-    }
-    run.push(arrival);
-  }
-  return runs;
+  if (!(error instanceof RangecastError)) return false;
+  return EVENT_FAULTS.has(error.code) || (error.code === 'forbidden' && OUTSIDE_TOKEN.test(error.message));
 }

@@ -52,13 +52,13 @@ export class JetStreamIn implements Route {
   async drain(): Promise<void> {
     this.#stop.abort();
     await this.#reading;
-    await this.#inlet.conveyor.empty();
+    await this.#inlet.empty();
   }
 
   async #read(): Promise<void> {
     const { signal } = this.#stop;
     while (!signal.aborted) {
-      await this.#inlet.conveyor.room();
+      await this.#inlet.room();
       await this.context.insist('read from JetStream', async () => {
         if (!signal.aborted) await this.#pullOnce();
       });

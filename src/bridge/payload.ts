@@ -1,5 +1,6 @@
-/** Turns a NATS message into an event's JSON text. This is the bridge's hot path. */
+/** Turns a NATS message into an event's JSON text, in UTF-8. This is the bridge's hot path. */
 
+import { isUtf8 } from 'node:buffer';
 import { Match, type Msg } from 'nats';
 import { checkEvent } from '../client/arguments.js';
 import { CLIENT_LIMITS } from '../client/limits.js';
@@ -13,13 +14,16 @@ const OPEN_BRACE = 0x7b;
 const utf8 = new TextDecoder('utf-8', { fatal: true });
 
 /** The function that it returns throws for a message that the mesh would refuse. */
-export function payloadReader(route: InRoute, pattern: SubjectPattern): (message: Msg) => string {
+export function payloadReader(
+  route: InRoute,
+  pattern: SubjectPattern,
+): (message: Msg, data: Buffer) => Buffer {
   const { format = 'json', key, subjectAttribute } = route;
   const liftedHeaders = Object.entries(route.headers ?? {});
   const lifts = pattern.lifts || subjectAttribute !== undefined || liftedHeaders.length > 0;
 
-  const readWhole = (message: Msg): string => {
-    const event = format === 'cbor' ? decodeCbor(message.data) : parseJson(utf8.decode(message.data));
+  const readWhole = (message: Msg, data: Buffer): Buffer => {
+    const event = format === 'cbor' ? decodeCbor(data) : parseJson(utf8.decode(data));
     checkEvent(event, undefined);
     const lifted = pattern.lifts ? pattern.attributes(message.subject) : [];
     if (subjectAttribute !== undefined) lifted.push([subjectAttribute, message.subject]);
@@ -37,15 +41,12 @@ export function payloadReader(route: InRoute, pattern: SubjectPattern): (message
       });
     }
     checkEvent(event, key);
-    return stringifyJson(event, CLIENT_LIMITS.nesting);
+    return Buffer.from(stringifyJson(event, CLIENT_LIMITS.nesting));
   };
   if (format === 'cbor' || lifts || key !== undefined) return readWhole;
 
   // An event that needs no change is checked without being built. What fails is read whole, for the reason.
-  return (message) => {
-    const { data } = message;
-    return isJsonObject(data as Buffer) ? utf8.decode(data) : readWhole(message);
-  };
+  return (message, data) => (isJsonObject(data) && isUtf8(data) ? data : readWhole(message, data));
 }
 
 /** The text is spliced into a frame, so it must be exactly one object. */

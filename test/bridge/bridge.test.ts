@@ -1,9 +1,21 @@
 import { decode, encode } from 'cbor-x';
 import { headers } from 'nats';
 import { expect, it } from 'vitest';
+import { startBridge } from '../../src/bridge/bridge.js';
 import { connect } from '../../src/client/node.js';
+import { mintToken } from '../../src/server/token.js';
 import { describeWith } from '../support/programs.js';
-import { bridgeRig, collect, numbers, owned, range, readyBroker, until, untilLength } from './rig.js';
+import {
+  bridgeRig,
+  collect,
+  natsRig,
+  numbers,
+  owned,
+  range,
+  readyBroker,
+  until,
+  untilLength,
+} from './rig.js';
 
 const json = (messages) => messages.map((message) => message.json());
 
@@ -120,6 +132,37 @@ describeWith('nats-server')('a bridge on core NATS', () => {
     }
   });
 
+  it("dead-letters an event outside its token's filter as it came, and stops at a stream outside the token", async () => {
+    const jwtSecret = 's'.repeat(32);
+    const [{ server, nats, listen }, broker] = await Promise.all([natsRig(), readyBroker({ jwtSecret })]);
+    const token = await mintToken({ secret: jwtSecret, ttl: 600, publish: ['s'], filter: 'n >= 0' });
+    const routes = ['s', 't'].map((stream) => ({ subject: stream, stream, format: 'cbor' }));
+    const running = await owned(
+      startBridge({ nats: server.url, url: broker.url, token, in: routes, deadLetter: 'dead' }),
+    );
+    const dead = await listen('dead');
+    for (const n of [0, -1, 1]) nats.publish('s', encode({ n }));
+    await until(() => expect(running.counters).toMatchObject({ in: 2, rejected: 1 }));
+    await untilLength(dead, 1);
+    expect(decode(dead[0].data)).toEqual({ n: -1 });
+    nats.publish('t', encode({ n: 0 }));
+    await expect(running.closed).rejects.toThrow('may not publish to the stream "t"');
+  });
+
+  it('shares the messages among the bridges of a queue group', async () => {
+    const { nats, client, bridge } = await bridgeRig();
+    const routes = { in: [{ subject: 'x', stream: 's', queue: 'workers' }] };
+    const bridges = await Promise.all([bridge(routes), bridge(routes)]);
+    const inMesh = await collect(client, 's');
+    for (const n of range(0, 500)) nats.publish('x', JSON.stringify({ n }));
+    await untilLength(inMesh, 500);
+    await Promise.all(bridges.map((each) => each.close()));
+    const shares = bridges.map(({ counters }) => counters.in);
+    expect(Math.min(...shares)).toBeGreaterThan(0);
+    expect(shares[0] + shares[1]).toBe(500);
+    expect(numbers(inMesh).sort((a, b) => a - b)).toEqual(range(0, 500));
+  });
+
   it('dead-letters events past max_payload or without a subject, and goes on', async () => {
     const { client, bridge, listen } = await bridgeRig({ config: 'max_payload: 2048' });
     const running = await bridge({ out: [{ stream: 's', subject: 'out.{to}' }], deadLetter: 'dead' });
@@ -136,7 +179,7 @@ describeWith('nats-server')('a bridge on core NATS', () => {
 
   it('holds a bounded amount while the mesh is down, and delivers it when that is back', async () => {
     const { nats, broker, bridge, log } = await bridgeRig();
-    const running = await bridge({ in: [{ subject: 'x', stream: 's', key: 'n' }], bufferBytes: 20_000 });
+    const running = await bridge({ in: [{ subject: 'x', stream: 's', key: 'n' }], bufferBytes: 3500 });
     await broker.close();
     for (const n of range(0, 500)) nats.publish('x', JSON.stringify({ n }));
     await until(() => expect(running.counters.dropped).toBeGreaterThan(400));
