@@ -10,7 +10,7 @@ import { type BridgeOptions, checkBridgeOptions } from './options.js';
 import { SharedOutRoute } from './out-route.js';
 
 export type { BridgeCounters } from './context.js';
-export type { NatsAccess } from './nats-connection.js';
+export type { NatsAccess } from './nats-access.js';
 export type { BridgeOptions, InRoute, OutRoute } from './options.js';
 
 /** The longest that `close` waits for a side that is down. */

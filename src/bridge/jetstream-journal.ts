@@ -3,7 +3,8 @@ import type { Journal } from '../routing/journal.js';
 import { JournalEntries } from './journal-entries.js';
 import { type JournalSettings, JournalStorage } from './journal-storage.js';
 import { JournalValues } from './journal-values.js';
-import { type NatsAccess, NatsLink } from './nats-connection.js';
+import type { NatsAccess } from './nats-access.js';
+import { NatsLink } from './nats-connection.js';
 
 export interface JournalOptions extends JournalSettings, NatsAccess {
   /** `nats://HOST:PORT`, or several with commas between. */

@@ -1,31 +1,21 @@
-import { readFileSync } from 'node:fs';
-import { isIP } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { checkServerIdentity, type ConnectionOptions as TlsConnectOptions } from 'node:tls';
 import {
   type ConnectionOptions,
   connect,
-  credsAuthenticator,
   ErrorCode,
   Events,
   type NatsConnection,
   type NatsError,
 } from 'nats';
 import type { Log } from '../protocol/log.js';
-
-/** How to get into a NATS server. A token, or a user and password, may also stand in the URL. */
-export interface NatsAccess {
-  token?: string;
-  user?: string;
-  password?: string;
-  /** The path of a `.creds` file. It is read again at each reconnect. */
-  creds?: string;
-  /** Paths of PEM files. With this, or a `tls://` URL, a server without TLS is refused. */
-  tls?: { ca?: string; cert?: string; key?: string };
-}
+import { accessOptions, type NatsAccess, parseNatsUrls } from './nats-access.js';
 
 const RETRY_MS = 250;
 const DIAL_MS = 5000;
+/** How often a server that has been lost is asked whether it refuses us. */
+const PROBE_MS = 2000;
+/** So many connections in a row that end straight after the TLS handshake are a refusal. */
+const CUTS = 3;
 /** Two unanswered pings end a connection. */
 const PING_MS = 5000;
 /** The server's default, assumed until it has said otherwise. */
@@ -42,6 +32,8 @@ export class NatsLink {
   readonly #options: ConnectionOptions;
   readonly #log: Log;
   #connection: NatsConnection | undefined;
+  /** Stands for the present loss of the connection. */
+  #outage: object | undefined;
   /** Work that the loss of the connection must fail: the library would let it run into its timeout. */
   readonly #running = new Set<(error: Error) => void>();
   readonly #watchers = new Set<() => void>();
@@ -51,7 +43,16 @@ export class NatsLink {
     const urls = parseNatsUrls(url);
     this.address = urls.map((each) => `${each.protocol}//${each.host}`).join(',');
     this.trouble = this.#unreachable();
-    this.#options = { ...accessOptions(urls, access), name };
+    this.#options = {
+      ...accessOptions(urls, access),
+      name,
+      maxReconnectAttempts: -1,
+      ignoreAuthErrorAbort: true,
+      reconnectTimeWait: RETRY_MS,
+      timeout: DIAL_MS,
+      pingInterval: PING_MS,
+      noAsyncTraces: true,
+    };
     this.#log = log;
   }
 
@@ -97,12 +98,10 @@ export class NatsLink {
 
   /** Returns the reason if the server is there and will not have us. */
   async #dial(): Promise<string | undefined> {
-    let connection: NatsConnection;
-    try {
-      connection = await connect(this.#options);
-    } catch (error) {
-      return this.#refusal(error as NatsError | undefined);
-    }
+    const outcome = await this.#probe();
+    if (outcome !== true) return outcome;
+    const connection = await connect(this.#options).catch(() => undefined);
+    if (connection === undefined) return undefined;
     this.#connection = connection;
     if (this.closed) {
       await connection.close();
@@ -111,6 +110,46 @@ export class NatsLink {
       this.#comeUp(connection);
     }
     return undefined;
+  }
+
+  /**
+   * True if the server lets us in, and the reason if it will not. A connection that may reconnect hides that
+   * reason: TLS 1.3 refuses a client's certificate after the handshake, and the library then merely times out.
+   */
+  async #probe(): Promise<true | string | undefined> {
+    const options = { ...this.#options, reconnect: false };
+    for (let cuts = 0; cuts < CUTS; cuts++) {
+      let shookHands = false;
+      // The library asks for the credentials once the transport is up.
+      const authenticator = [
+        options.authenticator ?? [],
+        () => {
+          shookHands = true;
+        },
+      ].flat();
+      try {
+        await (await connect({ ...options, authenticator })).close();
+        return true;
+      } catch (thrown) {
+        const error = thrown as NatsError | undefined;
+        // The server's alert is often lost in its reset.
+        const cut = shookHands && options.tls !== undefined && /ECONNRESET|EPIPE/.test(error?.code ?? '');
+        if (!cut) return this.#refusal(error);
+      }
+    }
+    return this.#refusal({ code: 'ALERT_BAD_CERTIFICATE', message: '' });
+  }
+
+  /** The library reconnects by itself, and does not say why it fails. */
+  async #keepProbing(): Promise<void> {
+    const outage = {};
+    this.#outage = outage;
+    for (;;) {
+      await sleep(PROBE_MS, undefined, { ref: false });
+      if (this.closed || this.#outage !== outage) return;
+      const outcome = await this.#probe();
+      if (outcome !== true && this.#outage === outage) this.#report(outcome);
+    }
   }
 
   async #keepDialling(): Promise<void> {
@@ -129,17 +168,17 @@ export class NatsLink {
       } else if (status.type === Events.Disconnect && this.up) {
         this.#log.warn({ nats: this.address }, 'lost the connection to NATS; reconnecting');
         this.#goDown(this.#unreachable());
+        void this.#keepProbing();
       } else if (status.type === Events.Error && this.up) {
         const fields = { nats: this.address, code: status.data, ...status.permissionContext };
         this.#log.error(fields, 'NATS reported an error');
-      } else if (status.type === Events.Error) {
-        this.#report(this.#refusal({ code: String(status.data), message: String(status.data) }));
       }
     }
   }
 
   #comeUp(connection: NatsConnection): void {
     this.trouble = '';
+    this.#outage = undefined;
     this.maxPayload = connection.info?.max_payload ?? this.maxPayload;
     this.#log.info({ nats: this.address }, 'connected to NATS');
     for (const watcher of this.#watchers) watcher();
@@ -169,97 +208,10 @@ export class NatsLink {
       return `${server} refused the credentials: check the token, user and password, or creds file`;
     }
     if (code === ErrorCode.ServerOptionNotAvailable) return `${server} does not offer TLS`;
+    if (/ALERT.*(CERTIFICATE|UNKNOWN_CA)/.test(code)) {
+      return `TLS with ${server} failed: it wants a client certificate that it trusts`;
+    }
     if (/TLS|SSL|CERT|SIGNATURE/.test(code)) return `TLS with ${server} failed: ${error?.message}`;
     return undefined;
-  }
-}
-
-export function parseNatsUrls(list: string): URL[] {
-  return list.split(',').map(parseNatsUrl);
-}
-
-/** The text may hold a password, so no error repeats it. */
-function parseNatsUrl(text: string): URL {
-  const whole = text.includes('://') ? text.trim() : `nats://${text.trim()}`;
-  const url = URL.canParse(whole) ? new URL(whole) : undefined;
-  if (url === undefined || url.host === '' || !['nats:', 'tls:'].includes(url.protocol)) {
-    throw new Error('A NATS address must look like nats://HOST:PORT or tls://HOST:PORT');
-  }
-  return url;
-}
-
-function accessOptions(urls: URL[], access: NatsAccess): ConnectionOptions {
-  const options: ConnectionOptions = {
-    servers: urls.map((url) => url.host),
-    maxReconnectAttempts: -1,
-    ignoreAuthErrorAbort: true,
-    reconnectTimeWait: RETRY_MS,
-    timeout: DIAL_MS,
-    pingInterval: PING_MS,
-    noAsyncTraces: true,
-  };
-  const login = urls.find((url) => url.username !== '');
-  const { creds, tls } = access;
-  if (creds !== undefined) {
-    options.authenticator = credsAuthenticator(credsReader(creds));
-  } else if (access.token !== undefined) {
-    options.token = access.token;
-  } else if (access.user !== undefined) {
-    options.user = access.user;
-    options.pass = access.password ?? '';
-  } else if (login !== undefined && (login.password !== '' || access.password !== undefined)) {
-    options.user = decodeURIComponent(login.username);
-    options.pass = access.password ?? decodeURIComponent(login.password);
-  } else if (login !== undefined) {
-    options.token = decodeURIComponent(login.username);
-  }
-  if (tls !== undefined || urls.some((url) => url.protocol === 'tls:')) {
-    const pem = (path: string | undefined): string | undefined => path && readAccessFile(path).toString();
-    options.tls = { ca: pem(tls?.ca), cert: pem(tls?.cert), key: pem(tls?.key), ...addressCheck(urls) };
-  }
-  return options;
-}
-
-/** For a server given by IP address the library names no host, and Node would check for "localhost". */
-function addressCheck(urls: URL[]): TlsConnectOptions {
-  const addresses = urls.map((url) => url.hostname.replace(/^\[|\]$/g, '')).filter((host) => isIP(host));
-  return {
-    host: addresses[0],
-    checkServerIdentity(host, certificate) {
-      const faults = (host === addresses[0] ? addresses : [host]).map((each) =>
-        checkServerIdentity(each, certificate),
-      );
-      return faults.includes(undefined) ? undefined : faults[0];
-    },
-  };
-}
-
-/** The library gives up for good if its authenticator throws, so a spoilt file never replaces a good one. */
-function credsReader(path: string): () => Uint8Array {
-  const read = (): Uint8Array => {
-    const bytes = readAccessFile(path);
-    try {
-      credsAuthenticator(bytes)('nonce');
-    } catch {
-      throw new Error(`${path} is not a NATS creds file: it must hold a user JWT and a seed`);
-    }
-    return bytes;
-  };
-  let good = read();
-  return () => {
-    try {
-      good = read();
-    } catch {
-      // It is being replaced; the server will say if the old one no longer serves.
-    }
-    return good;
-  };
-}
-
-function readAccessFile(path: string): Buffer {
-  try {
-    return readFileSync(path);
-  } catch (error) {
-    throw new Error(`Cannot read ${path} for NATS: ${(error as NodeJS.ErrnoException).code}`);
   }
 }

@@ -5,7 +5,7 @@ import { type FilterInput, parseFilter } from '../filter/parse.js';
 import { DEFAULT_LIMITS } from '../protocol/limits.js';
 import type { Log } from '../protocol/log.js';
 import type { Format } from '../protocol/messages.js';
-import { type NatsAccess, parseNatsUrls } from './nats-connection.js';
+import { type NatsAccess, parseNatsUrls } from './nats-access.js';
 import { checkPlainSubject, SubjectPattern, SubjectTemplate } from './subjects.js';
 
 /** From NATS subjects to a stream. */

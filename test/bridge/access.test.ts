@@ -1,6 +1,6 @@
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { join, relative } from 'node:path';
 import { nkeys } from 'nats';
 import { afterAll, expect, it } from 'vitest';
 import { openJournal } from '../../src/bridge/jetstream-journal.js';
@@ -62,6 +62,20 @@ describeWith('nats-server')('access to NATS', () => {
     await until(() => expect(journal.trouble).toContain('refused the credentials'));
   });
 
+  it('says so while a server that has come back refuses the credentials, and recovers', async () => {
+    const accept = (token) => file('token.conf', `authorization { token: ${token} }`);
+    // The server's own configuration lies in another temporary directory, and includes are relative.
+    const config = `include "../${relative(tmpdir(), accept('old'))}"`;
+    const server = await owned(startNatsServer({ config }));
+    const link = await open(server.url, { token: 'old' });
+    accept('new');
+    await server.restart();
+    await until(() => expect(link.trouble).toContain('refused the credentials'));
+    accept('old');
+    await server.restart();
+    await until(() => expect(link.up).toBe(true));
+  });
+
   it('takes a creds file', async () => {
     const [operator, account, user] = [nkeys.createOperator(), nkeys.createAccount(), nkeys.createUser()];
     const limits = { subs: -1, data: -1, payload: -1 };
@@ -97,7 +111,13 @@ describeWith('nats-server')('access to NATS', () => {
     const [server, plain] = await Promise.all([owned(startNatsServer({ config })), owned(startNatsServer())]);
     expect((await open(server.url, { tls })).up).toBe(true);
     await expect(open(server.url, { tls: { ...tls, ca: tls.cert } })).rejects.toThrow(/TLS with .* failed/);
-    await expect(open(server.url, { tls: { ca: tls.ca } })).rejects.toThrow(/TLS/);
+    const stranger = { ca: tls.ca, cert: tls.ca, key: join(directory, 'server.key') };
+    for (const shown of [{ ca: tls.ca }, stranger])
+      await expect(open(server.url, { tls: shown })).rejects.toThrow('wants a client certificate');
+    await expect(open(server.url, { tls: { ...tls, key: stranger.key } })).rejects.toThrow(
+      'are not a PEM certificate and its key',
+    );
+    await expect(open(server.url, { tls: { cert: tls.cert } })).rejects.toThrow('needs both');
     await expect(open(plain.url.replace('nats:', 'tls:'))).rejects.toThrow('does not offer TLS');
   });
 

@@ -19,14 +19,14 @@ const total = (bridges, counter) => bridges.reduce((sum, bridge) => sum + bridge
 const closeAll = (bridges) => Promise.all(bridges.map((bridge) => bridge.close()));
 
 describeWith('nats-server')('several bridges', () => {
-  it.each([false, true])(
-    'map one subject both ways with no loop or repeat (JetStream: %s)',
-    async (jetstream) => {
+  it.each([{ jetstream: false }, { jetstream: true }, { jetstream: false, key: 'n' }])(
+    'map one subject both ways with no loop or repeat (%j)',
+    async ({ jetstream, key }) => {
       const { nats, manager, broker, client, bridge, listen } = await bridgeRig();
       if (jetstream) await manager.streams.add({ name: 'X', subjects: ['x.*'] });
       const second = await readyBroker({ join: [broker.url] });
       const routes = {
-        in: [{ subject: 'x.*', stream: 's', jetstream }],
+        in: [{ subject: 'x.*', stream: 's', jetstream, key }],
         out: [{ stream: 's', subject: 'x.{to}', jetstream }],
       };
       const bridges = await Promise.all([bridge(routes), bridge({ ...routes, url: second.url })]);
@@ -34,7 +34,7 @@ describeWith('nats-server')('several bridges', () => {
       const [inMesh, onNats] = await Promise.all([collect(client, 's'), listen('x.*')]);
       const events = range(0, 400).map((n) => ({ n, to: `t${n % 3}` }));
       for (const event of events.slice(0, 200)) nats.publish('x.from', JSON.stringify(event));
-      await client.publish('s', events.slice(200));
+      await client.publish('s', events.slice(200), { key });
       // Each event is held back once, where it would turn round; after that nothing is in flight.
       await until(() => expect(total(bridges, 'looped')).toBeGreaterThanOrEqual(400));
       await Promise.all([untilLength(inMesh, 400), untilLength(onNats, 400)]);
