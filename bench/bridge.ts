@@ -8,7 +8,8 @@
  *          NATS, the publisher, the reader and the broker are separate processes. `ratio` compares rates
  *          by the clock, and `cpuRatio` rates for each second of the reader's own CPU time.
  * journal  One client publishes to a broker with and without `--journal`: the rate in bulk, the rate with
- *          keys, and the time to acknowledge one event.
+ *          keys, and the time to acknowledge one event. The events are encoded beforehand, so that the
+ *          client does not set the pace.
  *
  * Figures are medians of interleaved rounds, after one round of warming up.
  */
@@ -22,7 +23,7 @@ import { startBridge } from '../src/bridge/bridge.js';
 import { type Client, connect } from '../src/client/node.js';
 import { startNatsServer } from '../test/support/nats-server.js';
 import { BrokerProcess, NodeProcess, stopProcesses } from '../test/support/processes.js';
-import { type FleetEvent, fleetWorkload } from './workloads.js';
+import { fleetWorkload } from './workloads.js';
 
 const DISTINCT_EVENTS = 20_000;
 /** How far the publisher may be ahead of the reader. Core NATS would otherwise drop a slower reader. */
@@ -127,10 +128,10 @@ function report(figures: Record<string, string | number>): void {
   console.log(JSON.stringify(figures, short));
 }
 
-async function benchBridge(natsUrl: string, events: FleetEvent[]): Promise<void> {
+async function benchBridge(natsUrl: string, events: string[]): Promise<void> {
   const broker = await BrokerProcess.start();
   const nats = await connectNats({ servers: natsUrl });
-  const payloads = events.map((event) => Buffer.from(JSON.stringify(event)));
+  const payloads = events.map((event) => Buffer.from(event));
   const kinds = ['bare', 'bridge'];
   const readers = await Promise.all(kinds.map((kind) => startReader(kind, natsUrl, broker.url)));
   const [bare, bridge] = await compare(kinds.map((kind, i) => () => feed(nats, kind, payloads, readers[i])));
@@ -146,34 +147,29 @@ async function benchBridge(natsUrl: string, events: FleetEvent[]): Promise<void>
   await nats.close();
 }
 
-async function publishRate(
-  client: Client,
-  events: FleetEvent[],
-  count: number,
-  key?: string,
-): Promise<number> {
+async function publishRate(client: Client, events: string[], count: number, key?: string): Promise<number> {
   const start = performance.now();
   let sent = 0;
   for (; sent < count; sent += BURST) {
     const at = sent % events.length;
-    void client.publish(key === undefined ? 'fleet' : 'vehicles', events.slice(at, at + BURST), { key });
+    void client.publishJson(key === undefined ? 'fleet' : 'vehicles', events.slice(at, at + BURST), { key });
     await client.ready();
   }
   await client.flush();
   return sent / ((performance.now() - start) / 1000);
 }
 
-async function acknowledgeMs(client: Client, events: FleetEvent[]): Promise<number> {
+async function acknowledgeMs(client: Client, events: string[]): Promise<number> {
   const times: number[] = [];
   for (const event of events.slice(0, SINGLE_PUBLISHES)) {
     const start = performance.now();
-    await client.publish('fleet', event);
+    await client.publishJson('fleet', [event]);
     times.push(performance.now() - start);
   }
   return median(times);
 }
 
-async function benchJournal(natsUrl: string, events: FleetEvent[]): Promise<void> {
+async function benchJournal(natsUrl: string, events: string[]): Promise<void> {
   const brokers = await Promise.all([BrokerProcess.start(), BrokerProcess.start(['--journal', natsUrl])]);
   const clients = await Promise.all(brokers.map((broker) => connect(broker.url)));
   const [memory, journal] = await compare(
@@ -206,7 +202,7 @@ if (values.reader !== undefined) {
     ['bridge', benchBridge],
     ['journal', benchJournal],
   ]);
-  const { events } = fleetWorkload({ events: DISTINCT_EVENTS });
+  const events = fleetWorkload({ events: DISTINCT_EVENTS }).events.map((event) => JSON.stringify(event));
   for (const name of positionals.length > 0 ? positionals : cases.keys()) {
     const run = cases.get(name);
     if (run === undefined) throw new Error(`There is no case "${name}": choose bridge or journal`);
