@@ -1,10 +1,16 @@
-import { MatchIndex } from '../match/match-index.js';
-import type { GapReason } from '../protocol/messages.js';
+import { type Matches, MatchIndex } from '../match/match-index.js';
+import type { GapReason, Id } from '../protocol/messages.js';
 import { offsetOf, type Run } from '../routing/run.js';
 import type { Group } from './group.js';
-import { roomFor } from './json-parcel.js';
 import { MESSAGE_BYTES } from './outbox.js';
+import { cutParcel } from './parcel.js';
 import type { Subscription } from './subscription.js';
+
+/** A run with more hits is dealt out in turns, which bounds the lists below. */
+const TURN_HITS = 1 << 16;
+
+/** The hits of one turn, sorted by group. All audiences share the lists, since none is interrupted. */
+const sorted = { rows: new Uint32Array(0), ids: [] as Id[] };
 
 /** The active subscriptions that one sequencer feeds. Matches events and deals them out to their groups. */
 export class Audience {
@@ -32,30 +38,64 @@ export class Audience {
   deliver(source: string, run: Run, after: number, time: number, used: Uint8Array | undefined): void {
     // Deletions concern tracking subscriptions only.
     if (this.index.size === 0 || (run.keyed !== undefined && run.keyed.attribute === undefined)) return;
-    const { count, spans } = run.events;
-    const { offsets, handles } = this.index.match(run.events);
-    const late = time < this.newest;
-    const touched: Group[] = [];
+    const { count } = run.events;
+    const matches = this.index.match(run.events);
+    const { offsets } = matches;
     let row = 0;
     while (row < count && run.base + offsetOf(run, row) <= after) row++;
-    for (; row < count; row++) {
-      for (let hit = offsets[row]; hit < offsets[row + 1]; hit++) {
-        const { id, group, since } = this.byHandle[handles[hit]] as Subscription;
-        if (late && time < since) continue;
-        let { parcel } = group;
-        if (parcel === undefined) touched.push(group);
-        if (parcel === undefined || parcel.rows[parcel.rows.length - 1] !== row) {
-          if (parcel === undefined || parcel.bytes > MESSAGE_BYTES) parcel = group.nextParcel(source, run);
-          parcel.rows.push(row);
-          parcel.ends.push(0);
-          parcel.bytes += spans[row * 2 + 1] - spans[row * 2];
-          if (used !== undefined) used[row] = 1;
+    while (row < count) {
+      const first = row++;
+      while (row < count && offsets[row] - offsets[first] < TURN_HITS) row++;
+      const groups = this.sort(matches, first, row, time, used);
+      const ends = groups.map((group) => group.dealt);
+      for (const group of groups) group.dealt = 0;
+      for (let i = 0, from = 0; i < groups.length; i++) {
+        while (from < ends[i]) {
+          const parcel = cutParcel(sorted, from, ends[i], run.events.spans, MESSAGE_BYTES);
+          groups[i].sendParcel(source, run, parcel);
+          from = parcel.to;
         }
-        parcel.ends[parcel.ends.length - 1] = parcel.ids.push(id);
-        parcel.bytes += roomFor(id);
       }
     }
-    for (const group of touched) group.sendParcel(source, run);
+  }
+
+  /** A counting sort of some rows' hits. Returns the groups in order, each with `dealt` at the end of its own. */
+  private sort(
+    { offsets, handles }: Matches,
+    first: number,
+    end: number,
+    time: number,
+    used?: Uint8Array,
+  ): Group[] {
+    const byHandle = this.byHandle as Subscription[];
+    const late = time < this.newest;
+    const groups: Group[] = [];
+    for (let hit = offsets[first]; hit < offsets[end]; hit++) {
+      const subscription = byHandle[handles[hit]];
+      if (late && time < subscription.since) continue;
+      if (subscription.group.dealt++ === 0) groups.push(subscription.group);
+    }
+    let total = 0;
+    for (const group of groups) {
+      total += group.dealt;
+      group.dealt = total - group.dealt;
+    }
+    if (total > sorted.rows.length) {
+      sorted.rows = new Uint32Array(2 * total);
+      sorted.ids = new Array(2 * total).fill('');
+    }
+    const { rows, ids } = sorted;
+    for (let row = first; row < end; row++) {
+      for (let hit = offsets[row]; hit < offsets[row + 1]; hit++) {
+        const subscription = byHandle[handles[hit]];
+        if (late && time < subscription.since) continue;
+        const place = subscription.group.dealt++;
+        rows[place] = row;
+        ids[place] = subscription.id;
+        if (used !== undefined) used[row] = 1;
+      }
+    }
+    return groups;
   }
 }
 

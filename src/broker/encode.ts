@@ -4,15 +4,8 @@ import type { EventBlock } from '../match/event-block.js';
 import { encodeCbor } from '../protocol/cbor.js';
 import { parseJson } from '../protocol/json.js';
 import type { Format, Id } from '../protocol/messages.js';
-
-/** One connection's share of a block: its rows, and for each the ids up to `ends[i]` in `ids`. */
-export interface Parcel {
-  readonly rows: number[];
-  readonly ends: number[];
-  readonly ids: Id[];
-  /** The size of the events and about that of the ids. */
-  bytes: number;
-}
+import { offsetOf, type Run } from '../routing/run.js';
+import { type Parcel, rowsOf } from './parcel.js';
 
 const cborEvents = new WeakMap<EventBlock, Uint8Array[]>();
 
@@ -26,35 +19,24 @@ export function encodeWithTexts(format: Format, head: object, texts: readonly st
   return Buffer.from(`${JSON.stringify(head).slice(0, -1)},"events":[${texts.join(',')}]}`);
 }
 
-export function encodeCborParcel(
-  head: object,
-  block: EventBlock,
-  { rows, ends, ids }: Parcel,
-  at?: number[],
-): Uint8Array {
+/** `head` with `events`, `subs` and, if `numbered`, `at` added. */
+export function encodeCborParcel(head: object, run: Run, parcel: Parcel, numbered: boolean): Uint8Array {
+  const { events: block } = run;
   const encoded = cborEvents.get(block) ?? new Array<Uint8Array>(block.count);
   cborEvents.set(block, encoded);
+  const rows = rowsOf(parcel);
   for (const row of rows) encoded[row] ??= toCbor(block.text(row));
-  const subs = ends.map((end, i) => ids.slice(i === 0 ? 0 : ends[i - 1], end));
+  const subs: Id[][] = [];
+  for (let hit = parcel.from; hit < parcel.to; hit++) {
+    if (hit > parcel.from && parcel.rows[hit] === parcel.rows[hit - 1])
+      subs[subs.length - 1].push(parcel.ids[hit]);
+    else subs.push([parcel.ids[hit]]);
+  }
+  const at = numbered ? rows.map((row) => offsetOf(run, row)) : undefined;
   return spliceCbor(
     { ...head, subs, at },
     rows.map((row) => encoded[row]),
   );
-}
-
-/** A frame of several messages. */
-export function joinMessages(format: Format, parts: readonly Uint8Array[], bytes: number): Buffer {
-  if (parts.length === 1) return Buffer.from(parts[0].buffer, parts[0].byteOffset, parts[0].length);
-  if (format === 'cbor') return Buffer.concat([arrayHeader(parts.length), ...parts]);
-  const frame = Buffer.allocUnsafe(bytes + parts.length + 1);
-  let at = 0;
-  for (const part of parts) {
-    frame[at] = at === 0 ? 0x5b : 0x2c;
-    frame.set(part, at + 1);
-    at += part.length + 1;
-  }
-  frame[at] = 0x5d;
-  return frame;
 }
 
 function toCbor(text: string): Uint8Array {

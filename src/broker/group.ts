@@ -1,12 +1,13 @@
 import type { Change, Cursor, EventsMessage, GapReason, Id } from '../protocol/messages.js';
 import type { Context } from '../routing/context.js';
-import { offsetOf, type Run } from '../routing/run.js';
+import type { Run } from '../routing/run.js';
 import type { Seen, Watcher } from '../state/tracker.js';
 import type { CatchUp } from './catch-up.js';
 import type { Channel } from './channel.js';
-import { encodeCborParcel, type Parcel } from './encode.js';
-import { encodeJsonParcel } from './json-parcel.js';
+import { encodeCborParcel } from './encode.js';
+import { writeJsonParcel } from './json-parcel.js';
 import type { Outbox } from './outbox.js';
+import { type Parcel, rowsOf } from './parcel.js';
 
 /** Brokers' clocks may differ by this much without a resume missing a source that it has not met. */
 const CLOCK_MARGIN = 2000;
@@ -23,8 +24,8 @@ export interface Recipient {
 export class Group implements Watcher {
   /** Subscriptions, pending ones included. */
   size = 0;
-  /** The share of the run being delivered. */
-  parcel: Parcel | undefined;
+  /** Belongs to the audience that is dealing out a run: a count of hits, then a place among them. */
+  dealt = 0;
   /** Present until a resuming group has caught up. */
   catchUp: CatchUp | undefined;
   /** Set when the first subscription becomes active. */
@@ -46,23 +47,11 @@ export class Group implements Watcher {
     this.floor ??= now - CLOCK_MARGIN;
   }
 
-  /** Sends the parcel in hand, if any, and starts another. */
-  nextParcel(source: string, run: Run): Parcel {
-    this.sendParcel(source, run);
-    this.parcel = { rows: [], ends: [], ids: [], bytes: 0 };
-    return this.parcel;
-  }
-
-  sendParcel(source: string, run: Run): void {
-    const { parcel, outbox } = this;
-    if (parcel === undefined) return;
-    this.parcel = undefined;
-    const { rows } = parcel;
+  sendParcel(source: string, run: Run, parcel: Parcel): void {
+    const { outbox, greeted } = this.recipient;
     const head: Partial<EventsMessage> = { op: 'events', stream: this.channel.stream };
-    let at: number[] | undefined;
-    if (this.recipient.greeted) {
+    if (greeted) {
       const { keyed } = run;
-      at = run.at === undefined ? rows : rows.map((row) => offsetOf(run, row));
       if (this.name !== '') head.group = this.name;
       head.source = source;
       head.base = run.base;
@@ -70,15 +59,12 @@ export class Group implements Watcher {
       if (keyed === undefined) head.first = run.first;
       else {
         head.key = keyed.attribute;
-        head.numbers = rows.map((row) => keyed.numbers[row]);
+        head.numbers = rowsOf(parcel).map((row) => keyed.numbers[row]);
       }
     }
-    this.context.counters.delivered += rows.length;
-    outbox.push(
-      outbox.format === 'json'
-        ? encodeJsonParcel(JSON.stringify(head), run.events, parcel, at)
-        : encodeCborParcel(head, run.events, parcel, at),
-    );
+    this.context.counters.delivered += parcel.count;
+    if (outbox.format === 'cbor') outbox.push(encodeCborParcel(head, run, parcel, greeted));
+    else outbox.compose((frame) => writeJsonParcel(frame, JSON.stringify(head), run, parcel, greeted));
   }
 
   sendGap(ids: readonly Id[], reason: GapReason): void {

@@ -1,71 +1,64 @@
 /** The hot path of delivery: a JSON `events` message, written byte by byte with no strings built. */
 
-import type { EventBlock } from '../match/event-block.js';
 import type { Id } from '../protocol/messages.js';
 import { copyBytes, viewOf } from '../routing/block-bytes.js';
-import type { Parcel } from './encode.js';
+import type { Run } from '../routing/run.js';
+import type { FrameWriter } from './frame-writer.js';
+import type { Parcel } from './parcel.js';
 
 const COMMA = 0x2c;
 const QUOTE = 0x22;
 const BACKSLASH = 0x5c;
 const OPEN = 0x5b;
 const CLOSE = 0x5d;
-/** An escape is the most that one character of an id can take. */
-const BYTES_PER_CHARACTER = 6;
-const NUMBER_BYTES = 26;
+/** For each event: its offset, two brackets and three commas. */
+const EVENT_ROOM = 16;
+const NAMES_ROOM = 64;
 
-let scratch = Buffer.allocUnsafeSlow(0);
-let scratchView = viewOf(scratch);
-
-/** What `Parcel.bytes` must count for an id. */
-export function roomFor(id: Id): number {
-  return typeof id === 'string' ? id.length * BYTES_PER_CHARACTER + 3 : NUMBER_BYTES;
-}
-
-/** `head` is a JSON object. The result has `events`, `subs` and, if given, `at` added. */
-export function encodeJsonParcel(
+/** `head` is a JSON object. The message has `events`, `subs` and, if `numbered`, `at` added. */
+export function writeJsonParcel(
+  frame: FrameWriter,
   head: string,
-  block: EventBlock,
+  run: Run,
   parcel: Parcel,
-  at: number[] | undefined,
-): Buffer {
-  const { rows, ends, ids } = parcel;
-  const room = head.length * 3 + parcel.bytes + rows.length * 16 + 64;
-  if (room > scratch.length) {
-    scratch = Buffer.allocUnsafeSlow(room * 2);
-    scratchView = viewOf(scratch);
-  }
-  const out = scratch;
-  const to = scratchView;
-  const from = viewOf(block.bytes);
-  const { spans } = block;
+  numbered: boolean,
+): void {
+  const { rows, ids, from, to } = parcel;
+  const start = frame.begin(head.length * 3 + parcel.bytes + parcel.count * EVENT_ROOM + NAMES_ROOM);
+  const { bytes: out, view } = frame;
+  const { at } = run;
+  const { spans } = run.events;
+  const source = viewOf(run.events.bytes);
   // Each list is written with a comma after every item. The last is then overwritten.
-  let o = writeAscii(out, out.write(head) - 1, ',"events":[');
-  for (let i = 0; i < rows.length; i++) {
-    o = copyBytes(from, spans[rows[i] * 2], spans[rows[i] * 2 + 1], to, o);
+  let o = writeAscii(out, start + out.write(head, start) - 1, ',"events":[');
+  for (let hit = from, last = -1; hit < to; hit++) {
+    if (rows[hit] === last) continue;
+    last = rows[hit];
+    o = copyBytes(source, spans[2 * last], spans[2 * last + 1], view, o);
     out[o++] = COMMA;
   }
-  o = writeAscii(out, o - 1, '],"subs":[');
-  for (let i = 0, next = 0; i < rows.length; i++) {
-    out[o++] = OPEN;
-    for (; next < ends[i]; next++) {
-      o = writeId(out, o, ids[next]);
+  o = writeAscii(out, o - 1, '],"subs":[[');
+  for (let hit = from; hit < to; hit++) {
+    if (hit > from && rows[hit] !== rows[hit - 1]) {
+      out[o - 1] = CLOSE;
       out[o++] = COMMA;
+      out[o++] = OPEN;
     }
-    out[o - 1] = CLOSE;
+    o = writeId(out, o, ids[hit]);
     out[o++] = COMMA;
   }
-  if (at !== undefined) {
+  out[o - 1] = CLOSE;
+  o++;
+  if (numbered) {
     o = writeAscii(out, o - 1, '],"at":[');
-    for (let i = 0; i < at.length; i++) {
-      o = writeId(out, o, at[i]);
+    for (let hit = from, last = -1; hit < to; hit++) {
+      if (rows[hit] === last) continue;
+      last = rows[hit];
+      o = writeId(out, o, at === undefined ? last : at[last]);
       out[o++] = COMMA;
     }
   }
-  o = writeAscii(out, o - 1, ']}');
-  const message = Buffer.allocUnsafe(o);
-  out.copy(message, 0, 0, o);
-  return message;
+  frame.commit(writeAscii(out, o - 1, ']}'));
 }
 
 function writeAscii(out: Buffer, start: number, text: string): number {

@@ -2,10 +2,14 @@ import type { BrokerMessage, Change, Format, Id } from '../protocol/messages.js'
 import type { Context } from '../routing/context.js';
 import type { Seen } from '../state/tracker.js';
 import type { ClientSocket } from './connection.js';
-import { encodeMessage, encodeWithTexts, joinMessages } from './encode.js';
+import { encodeMessage, encodeWithTexts } from './encode.js';
+import { FrameWriter } from './frame-writer.js';
 
-/** Messages and frames are cut at about this size, since many WebSocket libraries refuse more than 1 MiB. */
-export const MESSAGE_BYTES = 256 * 1024;
+/**
+ * Messages and frames are cut at about this size. A client then reads while the broker goes on, and a frame's
+ * text stays under 128 KiB, past which V8 and malloc fetch fresh pages for each one.
+ */
+export const MESSAGE_BYTES = 48 * 1024;
 
 /** Changes to tracking subscriptions that will share a message. */
 interface Changes {
@@ -19,8 +23,7 @@ interface Changes {
 export class Outbox {
   /** Frames sent so far. */
   frames = 0;
-  private parts: Uint8Array[] = [];
-  private bytes = 0;
+  private readonly frame: FrameWriter;
   private changes: Changes | undefined;
   private scheduled = false;
   private closed = false;
@@ -31,10 +34,12 @@ export class Outbox {
     private readonly socket: ClientSocket,
     readonly format: Format,
     private readonly overflowed: () => void,
-  ) {}
+  ) {
+    this.frame = new FrameWriter(format);
+  }
 
   get pending(): number {
-    return this.socket.buffered + this.bytes;
+    return this.socket.buffered + this.frame.size;
   }
 
   send(message: BrokerMessage): void {
@@ -42,12 +47,16 @@ export class Outbox {
   }
 
   /** Takes an encoded message. */
-  push(part: Uint8Array): void {
+  push(message: Uint8Array): void {
+    this.compose((frame) => frame.append(message));
+  }
+
+  /** Lets the caller write one message in place. */
+  compose(write: (frame: FrameWriter) => void): void {
     if (this.closed) return;
     this.sealChanges();
-    this.parts.push(part);
-    this.bytes += part.length;
-    if (this.bytes >= MESSAGE_BYTES) this.flush();
+    write(this.frame);
+    if (this.frame.size >= MESSAGE_BYTES) this.flush();
     else this.schedule();
   }
 
@@ -101,12 +110,9 @@ export class Outbox {
 
   private write(): void {
     this.sealChanges();
-    if (this.parts.length === 0) return;
-    const frame = joinMessages(this.format, this.parts, this.bytes);
-    this.parts = [];
-    this.bytes = 0;
+    if (this.frame.size === 0) return;
     this.frames++;
-    this.socket.send(frame);
+    this.socket.send(this.frame.take());
   }
 
   private sealChanges(): void {

@@ -34,13 +34,15 @@ export class EventBlock {
 
   static fromTexts(texts: readonly string[]): EventBlock {
     const spans = newSpans(texts.length);
-    let offset = 0;
-    texts.forEach((text, row) => {
+    const joined = texts.join(',');
+    const bytes = Buffer.from(joined);
+    const ascii = bytes.length === joined.length;
+    for (let row = 0, offset = 0; row < texts.length; row++) {
       spans[2 * row] = offset;
-      offset += Buffer.byteLength(text);
+      offset += ascii ? texts[row].length : Buffer.byteLength(texts[row]);
       spans[2 * row + 1] = offset++;
-    });
-    return new EventBlock(Buffer.from(texts.join(',')), spans);
+    }
+    return new EventBlock(bytes, spans);
   }
 
   /** A block whose coordinates on `axes` are known already: `values` holds them event by event. */

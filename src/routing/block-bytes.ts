@@ -57,18 +57,23 @@ export function viewOf(bytes: Uint8Array): DataView {
 }
 
 /**
- * Copies one event and returns the position after it. For a hundred bytes, word moves that the
- * compiler inlines take a third of the time of a call to `Buffer.copy`.
+ * Copies one event and returns the position after it. For a hundred bytes, word moves that the compiler
+ * inlines take a fraction of the time of a call to `Buffer.copy`. Eight bytes of UTF-8 are never a NaN,
+ * which would need 0xFF, or 0x7F after the first byte of a long character, so a float keeps every bit.
  */
 export function copyBytes(from: DataView, start: number, end: number, to: DataView, at: number): number {
-  let i = start;
-  let o = at;
-  for (; i + 8 <= end; i += 8, o += 8) {
-    to.setInt32(o, from.getInt32(i, true), true);
-    to.setInt32(o + 4, from.getInt32(i + 4, true), true);
+  const shift = at - start;
+  if (end - start < 16) {
+    for (let i = start; i < end; i++) to.setUint8(i + shift, from.getUint8(i));
+    return end + shift;
   }
-  for (; i < end; i++, o++) to.setUint8(o, from.getUint8(i));
-  return o;
+  // The last step overlaps the one before, so that no odd bytes are left.
+  for (let i = start, last = end - 16; ; i += 16) {
+    if (i > last) i = last;
+    to.setFloat64(i + shift, from.getFloat64(i, true), true);
+    to.setFloat64(i + shift + 8, from.getFloat64(i + 8, true), true);
+    if (i === last) return end + shift;
+  }
 }
 
 /** The bytes from the start of the block's first event to the end of its last. */

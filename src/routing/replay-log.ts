@@ -14,6 +14,17 @@ interface Chunk {
   readonly times: number[];
 }
 
+/** The last full-sized buffer that any log dropped. Fresh pages cost more than all else that a log does. */
+let spare: Buffer | undefined;
+
+function newBuffer(size: number, entryBytes: number): Buffer {
+  if (size < CHUNK_BYTES || entryBytes > CHUNK_BYTES / 8)
+    return Buffer.allocUnsafeSlow(Math.max(1, Math.floor(size / entryBytes)) * entryBytes);
+  const buffer = spare ?? Buffer.allocUnsafeSlow(CHUNK_BYTES);
+  spare = undefined;
+  return buffer;
+}
+
 /** One source's recent runs, encoded. It drops whole chunks, oldest first. */
 export class ReplayLog {
   /** Memory held. */
@@ -31,7 +42,7 @@ export class ReplayLog {
     if (chunk === undefined || start + bytes.length > chunk.buffer.length) {
       // Chunks grow with the log, so a quiet stream holds little.
       const size = Math.min(Math.max(FIRST_CHUNK_BYTES, this.bytes >> 1), this.maxChunk, CHUNK_BYTES);
-      const buffer = Buffer.allocUnsafeSlow(Math.max(1, Math.floor(size / bytes.length)) * bytes.length);
+      const buffer = newBuffer(size, bytes.length);
       chunk = { buffer, from, ends: [], tos: [], times: [] };
       this.chunks.push(chunk);
       this.bytes += buffer.length;
@@ -52,18 +63,19 @@ export class ReplayLog {
     const chunk = this.chunks.shift();
     if (chunk === undefined) return;
     this.bytes -= chunk.buffer.length;
+    if (chunk.buffer.length === CHUNK_BYTES) spare = chunk.buffer;
     const last = chunk.tos.length - 1;
     this.dropped = { to: chunk.tos[last], time: chunk.times[last] };
   }
 
-  /** The entries that end after `seq` and were accepted at `since` or later, in order. */
+  /** The entries that end after `seq` and were accepted at `since` or later, in order. They are copies. */
   *entries(seq: number, since: number): Generator<JournalEntry> {
     for (const { buffer, from, ends, tos, times } of this.chunks) {
       const last = tos.length - 1;
       if (tos[last] <= seq || times[last] < since) continue;
       for (let i = 0; i <= last; i++) {
         if (tos[i] <= seq || times[i] < since) continue;
-        const bytes = buffer.subarray(i === 0 ? 0 : ends[i - 1], ends[i]);
+        const bytes = Buffer.from(buffer.subarray(i === 0 ? 0 : ends[i - 1], ends[i]));
         yield { from: i === 0 ? from : tos[i - 1], to: tos[i], time: times[i], bytes };
       }
     }
