@@ -9,17 +9,15 @@
 
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
-import RBush, { type BBox } from 'rbush';
 import { parseFilter } from '../src/filter/parse.js';
+import { RbushMatcher } from '../src/load/rbush-matcher.js';
+import type { Workload } from '../src/load/workload.js';
 import type { EventBlock } from '../src/match/event-block.js';
 import { scanFrame } from '../src/match/frame-scan.js';
 import { MatchIndex } from '../src/match/match-index.js';
 import { DEFAULT_LIMITS } from '../src/protocol/limits.js';
-import { eightAttributeWorkload, fleetWorkload, symbolWorkload, type Workload } from './workloads.js';
-
-type Row = Record<string, number | string>;
-type Conditions = Record<string, string | (number | null)[]>;
-type Item = BBox & { rest: number[] };
+import { median } from './figures.js';
+import { WORKLOADS } from './workloads.js';
 
 const EVENTS = 50_000;
 const BATCH = 500;
@@ -27,14 +25,6 @@ const ROUNDS = 5;
 const MOVES = 100_000;
 const NODE_SIZES = [6, 9, 16];
 const DEFAULT_CASES = ['fleet:10000', 'fleet:100000', 'fleet:1000000', 'symbol:100000', 'eight:10000'];
-const WORKLOADS: Record<
-  string,
-  (options: { subscriptions: number; events: number }) => Workload<Conditions, Row>
-> = {
-  fleet: fleetWorkload,
-  symbol: symbolWorkload,
-  eight: eightAttributeWorkload,
-};
 
 setFlagsFromString('--expose-gc');
 const collectGarbage: () => void = runInNewContext('gc');
@@ -52,38 +42,12 @@ function cpuNanos(action: () => unknown): number {
   return 1000 * (user + system);
 }
 
-function median(values: number[]): number {
-  return values.toSorted((a, b) => a - b)[values.length >> 1];
-}
-
-/** Bulk-loaded trees on the first two ranges, one per symbol, with the other ranges tested on each hit. */
-function rbushPeer({ filters, events }: Workload<Conditions, Row>, nodeSize: number): () => number {
-  const [x, y, ...others] = Object.keys(filters[0]).filter((name) => name !== 'symbol');
-  const items = new Map<unknown, Item[]>();
-  for (const filter of filters) {
-    const [[minX, maxX], [minY, maxY]] = [filter[x], filter[y]] as number[][];
-    const rest = others.flatMap((name) => [
-      filter[name][0] as number,
-      (filter[name][1] ?? Infinity) as number,
-    ]);
-    if (!items.has(filter.symbol)) items.set(filter.symbol, []);
-    items.get(filter.symbol)?.push({ minX, minY, maxX, maxY, rest });
-  }
-  const trees = new Map([...items].map(([symbol, list]) => [symbol, new RBush<Item>(nodeSize).load(list)]));
-  const queries = events.map((event) => ({
-    symbol: event.symbol,
-    box: { minX: event[x], maxX: event[x], minY: event[y], maxY: event[y] } as BBox,
-    values: others.map((name) => event[name] as number),
-  }));
+function rbushPeer({ filters, events }: Workload, nodeSize: number): () => number {
+  const matcher = new RbushMatcher([...filters.entries()], nodeSize);
   return () => {
     let deliveries = 0;
-    for (const { symbol, box, values } of queries) {
-      for (const { rest } of trees.get(symbol)?.search(box) ?? []) {
-        let i = 0;
-        while (i < values.length && values[i] >= rest[2 * i] && values[i] <= rest[2 * i + 1]) i++;
-        if (i === values.length) deliveries++;
-      }
-    }
+    const count = (): number => deliveries++;
+    for (const event of events) matcher.match(event, count);
     return deliveries;
   };
 }

@@ -2,20 +2,9 @@
 
 import { readFileSync } from 'node:fs';
 import { parse } from 'csv-parse/sync';
+import { generate, uniformWorkload, type Workload, type WorkloadOptions } from '../src/load/workload.js';
 
-export interface Workload<F, E> {
-  /** In the object form. */
-  filters: F[];
-  events: E[];
-  /** One more filter of the same kind, for subscriptions that move. */
-  nextFilter(): F;
-}
-
-export interface WorkloadOptions {
-  subscriptions?: number;
-  events?: number;
-  seed?: number;
-}
+export { seededRandom } from '../src/load/workload.js';
 
 export type FleetFilter = { lon: [number, number]; lat: [number, number]; speed: [number, null] };
 export type FleetEvent = { id: number; lon: number; lat: number; speed: number; t: number };
@@ -27,18 +16,6 @@ const START_TIME = Date.UTC(2025, 0, 1);
 const EVENT_SCATTER = 0.025;
 const BOX_SCATTER = 0.045;
 const TOP_SPEED = 120;
-
-/** Uniform in [0, 1), with all 53 bits in use, so that coordinates print with up to 17 digits. */
-export function seededRandom(seed: number): () => number {
-  let state = seed | 0;
-  const word = (): number => {
-    state = (state + 0x9e3779b9) | 0;
-    const mixed = Math.imul(state ^ (state >>> 16), 0x85ebca6b);
-    const again = Math.imul(mixed ^ (mixed >>> 13), 0xc2b2ae35);
-    return (again ^ (again >>> 16)) >>> 0;
-  };
-  return () => (word() * 2 ** 21 + (word() >>> 11)) / 2 ** 53;
-}
 
 let places: [lon: number, lat: number][] | undefined;
 
@@ -106,38 +83,9 @@ export function symbolWorkload(options: WorkloadOptions = {}): Workload<TradeFil
   );
 }
 
-/** Eight uniform attributes, `a0` to `a7`, and boxes that bound them all: about two hold each event. */
-export function eightAttributeWorkload(
-  options: WorkloadOptions = {},
-): Workload<Record<string, [number, number]>, Record<string, number>> {
-  const names = Array.from({ length: 8 }, (_, i) => `a${i}`);
-  const share = Math.min(0.6, (2 / (options.subscriptions ?? 10_000)) ** (1 / names.length));
-  const side = (1000 * share) / (1 - share);
-  const range = (random: () => number): [number, number] => {
-    const width = side * (0.5 + random());
-    const low = (1000 + width) * random() - width;
-    return [low, low + width];
-  };
-  return generate(
-    options,
-    (random) => Object.fromEntries(names.map((name) => [name, range(random)])),
-    (random, id) =>
-      Object.fromEntries([['id', id], ...names.map((name) => [name, Math.round(1e6 * random()) / 1e3])]),
-  );
-}
-
-/** Filters and events draw on separate sequences, so the number of one does not change the other. */
-function generate<F, E>(
-  { subscriptions = 10_000, events = 200_000, seed = 1 }: WorkloadOptions,
-  filter: (random: () => number) => F,
-  event: (random: () => number, id: number) => E,
-): Workload<F, E> {
-  const forFilters = seededRandom(2 * seed);
-  const forEvents = seededRandom(2 * seed + 1);
-  const nextFilter = (): F => filter(forFilters);
-  return {
-    filters: Array.from({ length: subscriptions }, nextFilter),
-    events: Array.from({ length: events }, (_, id) => event(forEvents, id)),
-    nextFilter,
-  };
-}
+export const WORKLOADS: Record<string, (options: WorkloadOptions) => Workload> = {
+  fleet: fleetWorkload,
+  symbol: symbolWorkload,
+  eight: (options) => uniformWorkload(8, options),
+  unfiltered: (options) => ({ ...fleetWorkload(options), filters: [{}] }),
+};

@@ -43,6 +43,11 @@ export const wholeNumber = numberParser(
   'a whole number above 0',
   (value) => Number.isInteger(value) && value > 0,
 );
+export const wholeNumberUpTo = (most: number): ((text: string) => number) =>
+  numberParser(
+    `a whole number from 1 to ${most}`,
+    (value) => Number.isInteger(value) && value > 0 && value <= most,
+  );
 export const portNumber = numberParser('a port, from 0 to 65535', (value) => value === (value & 0xffff));
 
 /** In milliseconds. A bare number is seconds. */

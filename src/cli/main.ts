@@ -18,6 +18,7 @@ const COMMANDS = new Map<string, () => Promise<Command>>([
   ['status', async () => (await import('./status.js')).statusCommand()],
   ['token', async () => (await import('./token.js')).tokenCommand()],
   ['bridge', async () => (await import('./bridge.js')).bridgeCommand()],
+  ['bench', async () => (await import('./bench.js')).benchCommand()],
   ['demo', async () => (await import('./demo.js')).demoCommand()],
 ]);
 

@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { seededRandom } from '../../bench/workloads.js';
 import { readAttribute } from '../../src/filter/attribute.js';
 import { coordinate } from '../../src/filter/evaluate.js';
+import { seededRandom } from '../../src/load/workload.js';
 import { EventBlock } from '../../src/match/event-block.js';
 import { objectText, PATHS } from './json-text.js';
 

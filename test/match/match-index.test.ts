@@ -1,13 +1,9 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import {
-  eightAttributeWorkload,
-  fleetWorkload,
-  seededRandom,
-  symbolWorkload,
-} from '../../bench/workloads.js';
+import { fleetWorkload, symbolWorkload } from '../../bench/workloads.js';
 import { matches } from '../../src/filter/evaluate.js';
 import { parseFilter } from '../../src/filter/parse.js';
+import { seededRandom, uniformWorkload } from '../../src/load/workload.js';
 import { EventBlock } from '../../src/match/event-block.js';
 import { MatchIndex } from '../../src/match/match-index.js';
 import { anyEvent, anyFilter, oracle } from '../filter/oracle.js';
@@ -83,7 +79,7 @@ const extreme = () => (random() < 0.5 ? -1 : 1) * 2 ** Math.floor(2097 * random(
 const SHAPES = {
   'the fleet': () => fleetWorkload(options),
   'symbols with bands': () => symbolWorkload(options),
-  'eight attributes': () => eightAttributeWorkload(options),
+  'eight attributes': () => uniformWorkload(8, options),
   'tiny and huge boxes': () => ({
     filters: times(COUNT, () => ({
       x: band(100 * random(), 100 * random() ** 8),

@@ -15,6 +15,7 @@ export interface NatsServerOptions {
 export interface NatsServer {
   readonly url: string;
   readonly port: number;
+  readonly pid: number | undefined;
   /** Ends the process and keeps its store. */
   stop(signal?: NodeJS.Signals): Promise<void>;
   /** Starts it again on the same port and store, stopping it first if it runs. */
@@ -55,6 +56,9 @@ export async function startNatsServer(options: NatsServerOptions = {}): Promise<
   return {
     url: `nats://127.0.0.1:${port}`,
     port,
+    get pid() {
+      return child.pid;
+    },
     stop,
     async restart(signal) {
       await stop(signal);

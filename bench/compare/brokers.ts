@@ -1,0 +1,26 @@
+import type { ChildProcess } from 'node:child_process';
+import { once } from 'node:events';
+import { TemporaryMesh } from '../../dist/load/temporary-mesh.js';
+
+export interface Reading {
+  /** The JavaScript heap and the buffers that it holds, in bytes. */
+  held: number;
+  resident: number;
+  longestPauseMs: number;
+}
+
+/** Built brokers on default settings, in a row, so that each links to the next alone. */
+export function startBrokers(count: number): Promise<TemporaryMesh> {
+  // Under `--cpu-prof`, the brokers are profiled too.
+  const profile = process.execArgv.filter((flag) => flag.startsWith('--cpu-prof'));
+  const flags = ['--expose-gc', '--import', new URL('./probe.mjs', import.meta.url).href, ...profile];
+  return TemporaryMesh.start(
+    Array.from({ length: count }, (_, i) => ({ position: [10 * i, 0] })),
+    flags,
+  );
+}
+
+export async function probe(broker: ChildProcess, request: 'watch' | 'read' | 'collect'): Promise<Reading> {
+  broker.send(request);
+  return (await once(broker, 'message'))[0];
+}

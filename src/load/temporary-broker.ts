@@ -1,0 +1,8 @@
+/** The process of one broker of a `TemporaryMesh`. It sends its address to its parent once it is ready. */
+
+import { startBroker } from '../server/start-broker.js';
+
+process.on('disconnect', () => process.exit());
+const broker = await startBroker(JSON.parse(process.argv[2]));
+await broker.ready();
+process.send?.(broker.url);
