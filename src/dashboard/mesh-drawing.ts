@@ -61,6 +61,7 @@ export function drawMesh(stage: SVGElement, { brokers, self, origin, branches }:
     ...drawn.flatMap((branch) => labelBranch(branch, at(branch.parent), at(branch.child))),
   ];
   stage.replaceChildren(...shapes, ...(labelled ? labels : []));
+  if (labelled) for (const text of labels) keepInside(text, stage.clientWidth);
 }
 
 function line([x1, y1]: Spot, [x2, y2]: Spot, attributes: Record<string, string | number>): SVGElement {
@@ -103,6 +104,13 @@ function label(kind: string, text: string, [x, y]: Spot, angle: number, gap: num
   const halfWidth = (text.length * LETTER.width) / 2;
   const [dx, dy] = [Math.cos(angle) * (gap + halfWidth), Math.sin(angle) * (gap + LETTER.height / 2)];
   return svg('text', { class: kind, x: x + dx, y: y + dy }, text);
+}
+
+/** On a narrow stage, a label beside the outermost broker would be cut off. */
+function keepInside(text: SVGElement, width: number): void {
+  const half = ((text.textContent ?? '').length * LETTER.width) / 2;
+  const x = Number(text.getAttribute('x'));
+  text.setAttribute('x', String(Math.max(half, Math.min(x, width - half))));
 }
 
 /** The direction from a broker that is furthest from all its links. */

@@ -17,6 +17,8 @@ export interface Scene {
 }
 
 const PAD = { left: 62, right: 16, top: 14, bottom: 30 };
+/** The fewest pixels between two ticks: along x by the kind of label, and along y. */
+const TICK_ROOM = { number: 48, time: 75, line: 34 };
 /** A shorter drag is a click. */
 const MIN_DRAG = 4;
 /** The newest matches are drawn larger. */
@@ -125,11 +127,8 @@ export class ScatterPlot {
     pen.textBaseline = 'middle';
     axes.forEach((axis, i) => {
       pen.textAlign = i === 0 ? 'center' : 'right';
-      for (const [value, label] of ticks(
-        axis,
-        spans[i],
-        i === 0 ? (right - left) / 75 : (bottom - top) / 45,
-      )) {
+      const room = i === 0 ? (right - left) / TICK_ROOM[axis.kind] : (bottom - top) / TICK_ROOM.line;
+      for (const [value, label] of ticks(axis, spans[i], room)) {
         const at = Math.round(rescale(value, spans[i], this.pixels(i)));
         pen.fillStyle = this.colour('line');
         if (i === 0) pen.fillRect(at, top, 1, bottom - top);

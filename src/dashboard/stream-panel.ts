@@ -115,5 +115,5 @@ function tallyOf({ filter, seenCount, matchedCount }: Watch): string {
   if (filter === undefined) return 'Grey points are samples. Drag a rectangle to subscribe to it.';
   // A confined token is not told the whole stream's count.
   const seen = Math.max(seenCount, matchedCount);
-  return `Subscribed: ${matchedCount.toLocaleString('en')} matched of ${counted(seen, 'event')} seen on the stream.`;
+  return `Subscribed: ${matchedCount.toLocaleString('en')} matched of ${counted(seen, 'event')} seen.`;
 }

@@ -94,6 +94,9 @@ describeWith('chromium')('the dashboard', () => {
     await source.publish('grid', grid);
     await shows(page, '#tally', `Subscribed: ${inside.length} matched of 121 events seen`);
 
+    await page.setViewportSize({ width: 380, height: 800 });
+    expect(await page.evaluate('document.documentElement.scrollWidth')).toBeLessThanOrEqual(380);
+
     await page.fill('#filter', 'lonn > 1');
     await page.press('#filter', 'Enter');
     await shows(page, '#hints', 'Did you mean "lon"?');
