@@ -4,6 +4,7 @@ import { matches } from '../../src/filter/evaluate.js';
 import { FILTER_LIMITS, parseFilter } from '../../src/filter/parse.js';
 import { parseInstant } from '../../src/filter/time.js';
 import { RangecastError } from '../../src/protocol/errors.js';
+import { documentedRefusals } from '../support/docs.js';
 import { anyEvent, anyFilter, oracle } from './oracle.js';
 
 const test = (filter, event) => matches(parseFilter(filter), event);
@@ -229,6 +230,7 @@ describe('limits', () => {
 
   it.each(Object.keys(cases))('%s can be reached but not passed', (name) => {
     const [code, make] = cases[name];
+    expect(documentedRefusals(`filter.${name}`)).toEqual([code]);
     expect(parseFilter(make(FILTER_LIMITS[name])).length).toBeGreaterThan(0);
     expect(() => parseFilter(make(FILTER_LIMITS[name] + 1))).toThrow(
       refusal(code, String(FILTER_LIMITS[name])),

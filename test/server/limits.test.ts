@@ -5,6 +5,7 @@ import { describe, expect, it } from 'vitest';
 import { WebSocket } from 'ws';
 import { FILTER_LIMITS } from '../../src/filter/limits.js';
 import { decodeCbor, encodeCbor } from '../../src/protocol/cbor.js';
+import { documentedRefusals } from '../support/docs.js';
 import { selfSigned } from './certificate.js';
 import { defer, http, Raw, serve, until } from './harness.js';
 
@@ -59,6 +60,7 @@ describe('past a limit on messages', () => {
       const client = await Raw.open((await serve({ limits })).url);
       for (const message of within) expect(await client.ask(message)).toMatchObject({ op: 'ok' });
       expect(await client.ask(past)).toMatchObject({ op: 'error', code });
+      for (const name of Object.keys(limits)) expect(documentedRefusals(name)).toContain(code);
       expect(await client.ask({ op: 'hello' })).toMatchObject({ op: 'welcome' });
     },
   );

@@ -1,0 +1,27 @@
+import { expect, test } from 'vitest';
+import { delCommand } from '../../src/cli/del.js';
+import { demoCommand } from '../../src/cli/demo.js';
+import { pubCommand } from '../../src/cli/pub.js';
+import { queryCommand } from '../../src/cli/query.js';
+import { statusCommand } from '../../src/cli/status.js';
+import { subCommand } from '../../src/cli/sub.js';
+import { tokenCommand } from '../../src/cli/token.js';
+import { codeIn, docRows } from '../support/docs.js';
+
+const flagsIn = (page: string, heading: string) =>
+  docRows(page, heading).map(([usage]) => codeIn(usage)[0].split(' ')[0]);
+
+const connection = flagsIn('commands.md', 'Reaching a broker');
+
+test.each([
+  ['pub', pubCommand, [...connection, ...flagsIn('files.md', 'Flags')]],
+  ['sub', subCommand, connection],
+  ['query', queryCommand, connection],
+  ['del', delCommand, connection],
+  ['status', statusCommand, connection.filter((flag) => flag !== '--reconnect')],
+  ['token', tokenCommand, []],
+  ['demo', demoCommand, []],
+])('the docs list exactly the flags of %s', (name, command, shared) => {
+  const flags = command().options.map(({ long }) => long);
+  expect([...flagsIn('commands.md', name), ...shared].sort()).toEqual(flags.sort());
+});

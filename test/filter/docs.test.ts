@@ -1,0 +1,16 @@
+import { expect, it } from 'vitest';
+import { parseFilter } from '../../src/filter/parse.js';
+import { codeIn, docRows } from '../support/docs.js';
+
+const pairs = ['Conditions', 'Geofences']
+  .flatMap((heading) => docRows('filters.md', heading))
+  .filter(([object]) => /^`[[{]/.test(object))
+  .map((cells) => cells.slice(0, 2).flatMap(codeIn));
+
+it.each(pairs)('%s is the same filter as %s', (object, text) => {
+  expect(parseFilter(text)).toEqual(parseFilter(JSON.parse(object)));
+});
+
+it.each(docRows('filters.md', 'Refusals'))('%s is refused in the documented words', (filter, message) => {
+  expect(() => parseFilter(codeIn(filter)[0])).toThrow(message);
+});
