@@ -44,6 +44,8 @@ export class CatchUp implements Sink {
 
   get congested(): boolean {
     if (this.stopped) return true;
+    // Events may have to follow those of a source that only the journal knows.
+    if (this.history !== 'known' && this.from.floor < this.router.directory.knownSince) return true;
     if (this.outbox.pending < Math.min(PACE_BYTES, this.context.limits.pendingBytes / 4)) return false;
     if (!this.pacing) {
       this.pacing = true;
@@ -67,12 +69,12 @@ export class CatchUp implements Sink {
     this.stopped = true;
   }
 
-  /** Goes on replaying. Returns true once `live` has taken over. */
+  /** Goes on replaying. Returns true once `live` can take over. */
   advance(live: Sequencer | undefined): boolean {
     const { sequencer, context } = this;
     if (sequencer === undefined) return false;
     if (this.history === 'due' && context.journal) this.readHistory(context.journal);
-    if (this.history === 'known' && live?.absorb(sequencer)) return true;
+    if (this.history === 'known' && live?.isLevelWith(sequencer)) return true;
     sequencer.pump();
     return false;
   }
@@ -108,6 +110,6 @@ export class CatchUp implements Sink {
   private learnHistory(sources: readonly string[], knownSince: number): void {
     this.history = 'known';
     if (this.from.time < knownSince) this.gap('cursor_expired', knownSince);
-    for (const source of sources) this.sequencer?.notice(source);
+    this.sequencer?.include(sources);
   }
 }

@@ -5,9 +5,9 @@ import type { Sink } from '../routing/lane.js';
 import type { Router } from '../routing/router.js';
 import type { Batch, Run } from '../routing/run.js';
 import { Sequencer } from '../routing/sequencer.js';
-import type { Queries } from '../state/queries.js';
 import { Snapshots } from '../state/snapshots.js';
 import { Tracking } from '../state/tracking.js';
+import type { Values } from '../state/values.js';
 import { Audience, reportGap } from './audience.js';
 import type { Group } from './group.js';
 import type { Subscription } from './subscription.js';
@@ -31,11 +31,11 @@ export class Channel implements Sink {
   constructor(
     private readonly context: Context,
     private readonly router: Router,
-    queries: Queries,
+    { queries, tracked }: Values,
     readonly stream: string,
   ) {
     this.sequencer = new Sequencer(context, router, stream, this);
-    this.tracking = new Tracking(context);
+    this.tracking = new Tracking(context, tracked);
     this.snapshots = new Snapshots(context, queries, stream, this.tracking);
   }
 
@@ -116,6 +116,7 @@ export class Channel implements Sink {
   private takeOver(group: Group): void {
     const members = group.catchUp?.audience.members ?? [];
     group.catchUp?.stop();
+    group.remember(group.catchUp?.sequencer?.positions(this.sequencer));
     group.catchUp = undefined;
     this.resuming.delete(group);
     for (const subscription of members) {

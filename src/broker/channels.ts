@@ -45,7 +45,7 @@ export class Channels implements Consumer {
         `This broker already has subscribers to its limit of ${limit} streams.`,
       );
     }
-    channel = new Channel(context, this.router, this.values.queries, stream);
+    channel = new Channel(context, this.router, this.values, stream);
     byStream.set(stream, channel);
     return channel;
   }

@@ -7,6 +7,9 @@ import { MAX_SOURCES } from '../routing/directory.js';
 import { isSeq } from '../routing/run.js';
 import { isSourceId } from '../routing/source-record.js';
 
+/** Sources in a cursor that had not stopped. */
+const MAX_OPEN_SOURCES = 20_000;
+
 export type Fields = Record<string, unknown>;
 
 export function isRecord(value: unknown): value is Fields {
@@ -96,7 +99,8 @@ function checkCursor(cursor: unknown): Cursor {
     Number.isFinite(floor) &&
     isRecord(sources) &&
     Array.isArray(closed) &&
-    Object.keys(sources).length + closed.length <= 4 * MAX_SOURCES &&
+    closed.length <= 2 * MAX_SOURCES &&
+    Object.keys(sources).length <= closed.length + MAX_OPEN_SOURCES &&
     Object.entries(sources).every(([source, seq]) => isSourceId(source) && isSeq(seq)) &&
     closed.every(isSourceId);
   if (!valid) throw new RangecastError('bad_cursor', 'The cursor is not one that a broker issued.');

@@ -1,6 +1,7 @@
 import type { Change, Cursor, EventsMessage, GapReason, Id } from '../protocol/messages.js';
 import type { Context } from '../routing/context.js';
 import type { Run } from '../routing/run.js';
+import type { Positions } from '../routing/sequencer.js';
 import type { Seen, Watcher } from '../state/tracker.js';
 import type { CatchUp } from './catch-up.js';
 import type { Channel } from './channel.js';
@@ -31,6 +32,8 @@ export class Group implements Watcher {
   /** Set when the first subscription becomes active. */
   floor: number | undefined;
   private cursorFrame = -1;
+  /** Finished sources that only this group's replay has met, and when that was. */
+  private history: { positions: Positions; at: number } | undefined;
 
   constructor(
     private readonly context: Context,
@@ -45,6 +48,15 @@ export class Group implements Watcher {
 
   begin(now: number): void {
     this.floor ??= now - CLOCK_MARGIN;
+  }
+
+  get pending(): number {
+    return this.outbox.pending;
+  }
+
+  /** Keeps them in the cursor until its floor has passed them, or the next resume would read them again. */
+  remember(positions: Positions | undefined): void {
+    if (positions?.closed.length) this.history = { positions, at: this.context.clock.now() };
   }
 
   sendParcel(source: string, run: Run, parcel: Parcel): void {
@@ -97,6 +109,15 @@ export class Group implements Watcher {
     const time = Math.floor(clock.now());
     // Sources that stopped long ago leave the cursor, so the floor must have passed them by then.
     const horizon = time - timers.sourceMemory * 0.9;
-    return { v: 1, time, floor: Math.floor(Math.max(floor, horizon)), ...this.channel.sequencer.positions() };
+    const { sources, closed } = this.channel.sequencer.positions();
+    if (this.history !== undefined && this.history.at < horizon - CLOCK_MARGIN) this.history = undefined;
+    const past = this.history?.positions;
+    return {
+      v: 1,
+      time,
+      floor: Math.floor(Math.max(floor, horizon)),
+      sources: { ...past?.sources, ...sources },
+      closed: [...new Set([...(past?.closed ?? []), ...closed])],
+    };
   }
 }

@@ -1,4 +1,5 @@
 import type { Filter } from '../filter/box.js';
+import { checkPackedSize } from '../filter/packed.js';
 import { parseFilter } from '../filter/parse.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Id, ResultMessage } from '../protocol/messages.js';
@@ -32,6 +33,7 @@ export class Inquirer {
     const { clock, timers, limits } = this.context;
     const [id, stream, confinement] = this.admit(fields);
     const filter = confine(parseFilter(fields.filter), confinement);
+    checkPackedSize(filter);
     const question = parseQuestion(fields, limits.queryResults);
     this.open++;
     this.ask(id, stream, question, filter, clock.now() + timers.request);

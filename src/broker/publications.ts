@@ -3,6 +3,7 @@ import type { Position } from '../protocol/messages.js';
 import { RecentMap } from '../protocol/recent-map.js';
 import { splitBlock } from '../routing/block-bytes.js';
 import type { Router } from '../routing/router.js';
+import type { Dependency } from '../routing/run.js';
 import type { Source } from '../routing/source.js';
 
 /** Publishers remembered after their connection has gone, each on each stream. */
@@ -49,9 +50,10 @@ export class Publications {
       after?.[0] === last?.position[0] ||
       (after?.[0] === last?.after?.[0] && after?.[1] === last?.after?.[1]);
     const left = after && !known ? directory.get(after[0]) : undefined;
-    const moved = left?.stream === stream;
+    const moved = after !== undefined && !known && (left?.stream ?? stream) === stream;
     // If the broker that it left is cut off, its events here wait for that one's, and nobody else's should.
-    const lane = moved && left.stoppedAt === undefined ? left.id : (last?.lane ?? MAIN_LANE);
+    const waits = moved && left !== undefined && left.stoppedAt === undefined;
+    const lane = waits ? (sources.get(left.id)?.lane ?? left.id) : (last?.lane ?? MAIN_LANE);
     const source = sources.open(stream, lane);
     if (!source.accepting) return undefined;
     let follows = this.earlier(source, [moved ? after : undefined, last?.position]);
@@ -75,13 +77,11 @@ export class Publications {
     return receipt;
   }
 
-  private earlier(source: Source, positions: (Position | undefined)[]): Position[] | undefined {
-    const others = positions.filter(
-      (position): position is Position =>
-        position !== undefined &&
-        position[0] !== source.id &&
-        this.router.directory.get(position[0]) !== undefined,
-    );
+  private earlier(source: Source, positions: (Position | undefined)[]): Dependency[] | undefined {
+    const others = positions.flatMap((position) => {
+      const dependency = position && position[0] !== source.id && this.router.sources.dependency(position);
+      return dependency ? [dependency] : [];
+    });
     return others.length > 0 ? others : undefined;
   }
 }

@@ -1,6 +1,6 @@
 import type { Filter } from '../filter/box.js';
+import { checkPackedSize } from '../filter/packed.js';
 import type { EventBlock } from '../match/event-block.js';
-import { MatchIndex } from '../match/match-index.js';
 import { randomId } from '../protocol/clock.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Id } from '../protocol/messages.js';
@@ -14,12 +14,11 @@ import { WriteQueue } from '../state/write-queue.js';
 import { authorize, type Caller } from './caller.js';
 import { badMessage, type Fields, optionalName, optionalNumber, requireName } from './fields.js';
 import { type Publications, type Receipt, RUN_BYTES } from './publications.js';
+import { checkInside, tenantOf } from './tenant.js';
 
 /** Keyed events from one connection on their way to their owners. Past this, it is not read. */
 const KEYED_BACKLOG_BYTES = 8 * 1024 * 1024;
 const KEYS_PER_DELETION = 2000;
-
-const confinements = new WeakMap<Filter, MatchIndex>();
 
 /** One connection's `pub` and `del`. Each returns false, having done nothing, if it has to wait. */
 export class Publisher {
@@ -64,7 +63,7 @@ export class Publisher {
     if (attribute !== undefined && radius !== undefined) {
       throw badMessage('A current value is readable from every broker, so "key" cannot go with "radius".');
     }
-    const [publisher, first] = this.numbering(fields);
+    const [publisher, first] = this.numbering(fields, confinement);
     this.checkRate();
     if (confinement !== undefined) checkInside(events, confinement);
     if (events.count === 0) this.caller.answer(id);
@@ -87,7 +86,7 @@ export class Publisher {
     const confinement = authorize(this.caller, 'publish', stream);
     if (!Array.isArray(fields.keys)) throw badMessage('"keys" must be an array of strings or numbers.');
     const keys = fields.keys.map((key, i) => this.checkKey(keyText(key, i), `Entry ${i} of "keys"`));
-    const [publisher, first] = this.numbering(fields);
+    const [publisher, first] = this.numbering(fields, confinement);
     this.checkRate();
     if (!this.mayWrite) return false;
     const parts = new Array(Math.ceil(keys.length / KEYS_PER_DELETION)).fill(undefined);
@@ -100,7 +99,7 @@ export class Publisher {
     return this.backlog < KEYED_BACKLOG_BYTES && (this.context.journal?.writable ?? true);
   }
 
-  private numbering(fields: Fields): [publisher: string, first: number] {
+  private numbering(fields: Fields, confinement: Filter | undefined): [publisher: string, first: number] {
     const first = optionalNumber(
       fields,
       'first',
@@ -108,9 +107,8 @@ export class Publisher {
       'a whole number',
     );
     const { publisher } = this.caller;
-    return first === undefined || publisher === undefined
-      ? [this.anonymous, this.nextNumber]
-      : [publisher, first];
+    if (first === undefined || publisher === undefined) return [this.anonymous, this.nextNumber];
+    return [confinement === undefined ? publisher : `${publisher}~${tenantOf(confinement).tag}`, first];
   }
 
   /** A publish may overdraw the allowance, so that a batch of any size can pass. */
@@ -181,7 +179,8 @@ export class Publisher {
     allKeys: readonly string[],
     parts: readonly (EventBlock | undefined)[],
   ): void {
-    const { stream } = common;
+    const { stream, confinement } = common;
+    if (confinement !== undefined) checkPackedSize(confinement);
     const queue = this.queues.get(stream) ?? new WriteQueue(this.context, this.dispatch);
     this.open++;
     const finish = allOf<RangecastError | undefined>(parts.length, undefined, (error) => {
@@ -224,17 +223,4 @@ function keyText(key: unknown, index: number): string | undefined {
     );
   }
   return ['string', 'number', 'bigint'].includes(typeof key) ? String(key) : undefined;
-}
-
-function checkInside(events: EventBlock, confinement: Filter): void {
-  let index = confinements.get(confinement);
-  if (index === undefined) {
-    index = new MatchIndex();
-    index.add(confinement);
-    confinements.set(confinement, index);
-  }
-  const inside = new Uint8Array(events.count);
-  index.select(events, inside);
-  const row = inside.indexOf(0);
-  if (row >= 0) throw new RangecastError('forbidden', `Event ${row} is outside this token's filter.`);
 }

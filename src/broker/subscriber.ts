@@ -1,10 +1,11 @@
 import { type Margin, widen } from '../filter/algebra.js';
-import { packFilter } from '../filter/packed.js';
+import { checkPackedSize, packFilter } from '../filter/packed.js';
 import { parseFilter } from '../filter/parse.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Cursor, Id } from '../protocol/messages.js';
 import type { Context } from '../routing/context.js';
 import { type Fences, Tracker } from '../state/tracker.js';
+import { Turns } from '../state/turns.js';
 import { authorize, type Caller, confine } from './caller.js';
 import { CatchUp } from './catch-up.js';
 import type { Channels } from './channels.js';
@@ -21,13 +22,16 @@ export class Subscriber {
   /** The latest for each id. What it replaces hangs from it until it is answered. */
   private readonly subscriptions = new Map<Id, Subscription>();
   private readonly groups = new Map<string, Group>();
+  private readonly turns: Turns;
   private unanswered = 0;
 
   constructor(
     private readonly context: Context,
     private readonly channels: Channels,
     private readonly caller: Caller,
-  ) {}
+  ) {
+    this.turns = new Turns(context.clock);
+  }
 
   sub(fields: Fields): void {
     try {
@@ -91,11 +95,14 @@ export class Subscriber {
     const asked = parseFilter(fields.filter);
     const inner = confine(asked, confinement);
     const outer = margin === undefined ? inner : confine(widen(asked, margin), confinement);
+    if (track) checkPackedSize(outer);
     const previous = this.subscriptions.get(id);
     this.checkRoom(previous);
     const group = this.groupFor(fields, id, stream, from, previous);
     const kept = previous?.group === group ? previous.tracker : undefined;
-    const tracker = track ? (kept ?? new Tracker(id, group, confinement !== undefined)) : undefined;
+    const tracker = track
+      ? (kept ?? new Tracker(id, group, this.turns, confinement !== undefined))
+      : undefined;
     const subscription = new Subscription(id, group, outer, tracker, { previous, later: [] });
     // A replay's lanes know what is owed, so its subscriptions set no limit of their own.
     if (!track && group.catchUp !== undefined && !group.catchUp.complete)

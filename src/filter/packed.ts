@@ -1,7 +1,8 @@
 /** A compiled filter as plain data, for brokers to pass among themselves. */
 
-import type { Box, Filter, NotEqual, OneOf, Term } from './box.js';
+import type { Box, Filter, NotEqual, OneOf, Scalar, Term } from './box.js';
 import { Fence } from './fence.js';
+import { tooLarge } from './refusal.js';
 import { Point, Polygon, type Vertex } from './shapes.js';
 
 interface PackedFence {
@@ -14,6 +15,41 @@ interface PackedFence {
 }
 
 export type PackedFilter = readonly (Omit<Box, 'terms'> & { terms: (OneOf | NotEqual | PackedFence)[] })[];
+
+/** The most that a filter which travels between brokers may take there. */
+export const MAX_PACKED_BYTES = 8 * 1024 * 1024;
+const NUMBER_BYTES = 9;
+/** What an axis, a term or a box takes beside its names and values. */
+const PART_BYTES = 48;
+
+/**
+ * An upper bound of the size of a packed filter in CBOR. Its boxes may share terms, and packed they do not.
+ * @throws RangecastError `too_large` past `MAX_PACKED_BYTES`.
+ */
+export function checkPackedSize(filter: Filter): number {
+  let bytes = 0;
+  for (const { axes, terms } of filter) {
+    bytes += PART_BYTES;
+    for (const { attribute } of axes) bytes += PART_BYTES + sizeOfValue(attribute);
+    for (const term of terms) bytes += PART_BYTES + sizeOfTerm(term);
+    if (bytes > MAX_PACKED_BYTES)
+      throw tooLarge('bytes once its alternatives are multiplied out', MAX_PACKED_BYTES);
+  }
+  return bytes;
+}
+
+function sizeOfValue(value: Scalar): number {
+  return NUMBER_BYTES + (typeof value === 'string' ? 3 * value.length : 0);
+}
+
+function sizeOfTerm(term: Term): number {
+  if (term.kind === 'ne') return sizeOfValue(term.attribute) + sizeOfValue(term.value);
+  if (term.kind === 'in')
+    return term.values.reduce<number>((sum, value) => sum + sizeOfValue(value), sizeOfValue(term.attribute));
+  const { lon, lat, rings = [] } = packFence(term as Fence);
+  const vertices = rings.reduce((sum, ring) => sum + ring.length + 1, 1);
+  return sizeOfValue(lon) + sizeOfValue(lat) + vertices * (2 * NUMBER_BYTES + 1);
+}
 
 export function packFilter(filter: Filter): PackedFilter {
   return filter.map(({ axes, bounds, terms }) => ({

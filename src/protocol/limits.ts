@@ -32,6 +32,8 @@ export const DEFAULT_LIMITS = {
   queryResults: 100_000,
   /** Keys in view of one tracking subscription. */
   trackedKeys: 250_000,
+  /** Keys in view of all of a broker's tracking subscriptions together. */
+  allTrackedKeys: 5_000_000,
   /** Queries that one connection may have open. */
   openQueries: 1024,
   /** Boxes in the summary that a broker reports for one tree. */

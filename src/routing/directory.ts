@@ -72,6 +72,12 @@ export class Directory {
     return this.records.get(id);
   }
 
+  /** A source that a client has named. One of another stream is none of its business. */
+  find(id: string, stream: string): SourceRecord | undefined {
+    const record = this.records.get(id);
+    return record?.stream === stream || record?.stream === EVERY_STREAM ? record : undefined;
+  }
+
   of(stream: string): SourceRecord[] {
     return [...(this.byStream.get(stream) ?? []), ...(this.byStream.get(EVERY_STREAM) ?? [])];
   }

@@ -1,9 +1,9 @@
-import type { GapReason, Position } from '../protocol/messages.js';
+import type { GapReason } from '../protocol/messages.js';
 import type { Context } from './context.js';
 import { HEARSAY_SLACK } from './directory.js';
 import type { Page } from './replay.js';
 import type { Router } from './router.js';
-import { type Batch, type Run, reaches } from './run.js';
+import { type Batch, type Dependency, type Run, reaches } from './run.js';
 import { endOf, type SourceRecord } from './source-record.js';
 
 /** Batches held behind a hole. Past this they are let go, and fetched again when their turn comes. */
@@ -32,8 +32,10 @@ export interface LaneHost {
   readonly router: Router;
   readonly stream: string;
   readonly sink: Sink;
+  /** It serves one resuming group, so a long wait in it holds up nobody else. */
+  readonly patient: boolean;
   /** Whether another source has been dealt with up to a position. If not, `waiter` is pumped when it may have. */
-  hasPassed(position: Position, waiter: Lane): boolean;
+  hasPassed(dependency: Dependency, waiter: Lane, waitingSince: number): boolean;
   advanced(): void;
 }
 
@@ -43,6 +45,8 @@ export class Lane {
   closedAt: number | undefined;
   /** The highest sequence number known to exist. */
   private target: number;
+  /** What the source last gave as its highest number, and when it was asked. */
+  private confirmed = { head: 0, at: Number.NEGATIVE_INFINITY };
   /** From the tree, and from replay. Each list ascends. */
   private held: Batch[] = [];
   private fetched: Batch[] = [];
@@ -76,7 +80,7 @@ export class Lane {
   }
 
   private get record(): SourceRecord | undefined {
-    return this.host.router.directory.get(this.source);
+    return this.host.router.directory.find(this.source, this.host.stream);
   }
 
   private get since(): number {
@@ -99,6 +103,12 @@ export class Lane {
       this.heldBytes = 0;
     }
     this.pump();
+  }
+
+  /** Whether all is dealt with up to `seq`, or up to what existed at `time`: a publisher may name any number. */
+  hasPassed(seq: number, time: number): boolean {
+    const { cursor, confirmed } = this;
+    return cursor >= seq || this.closedAt !== undefined || (confirmed.at >= time && cursor >= confirmed.head);
   }
 
   /** Events up to `seq` exist, and should be fetched if the tree has not brought them. */
@@ -162,12 +172,14 @@ export class Lane {
   }
 
   /** A publisher's or a key's earlier events, on other sources, go first. */
-  private mayFollow(run: Run, after: readonly Position[]): boolean {
+  private mayFollow(run: Run, after: readonly Dependency[]): boolean {
     const { clock, timers } = this.host.context;
-    if (after.filter((position) => !this.host.hasPassed(position, this)).length > 0) {
-      this.blockedAt ??= clock.now();
+    const blockedAt = this.blockedAt ?? clock.now();
+    if (after.filter((dependency) => !this.host.hasPassed(dependency, this, blockedAt)).length > 0) {
+      this.blockedAt = blockedAt;
       // All of an owner's keys share a source, so they cannot wait out an outage as one publisher can.
-      if (run.keyed === undefined || clock.now() - this.blockedAt < timers.keyOrder) return false;
+      if (run.keyed === undefined || this.host.patient || clock.now() - blockedAt < timers.keyOrder)
+        return false;
       this.host.sink.gap('source_unreachable', clock.now());
     }
     this.blockedAt = undefined;
@@ -180,7 +192,10 @@ export class Lane {
     const { source, cursor: after, since, failures, deadline } = this;
     const upTo = Math.max(after, this.held[0]?.from ?? this.target);
     if (this.held.length > 0 ? upTo === after : upTo === after && router.isFlowing(source)) return;
-    if (since === Number.POSITIVE_INFINITY || context.clock.now() < this.retryAt) return;
+    const now = context.clock.now();
+    if (since === Number.POSITIVE_INFINITY || now < this.retryAt) return;
+    // There is nobody to ask about an unknown source until news of it comes, or the time for that is over.
+    if (this.record === undefined && context.journal === undefined && now < deadline) return;
     this.fetching = true;
     const wanted = upTo > after ? sink.wanted() : undefined;
     router.replay.fetch({ stream, source, after, upTo, since, wanted, failures, deadline }, (page) => {
@@ -189,8 +204,16 @@ export class Lane {
       const idle = page === undefined || (page.batches.length === 0 && page.head <= this.target);
       this.retryAt = idle ? context.clock.now() + context.timers.repair : 0;
       if (page !== undefined) this.accept(page, after);
+      if (page?.exact) this.confirm(page.head, upTo, now);
       this.pump();
     });
+  }
+
+  private confirm(head: number, asked: number, at: number): void {
+    this.confirmed = { head, at };
+    if (head >= asked) return;
+    if (this.target === asked) this.target = Math.max(head, this.cursor);
+    this.host.advanced();
   }
 
   private accept({ batches, head, loss, final }: Page, after: number): void {

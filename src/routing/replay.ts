@@ -37,6 +37,8 @@ export interface Page {
   readonly batches: Batch[];
   /** The highest sequence number known to exist. */
   readonly head: number;
+  /** The source itself has answered, so there is nothing beyond `head`. */
+  readonly exact?: boolean;
   /** Events before the batches are lost. None of them was published after `until`. */
   readonly loss?: { reason: GapReason; until: number };
   /** Nothing more will come from this source. */
@@ -53,7 +55,7 @@ export class Replay {
 
   /** Calls back with nothing when it is worth trying again. Never calls back before it returns. */
   fetch(fetch: Fetch, done: (page: Page | undefined) => void): void {
-    const record = this.directory.get(fetch.source);
+    const record = this.directory.find(fetch.source, fetch.stream);
     const crashed = record?.stoppedAt !== undefined && record.last === undefined;
     if (record === undefined || crashed) {
       this.context.clock.soon(() => this.without(fetch, record, crashed, done));
@@ -136,8 +138,8 @@ export class Replay {
     this.context.counters.replayed += countEvents(batches);
     const until = (dropped?.time ?? Number.NEGATIVE_INFINITY) + record.skew;
     return dropped && until >= fetch.since
-      ? { batches, head, loss: { reason: 'log_expired', until } }
-      : { batches, head };
+      ? { batches, head, exact: true, loss: { reason: 'log_expired', until } }
+      : { batches, head, exact: true };
   }
 
   /** The source did not answer. `gone` says that it never will. */

@@ -20,6 +20,12 @@ export interface Keyed {
   readonly previous: EventBlock | undefined;
 }
 
+/**
+ * A position that must be delivered first. A faint one is so old that only a reader of the journal can be
+ * owed it, so a broker that does not know its source need not wait.
+ */
+export type Dependency = readonly [source: string, seq: number, faint?: true];
+
 /** Events from one publisher, as a source takes them. */
 export interface Draft {
   readonly events: EventBlock;
@@ -28,7 +34,7 @@ export interface Draft {
   readonly first: number;
   readonly radius: number | undefined;
   /** Events of other sources that must be delivered before these. */
-  readonly after: readonly Position[] | undefined;
+  readonly after: readonly Dependency[] | undefined;
   readonly keyed: Keyed | undefined;
 }
 
@@ -67,7 +73,7 @@ type PackedRun = [
   events: PackedBlock,
   at: Uint8Array | undefined,
   radius: number | undefined,
-  after: readonly Position[] | undefined,
+  after: readonly Dependency[] | undefined,
   keyed: PackedKeyed | undefined,
 ];
 

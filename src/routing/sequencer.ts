@@ -1,8 +1,10 @@
-import type { Cursor, Position } from '../protocol/messages.js';
+import type { Cursor } from '../protocol/messages.js';
 import { type Context, coalesced } from './context.js';
 import { Lane, type LaneHost, type Sink } from './lane.js';
 import type { Router } from './router.js';
-import type { Batch } from './run.js';
+import type { Batch, Dependency } from './run.js';
+
+export type Positions = Pick<Cursor, 'sources' | 'closed'>;
 
 /**
  * One ordered view of a stream: a lane for each source. A broker's subscribers share one that starts
@@ -44,6 +46,12 @@ export class Sequencer implements LaneHost {
     this.lane(source).pump();
   }
 
+  /** Adds sources that the directory may not know. All are in place before any event can wait for one. */
+  include(sources: readonly string[]): void {
+    for (const source of sources) this.lane(source);
+    this.pump();
+  }
+
   /** Retries, polls silent sources, and forgets those that no cursor needs to list any more. */
   pump(): void {
     const { clock, timers } = this.context;
@@ -56,9 +64,14 @@ export class Sequencer implements LaneHost {
     }
   }
 
-  hasPassed([source, seq]: Position, waiter: Lane): boolean {
+  get patient(): boolean {
+    return this.from !== undefined;
+  }
+
+  hasPassed([source, seq, faint]: Dependency, waiter: Lane, waitingSince: number): boolean {
+    if (faint && !this.lanes.has(source)) return true;
     const lane = this.lane(source);
-    if (lane.cursor >= seq || lane.closedAt !== undefined || lane === waiter) return true;
+    if (lane === waiter || lane.hasPassed(seq, waitingSince)) return true;
     lane.expect(seq);
     this.waiters.add(waiter);
     return false;
@@ -69,10 +82,11 @@ export class Sequencer implements LaneHost {
   }
 
   /** The lanes' part of a cursor. A lane that has seen nothing is left to the cursor's floor. */
-  positions(): Pick<Cursor, 'sources' | 'closed'> {
+  positions(except?: Sequencer): Positions {
     const sources: Record<string, number> = {};
     const closed: string[] = [];
     for (const [source, lane] of this.lanes) {
+      if (except?.lanes.has(source)) continue;
       if (lane.cursor > 0) sources[source] = lane.cursor;
       if (lane.closedAt !== undefined) closed.push(source);
     }
@@ -80,21 +94,19 @@ export class Sequencer implements LaneHost {
   }
 
   /**
-   * Takes over from a sequencer that stands exactly where this one does, if it does. Batches held
-   * here may predate the other's subscriptions, so nothing may be held.
+   * Whether another sequencer stands exactly where this one does, so that this one can take over. Batches
+   * held here may predate the other's subscriptions, so nothing may be held.
    */
-  absorb(other: Sequencer): boolean {
+  isLevelWith(other: Sequencer): boolean {
     for (const source of new Set([...this.lanes.keys(), ...other.lanes.keys()])) {
-      const theirs = other.lane(source);
       const ours = this.lanes.get(source);
+      const forgotten = ours?.closedAt !== undefined && this.router.directory.get(source) === undefined;
+      if (forgotten && !other.lanes.has(source)) continue;
+      const theirs = other.lane(source);
       const closed = theirs.closedAt !== undefined;
       if (!theirs.idle) return false;
       if (ours === undefined ? !closed : !ours.idle || closed !== (ours.closedAt !== undefined)) return false;
       if (!closed && ours?.cursor !== theirs.cursor) return false;
-    }
-    // Sources known only from the journal stay listed, or the next resume would read them again.
-    for (const [source, { cursor }] of other.lanes) {
-      if (!this.lanes.has(source)) this.open(source, cursor).closedAt = this.context.clock.now();
     }
     return true;
   }

@@ -19,6 +19,7 @@ export class Source {
   constructor(
     private readonly context: Context,
     readonly tree: Tree,
+    readonly lane: string,
     private readonly absentees: Absentees,
   ) {
     this.log = new ReplayLog(context.limits.logBytes / 16);

@@ -5,8 +5,13 @@ import type { Absentees } from './absentees.js';
 import type { Context } from './context.js';
 import { type Directory, MAX_SOURCES } from './directory.js';
 import type { Forest } from './forest.js';
-import type { Draft } from './run.js';
+import type { Dependency, Draft } from './run.js';
 import { Source } from './source.js';
+import { isSourceId } from './source-record.js';
+
+/** Sources of one stream on one broker. Past this, publishers that have moved here share one. */
+const MAX_LANES = 16;
+const SPARE_LANE = '(spare)';
 
 /** The sources that this broker runs, and the memory that their logs share. */
 export class Sources {
@@ -43,12 +48,13 @@ export class Sources {
 
   /**
    * The open source for a stream, begun if need be. Events that may have to wait for another
-   * source's go in a `lane` of their own, so that they hold up nobody else's.
+   * source's go in a `lane` named by that source's id, so that they hold up nobody else's.
    */
   open(stream: string, lane: string): Source {
     const lanes = this.byStream.get(stream) ?? new Map<string, Source>();
     const open = lanes.get(lane);
     if (open !== undefined) return open;
+    if (lanes.size >= MAX_LANES && isSourceId(lane)) return this.open(stream, SPARE_LANE);
     const { clock, random, mesh, limits } = this.context;
     if (lanes.size === 0 && this.byStream.size >= limits.streams) {
       throw new RangecastError(
@@ -69,10 +75,16 @@ export class Sources {
       stoppedAt: undefined,
       last: undefined,
     });
-    const source = new Source(this.context, tree, this.absentees);
+    const source = new Source(this.context, tree, lane, this.absentees);
     this.byId.set(source.id, source);
     this.byStream.set(stream, lanes.set(lane, source));
     return source;
+  }
+
+  /** What makes new events follow an earlier one, if anyone can still be owed that. */
+  dependency([source, seq]: Position, recent = true): Dependency | undefined {
+    if (recent && this.directory.get(source) !== undefined) return [source, seq];
+    return this.context.journal !== undefined && isSourceId(source) ? [source, seq, true] : undefined;
   }
 
   /** Appends to a source, and keeps the logs within their budget by cutting the longest. */
@@ -114,7 +126,7 @@ export class Sources {
     source.beat(true);
     this.directory.stop(record, position);
     const lanes = this.byStream.get(record.stream);
-    for (const [lane, open] of lanes ?? []) if (open === source) lanes?.delete(lane);
+    lanes?.delete(source.lane);
     if (lanes?.size === 0) this.byStream.delete(record.stream);
   }
 }

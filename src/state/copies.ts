@@ -1,9 +1,14 @@
 import type { JournalValue } from '../routing/journal.js';
 import { internalCbor } from '../routing/run.js';
-import type { Item, Value } from './store.js';
+import type { Item, Value, Writers } from './store.js';
 
 /** Values are stored in the journal, so a change of layout needs a new number and a reader for the old. */
 const VALUE_FORMAT = 1;
+
+/** Characters in one message of copies. */
+const CHUNK_SIZE = 512 * 1024;
+/** What a copy takes beside its stream, key and text, with room for the names of its writers. */
+const COPY_OVERHEAD = 128;
 
 /** An item on a link or in the journal. */
 export type Copy = [
@@ -16,6 +21,7 @@ export type Copy = [
   number: number,
   source: string,
   seq: number,
+  earlier: Writers | undefined,
 ];
 
 export interface CopyRequest {
@@ -25,20 +31,47 @@ export interface CopyRequest {
   leased: boolean;
 }
 
-export function copyOf({ table, key, text, version, expires, publisher, number, source, seq }: Item): Copy {
-  return [table.stream, key, text, version, expires, publisher, number, source, seq];
+function copyOf({ table, key, text, version, expires, publisher, number, source, seq, earlier }: Item): Copy {
+  return [table.stream, key, text, version, expires, publisher, number, source, seq, earlier];
 }
 
-export function valueIn([stream, key, text, version, expires, publisher, number, source, seq]: Copy): Value {
+/** Copies of the items as they are when each chunk is asked for, in chunks that fit a message. */
+export function* chunksOf(items: Iterable<Item>): Generator<Copy[]> {
+  let copies: Copy[] = [];
+  let size = 0;
+  for (const item of items) {
+    copies.push(copyOf(item));
+    size += COPY_OVERHEAD + item.table.stream.length + item.key.length + (item.text?.length ?? 0);
+    if (size < CHUNK_SIZE) continue;
+    yield copies;
+    copies = [];
+    size = 0;
+  }
+  if (copies.length > 0) yield copies;
+}
+
+export function valueIn([
+  stream,
+  key,
+  text,
+  version,
+  expires,
+  publisher,
+  number,
+  source,
+  seq,
+  earlier,
+]: Copy): Value {
   const valid =
     typeof stream === 'string' &&
     typeof key === 'string' &&
     (text === undefined || typeof text === 'string') &&
     typeof publisher === 'string' &&
     typeof source === 'string' &&
-    Number.isFinite(version + expires + number + seq);
+    Number.isFinite(version + expires + number + seq) &&
+    (earlier === undefined || Array.isArray(earlier));
   if (!valid) throw new Error('malformed copy of a value');
-  return { text, version, expires, publisher, number, source, seq };
+  return { text, version, expires, publisher, number, source, seq, earlier };
 }
 
 export function toJournal(item: Item): JournalValue {

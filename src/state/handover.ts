@@ -2,16 +2,14 @@ import { nextHop } from '../overlay/greedy.js';
 import type { Peer } from '../overlay/peer.js';
 import type { Context } from '../routing/context.js';
 import { NeighborSync } from '../routing/neighbor-sync.js';
-import { type Copy, type CopyRequest, copyOf, valueIn } from './copies.js';
+import { type Copy, type CopyRequest, chunksOf, valueIn } from './copies.js';
 import { allOf, listFor } from './fan-out.js';
 import { isBucket, type Placement, pointOf } from './placement.js';
-import type { Store } from './store.js';
+import type { Item, Store } from './store.js';
 
 const OFFER_PERIOD = 5000;
 /** A copy that no owner has counted on for this long is handed on and dropped. */
 const LEASE = 3 * OFFER_PERIOD;
-/** Text in one message of a hand-over. */
-const CHUNK_BYTES = 512 * 1024;
 /** A new neighbour's whole share may have to cross the link in this time. */
 const PULL_TIMEOUT = 60_000;
 const PULL_AGAIN = 20;
@@ -109,7 +107,7 @@ export class Handover {
     const request: OfferRequest = { t: 'offer', digests, leased };
     mesh.call<number[]>(peer, request, timers.query, (outcome) => {
       if ('answer' in outcome && Array.isArray(outcome.answer))
-        this.push(peer, this.chunks(outcome.answer), leased, done);
+        this.push(peer, chunksOf(this.itemsIn(outcome.answer)), leased, done);
       else done(false);
     });
   }
@@ -128,20 +126,8 @@ export class Handover {
     });
   }
 
-  private *chunks(ids: readonly number[]): Generator<Copy[]> {
-    let copies: Copy[] = [];
-    let bytes = 0;
-    for (const id of ids) {
-      for (const item of this.store.buckets.get(id)?.items ?? []) {
-        copies.push(copyOf(item));
-        bytes += item.key.length + (item.text?.length ?? 0) + 64;
-        if (bytes < CHUNK_BYTES) continue;
-        yield copies;
-        copies = [];
-        bytes = 0;
-      }
-    }
-    if (copies.length > 0) yield copies;
+  private *itemsIn(ids: readonly number[]): Generator<Item> {
+    for (const id of ids) yield* this.store.buckets.get(id)?.items ?? [];
   }
 
   private compare({ digests, leased }: OfferRequest): number[] {

@@ -5,15 +5,15 @@ import { RangecastError } from '../protocol/errors.js';
 import { extentOf, pickRows } from '../routing/block-bytes.js';
 import type { Context } from '../routing/context.js';
 import type { Router } from '../routing/router.js';
-import type { Keyed } from '../routing/run.js';
+import type { Dependency, Keyed } from '../routing/run.js';
 import type { Source } from '../routing/source.js';
-import { type Copy, type CopyRequest, copyOf, toJournal } from './copies.js';
+import { type CopyRequest, chunksOf, toJournal } from './copies.js';
 import { allOf, listFor } from './fan-out.js';
 import type { Placement } from './placement.js';
 import { costOf, type Item, type Store } from './store.js';
 import { stampOf, type Write, type WriteOutcome } from './write.js';
 
-const KEYED_LANE = 'keyed';
+const KEYED_LANE = '(keyed)';
 /** Old values can be far larger than the write that displaces them, so they too end a run. */
 const RUN_BYTES = 512 * 1024;
 /** Items looked at for expiry in one round of the repair loop. */
@@ -131,25 +131,23 @@ export class Owner {
     const recent = (now - 2 * timers.replayWindow) * 1000;
     const expires = events === undefined ? now + timers.tombstone : write.ttl && now + write.ttl;
     const { id } = source;
-    const after = new Map<string, number>();
+    const after = new Map<string, Dependency>();
     const rows: number[] = [];
     const versions: number[] = [];
     const displaced: string[] = [];
     let seq = source.tree.position;
     let displacedBytes = 0;
-    for (let row = items.length; row < keys.length && displacedBytes < RUN_BYTES; row++) {
+    let keyBytes = 0;
+    for (let row = items.length; row < keys.length && displacedBytes + keyBytes < RUN_BYTES; row++) {
       const item = table.items.get(keys[row]) ?? store.create(table, keys[row]);
       items.push(item);
-      if (publisher !== '') {
-        if (item.publisher === publisher && item.number >= numbers[row]) continue;
-        item.publisher = publisher;
-        item.number = numbers[row];
-      }
+      if (publisher !== '' && !item.admit(publisher, numbers[row])) continue;
       const { text, version } = item;
       store.set(item, events?.text(row), Math.max(stamp, version + 1), expires);
       if (events === undefined && text === undefined) continue;
-      if (item.source !== id && version > recent && router.directory.get(item.source)) {
-        after.set(item.source, Math.max(item.seq, after.get(item.source) ?? 0));
+      if (item.source !== id) {
+        const before = router.sources.dependency([item.source, item.seq], version > recent);
+        if (before !== undefined) after.set(item.source, later(before, after.get(item.source)));
       }
       item.source = id;
       item.seq = ++seq;
@@ -157,6 +155,7 @@ export class Owner {
       versions.push(item.version);
       displaced.push(text ?? '{}');
       displacedBytes += text?.length ?? 0;
+      keyBytes += item.key.length;
     }
     if (rows.length === 0) return;
     const whole = rows.length === keys.length;
@@ -169,7 +168,7 @@ export class Owner {
       previous: events && old,
     };
     const block = events === undefined ? (old as EventBlock) : whole ? events : pickRows(events, rows);
-    const follows = after.size > 0 ? [...after] : undefined;
+    const follows = after.size > 0 ? [...after.values()] : undefined;
     router.sources.append(source, {
       events: block,
       publisher,
@@ -183,21 +182,29 @@ export class Owner {
   private secure(changed: Item[][], sources: readonly Source[], done: (outcome: WriteOutcome) => void): void {
     const { mesh, journal, timers } = this.context;
     const placement = this.placement();
-    const copies = new Map<Peer, Copy[]>();
-    for (const item of placement.neighbors.length > 0 ? changed.flat() : []) {
-      const copy = copyOf(item);
-      for (const replica of placement.of(item.bucket).replicas) listFor(copies, replica).push(copy);
-    }
-    const finish = allOf<WriteOutcome>(copies.size + (journal ? 1 : 0), 'done', done);
-    for (const [peer, list] of copies) {
-      const request: CopyRequest = { t: 'copy', copies: list, leased: true };
+    const items = placement.neighbors.length > 0 || journal ? new Set(changed.flat()) : [];
+    const shares = new Map<Peer, Item[]>();
+    for (const item of items)
+      for (const replica of placement.of(item.bucket).replicas) listFor(shares, replica).push(item);
+    const messages = [...shares].flatMap(([peer, share]) =>
+      [...chunksOf(share)].map((copies) => ({ peer, copies })),
+    );
+    const finish = allOf<WriteOutcome>(messages.length + (journal ? 1 : 0), 'done', done);
+    for (const { peer, copies } of messages) {
+      const request: CopyRequest = { t: 'copy', copies, leased: true };
       mesh.call(peer, request, timers.query, (outcome) => finish('answer' in outcome ? 'done' : 'retry'));
     }
     if (journal === undefined) return;
-    const values = [...new Set(changed.flat())].map(toJournal);
+    const values = [...items].map(toJournal);
     Promise.all([journal.storeValues(values), ...sources.map((source) => source.stored)]).then(
       () => finish('done'),
       () => finish('retry'),
     );
   }
+}
+
+/** One dependency that covers two on the same source. It is faint only if both are. */
+function later(a: Dependency, b = a): Dependency {
+  const seq = Math.max(a[1], b[1]);
+  return a[2] && b[2] ? [a[0], seq, true] : [a[0], seq];
 }

@@ -13,6 +13,10 @@ import type { Tracking } from './tracking.js';
 /** Changes kept for one snapshot while its query is out. Past this, the view is checked again later. */
 const MAX_OVERLAY_BYTES = 64 * 1024 * 1024;
 const UNSETTLED_RETRY = 100;
+/** How often a snapshot looks whether its connection has room for it. */
+const ROOM_POLL = 10;
+/** What a change takes in a message beside its key and text. */
+const CHANGE_OVERHEAD = 24;
 /** A view in doubt is checked after the first delay, then less and less often until it is right. */
 const FIRST_RECHECK = 500;
 const LAST_RECHECK = 4000;
@@ -39,7 +43,9 @@ interface Snapshot {
  */
 export class Snapshots {
   private readonly overlays = new Set<Overlay>();
-  private doubtful = new Set<Tracker>();
+  private readonly doubtful = new Set<Tracker>();
+  /** Every view is to join `doubtful`. */
+  private allInDoubt = false;
   private recheckAt = 0;
   private delay = FIRST_RECHECK;
   private rechecking = 0;
@@ -60,13 +66,15 @@ export class Snapshots {
 
   /** Every view may have missed a change. */
   doubtAll(): void {
-    if (this.doubtful.size === 0 || this.delay > FIRST_RECHECK)
+    if ((this.doubtful.size === 0 && !this.allInDoubt) || this.delay > FIRST_RECHECK)
       this.recheckAt = this.context.clock.now() + FIRST_RECHECK;
     this.delay = FIRST_RECHECK;
-    if (this.doubtful.size < this.tracking.trackers.size) this.doubtful = new Set(this.tracking.trackers);
+    this.allInDoubt = true;
   }
 
   repair(): void {
+    if (this.allInDoubt) for (const tracker of this.tracking.trackers) this.doubtful.add(tracker);
+    this.allInDoubt = false;
     for (const tracker of this.doubtful) {
       if (this.rechecking >= PARALLEL_RECHECKS || this.context.clock.now() < this.recheckAt) return;
       this.doubtful.delete(tracker);
@@ -88,18 +96,20 @@ export class Snapshots {
     done: (outcome?: RangecastError | 'superseded') => void,
   ): void {
     const { clock, timers } = this.context;
-    const { jobs } = tracker;
+    const { jobs, turns } = tracker;
     const end = (outcome?: RangecastError | 'superseded'): void => {
       done(outcome);
+      turns.release();
       jobs.shift();
       if (jobs.length > 0) clock.soon(jobs[0].run);
     };
-    const run = (): void => {
+    const start = (): void => {
       const target = fences ?? tracker.fences;
       if (tracker.closed || target === undefined || jobs.some((job, i) => i > 0 && job.replaces))
         end('superseded');
       else this.attempt(tracker, target, fences ? clock.now() + timers.activation : 0, end);
     };
+    const run = (): void => turns.take(start);
     if (jobs.push({ replaces: fences !== undefined, run }) === 1) run();
   }
 
@@ -109,14 +119,25 @@ export class Snapshots {
     deadline: number,
     done: (error?: RangecastError) => void,
   ): void {
-    const { clock } = this.context;
+    const { clock, limits } = this.context;
     const overlay: Overlay = { runs: [], bytes: 0 };
     const snapshot: Snapshot = { values: new Map(), bytes: 0, unsettled: false, partial: false };
     this.overlays.add(overlay);
-    this.collect(fences.outer, undefined, snapshot, (error) => {
+    const conclude = (error?: RangecastError): void => {
+      const crowded =
+        tracker.watcher.pending > 0 && tracker.watcher.pending + snapshot.bytes > limits.pendingBytes / 2;
+      const waiting = crowded && error === undefined && !tracker.closed;
+      if (waiting && deadline > 0) {
+        clock.after(ROOM_POLL, conclude);
+        return;
+      }
       this.overlays.delete(overlay);
       if (error !== undefined || tracker.closed) done(error);
-      else if (snapshot.unsettled && clock.now() < deadline) {
+      else if (waiting) {
+        // A recheck gives way, since the turns for those are shared with other connections.
+        this.recheckLater(tracker);
+        done();
+      } else if (snapshot.unsettled && clock.now() < deadline) {
         clock.after(UNSETTLED_RETRY, () => this.attempt(tracker, fences, deadline, done));
       } else {
         const partial = snapshot.partial || overlay.bytes > MAX_OVERLAY_BYTES;
@@ -129,7 +150,8 @@ export class Snapshots {
         if (partial) this.recheckLater(tracker);
         done();
       }
-    });
+    };
+    this.collect(tracker, fences.outer, undefined, snapshot, conclude);
   }
 
   private recheckLater(tracker: Tracker): void {
@@ -141,6 +163,7 @@ export class Snapshots {
   }
 
   private collect(
+    tracker: Tracker,
     filter: Filter,
     after: string | undefined,
     snapshot: Snapshot,
@@ -153,21 +176,22 @@ export class Snapshots {
       snapshot.partial ||= partial;
       for (const row of share.rows) {
         snapshot.values.set(row.key, row);
-        snapshot.bytes += row.text.length;
+        snapshot.bytes += row.key.length + row.text.length + CHANGE_OVERHEAD;
       }
       const { next } = finish(question, share);
       // The snapshot is sent at once, so it must fit in what a connection may have waiting.
       const maxBytes = limits.pendingBytes / 2;
-      if (snapshot.values.size > limits.trackedKeys || snapshot.bytes > maxBytes) {
-        const limit = `${limits.trackedKeys} keys or ${maxBytes} bytes`;
+      const maxKeys = this.tracking.roomFor(tracker);
+      if (snapshot.values.size > maxKeys || snapshot.bytes > maxBytes) {
+        const limit = `${maxKeys} keys or ${maxBytes} bytes`;
         done(
           new RangecastError(
             'too_many',
-            `The filter holds more than a view's limit of ${limit}. Narrow it, or page through a query.`,
+            `The filter holds more than a view's limit of ${limit} (trackedKeys, allTrackedKeys, pendingBytes). Narrow it, or page through a query.`,
           ),
         );
       } else if (next === undefined) done();
-      else this.collect(filter, next, snapshot, done);
+      else this.collect(tracker, filter, next, snapshot, done);
     });
   }
 }

@@ -6,6 +6,12 @@ import { BUCKETS, bucketOf, hashKey } from './placement.js';
 /** Roughly what an item costs beside its key and text, in bytes. */
 const ITEM_OVERHEAD = 240;
 
+/** Publishers remembered for each key, beside the last. */
+const EARLIER_WRITERS = 8;
+
+/** A publisher's name, then the number of its last write, for each of several. The latest is first. */
+export type Writers = readonly (string | number)[];
+
 /** One state of a key, as brokers exchange and store it. */
 export interface Value {
   /** The event's JSON. Absent for a tombstone. */
@@ -17,6 +23,8 @@ export interface Value {
   /** The id of the last write, so that sending it again does no harm. */
   publisher: string;
   number: number;
+  /** The same for other publishers, whose repeats must not undo what came after them. */
+  earlier: Writers | undefined;
   /** Where the last change was published, so that a new owner's changes can follow it. */
   source: string;
   seq: number;
@@ -28,6 +36,7 @@ export class Item implements Value {
   expires = 0;
   publisher = '';
   number = 0;
+  earlier: Writers | undefined = undefined;
   source = '';
   seq = 0;
   /** Belongs to the value index. */
@@ -41,6 +50,22 @@ export class Item implements Value {
 
   get bucket(): number {
     return bucketOf(this.hash);
+  }
+
+  /** Notes a write's id. False if that write, or a later one of its publisher, has been applied. */
+  admit(publisher: string, number: number): boolean {
+    if (publisher === this.publisher) {
+      if (number <= this.number) return false;
+    } else if (this.publisher !== '') {
+      const earlier = this.earlier ?? [];
+      const at = earlier.indexOf(publisher);
+      if (at >= 0 && number <= (earlier[at + 1] as number)) return false;
+      const others = at < 0 ? earlier : earlier.toSpliced(at, 2);
+      this.earlier = [this.publisher, this.number, ...others].slice(0, 2 * EARLIER_WRITERS);
+    }
+    this.publisher = publisher;
+    this.number = number;
+    return true;
   }
 }
 
@@ -148,6 +173,7 @@ export class Store {
     );
     item.publisher = value.publisher;
     item.number = value.number;
+    item.earlier = value.earlier;
     item.source = value.source;
     item.seq = value.seq;
     return item;

@@ -2,6 +2,8 @@ import type { Filter } from '../filter/box.js';
 import { matches } from '../filter/evaluate.js';
 import type { Change, Id } from '../protocol/messages.js';
 
+import type { Turns } from './turns.js';
+
 /** A key's value as a view has it. Trackers that saw the same change share one. */
 export interface Seen {
   readonly text: string;
@@ -16,6 +18,8 @@ export interface Fences {
 
 /** The connection that a tracker reports to. */
 export interface Watcher {
+  /** Bytes on their way to the client. */
+  readonly pending: number;
   change(id: Id, change: Change, key: string, seen: Seen): void;
   /** The view may be out of line. */
   doubt(id: Id, reason: 'source_unreachable' | 'view_full'): void;
@@ -40,6 +44,7 @@ export class Tracker {
   constructor(
     readonly id: Id,
     readonly watcher: Watcher,
+    readonly turns: Turns,
     readonly confined: boolean,
   ) {}
 }

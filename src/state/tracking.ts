@@ -14,7 +14,17 @@ export class Tracking {
   /** The trackers that have each key in view. Only they hear of its exit. */
   private readonly holders = new Map<string, Tracker[]>();
 
-  constructor(private readonly context: Context) {}
+  /** @param tracked Counts the keys in all of the broker's views. */
+  constructor(
+    private readonly context: Context,
+    private readonly tracked: { keys: number },
+  ) {}
+
+  /** The most keys that a view may have now. */
+  roomFor({ view }: Tracker): number {
+    const { trackedKeys, allTrackedKeys } = this.context.limits;
+    return Math.min(trackedKeys, view.size + allTrackedKeys - this.tracked.keys);
+  }
 
   remove(tracker: Tracker): void {
     tracker.closed = true;
@@ -88,7 +98,8 @@ export class Tracking {
   }
 
   private enter(tracker: Tracker, key: string, seen: Seen): void {
-    if (tracker.view.size < this.context.limits.trackedKeys) {
+    if (tracker.view.size < this.roomFor(tracker)) {
+      this.tracked.keys++;
       listFor(this.holders, key).push(tracker);
       this.tell(tracker, 'enter', key, seen);
     } else if (!tracker.doubted) {
@@ -109,6 +120,7 @@ export class Tracking {
 
   private release(tracker: Tracker, key: string): void {
     tracker.view.delete(key);
+    this.tracked.keys--;
     const holders = this.holders.get(key) ?? [];
     holders.splice(holders.indexOf(tracker), 1);
     if (holders.length === 0) this.holders.delete(key);

@@ -22,10 +22,14 @@ export class Values {
   readonly store: Store;
   readonly dispatch: Dispatch;
   readonly queries: Queries;
+  /** In the views of all streams. */
+  readonly tracked = { keys: 0 };
   private readonly owner: Owner;
   private readonly handover: Handover;
   private current: Placement;
   private restoration: 'due' | 'running' | 'done';
+  /** The broker is leaving, and applies no more writes. */
+  private retired = false;
   private restoreAt = 0;
   private nextTidy = 0;
   private stirAt: number | undefined;
@@ -50,9 +54,6 @@ export class Values {
     );
     mesh.handle<{ id: string }>('stir', ({ id }) => this.stir(String(id)));
   }
-
-  /** The broker is leaving, and applies no more writes. */
-  private retired = false;
 
   /** This broker holds everything that belongs to it. */
   get settled(): boolean {

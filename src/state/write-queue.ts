@@ -69,12 +69,15 @@ export class WriteQueue {
 
   private finish(count: number, outcome: WriteOutcome): void {
     this.singly = Math.max(0, this.singly - count);
-    const error = outcome === 'done' ? undefined : this.errorOf(outcome);
-    for (const { done } of this.entries.splice(0, count)) done(error);
+    for (const { write, done } of this.entries.splice(0, count))
+      done(outcome === 'done' ? undefined : this.errorOf(outcome, write));
   }
 
-  private errorOf(outcome: Exclude<WriteOutcome, 'done'>): RangecastError {
-    if (outcome !== 'retry') return new RangecastError(outcome.code, outcome.message);
+  private errorOf(outcome: Exclude<WriteOutcome, 'done'>, { keys }: Write): RangecastError {
+    if (outcome !== 'retry') {
+      const others = keys.length > 1 ? ' Other keys in the message may have been set.' : '';
+      return new RangecastError(outcome.code, outcome.message + others);
+    }
     const { journal, timers } = this.context;
     const unsure = `in ${timers.publish} ms. Some of the values may have been set`;
     return journal === undefined || journal.writable

@@ -1,5 +1,5 @@
 import type { Filter } from '../filter/box.js';
-import { type PackedFilter, packFilter, unpackFilter } from '../filter/packed.js';
+import { checkPackedSize, type PackedFilter, packFilter, unpackFilter } from '../filter/packed.js';
 import type { EventBlock } from '../match/event-block.js';
 import type { ErrorCode } from '../protocol/errors.js';
 import { extentOf, type PackedBlock, packBlock, pickRows, unpackBlock } from '../routing/block-bytes.js';
@@ -71,7 +71,8 @@ export function pickWrite(write: Write, rows: readonly number[]): Write {
   };
 }
 
-/** Roughly what a queued write holds in memory. */
-export function sizeOf({ events, keys }: Write): number {
-  return 256 + (events ? extentOf(events) : keys.reduce((sum, key) => sum + key.length + 16, 0));
+/** Roughly what a write takes in a queue or on a link. Throws if its confinement cannot travel. */
+export function sizeOf({ stream, events, keys, confinement }: Write): number {
+  const content = events ? extentOf(events) : keys.reduce((sum, key) => sum + key.length + 16, 0);
+  return 256 + stream.length + content + (confinement ? checkPackedSize(confinement) : 0);
 }

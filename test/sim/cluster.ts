@@ -12,7 +12,7 @@ import { VirtualClock } from './virtual-clock.js';
 /** Promises settle between slices of virtual time. */
 const SLICE_MS = 20;
 
-export type Settings = Pick<BrokerOptions, 'limits' | 'timers' | 'overlayTimers'>;
+export type Settings = Pick<BrokerOptions, 'limits' | 'timers' | 'overlayTimers' | 'journal'>;
 
 export interface Member {
   readonly url: string;
