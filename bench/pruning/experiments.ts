@@ -2,9 +2,10 @@
 
 import type { Filter } from '../../src/filter/box.js';
 import { parseFilter } from '../../src/filter/parse.js';
+import { seededRandom } from '../../src/load/workload.js';
 import type { Point } from '../../src/overlay/peer.js';
 import type { Panel } from '../plot.js';
-import { fleetWorkload, seededRandom } from '../workloads.js';
+import { fleetWorkload } from '../workloads.js';
 import {
   audience,
   type Crossings,
@@ -121,7 +122,6 @@ function compareOnThesis(tree: Tree, inputs: ThesisFilter[], dimensions: number)
   };
   const segments = filters.map((own) => segmentsOf(own, grid));
   return {
-    ...(dimensions === 4 && { Flooding: measure(FLOODING) }),
     'One box': measure(singleBoxScheme(tree, filters)),
     Segments: measure(segmentScheme(tree, segments, grid, dimensions * BUDGET)),
     Regions: measure(new SummaryTree(tree, filters, BUDGET)),
@@ -151,7 +151,6 @@ export function dimensions(): Panel[] {
       categories: sweep,
       categoryLabel: 'Dimensions',
       valueLabel: 'Dead ends, % of nodes',
-      log: true,
       series: ['Regions', 'Segments', 'One box'].map((name) => ({
         name,
         values: results.map((result) => result[name].dead),

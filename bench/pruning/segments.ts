@@ -14,6 +14,9 @@ export interface Grid {
   order: number;
 }
 
+/** A box that touches more cells than this is drawn with larger ones: no link could hold the detail. */
+const MAX_CELLS = 16_384;
+
 /** Skilling's method, since `hilbert-curve` has only two dimensions. */
 function hilbertIndex(cell: readonly number[], order: number): number {
   const x = [...cell];
@@ -47,9 +50,16 @@ export function segmentsOf(filters: Filter[], { ranges, order }: Grid): Segment[
       const at = 2 * axes.findIndex(({ attribute }) => attribute === name);
       return [cellOf(bounds[at], range, order), cellOf(bounds[at + 1], range, order)];
     });
+    const touched = (side: number): number =>
+      ends.reduce((cells, [low, high]) => cells * (Math.floor(high / side) - Math.floor(low / side) + 1), 1);
+    let finest = 1;
+    while (touched(finest) > MAX_CELLS) finest *= 2;
     const corner = ends.map(() => 0);
     const descend = (side: number): void => {
-      if (ends.every(([low, high], i) => low <= corner[i] && corner[i] + side - 1 <= high)) {
+      if (
+        side === finest ||
+        ends.every(([low, high], i) => low <= corner[i] && corner[i] + side - 1 <= high)
+      ) {
         const cells = side ** ends.length;
         const first = Math.floor(hilbertIndex(corner, order) / cells) * cells;
         segments.push([first, first + cells - 1]);
