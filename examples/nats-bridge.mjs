@@ -4,8 +4,7 @@
 //   node examples/nats-bridge.mjs [nats://127.0.0.1:4222]
 
 import { connect as connectNats } from 'nats';
-import { startBridge, startBroker } from 'rangecast';
-import { connect } from 'rangecast/client';
+import { connect, startBridge, startBroker } from 'rangecast';
 
 const natsUrl = process.argv[2] ?? 'nats://127.0.0.1:4222';
 const nats = await connectNats({ servers: natsUrl }).catch(() => {

@@ -1,6 +1,13 @@
 import { afterEach, expect, it } from 'vitest';
 import { connect } from '../../src/client/node.js';
-import { BrokerProcess, jsonLines, runCli, startCli, stopProcesses } from '../support/processes.js';
+import {
+  BrokerProcess,
+  jsonLines,
+  NodeProcess,
+  runCli,
+  startCli,
+  stopProcesses,
+} from '../support/processes.js';
 import { describeWith } from '../support/programs.js';
 import {
   bridgeRig,
@@ -103,6 +110,17 @@ describeWith('nats-server')('rangecast bridge', () => {
     expect(usage).toMatchObject({ status: 2, stderr: expect.stringContaining('wildcards') });
     expect(refused).toMatchObject({ status: 1, stderr: expect.stringContaining('refused the credentials') });
     expect(refused.stderr).not.toContain('hunter2');
+  });
+});
+
+describeWith('nats-server')('the example', () => {
+  it('shows the vehicle in view and the alert', async () => {
+    const { server } = await natsRig();
+    const env = { TSX_TSCONFIG_PATH: 'test/examples/tsconfig.json' };
+    const { status, stdout } = await new NodeProcess(['examples/nats-bridge.mjs', server.url], { env })
+      .exited;
+    expect(stdout).toMatch(/^in view: .*"bus-7".*"city":"oslo"\}\nspeeding\.bergen: .*"van-2".*\n$/);
+    expect(status).toBe(0);
   });
 });
 
