@@ -9,6 +9,7 @@ import { Snapshots } from '../state/snapshots.js';
 import { Tracking } from '../state/tracking.js';
 import type { Values } from '../state/values.js';
 import { Audience, reportGap } from './audience.js';
+import type { CatchUp } from './catch-up.js';
 import type { Group } from './group.js';
 import type { Subscription } from './subscription.js';
 
@@ -24,7 +25,7 @@ export class Channel implements Sink {
   /** A live client never slows the stream. */
   readonly congested = false;
   since = Number.POSITIVE_INFINITY;
-  private readonly resuming = new Set<Group>();
+  private readonly resuming = new Map<Group, CatchUp>();
   private readonly tracked = new Set<Subscription>();
   private nextCursor = 0;
 
@@ -43,13 +44,19 @@ export class Channel implements Sink {
     return this.router.forest.interest(this.stream);
   }
 
-  join(group: Group): void {
+  join(group: Group, catchUp: CatchUp | undefined): void {
     this.groups.add(group);
-    if (group.catchUp !== undefined) this.resuming.add(group);
+    group.replay = catchUp;
+    if (catchUp !== undefined) this.resuming.set(group, catchUp);
+  }
+
+  /** Present until a resuming group has caught up. */
+  catchUpOf(group: Group): CatchUp | undefined {
+    return this.resuming.get(group);
   }
 
   leave(group: Group): void {
-    group.catchUp?.stop();
+    this.catchUpOf(group)?.stop();
     this.groups.delete(group);
     this.resuming.delete(group);
   }
@@ -57,7 +64,7 @@ export class Channel implements Sink {
   /** From now on the subscription is owed events. */
   admit(subscription: Subscription): void {
     const { group, tracker } = subscription;
-    const catchUp = tracker ? undefined : group.catchUp;
+    const catchUp = tracker ? undefined : this.catchUpOf(group);
     if (catchUp === undefined) this.since = Math.min(this.since, subscription.since);
     if (tracker === undefined) (catchUp ?? this).audience.add(subscription);
     else {
@@ -67,19 +74,19 @@ export class Channel implements Sink {
   }
 
   dismiss(subscription: Subscription): void {
-    if (subscription.handle >= 0) (subscription.group.catchUp ?? this).audience.remove(subscription);
+    if (subscription.handle >= 0) (this.catchUpOf(subscription.group) ?? this).audience.remove(subscription);
     this.tracked.delete(subscription);
     if (this.audience.index.size === 0 && this.tracked.size === 0) this.since = Number.POSITIVE_INFINITY;
   }
 
   offer(source: string, batch: Batch, used: Uint8Array | undefined): void {
     this.sequencer.offer(source, batch, used);
-    for (const { catchUp } of this.resuming) catchUp?.sequencer?.offer(source, batch, used);
+    for (const { sequencer } of this.resuming.values()) sequencer?.offer(source, batch, used);
   }
 
   notice(source: string): void {
     this.sequencer.notice(source);
-    for (const { catchUp } of this.resuming) catchUp?.sequencer?.notice(source);
+    for (const { sequencer } of this.resuming.values()) sequencer?.notice(source);
   }
 
   wanted(): Uint8Array | undefined {
@@ -106,20 +113,20 @@ export class Channel implements Sink {
   repair(): void {
     this.sequencer.pump();
     this.snapshots.repair();
-    for (const group of this.resuming) if (group.catchUp?.advance(this.sequencer)) this.takeOver(group);
+    for (const [group, catchUp] of this.resuming)
+      if (catchUp.advance(this.sequencer)) this.takeOver(group, catchUp);
     const now = this.context.clock.now();
     if (now < this.nextCursor) return;
     this.nextCursor = now + CURSOR_PERIOD;
     for (const group of this.groups) group.sendCursor();
   }
 
-  private takeOver(group: Group): void {
-    const members = group.catchUp?.audience.members ?? [];
-    group.catchUp?.stop();
-    group.remember(group.catchUp?.sequencer?.positions(this.sequencer));
-    group.catchUp = undefined;
+  private takeOver(group: Group, catchUp: CatchUp): void {
+    catchUp.stop();
+    group.remember(catchUp.sequencer?.positions(this.sequencer));
+    group.replay = undefined;
     this.resuming.delete(group);
-    for (const subscription of members) {
+    for (const subscription of catchUp.audience.members) {
       subscription.since = Math.max(subscription.since, group.floor ?? 0);
       this.admit(subscription);
     }

@@ -6,6 +6,8 @@ export type Action = 'publish' | 'subscribe';
 export interface Grant {
   /** Milliseconds since 1970. */
   readonly expires?: number;
+  /** Who holds it: the token's `sub`. */
+  readonly holder?: string;
   /** May read status, metrics and the dashboard's data. */
   readonly monitor: boolean;
   allows(action: Action, stream: string): boolean;

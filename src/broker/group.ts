@@ -1,10 +1,8 @@
 import type { Change, Cursor, EventsMessage, GapReason, Id } from '../protocol/messages.js';
 import type { Context } from '../routing/context.js';
 import type { Run } from '../routing/run.js';
-import type { Positions } from '../routing/sequencer.js';
+import type { Positions, Sequencer } from '../routing/sequencer.js';
 import type { Seen, Watcher } from '../state/tracker.js';
-import type { CatchUp } from './catch-up.js';
-import type { Channel } from './channel.js';
 import { encodeCborParcel } from './encode.js';
 import { writeJsonParcel } from './json-parcel.js';
 import type { Outbox } from './outbox.js';
@@ -27,8 +25,8 @@ export class Group implements Watcher {
   size = 0;
   /** Belongs to the audience that is dealing out a run: a count of hits, then a place among them. */
   dealt = 0;
-  /** Present until a resuming group has caught up. */
-  catchUp: CatchUp | undefined;
+  /** What gives the cursor until a resuming group has caught up. */
+  replay: { readonly cursor: Cursor } | undefined;
   /** Set when the first subscription becomes active. */
   floor: number | undefined;
   private cursorFrame = -1;
@@ -38,9 +36,13 @@ export class Group implements Watcher {
   constructor(
     private readonly context: Context,
     private readonly recipient: Recipient,
-    readonly channel: Channel,
+    private readonly live: Sequencer,
     readonly name: string,
   ) {}
+
+  get stream(): string {
+    return this.live.stream;
+  }
 
   get outbox(): Outbox {
     return this.recipient.outbox;
@@ -61,7 +63,7 @@ export class Group implements Watcher {
 
   sendParcel(source: string, run: Run, parcel: Parcel): void {
     const { outbox, greeted } = this.recipient;
-    const head: Partial<EventsMessage> = { op: 'events', stream: this.channel.stream };
+    const head: Partial<EventsMessage> = { op: 'events', stream: this.stream };
     if (greeted) {
       const { keyed } = run;
       if (this.name !== '') head.group = this.name;
@@ -80,7 +82,7 @@ export class Group implements Watcher {
   }
 
   sendGap(ids: readonly Id[], reason: GapReason): void {
-    const { stream } = this.channel;
+    const { stream } = this;
     for (let first = 0; first < ids.length; first += GAP_IDS) {
       this.context.counters.gaps++;
       this.outbox.send({ op: 'gap', stream, subs: ids.slice(first, first + GAP_IDS), reason });
@@ -92,12 +94,12 @@ export class Group implements Watcher {
     const { floor, outbox, name } = this;
     if (!this.recipient.greeted || floor === undefined || this.cursorFrame === outbox.frames) return;
     this.cursorFrame = outbox.frames;
-    const cursor = this.catchUp?.cursor ?? this.liveCursor(floor);
-    outbox.send({ op: 'cursor', stream: this.channel.stream, group: name === '' ? undefined : name, cursor });
+    const cursor = this.replay?.cursor ?? this.liveCursor(floor);
+    outbox.send({ op: 'cursor', stream: this.stream, group: name === '' ? undefined : name, cursor });
   }
 
   change(id: Id, change: Change, key: string, seen: Seen): void {
-    this.outbox.change(this.channel.stream, id, change, key, seen);
+    this.outbox.change(this.stream, id, change, key, seen);
   }
 
   doubt(id: Id, reason: GapReason): void {
@@ -109,7 +111,7 @@ export class Group implements Watcher {
     const time = Math.floor(clock.now());
     // Sources that stopped long ago leave the cursor, so the floor must have passed them by then.
     const horizon = time - timers.sourceMemory * 0.9;
-    const { sources, closed } = this.channel.sequencer.positions();
+    const { sources, closed } = this.live.positions();
     if (this.history !== undefined && this.history.at < horizon - CLOCK_MARGIN) this.history = undefined;
     const past = this.history?.positions;
     return {

@@ -14,7 +14,7 @@ import { WriteQueue } from '../state/write-queue.js';
 import { authorize, type Caller } from './caller.js';
 import { badMessage, type Fields, optionalName, optionalNumber, requireName } from './fields.js';
 import { type Publications, type Receipt, RUN_BYTES } from './publications.js';
-import { checkInside, tenantOf } from './tenant.js';
+import { checkInside, taggedName } from './tenant.js';
 
 /** Keyed events from one connection on their way to their owners. Past this, it is not read. */
 const KEYED_BACKLOG_BYTES = 8 * 1024 * 1024;
@@ -108,7 +108,7 @@ export class Publisher {
     );
     const { publisher } = this.caller;
     if (first === undefined || publisher === undefined) return [this.anonymous, this.nextNumber];
-    return [confinement === undefined ? publisher : `${publisher}~${tenantOf(confinement).tag}`, first];
+    return [taggedName(publisher, this.caller.grant.holder, confinement), first];
   }
 
   /** A publish may overdraw the allowance, so that a batch of any size can pass. */

@@ -196,7 +196,7 @@ export class Session implements ClientHandler, Caller {
   private verify(id: Id | undefined, fields: Fields, accepted: () => void): true {
     const { credentials } = this;
     const publisher = optionalName(fields, 'publisher', MAX_PUBLISHER_LENGTH);
-    if (publisher?.includes(' ')) throw badMessage('"publisher" must not hold a space.');
+    if (/[ ~]/.test(publisher ?? '')) throw badMessage('"publisher" must not hold a space or a tilde.');
     credentials.verify(fields.token, (outcome) => {
       if (outcome instanceof RangecastError) {
         // A failed refresh leaves the present token in force.

@@ -77,7 +77,7 @@ export class Subscriber {
       ]) +
       (grant.confinement('subscribe', stream) === undefined);
     return [...this.groups.values()].every(
-      ({ channel: { stream } }) => rights(next, stream) === rights(this.caller.grant, stream),
+      ({ stream }) => rights(next, stream) === rights(this.caller.grant, stream),
     );
   }
 
@@ -99,20 +99,20 @@ export class Subscriber {
     const previous = this.subscriptions.get(id);
     this.checkRoom(previous);
     const group = this.groupFor(fields, id, stream, from, previous);
+    const channel = this.channels.open(stream);
     const kept = previous?.group === group ? previous.tracker : undefined;
     const tracker = track
       ? (kept ?? new Tracker(id, group, this.turns, confinement !== undefined))
       : undefined;
     const subscription = new Subscription(id, group, outer, tracker, { previous, later: [] });
     // A replay's lanes know what is owed, so its subscriptions set no limit of their own.
-    if (!track && group.catchUp !== undefined && !group.catchUp.complete)
-      subscription.since = Number.NEGATIVE_INFINITY;
+    if (!track && channel.catchUpOf(group)?.complete === false) subscription.since = Number.NEGATIVE_INFINITY;
     if (tracker !== undefined) tracker.users++;
     this.subscriptions.set(id, subscription);
     this.channels.subscriptions++;
     this.unanswered++;
     group.size++;
-    const { interest } = group.channel;
+    const { interest } = channel;
     interest.add(subscription);
     interest.whenActive(() => this.activate(subscription, { inner, outer }));
     if (from !== undefined && fields.more !== true) this.startReplay(group);
@@ -145,8 +145,7 @@ export class Subscriber {
   ): Group {
     const { context, channels, caller, groups } = this;
     const given = fields.group ?? undefined;
-    if (given === undefined && from === undefined && previous?.group.channel.stream === stream)
-      return previous.group;
+    if (given === undefined && from === undefined && previous?.group.stream === stream) return previous.group;
     let name =
       given === undefined || given === '' ? '' : requireName(fields, 'group', context.limits.nameLength);
     if (given === undefined && from !== undefined && groups.has(groupKey(stream, ''))) name = `#${id}`;
@@ -164,19 +163,21 @@ export class Subscriber {
         `This connection has its limit of ${context.limits.groups} groups.`,
       );
     }
-    const group = new Group(context, caller, channels.open(stream), name);
-    group.catchUp = from && new CatchUp(context, channels.router, stream, caller.outbox, from);
+    const channel = channels.open(stream);
+    const group = new Group(context, caller, channel.sequencer, name);
     group.floor = from?.floor;
-    group.channel.join(group);
+    channel.join(group, from && new CatchUp(context, channels.router, stream, caller.outbox, from));
     groups.set(groupKey(stream, name), group);
     return group;
   }
 
   private startReplay(group: Group | undefined): void {
-    const catchUp = group?.catchUp;
+    if (group === undefined) return;
+    const channel = this.channels.open(group.stream);
+    const catchUp = channel.catchUpOf(group);
     if (catchUp === undefined || catchUp.complete) return;
     catchUp.complete = true;
-    group?.channel.interest.whenActive(() => catchUp.start());
+    channel.interest.whenActive(() => catchUp.start());
   }
 
   private activate(subscription: Subscription, fences: Fences): void {
@@ -186,14 +187,15 @@ export class Subscriber {
     // A replaced filter keeps its start, so an event inside both is not lost to a replay in progress.
     const start = pending?.previous?.group === group ? pending.previous.since : now;
     subscription.since = Math.min(subscription.since, start, now);
-    group.channel.admit(subscription);
+    const channel = this.channels.open(group.stream);
+    channel.admit(subscription);
     if (tracker === undefined) {
       group.begin(now);
       group.sendCursor();
       this.settle(subscription);
       return;
     }
-    group.channel.snapshots.align(tracker, fences, (outcome) => {
+    channel.snapshots.align(tracker, fences, (outcome) => {
       if (subscription.retired || outcome === 'superseded') return;
       if (outcome === undefined) this.settle(subscription);
       else this.refuse(subscription, outcome);
@@ -240,7 +242,7 @@ export class Subscriber {
 
   private retire(subscription: Subscription): void {
     const { group, tracker } = subscription;
-    const { channel } = group;
+    const channel = this.channels.open(group.stream);
     subscription.retired = true;
     this.channels.subscriptions--;
     channel.dismiss(subscription);

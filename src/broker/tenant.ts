@@ -1,4 +1,4 @@
-/** Publishing under a token that confines its holder to a filter. */
+/** Publishing under a token that names its holder or confines it to a filter. */
 
 import type { Filter } from '../filter/box.js';
 import { packFilter } from '../filter/packed.js';
@@ -7,23 +7,26 @@ import { MatchIndex } from '../match/match-index.js';
 import { RangecastError } from '../protocol/errors.js';
 import { hashText } from '../protocol/hash.js';
 
-interface Tenant {
-  readonly index: MatchIndex;
-  /** Ends its publishers' names, so that another tenant's events never pass for repeats of its own. */
-  readonly tag: string;
-}
+const tenants = new WeakMap<Filter, { index: MatchIndex; hash: number }>();
 
-const tenants = new WeakMap<Filter, Tenant>();
-
-export function tenantOf(confinement: Filter): Tenant {
+function tenantOf(confinement: Filter): { index: MatchIndex; hash: number } {
   let tenant = tenants.get(confinement);
   if (tenant === undefined) {
-    const tag = (hashText(JSON.stringify(packFilter(confinement))) >>> 0).toString(36);
-    tenant = { index: new MatchIndex(), tag };
+    tenant = { index: new MatchIndex(), hash: hashText(JSON.stringify(packFilter(confinement))) };
     tenant.index.add(confinement);
     tenants.set(confinement, tenant);
   }
   return tenant;
+}
+
+/** A publisher's name with a tag of its token, so that nobody else's events can pass for its own. */
+export function taggedName(
+  name: string,
+  holder: string | undefined,
+  confinement: Filter | undefined,
+): string {
+  if (holder === undefined && confinement === undefined) return name;
+  return `${name}~${(hashText(holder ?? '', confinement && tenantOf(confinement).hash) >>> 0).toString(36)}`;
 }
 
 export function checkInside(events: EventBlock, confinement: Filter): void {

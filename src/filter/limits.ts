@@ -16,4 +16,6 @@ export const FILTER_LIMITS = {
   values: 200_000,
   /** Vertices in one geofence. */
   vertices: 100_000,
+  /** The filter of a query or a view, as it travels between brokers. */
+  packedBytes: 8 * 1024 * 1024,
 } as const;

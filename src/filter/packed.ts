@@ -2,6 +2,7 @@
 
 import type { Box, Filter, NotEqual, OneOf, Scalar, Term } from './box.js';
 import { Fence } from './fence.js';
+import { FILTER_LIMITS } from './limits.js';
 import { tooLarge } from './refusal.js';
 import { Point, Polygon, type Vertex } from './shapes.js';
 
@@ -16,24 +17,22 @@ interface PackedFence {
 
 export type PackedFilter = readonly (Omit<Box, 'terms'> & { terms: (OneOf | NotEqual | PackedFence)[] })[];
 
-/** The most that a filter which travels between brokers may take there. */
-export const MAX_PACKED_BYTES = 8 * 1024 * 1024;
 const NUMBER_BYTES = 9;
 /** What an axis, a term or a box takes beside its names and values. */
 const PART_BYTES = 48;
 
 /**
  * An upper bound of the size of a packed filter in CBOR. Its boxes may share terms, and packed they do not.
- * @throws RangecastError `too_large` past `MAX_PACKED_BYTES`.
+ * @throws RangecastError `too_large` past the limit.
  */
 export function checkPackedSize(filter: Filter): number {
+  const { packedBytes } = FILTER_LIMITS;
   let bytes = 0;
   for (const { axes, terms } of filter) {
     bytes += PART_BYTES;
     for (const { attribute } of axes) bytes += PART_BYTES + sizeOfValue(attribute);
     for (const term of terms) bytes += PART_BYTES + sizeOfTerm(term);
-    if (bytes > MAX_PACKED_BYTES)
-      throw tooLarge('bytes once its alternatives are multiplied out', MAX_PACKED_BYTES);
+    if (bytes > packedBytes) throw tooLarge('bytes once its alternatives are multiplied out', packedBytes);
   }
   return bytes;
 }

@@ -57,13 +57,15 @@ export class Absentees {
     const askedAt = clock.now();
     absence.askAt = Number.POSITIVE_INFINITY;
     const conclude = (alive: boolean, gone: boolean): void => {
-      absence.askAt = askedAt + timers.request;
+      // A dying process may take the first dial and then reset it, so an early failure is tried again soon.
+      const early = askedAt - since < timers.request / 2;
+      absence.askAt = early ? askedAt : askedAt + timers.request;
       if (!alive && !gone && askedAt - since < timers.replayWindow) return;
       this.absences.delete(peer.id);
       if (alive) return;
       this.settled.add(peer);
-      // Refused at the first try: an ordinary crash, with no time alone.
-      if (askedAt > since) this.giveUp(peer);
+      // Refused early: an ordinary crash, with no time alone.
+      if (!early) this.giveUp(peer);
     };
     const question = { t: 'alive', peer };
     mesh.call(peer, question, timers.request, (direct) => {

@@ -32,7 +32,7 @@ export interface TokenOptions extends TokenClaims {
   privateKey?: string | Buffer;
   /** Seconds until the token expires. The default is an hour. */
   ttl?: number;
-  /** Who holds it, for your own records. */
+  /** Who holds it. One holder's events never pass for repeats of another's. */
   subject?: string;
 }
 
@@ -113,7 +113,8 @@ export function authenticator(
     try {
       const { payload } = await jwtVerify(token, key, { algorithms });
       const claims = validate(claimsSchema, payload.rangecast, 'Its "rangecast" claim');
-      return grantOf(claims, payload.exp === undefined ? undefined : payload.exp * 1000);
+      const grant = grantOf(claims, payload.exp === undefined ? undefined : payload.exp * 1000);
+      return payload.sub === undefined ? grant : { ...grant, holder: String(payload.sub) };
     } catch (error) {
       if (error instanceof errors.JWTExpired)
         throw new RangecastError('token_expired', 'The token has expired.');

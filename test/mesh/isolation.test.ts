@@ -1,6 +1,7 @@
 /** What one client sends, however odd or large, does not harm the others. */
 
 import { describe, expect, it } from 'vitest';
+import { OPEN_GRANT } from '../../src/broker/grant.js';
 import { confinedTo, cursorAt, keyOf, plain } from './plain-client.js';
 import { scene, upTo } from './scene.js';
 
@@ -70,11 +71,14 @@ describe('a publisher that names a position', () => {
   });
 });
 
-it("does not take a tenant's events for repeats of another's with the same publisher name", async () => {
+it.each([
+  ['confinement', (n: number) => confinedTo({ n })],
+  ['holder', (n: number) => ({ ...OPEN_GRANT, holder: `user ${n}` })],
+])('tells publishers of one name apart by the %s of their tokens', async (_name, grantFor) => {
   const { cluster, members, listen } = await scene(1);
   const { got } = await listen(members[0]);
   for (const n of [1, 2])
-    plain(members[0], confinedTo({ n })).send(
+    plain(members[0], grantFor(n)).send(
       { op: 'hello', publisher: 'sensor' },
       { op: 'pub', first: 1, events: [{ n }] },
     );

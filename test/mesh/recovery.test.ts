@@ -130,6 +130,20 @@ describe('a gap', () => {
     expect({ got, gaps }).toEqual({ got: [], gaps: ['source_lost'] });
   });
 
+  it('does not come for a relay whose crash takes a moment to show as one', async () => {
+    const { cluster, members, listen } = await scene(chain(3));
+    const { gaps } = await listen(members[2]);
+    // As a dying process does: it resets its links, and only then refuses new ones.
+    members[1].host.pause(1000);
+    for (const _ of upTo(40)) {
+      cluster.network.dropConnections(members[1].host);
+      await cluster.run(10);
+    }
+    cluster.crash(members[1]);
+    await cluster.run(10_000, 250);
+    expect(gaps).toEqual([]);
+  });
+
   it('comes for a cursor from before every broker was restarted', async () => {
     const { cluster, members, listen } = await scene(1);
     const { subscription } = await listen(members[0]);
