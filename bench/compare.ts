@@ -8,13 +8,15 @@
 
 import { cpus, totalmem } from 'node:os';
 import { findProgram, installHint } from '../test/support/find-program.js';
+import { faults } from './compare/faults.js';
 import { idle, keyed, moving, scale } from './compare/growth.js';
 import { latency, relay } from './compare/hops.js';
 import { eight, fleet, symbols, unfiltered } from './compare/peers.js';
+import { values } from './compare/values.js';
 import { type Panel, writePlot } from './plot.js';
 
 const WITH_NATS = { fleet, symbols, eight, unfiltered, latency };
-const CASES = new Map(Object.entries({ ...WITH_NATS, relay, scale, moving, keyed, idle }));
+const CASES = new Map(Object.entries({ ...WITH_NATS, relay, scale, moving, idle, keyed, values, faults }));
 
 const named = process.argv.slice(2).filter((name) => name !== '--plot');
 const chosen = named.length > 0 ? named : [...CASES.keys()];

@@ -1,0 +1,122 @@
+/** Current values: memory, query latency, and how evenly keys spread. */
+
+import { type Client, connect, type FilterInput, type QueryOptions } from '../../dist/client/node.js';
+import { seededRandom } from '../../src/load/workload.js';
+import { squaredDistance } from '../../src/overlay/geometry.js';
+import { type Point, pointFor } from '../../src/overlay/peer.js';
+import { randomId } from '../../src/protocol/clock.js';
+import { hashText } from '../../src/protocol/hash.js';
+import { BUCKETS, bucketOf, hashKey, pointOf } from '../../src/state/placement.js';
+import { median, printTable } from '../figures.js';
+import type { Panel } from '../plot.js';
+import { type FleetEvent, fleetWorkload } from '../workloads.js';
+import { probe, startBrokers } from './brokers.js';
+
+const KEYS = [100_000, 1_000_000];
+const QUERIES = 200;
+const PUBLISH_STEP = 5000;
+const MESHES = 51;
+
+const around = ({ lon, lat }: FleetEvent, half: number): FilterInput => ({
+  lon: [lon - half, lon + half],
+  lat: [lat - half, lat + half],
+});
+
+const QUESTIONS: Record<string, (at: FleetEvent) => [FilterInput, QueryOptions]> = {
+  'Range, 0.2° box': (at) => [around(at, 0.1), {}],
+  'Count, 2° box': (at) => [around(at, 1), { count: true }],
+  'Nearest 5, sphere': ({ lon, lat }) => [{}, { nearest: { to: { lon, lat }, k: 5, metric: 'sphere' } }],
+  'Skyline, 2° box': (at) => [around(at, 1), { skyline: { speed: 'max', t: 'min' } }],
+};
+
+async function timeQueries(
+  client: Client,
+  keys: number,
+  places: FleetEvent[],
+): Promise<Record<string, string | number>[]> {
+  const rows = [];
+  for (const [name, question] of Object.entries(QUESTIONS)) {
+    const times: number[] = [];
+    for (const place of places) {
+      const start = performance.now();
+      const { partial, events, count } = await client.query('fleet', ...question(place));
+      times.push(performance.now() - start);
+      if (partial || !(count ?? events.length))
+        throw new Error(`${name} has not found the key at its centre.`);
+    }
+    const [first, ...rest] = times;
+    const p99 = rest.toSorted((a, b) => a - b)[Math.floor(0.99 * rest.length)];
+    rows.push({ Keys: keys, Query: name, 'First, ms': first, 'p50 ms': median(rest), 'p99 ms': p99 });
+  }
+  return rows;
+}
+
+async function oneBroker(keys: number) {
+  const { events } = fleetWorkload({ subscriptions: 1, events: keys });
+  const mesh = await startBrokers(1);
+  const client = await connect(mesh.urls[0]);
+  const empty = await probe(mesh.processes[0], 'collect');
+  const perKey = async (): Promise<number> => {
+    const { held } = await probe(mesh.processes[0], 'collect');
+    const { gauges } = await (await fetch(`${mesh.urls[0].replace(/^ws/, 'http')}/status`)).json();
+    return (held - empty.held - gauges.logBytes) / keys;
+  };
+  for (let first = 0; first < keys; first += PUBLISH_STEP)
+    await client.publish('fleet', events.slice(first, first + PUBLISH_STEP), { key: 'id' });
+  const bare = await perKey();
+  const queries = await timeQueries(client, keys, events.slice(0, QUERIES + 1));
+  const memory = { Keys: keys, 'Bytes/key': bare, 'With the query indexes': await perKey() };
+  await client.close();
+  await mesh.close();
+  return { memory, queries };
+}
+
+/** The largest and the smallest share of the keys, as multiples of the mean. */
+function spread(keysByBucket: Uint32Array, positions: Point[]): [largest: number, smallest: number] {
+  const owned = positions.map(() => 0);
+  keysByBucket.forEach((keys, bucket) => {
+    const distances = positions.map((position) => squaredDistance(position, pointOf(bucket)));
+    owned[distances.indexOf(Math.min(...distances))] += keys;
+  });
+  const mean = KEYS[1] / positions.length;
+  return [Math.max(...owned) / mean, Math.min(...owned) / mean];
+}
+
+function spreads(): Record<string, string | number>[] {
+  const keysByBucket = new Uint32Array(BUCKETS);
+  for (let key = 0; key < KEYS[1]; key++) keysByBucket[bucketOf(hashKey(hashText('fleet'), String(key)))]++;
+  const random = seededRandom(1);
+  const layouts: Record<string, (count: number) => Point[]> = {
+    'From ids': (count) => Array.from({ length: count }, () => pointFor(randomId(random))),
+    'Evenly along the equator': (count) =>
+      Array.from({ length: count }, (_, i) => [(360 * (i + 0.5)) / count - 180, 0]),
+    'All in Europe': (count) => Array.from({ length: count }, () => [30 * random() - 5, 20 * random() + 40]),
+  };
+  return Object.entries(layouts).flatMap(([name, layout]) =>
+    [3, 10, 30].map((count) => {
+      const meshes = Array.from({ length: MESHES }, () => spread(keysByBucket, layout(count)));
+      const [largest, smallest] = [0, 1].map((i) => median(meshes.map((mesh) => mesh[i])));
+      return {
+        Positions: name,
+        Brokers: count,
+        'Largest share / mean': largest,
+        'Smallest share / mean': smallest,
+      };
+    }),
+  );
+}
+
+export async function values(): Promise<Panel[]> {
+  const results = [];
+  for (const keys of KEYS) results.push(await oneBroker(keys));
+  printTable(
+    'Memory held for current values, the replay log aside',
+    results.map(({ memory }) => memory),
+  );
+  printTable(
+    'Queries on one broker, round trip',
+    results.flatMap(({ queries }) => queries),
+  );
+  printTable(`Owners of 1,000,000 keys: the median of ${MESHES} meshes`, spreads());
+  return [];
+}
