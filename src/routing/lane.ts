@@ -160,6 +160,11 @@ export class Lane {
     if (this.since !== Number.POSITIVE_INFINITY) {
       if (from > this.cursor) return false;
       if (run !== undefined) {
+        if (run.after !== undefined && run.base - 1 > this.cursor) {
+          // What the batch skipped before the run is dealt with, and the awaited source may wait for that.
+          this.cursor = run.base - 1;
+          this.host.advanced();
+        }
         if (sink.congested || (run.after !== undefined && !this.mayFollow(run, run.after))) return false;
         const { record } = this;
         const time = run.time + (record?.skew ?? 0);

@@ -1,7 +1,10 @@
 /** A key with several writers, or a long history, keeps its order. */
 
 import { expect, it } from 'vitest';
+import { EventBlock } from '../../src/match/event-block.js';
 import type { Journal } from '../../src/routing/journal.js';
+import { makeRun } from '../../src/routing/run.js';
+import { Sequencer } from '../../src/routing/sequencer.js';
 import { keyOf, plain, WIDE_CHAIN } from './plain-client.js';
 import { scene, upTo } from './scene.js';
 
@@ -34,6 +37,21 @@ it.each(['move', 'exit'])('does not let a thawed broker undo a later %s', async 
   await cluster.run(30_000, 250);
   const { events } = await cluster.outcome(q.query('s'));
   expect([seen, events]).toEqual([['enter', 'move', change], change === 'exit' ? [] : [{ k, v: 3 }]]);
+});
+
+it('does not deadlock when two sources each wait for an event that the other has skipped', async () => {
+  const { cluster, members } = await scene(1);
+  const { context, channels } = members[0].broker;
+  const delivered: string[] = [];
+  const deliver = (source: string) => void delivered.push(source);
+  const sink = { since: 0, congested: false, wanted: () => undefined, deliver, gap() {}, replayed() {} };
+  const sequencer = new Sequencer(context, channels.router, 's', sink);
+  for (const [source, other] of ['ab', 'ba']) {
+    const draft = { events: EventBlock.fromTexts(['{}']), publisher: source, first: 1, after: [[other, 1]] };
+    sequencer.offer(source, { from: 0, to: 2, run: makeRun(draft, cluster.clock.now(), 2) }, undefined);
+  }
+  await cluster.run(100);
+  expect(delivered.sort()).toEqual(['a', 'b']);
 });
 
 /** It gives one entry at a time, so a long source lags far behind a short one. */
