@@ -42,9 +42,12 @@ export interface Result extends SetUp {
   /** The median of a figure over the rounds. */
   of(figure: (round: Round) => number): number;
   rounds: Round[];
+  /** The very first round, on fresh processes. */
+  cold: Round;
 }
 
-const WARM_UP_ROUNDS = 1;
+/** Untimed rounds go on for this long, so that code is compiled, and heaps and logs have stopped growing. */
+const WARM_UP_SECONDS = 5;
 
 async function answerOf<T>(child: ChildProcess, name: string): Promise<T> {
   const answered = new AbortController();
@@ -58,22 +61,30 @@ async function answerOf<T>(child: ChildProcess, name: string): Promise<T> {
 }
 
 /** Sets up every contender, then has them take turns, so that a noisy spell falls on all alike. */
-export async function compete(setUps: readonly SetUp[], rounds: number): Promise<Result[]> {
+export async function compete(
+  setUps: readonly SetUp[],
+  rounds: number,
+  warmUp = WARM_UP_SECONDS,
+): Promise<Result[]> {
   const drivers: ChildProcess[] = [];
   const measured: Round[][] = setUps.map(() => []);
+  const cold: Round[] = [];
+  const play = (i: number): Promise<Round> => {
+    drivers[i].send('round');
+    return answerOf(drivers[i], setUps[i].name);
+  };
   try {
     for (const setUp of setUps) {
       const execArgv = [...process.execArgv, '--max-old-space-size=4096'];
       drivers.push(fork(new URL('./driver.ts', import.meta.url), [JSON.stringify(setUp)], { execArgv }));
       await answerOf(drivers[drivers.length - 1], setUp.name);
     }
-    for (let round = -WARM_UP_ROUNDS; round < rounds; round++) {
-      for (const [i, driver] of drivers.entries()) {
-        driver.send('round');
-        const figures = await answerOf<Round>(driver, setUps[i].name);
-        if (round >= 0) measured[i].push(figures);
-      }
+    for (const i of setUps.keys()) {
+      cold.push(await play(i));
+      for (let { seconds } = cold[i]; seconds < warmUp; ) seconds += (await play(i)).seconds;
     }
+    for (let round = 0; round < rounds; round++)
+      for (const i of setUps.keys()) measured[i].push(await play(i));
   } finally {
     const living = drivers.filter((driver) => driver.connected);
     await Promise.all(living.map((driver) => Promise.all([once(driver, 'exit'), driver.disconnect()])));
@@ -81,6 +92,7 @@ export async function compete(setUps: readonly SetUp[], rounds: number): Promise
   return setUps.map((setUp, i) => ({
     ...setUp,
     rounds: measured[i],
+    cold: cold[i],
     of: (figure) => median(measured[i].map(figure)),
   }));
 }

@@ -44,35 +44,38 @@ export async function scale(): Promise<Panel[]> {
 }
 
 export async function moving(): Promise<Panel[]> {
-  const setUps = [10_000, 100_000].flatMap((subscriptions) =>
-    [false, true].map(
-      (moving): SetUp => ({
-        ...FLEET,
-        subscriptions,
-        events: 1_000_000,
-        pool: 200_000,
-        movers: { share: 0.1, moving },
-      }),
-    ),
-  );
-  const results = await compete(setUps, ROUNDS);
-  printTable(
-    'A tenth of the subscriptions move each second',
-    results.map((result, i) => ({
-      Subscriptions: result.subscriptions ?? 0,
-      'Moves/s': result.of((round) => round.movesPerSecond),
-      'Events/s': result.of(rate),
-      'Of static': `${Math.round((100 * result.of(rate)) / results[i & ~1].of(rate))}%`,
-      'Longest pause, ms': Math.max(...result.rounds.map((round) => round.longestPauseMs)),
-    })),
-  );
+  const rows = [];
+  for (const subscriptions of [10_000, 100_000]) {
+    const still: SetUp = {
+      ...FLEET,
+      subscriptions,
+      events: 600_000,
+      pool: 200_000,
+      movers: { share: 0.1, moving: false },
+    };
+    const moving: SetUp = { ...still, movers: { share: 0.1, moving: true } };
+    // At full speed a tick takes in megabytes of events, which would hide a pause for upkeep.
+    const [fixed, fast, paced] = await compete(
+      [still, moving, { ...moving, rate: 10_000, events: 20_000 }],
+      ROUNDS,
+    );
+    rows.push({
+      Subscriptions: subscriptions,
+      'Moves/s': fast.of((round) => round.movesPerSecond),
+      'Static, events/s': fixed.of(rate),
+      'Moving, events/s': fast.of(rate),
+      'Of static': `${Math.round((100 * fast.of(rate)) / fixed.of(rate))}%`,
+      'Longest pause at 10,000 events/s, ms': Math.max(...paced.rounds.map((round) => round.longestPauseMs)),
+    });
+  }
+  printTable('A tenth of the subscriptions move each second', rows);
   return [];
 }
 
 export async function keyed(): Promise<Panel[]> {
   const setUps: SetUp[] = [
     { ...FLEET, name: 'Unkeyed', events: 1_000_000 },
-    { ...FLEET, name: '10,000 keys', events: 1_000_000, pool: 10_000, key: 'id' },
+    { ...FLEET, name: '100,000 keys', events: 1_000_000, pool: 100_000, key: 'id' },
     { ...FLEET, name: '1,000,000 keys', events: 1_000_000, key: 'id' },
   ];
   const results = await compete(setUps, 3);

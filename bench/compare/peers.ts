@@ -17,6 +17,7 @@ async function bestTiles(workload: string, tiles: Tile[]): Promise<SetUp> {
   const trials = await compete(
     tiles.map((tile) => ({ ...setUp(tile), events: TRIAL.events })),
     TRIAL.rounds,
+    0,
   );
   printTable(
     `Choosing NATS's tiles (${workload})`,
@@ -47,6 +48,7 @@ async function compare(
       System: result.name,
       'Events/s': result.of(rate),
       'rangecast is': `${(results[0].of(rate) / result.of(rate)).toFixed(1)}×`,
+      'Cold, events/s': rate(result.cold),
       'Server µs/event': result.of(serverCpu),
       'Client µs/event': result.of((round) => round.clientMicros),
       'Bytes to clients/event': result.of((round) => round.bytesPerEvent),

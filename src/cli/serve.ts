@@ -1,4 +1,5 @@
 import { Command, Option } from 'commander';
+import { keepHeapRoom } from '../server/heap-room.js';
 import { SETTINGS } from '../server/setting-list.js';
 import { gatherSettings } from '../server/setting-sources.js';
 import { SettingsError } from '../server/validation.js';
@@ -52,6 +53,7 @@ async function serve(flags: Record<string, unknown>): Promise<void> {
     process.stderr,
   );
   const broker = await startBroker({ ...options, log });
+  keepHeapRoom();
   const signal = firstSignal();
   process.stdout.write(`${JSON.stringify({ id: broker.id, url: broker.url, port: broker.port })}\n`);
   log.info({ signal: await signal }, 'draining; a second signal stops at once');

@@ -15,7 +15,10 @@ const openSocket: OpenSocket = (url, subprotocol, handler) => {
   // Browsers keep the reason for a failed dial from scripts. It is in the developer console.
   socket.onclose = ({ code, reason }) => handler.closed(reason || `closed with status ${code}`);
   return {
-    send: (data) => socket.send(data as string | Uint8Array<ArrayBuffer>),
+    send(data) {
+      const text = subprotocol === undefined && typeof data !== 'string';
+      socket.send(text ? new TextDecoder().decode(data) : (data as string | Uint8Array<ArrayBuffer>));
+    },
     close: () => socket.close(1000),
   };
 };

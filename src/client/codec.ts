@@ -38,8 +38,13 @@ const json: Codec<string> = {
   items: (values) => stringifyJson(values, nesting + 1).slice(1, -1),
   jsonItems: (texts) => texts.join(','),
   join: (runs) => runs.join(','),
-  batch: (head, field, run) => `${JSON.stringify(head).slice(0, -1)},"${field}":[${run}]}`,
+  batch: (head, field, run) => `${openJsonBatch(head, field)}${run}]}`,
 };
+
+/** The message up to its first item. */
+export function openJsonBatch(head: object, field: string): string {
+  return `${JSON.stringify(head).slice(0, -1)},"${field}":[`;
+}
 
 const ARRAY_32 = 0x9a;
 

@@ -37,7 +37,7 @@ function socketOpener(tls: ClientOptions['tls']): OpenSocket {
       handler.closed(reason.toString() || failure || `closed with status ${status}`);
     });
     return {
-      send: (data) => socket.send(data),
+      send: (data) => socket.send(data, { binary: subprotocol !== undefined }),
       close() {
         socket.close(1000);
         setTimeout(() => socket.terminate(), CLOSE_MS).unref();

@@ -2,10 +2,11 @@
 
 import { RangecastError } from '../protocol/errors.js';
 import type { Id, Position } from '../protocol/messages.js';
-import { exceeds, type Run } from './codec.js';
+import { exceeds, openJsonBatch, type Run } from './codec.js';
 import { Deferred, ignorable } from './deferred.js';
 import { CLIENT_LIMITS, CLIENT_TIMERS } from './limits.js';
 import type { Link } from './link.js';
+import { Shelf, type Shelved } from './shelf.js';
 import type { PublishOptions } from './types.js';
 
 /** What a batch is taken to cost beside its events, so that tiny ones are bounded too. */
@@ -24,8 +25,9 @@ export interface Lane {
 /** One `pub` or `del` message. Every call that adds to it shares its promise. */
 export class Batch {
   readonly done = new Deferred();
-  /** One for each call, and a single one from when the batch is in the outbox. */
+  /** One for each call, and a single one from when the batch is in the outbox, unless it is shelved. */
   runs: Run[] = [];
+  shelved: Shelved | undefined;
   readonly first: number;
   count = 0;
   size = BATCH_OVERHEAD;
@@ -52,6 +54,7 @@ export class Outbox {
   private waiting: (Batch | undefined)[] = [];
   private head = 0;
   private sentSize = 0;
+  private readonly shelf = new Shelf();
   private cancelDoubt: (() => void) | undefined;
 
   constructor(
@@ -61,7 +64,11 @@ export class Outbox {
 
   add(batch: Batch): void {
     // Joined now, the many small runs die young instead of burdening the collector until the `ok`.
-    batch.runs = [this.link.codec.join(batch.runs)];
+    const run = this.link.codec.join(batch.runs);
+    batch.shelved = typeof run === 'string' ? this.shelf.put(run) : undefined;
+    batch.runs = batch.shelved ? [] : [run];
+    // A publisher that has slowed down gives the buffers back.
+    if (batch.shelved === undefined && this.sent.size === 0) this.shelf.clear();
     this.waiting.push(batch);
     this.pump();
   }
@@ -100,6 +107,7 @@ export class Outbox {
     if (!batch) return false;
     this.sent.delete(id);
     this.sentSize -= batch.size;
+    if (!error && batch.shelved) this.shelf.recycle(batch.shelved);
     if (!error && batch.positioned) {
       batch.lane.position = position ?? batch.lane.position;
       batch.lane.epoch = this.link.epoch;
@@ -123,7 +131,10 @@ export class Outbox {
     const { codec, limits, epoch } = this.link;
     const after = batch.positioned && lane.epoch !== epoch ? lane.position : undefined;
     const head = { op, stream: lane.stream, id, first, ...options, after };
-    const frame = codec.batch(head, op === 'pub' ? 'events' : 'keys', batch.runs[0], batch.count);
+    const field = op === 'pub' ? 'events' : 'keys';
+    const frame =
+      batch.shelved?.frame(openJsonBatch(head, field)) ??
+      codec.batch(head, field, batch.runs[0], batch.count);
     if (exceeds(frame, limits.frameBytes)) {
       const cause = `A publish is beyond this broker's limit of ${limits.frameBytes} bytes for a frame.`;
       this.settled(batch, new RangecastError('too_large', cause));

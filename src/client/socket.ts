@@ -13,6 +13,7 @@ export interface SocketHandler {
 }
 
 export interface Socket {
+  /** Without a subprotocol every frame is text, so bytes are then its UTF-8. */
   send(data: Frame): void;
   close(): void;
 }

@@ -37,7 +37,7 @@ export const DEFAULT_LIMITS = {
   /** Queries that one connection may have open. */
   openQueries: 1024,
   /** Boxes in the summary that a broker reports for one tree. */
-  summaryBoxes: 1024,
+  summaryBoxes: 2048,
 };
 
 export type Limits = typeof DEFAULT_LIMITS;

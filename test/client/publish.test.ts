@@ -92,6 +92,22 @@ describe('after a change of connection', () => {
     expect(rig.reconnect().take()).toMatchObject([{ after: ['y', 1] }, { after: ['y', 1] }]);
   });
 
+  it.each(['x', 'é', '😀'])('keeps large batches of %s whole, whatever uses their buffers next', (letter) => {
+    const rig = connected();
+    const batch = (n) => range(100).map((i) => ({ n, i, pad: 'x'.repeat(400) + letter.repeat(n * 30) }));
+    const send = (n, stream = 's') => {
+      rig.client.publish(stream, batch(n));
+      return rig.socket.take();
+    };
+    const [[first], [second]] = [send(0), send(1)];
+    rig.socket.say({ op: 'ok', id: first.id, position: ['x', 7] });
+    const later = [...send(2), ...send(3, 's'.repeat(500)), ...send(4)];
+    const expected = [1, 2, 3, 4].flatMap(batch);
+    expect([second, ...later].flatMap(({ events }) => events)).toEqual(expected);
+    const again = rig.reconnect().take();
+    expect([again[0].after, again.flatMap(({ events }) => events)]).toEqual([['x', 7], expected]);
+  });
+
   it("takes a draining broker's last acknowledgements, and sends only the rest elsewhere", async () => {
     const rig = connected({}, { urls: ['ws://b'] });
     const calls = ['s', 't'].map((stream) => rig.client.publish(stream, {}));

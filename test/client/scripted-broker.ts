@@ -44,8 +44,9 @@ export class ScriptedSocket {
   ) {}
 
   send(frame) {
-    this.frames.push(frame);
-    for (const message of [typeof frame === 'string' ? parseJson(frame) : decodeCbor(frame)].flat()) {
+    const binary = typeof frame !== 'string' && this.subprotocol !== undefined;
+    this.frames.push(binary ? frame : Buffer.from(frame).toString());
+    for (const message of [binary ? decodeCbor(frame) : parseJson(this.frames.at(-1))].flat()) {
       this.messages.push(message);
     }
   }
