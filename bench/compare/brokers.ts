@@ -9,13 +9,13 @@ export interface Reading {
   longestPauseMs: number;
 }
 
-/** Built brokers on default settings, in a row, so that each links to the next alone. */
-export function startBrokers(count: number): Promise<TemporaryMesh> {
+/** Built brokers on default settings, in a row where each links to the next alone, or else in a zigzag. */
+export function startBrokers(count: number, inRow = false): Promise<TemporaryMesh> {
   // Under `--cpu-prof`, the brokers are profiled too.
   const profile = process.execArgv.filter((flag) => flag.startsWith('--cpu-prof'));
   const flags = ['--expose-gc', '--import', new URL('./probe.mjs', import.meta.url).href, ...profile];
   return TemporaryMesh.start(
-    Array.from({ length: count }, (_, i) => ({ position: [10 * i, 0] })),
+    Array.from({ length: count }, (_, i) => ({ position: [10 * i, inRow ? 0 : 10 * (i % 2)] })),
     flags,
   );
 }

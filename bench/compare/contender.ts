@@ -15,7 +15,7 @@ export interface SetUp {
   pool?: number;
   rate?: number;
   servers?: number;
-  /** All subscribers are on the last server. Otherwise they are spread. The publisher is on the first. */
+  /** The servers are in a row, with all subscribers on the last. Otherwise those are spread. The publisher is on the first. */
   farEnd?: boolean;
   tile?: Tile;
   format?: 'json' | 'cbor';

@@ -21,7 +21,7 @@ const sockets: Socket[] = [];
 subscribe('net.client.socket', (message) => sockets.push((message as { socket: Socket }).socket));
 const bytesRead = (): number => sockets.reduce((sum, socket) => sum + socket.bytesRead, 0);
 
-const mesh = system === 'rangecast' ? await startBrokers(servers) : undefined;
+const mesh = system === 'rangecast' ? await startBrokers(servers, setUp.farEnd) : undefined;
 const broker = mesh?.processes.at(-1);
 
 async function open(): Promise<[Target, pids: number[]]> {

@@ -61,8 +61,8 @@ export class SummaryTree implements Scheme {
   /** One second's upkeep. */
   tidy(): void {
     for (const { local, subtree } of this.nodes) {
-      local.tidy();
-      subtree.tidy();
+      Array.from(local.tidy());
+      Array.from(subtree.tidy());
     }
     this.report();
   }

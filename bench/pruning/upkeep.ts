@@ -46,7 +46,7 @@ export function measureUpkeep(inputs: unknown[], budget: number, unwanted: objec
   copy.select(EventBlock.fromTexts(unwanted.map((event) => JSON.stringify(event))), marks);
 
   const remove = microsecondsEach('remove', 0, filters.length / 2);
-  for (let i = 0; i < TIDIES; i++) timed(() => summary.tidy());
+  for (let i = 0; i < TIDIES; i++) timed(() => Array.from(summary.tidy()));
   microsecondsEach('remove', filters.length / 2, filters.length);
   return {
     'add µs': add,

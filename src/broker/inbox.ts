@@ -67,7 +67,8 @@ export class Inbox {
         frame.next < frame.messages.length &&
         this.handle(frame.messages[frame.next], overdue)
       ) {
-        frame.next++;
+        // After a burst of subscriptions V8 makes messages in old space, where a dead one would keep its events.
+        frame.messages[frame.next++].events = undefined;
         turn--;
         this.movedAt = now;
       }

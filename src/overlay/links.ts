@@ -36,7 +36,7 @@ export class Links {
   private readonly byId = new Map<string, Link>();
   /** A connection is open exactly while it is in here. */
   private readonly connections = new Set<Connection>();
-  private readonly unflushed = new Set<Link>();
+  private unflushed = new Set<Link>();
   private lastRefusal = { cause: '', at: 0 };
 
   constructor(
@@ -112,8 +112,8 @@ export class Links {
   }
 
   flush(): void {
-    const links = [...this.unflushed];
-    this.unflushed.clear();
+    const links = this.unflushed;
+    this.unflushed = new Set();
     for (const link of links) {
       link.flush();
       if (link.buffered <= MAX_BUFFERED_BYTES) continue;

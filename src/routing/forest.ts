@@ -130,12 +130,13 @@ export class Forest implements TreeHost {
 
   repair(): void {
     const now = this.context.clock.now();
-    const tidy = now >= this.nextTidy;
-    if (tidy) this.nextTidy = now + TIDY_PERIOD;
+    if (now >= this.nextTidy) {
+      this.nextTidy = Number.POSITIVE_INFINITY;
+      this.runInSteps(this.tidy(now));
+    }
     for (const [stream, interest] of this.interests) {
       interest.activate();
       if (interest.unused) this.interests.delete(stream);
-      else if (tidy) interest.tidy();
     }
     for (const tree of this.trees.values()) {
       const { uplink, record } = tree;
@@ -144,15 +145,25 @@ export class Forest implements TreeHost {
         this.fell(tree);
         continue;
       }
-      if (tidy) {
-        tree.chooseParent();
-        uplink.summary.tidy();
-      }
       if (!uplink.attached || uplink.summary.changed) this.stir(tree);
     }
     if (now < this.nextCheck) return;
     this.nextCheck = now + CHECK_PERIOD;
     this.check();
+  }
+
+  private *tidy(start: number): Generator<void> {
+    for (const interest of this.interests.values()) yield* interest.tidy();
+    for (const tree of this.trees.values()) {
+      tree.chooseParent();
+      if (tree.uplink !== undefined) yield* tree.uplink.summary.tidy();
+    }
+    this.nextTidy = start + TIDY_PERIOD;
+  }
+
+  /** Events pass between the steps. */
+  private runInSteps(steps: Generator<void>): void {
+    if (!steps.next().done) this.context.clock.soon(() => this.runInSteps(steps));
   }
 
   private plant(record: SourceRecord, root: boolean, awaited: readonly Peer[]): Tree {

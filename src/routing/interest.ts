@@ -92,8 +92,11 @@ export class Interest {
     if (this.wishes > 0) this.summary.learn(run.events, deadRows);
   }
 
-  tidy(): void {
-    this.summary.tidy();
+  *tidy(): Generator<void> {
+    for (const _ of this.summary.tidy()) {
+      if (this.summary.changed) this.schedule();
+      yield;
+    }
     if (this.summary.changed) this.schedule();
   }
 

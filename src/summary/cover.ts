@@ -9,6 +9,7 @@ import { deadSpace, type Footprint, orderKey, type Placed, type Scale, UNSCALED 
 /** A cluster may merge with any of this many on either side of it in Hilbert order. */
 const WINDOW = 8;
 const UNPRICED = -1;
+const PRICES_PER_STEP = 64;
 
 /** The clusters of a summary, in Hilbert order. Their regions, no two equal, are its output. */
 export class Cover {
@@ -91,9 +92,12 @@ export class Cover {
     return this.insert(merged, this.footprint(merged.region));
   }
 
-  /** Costs have changed, because the traffic has. */
-  forgetCosts(): void {
-    this.costs.fill(UNPRICED);
+  /** Costs have changed, because the traffic has. The cover may change between the steps. */
+  *reprice(): Generator<void> {
+    for (let i = 0; i < this.costs.length - 1; i++) {
+      this.price(i, this.unwanted);
+      if (i % PRICES_PER_STEP === 0) yield;
+    }
     this.lowestCost = UNPRICED;
   }
 

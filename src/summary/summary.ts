@@ -130,8 +130,11 @@ export class Summary {
     this.untidy = true;
   }
 
-  /** Shrinks, regroups and learns, with bounded work. Meant to be called about once a second. */
-  tidy(): void {
+  /**
+   * Shrinks, regroups and learns, with bounded work. Meant to be run about once a second. It yields between
+   * small steps, and may be used in any way before it goes on.
+   */
+  *tidy(): Generator<void> {
     if (!this.untidy || !this.state) return;
     const { inputs, cover } = this.state;
     let work = TIDY_WORK;
@@ -141,7 +144,7 @@ export class Summary {
       this.fit(inputs, cover, 0);
     }
     this.dropVacant(cover);
-    if (cover.unwanted?.assignBlame(cover)) cover.forgetCosts();
+    if (cover.unwanted?.assignBlame(cover)) yield* cover.reprice();
 
     const due = this.dueClusters(inputs, cover);
     for (const cluster of due) {
@@ -155,6 +158,7 @@ export class Summary {
       );
       if (this.unfinished) break;
       this.fit(inputs, cover, 0);
+      yield;
     }
 
     if (cover.scale && inputs.size <= Math.min(FEW, this.budget) && due.length === 0)

@@ -94,7 +94,7 @@ describe('after a change of connection', () => {
 
   it.each(['x', 'é', '😀'])('keeps large batches of %s whole, whatever uses their buffers next', (letter) => {
     const rig = connected();
-    const batch = (n) => range(100).map((i) => ({ n, i, pad: 'x'.repeat(400) + letter.repeat(n * 30) }));
+    const batch = (n) => range(1, 100).map((i) => ({ n, i, pad: 'x'.repeat(400) + letter.repeat(n * 30) }));
     const send = (n, stream = 's') => {
       rig.client.publish(stream, batch(n));
       return rig.socket.take();

@@ -48,7 +48,7 @@ export class Link {
   }
 
   settle(tidies = 4) {
-    for (let i = 0; i < tidies; i++) this.summary.tidy();
+    for (let i = 0; i < tidies; i++) Array.from(this.summary.tidy());
     return this.send();
   }
 

@@ -18,7 +18,7 @@ describe('a change', () => {
     for (let x = 1; x < 100; x++) {
       link.add({ x: [x, x + 1] });
       link.remove({ x: [x - 1, x] });
-      link.summary.tidy();
+      Array.from(link.summary.tidy());
       expect(link.summary.changed).toBe(false);
     }
   });
@@ -41,7 +41,7 @@ describe('a change', () => {
     link.remove({ x: [0, 1] });
     expect(link.summary.widened).toBe(true);
     expect(link.send()).toMatchObject({ added: [{ bounds: [200, 201] }], removed: [] });
-    link.summary.tidy();
+    Array.from(link.summary.tidy());
     expect(link.summary.widened).toBe(false);
     expect(link.send()).toMatchObject({ added: [], removed: [{ bounds: [0, 1] }] });
     expect(link.passes([{ x: 0 }, { x: 2 }, { x: 200 }])).toEqual([false, true, true]);
@@ -77,7 +77,7 @@ describe('a copy', () => {
       link.send();
       if (lost === 'addition') link.add({ x: [6, 7] });
       else link.remove({ x: [0, 1] });
-      link.summary.tidy();
+      Array.from(link.summary.tidy());
       link.summary.take();
       link.add({ x: [8, 9] });
       link.send();
