@@ -7,6 +7,7 @@
  * median of interleaved rounds. `scanNs` is the cost before matching: checking frames and reading columns.
  */
 
+import { setTimeout as sleep } from 'node:timers/promises';
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { parseFilter } from '../src/filter/parse.js';
@@ -52,7 +53,16 @@ function rbushPeer({ filters, events }: Workload, nodeSize: number): () => numbe
   };
 }
 
-function run(name: string, subscriptions: number): object {
+/** The longest of some intervals once garbage collection is taken out, and the longest such collection. */
+function pausesIn(intervals: [start: number, end: number][], collections: PerformanceEntry[]): number[] {
+  const collected = intervals.map(([start, end]) =>
+    collections.reduce((sum, gc) => sum + (gc.startTime >= start && gc.startTime < end ? gc.duration : 0), 0),
+  );
+  const own = intervals.map(([start, end], i) => end - start - collected[i]);
+  return [own, collected].map((times) => Number(Math.max(0, ...times).toFixed(1)));
+}
+
+async function run(name: string, subscriptions: number): Promise<object> {
   const workload = WORKLOADS[name]({ subscriptions, events: EVENTS });
   const frames = Array.from({ length: EVENTS / BATCH }, (_, i) => {
     const events = workload.events.slice(i * BATCH, (i + 1) * BATCH);
@@ -60,11 +70,15 @@ function run(name: string, subscriptions: number): object {
   });
 
   const index = new MatchIndex();
-  let longestMs = 0;
+  const slow: [start: number, end: number][] = [];
+  const collections: PerformanceEntry[] = [];
+  const observer = new PerformanceObserver((list) => collections.push(...list.getEntries()));
+  observer.observe({ entryTypes: ['gc'] });
   const timed = (change: () => unknown): void => {
     const start = performance.now();
     change();
-    longestMs = Math.max(longestMs, performance.now() - start);
+    const end = performance.now();
+    if (end - start > 1) slow.push([start, end]);
   };
   const before = heldBytes();
   const addNs = cpuNanos(() => {
@@ -95,6 +109,10 @@ function run(name: string, subscriptions: number): object {
       });
     });
   });
+  // Collections are reported once the event loop has turned.
+  await sleep(100);
+  observer.disconnect();
+  const [longestChangeMs, longestCollectionMs] = pausesIn(slow, collections);
   return {
     workload: name,
     subscriptions,
@@ -105,8 +123,9 @@ function run(name: string, subscriptions: number): object {
     timesRbush: Number((Math.min(...peerNs) / matchNs).toFixed(1)),
     parseAndAddNs: Math.round(addNs / subscriptions),
     moveNs: Math.round(moveNs / MOVES),
-    // By the wall clock, so it includes garbage collection and time given to other processes.
-    longestChangeMs: Number(longestMs.toFixed(1)),
+    longestChangeMs,
+    // This process also holds the workload and rbush's trees, so its collections are longer than a broker's.
+    longestCollectionMs,
     bytesPerFilter: Math.round(bytes / subscriptions),
   };
 }
@@ -119,5 +138,5 @@ for (const spec of process.argv.length > 2 ? process.argv.slice(2) : DEFAULT_CAS
     );
     process.exit(2);
   }
-  console.log(JSON.stringify(run(name, Math.floor(Number(count)))));
+  console.log(JSON.stringify(await run(name, Math.floor(Number(count)))));
 }

@@ -1,6 +1,6 @@
 import { GridTree } from './grid-tree.js';
-import type { Hits } from './hits.js';
 import type { Entries } from './split.js';
+import type { Visits } from './visits.js';
 
 /**
  * Boxes over one list of dimensions, with upkeep that never pauses for long.
@@ -34,9 +34,10 @@ export class BoxTree {
     this.changed();
   }
 
-  /** Gives `hits` each entry that holds the point. True if `hits` asked to stop. */
-  search(point: Float64Array, hits: Hits): boolean {
-    return this.tree.search(point, hits) || this.old?.tree.search(point, hits) === true;
+  /** Lists each leaf that may hold the point. */
+  locate(point: Float64Array, visits: Visits): void {
+    this.tree.locate(point, visits);
+    this.old?.tree.locate(point, visits);
   }
 
   /** Moves up to this many leaves to the new tree, if a move is under way. */

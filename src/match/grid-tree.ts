@@ -1,8 +1,8 @@
-import type { Hits } from './hits.js';
 import { Leaves } from './leaves.js';
 import { planGrid } from './plan.js';
 import { newFloats } from './slab.js';
 import { cellAt, type Entries, NONE, type Node, Split } from './split.js';
+import type { Visits } from './visits.js';
 
 /** A leaf with more entries becomes a split. */
 const LEAF_ENTRIES = 64;
@@ -28,8 +28,8 @@ export class GridTree {
     this.leaves = new Leaves(stride);
   }
 
-  /** Gives `hits` each entry that holds the point. True if `hits` asked to stop. */
-  search(point: Float64Array, hits: Hits, from: Node = this.root): boolean {
+  /** Lists each leaf that may hold the point. */
+  locate(point: Float64Array, visits: Visits, from: Node = this.root): void {
     let node = from;
     while (typeof node !== 'number') {
       const { hulls, children, cells } = node;
@@ -40,13 +40,13 @@ export class GridTree {
       let next = value >= hulls[2 * cells] && value <= hulls[2 * cells + 1] ? cells : -1;
       for (let child = Math.max(0, cell - node.behind); child <= last; child++) {
         if (value > hulls[2 * child + 1] || value < hulls[2 * child]) continue;
-        if (next >= 0 && this.search(point, hits, children[next])) return true;
+        if (next >= 0) this.locate(point, visits, children[next]);
         next = child;
       }
-      if (next < 0) return false;
+      if (next < 0) return;
       node = children[next];
     }
-    return node !== NONE && this.leaves.search(node, point, hits);
+    if (node !== NONE) visits.add(this.leaves, node);
   }
 
   add(entries: Entries, at: number): void {

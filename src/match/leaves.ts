@@ -84,6 +84,14 @@ export class Leaves {
     return false;
   }
 
+  /** Reads a word from each of the first cache lines of a leaf, which hold its scales and sketches. */
+  touch(leaf: Leaf): number {
+    const ints = this.ints[leaf >> OFFSET_BITS];
+    const at = 2 * (leaf & OFFSET_MASK);
+    if (at + 80 >= ints.length) return 0;
+    return ints[at] ^ ints[at + 16] ^ ints[at + 32] ^ ints[at + 48] ^ ints[at + 64] ^ ints[at + 80];
+  }
+
   countOf(leaf: Leaf): number {
     return this.field(leaf, COUNT);
   }

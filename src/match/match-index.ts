@@ -5,6 +5,7 @@ import { type Column, Columns } from './columns.js';
 import { EventBlock } from './event-block.js';
 import { Hits, tagOf } from './hits.js';
 import { type Layout, layoutOf } from './layout.js';
+import { Visits } from './visits.js';
 
 /** Row `r` matched `handles[offsets[r]]` up to `handles[offsets[r + 1]]`, in no particular order. */
 export interface Matches {
@@ -25,8 +26,11 @@ const MAX_COORDINATES = 1 << 22;
 /** Matching moves a leaf for this many events, so that a tree's move ends even without changes. */
 const ROWS_PER_LEAF = 32;
 const MAX_LEAVES_PER_MATCH = 64;
+/** Leaves listed before they are searched. Their first lines fit the nearest cache. */
+const VISITS = 64;
 const NO_OFFSETS = new Uint32Array(0);
 
+const visits = new Visits();
 const point = new Float64Array(MAX_COLUMNS);
 const entry = new Float64Array(2 * MAX_COLUMNS + 1);
 
@@ -90,7 +94,7 @@ export class MatchIndex {
 
   /** `base` is the place of the block's first row in the caller's block. */
   private run(block: EventBlock, base: number, marks: Uint8Array | undefined): void {
-    const { hits, offsets, columns } = this;
+    const { hits, columns } = this;
     if (block.count * columns.size > MAX_COORDINATES) {
       const half = block.count >> 1;
       this.run(new EventBlock(block.bytes, block.spans.subarray(0, 2 * half)), base, marks);
@@ -101,37 +105,53 @@ export class MatchIndex {
       tree.advance(Math.min(MAX_LEAVES_PER_MATCH, Math.ceil(block.count / ROWS_PER_LEAF)));
     columns.load(block);
     hits.block = block;
-    for (let row = 0; row < block.count; row++) {
-      hits.begin(row, marks !== undefined);
-      if (marks === undefined) {
-        this.searchRow(block, row);
-        offsets[base + row + 1] = hits.count;
-      } else if (marks[base + row] === 0 && this.searchRow(block, row)) {
-        marks[base + row] = 1;
-      }
+    for (let row = 0; row < block.count; ) {
+      const first = row;
+      visits.count = 0;
+      for (; row < block.count && visits.count < VISITS; row++)
+        if (marks?.[base + row] !== 1) this.locate(row);
+      visits.warm();
+      this.search(block, first, row, base, marks);
     }
+    visits.stores.length = 0;
     hits.block = undefined;
     columns.unload();
   }
 
-  /** True if `hits` asked to stop. */
-  private searchRow(block: EventBlock, row: number): boolean {
-    const { groups, hits } = this;
-    for (let g = 0; g < groups.length; g++) {
-      const { columns, tree } = groups[g];
-      let known = 0;
-      for (; known < columns.length; known++) {
-        point[known] = columns[known].values[row];
-        if (Number.isNaN(point[known])) break;
-      }
-      // A tree without dimensions still reads the first coordinate, and accepts any number there.
-      if (columns.length === 0) point[0] = 0;
-      if (known === columns.length && tree.search(point, hits)) return true;
+  private locate(row: number): void {
+    const { groups } = this;
+    visits.row = row;
+    for (let group = 0; group < groups.length; group++) {
+      visits.group = group;
+      if (loadPoint(groups[group].columns, row)) groups[group].tree.locate(point, visits);
     }
-    if (this.unindexed === undefined || this.unindexed.size === 0) return false;
-    const event = JSON.parse(block.text(row));
-    for (const [handle, filter] of this.unindexed)
-      if (matches(filter, event) && hits.report(handle)) return true;
+  }
+
+  /** Searches the leaves that have been listed for these rows. */
+  private search(block: EventBlock, first: number, end: number, base: number, marks?: Uint8Array): void {
+    const { groups, hits, offsets } = this;
+    const { fields, stores, count } = visits;
+    for (let row = first, visit = 0; row < end; row++) {
+      hits.begin(row, marks !== undefined);
+      let stopped = marks?.[base + row] === 1;
+      for (let loaded = -1; visit < count && fields[3 * visit] === row; visit++) {
+        if (stopped) continue;
+        const group = fields[3 * visit + 1];
+        if (group !== loaded) loadPoint(groups[group].columns, row);
+        loaded = group;
+        stopped = stores[visit].search(fields[3 * visit + 2], point, hits);
+      }
+      if (!stopped && this.unindexed?.size) stopped = this.searchUnindexed(this.unindexed, block.text(row));
+      if (marks === undefined) offsets[base + row + 1] = hits.count;
+      else if (stopped) marks[base + row] = 1;
+    }
+  }
+
+  /** True if `hits` asked to stop. */
+  private searchUnindexed(filters: Map<number, Filter>, text: string): boolean {
+    const event = JSON.parse(text);
+    for (const [handle, filter] of filters)
+      if (matches(filter, event) && this.hits.report(handle)) return true;
     return false;
   }
 
@@ -186,4 +206,16 @@ export class MatchIndex {
     this.groups.splice(this.groups.indexOf(group), 1);
     this.groupsByKey?.delete(key);
   }
+}
+
+/** Puts a row's coordinates in `point`. False if it lacks one. */
+function loadPoint(columns: readonly Column[], row: number): boolean {
+  // A tree without dimensions still reads the first coordinate, and accepts any number there.
+  point[0] = 0;
+  for (let i = 0; i < columns.length; i++) {
+    const value = columns[i].values[row];
+    if (Number.isNaN(value)) return false;
+    point[i] = value;
+  }
+  return true;
 }
