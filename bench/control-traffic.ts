@@ -24,7 +24,7 @@ const TURN = 0.5;
 /** Viewports move at this many different instants in each second. */
 const PHASES = 100;
 /** Seconds of moving before anything is counted. */
-const WARM_UP = 2;
+const WARM_UP = 5;
 const FLEET_SOURCES = 8;
 const FLEET_EVENTS = 20_000;
 /** Each source publishes this many events ten times a second. */
@@ -32,7 +32,7 @@ const FLEET_BATCH = 25;
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: { brokers: { type: 'string', default: '100' }, seconds: { type: 'string', default: '2' } },
+  options: { brokers: { type: 'string', default: '100' }, seconds: { type: 'string', default: '5' } },
 });
 const [brokers, seconds] = [values.brokers, values.seconds].map(Number);
 if (![brokers, seconds].every((value) => Number.isInteger(value) && value > 0))

@@ -113,7 +113,7 @@ export class Subscriber {
     this.unanswered++;
     group.size++;
     const { interest } = channel;
-    interest.add(subscription);
+    interest.add(subscription, previous);
     interest.whenActive(() => this.activate(subscription, { inner, outer }));
     if (from !== undefined && fields.more !== true) this.startReplay(group);
   }

@@ -47,10 +47,17 @@ export class Interest {
     return this.wishes === 0 && this.trees.size === 0;
   }
 
-  add(wish: Wish): void {
+  /** A wish that `replaces` an overlapping one is taken to be a pan, and the summary widens ahead of it. */
+  add(wish: Wish, replaces?: Wish): void {
     this.backlog.add(wish);
     this.wishes++;
     if (this.trees.size === 0) return;
+    if (replaces !== undefined) {
+      const before = regionsOf(replaces.filter);
+      const after = regionsOf(wish.filter);
+      if (before.length === after.length)
+        for (const [i, region] of after.entries()) this.summary.anticipate(before[i], region);
+    }
     this.addedSinceStep++;
     this.schedule();
   }

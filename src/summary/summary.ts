@@ -4,7 +4,7 @@ import { Cover } from './cover.js';
 import { DeadSample } from './dead-sample.js';
 import { InputTable } from './input-table.js';
 import type { Change } from './ledger.js';
-import type { Region } from './region.js';
+import { type Region, sweep } from './region.js';
 import { Regrouping } from './regrouping.js';
 import { Scale } from './scale.js';
 
@@ -26,6 +26,8 @@ const PATIENCE = 30;
 const SPARE_PASSES = 6;
 /** A cluster is regrouped when it has lately let this many sampled events through in vain. */
 const BLAME = 3;
+/** A moving input claims the way of this many further moves, for one tidy more than that. */
+const LEAD = 4;
 
 /**
  * At most `budget` regions that together contain every event of every input.
@@ -46,6 +48,8 @@ export class Summary {
   private sparePasses = 0;
   /** Falls with each add. At zero the scale no longer describes the inputs. */
   private scaleLife = 0;
+  /** Inputs that stand for where others are heading, by age in tidies. At most `budget` of each age. */
+  private leads: Region[][] | undefined;
 
   constructor(private readonly budget: number) {
     if (!Number.isInteger(budget) || budget < 1) {
@@ -105,6 +109,16 @@ export class Summary {
     this.fit(inputs, cover, 1);
   }
 
+  /** Widens ahead of an input that moves, so that its next moves are covered. Call it before the add. */
+  anticipate(from: Region, to: Region): void {
+    if (this.state?.cover.hostOf(to)) return;
+    const lead = sweep(from, to, LEAD);
+    this.leads ??= [[]];
+    if (!lead || this.leads[0].length >= this.budget) return;
+    this.leads[0].push(lead);
+    this.add(lead);
+  }
+
   /** Never changes the output by itself. A region that is not an input is ignored. */
   remove(region: Region): void {
     const input = this.state?.inputs.find(region);
@@ -135,6 +149,8 @@ export class Summary {
    * small steps, and may be used in any way before it goes on.
    */
   *tidy(): Generator<void> {
+    if (this.leads && this.leads.unshift([]) > LEAD + 1)
+      for (const lead of this.leads.pop() ?? []) this.remove(lead);
     if (!this.untidy || !this.state) return;
     const { inputs, cover } = this.state;
     let work = TIDY_WORK;

@@ -23,6 +23,33 @@ describe('a change', () => {
     }
   });
 
+  test('that goes on in one direction is covered ahead, and the lead is given up once it stops', () => {
+    const link = new Link(8);
+    const view = (x: number) => ({ x: [x, x + 10], y: [0, null] });
+    let widenings = 0;
+    link.add(view(0));
+    link.send();
+    for (let x = 1; x <= 20; x++) {
+      link.summary.anticipate(regionsFor(view(x - 1))[0], regionsFor(view(x))[0]);
+      link.add(view(x));
+      link.remove(view(x - 1));
+      if (link.summary.widened) widenings++;
+      link.settle(1);
+      expect(link.passes([x, x + 10].map((x) => ({ x, y: 5 })))).toEqual([true, true]);
+    }
+    link.settle(10);
+    expect([widenings, link.copy.regions().map(({ bounds }) => bounds)]).toEqual([
+      4,
+      [[20, 30, 0, Infinity]],
+    ]);
+  });
+
+  test('that jumps claims nothing on the way', () => {
+    const link = new Link(8);
+    link.summary.anticipate(regionsFor({ x: [0, 1] })[0], regionsFor({ x: [5, 6] })[0]);
+    expect(link.send()).toEqual(NOTHING);
+  });
+
   test('stops at the first broker where it is covered', () => {
     const parent = new Link(8);
     const child = new Link(8, parent);
