@@ -23,6 +23,7 @@ import { startBridge } from '../src/bridge/bridge.js';
 import { type Client, connect } from '../src/client/node.js';
 import { startNatsServer } from '../test/support/nats-server.js';
 import { BrokerProcess, NodeProcess, stopProcesses } from '../test/support/processes.js';
+import { median } from './figures.js';
 import { fleetWorkload } from './workloads.js';
 
 const DISTINCT_EVENTS = 20_000;
@@ -116,10 +117,6 @@ async function compare(contenders: (() => Promise<number[]>)[]): Promise<number[
     for (const [i, run] of contenders.entries()) rounds[i].push(await run());
   }
   return rounds.map(([warmUp, ...rest]) => warmUp.map((_, i) => median(rest.map((figures) => figures[i]))));
-}
-
-function median(numbers: number[]): number {
-  return numbers.sort((a, b) => a - b)[numbers.length >> 1];
 }
 
 function report(figures: Record<string, string | number>): void {

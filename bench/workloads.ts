@@ -4,8 +4,6 @@ import { readFileSync } from 'node:fs';
 import { parse } from 'csv-parse/sync';
 import { generate, uniformWorkload, type Workload, type WorkloadOptions } from '../src/load/workload.js';
 
-export { seededRandom } from '../src/load/workload.js';
-
 export type FleetFilter = { lon: [number, number]; lat: [number, number]; speed: [number, null] };
 export type FleetEvent = { id: number; lon: number; lat: number; speed: number; t: number };
 export type TradeFilter = { symbol: string; price: [number, number]; volume: [number, number] };

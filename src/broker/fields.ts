@@ -3,6 +3,7 @@
 import { parseInstant } from '../filter/time.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Cursor, Id } from '../protocol/messages.js';
+import { isRecord } from '../protocol/values.js';
 import { MAX_SOURCES } from '../routing/directory.js';
 import { isSeq } from '../routing/run.js';
 import { isSourceId } from '../routing/source-record.js';
@@ -11,12 +12,6 @@ import { isSourceId } from '../routing/source-record.js';
 const MAX_OPEN_SOURCES = 20_000;
 
 export type Fields = Record<string, unknown>;
-
-export function isRecord(value: unknown): value is Fields {
-  return (
-    typeof value === 'object' && value !== null && !Array.isArray(value) && !(value instanceof Uint8Array)
-  );
-}
 
 export function badMessage(message: string): RangecastError {
   return new RangecastError('bad_message', message);

@@ -6,7 +6,7 @@ import { RangecastError } from '../protocol/errors.js';
 import { stringifyJson } from '../protocol/json.js';
 import type { Limits } from '../protocol/limits.js';
 import type { Format } from '../protocol/messages.js';
-import { isRecord } from './fields.js';
+import { isRecord } from '../protocol/values.js';
 
 /** Reads a client's frame. Whatever its format, events come out as JSON bytes, which is how brokers hold them. */
 export function readFrame(

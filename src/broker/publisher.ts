@@ -4,6 +4,7 @@ import type { EventBlock } from '../match/event-block.js';
 import { randomId } from '../protocol/clock.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Id } from '../protocol/messages.js';
+import { wellFormed } from '../protocol/values.js';
 import { splitBlock } from '../routing/block-bytes.js';
 import type { Context } from '../routing/context.js';
 import { isPosition, isSeq } from '../routing/run.js';
@@ -135,7 +136,7 @@ export class Publisher {
 
   private checkKey(key: string | undefined, subject: string, attribute?: string): string {
     const { nameLength } = this.context.limits;
-    if (key !== undefined && key.length <= nameLength && isWellFormed(key)) return key;
+    if (key !== undefined && key.length <= nameLength && wellFormed(key) === key) return key;
     const where = attribute === undefined ? '' : ` in ${JSON.stringify(attribute)}`;
     throw new RangecastError(
       'bad_key',
@@ -209,10 +210,6 @@ export class Publisher {
       });
     }
   }
-}
-
-function isWellFormed(text: string): boolean {
-  return (text as unknown as { isWellFormed(): boolean }).isWellFormed();
 }
 
 function keyText(key: unknown, index: number): string | undefined {

@@ -26,7 +26,7 @@ export function taggedName(
   confinement: Filter | undefined,
 ): string {
   if (holder === undefined && confinement === undefined) return name;
-  return `${name}~${(hashText(holder ?? '', confinement && tenantOf(confinement).hash) >>> 0).toString(36)}`;
+  return `${name}~${hashText(holder ?? '', confinement && tenantOf(confinement).hash).toString(36)}`;
 }
 
 export function checkInside(events: EventBlock, confinement: Filter): void {

@@ -1,7 +1,8 @@
+import { isRecord } from '../protocol/values.js';
 import type { Box, Filter } from './box.js';
 import { Expansion, makeBox, type Range, rangesOf } from './conjunction.js';
 import { Fence, WITHIN } from './fence.js';
-import { badFilter, isRecord, show } from './refusal.js';
+import { badFilter, show } from './refusal.js';
 
 export type Margin = number | Record<string, number>;
 

@@ -7,6 +7,12 @@ export interface Axis {
   readonly kind: 'number' | 'time';
 }
 
+/** By attribute, then kind: the order of a box's axes. */
+export function compareAxes(a: Axis, b: Axis): number {
+  if (a.attribute !== b.attribute) return a.attribute < b.attribute ? -1 : 1;
+  return a.kind === b.kind ? 0 : a.kind < b.kind ? -1 : 1;
+}
+
 /** The attribute equals one of the values. */
 export interface OneOf {
   readonly kind: 'in';

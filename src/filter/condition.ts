@@ -1,10 +1,11 @@
 /** What one attribute's condition means. The object form and the text form both end here. */
 
 import type { RangecastError } from '../protocol/errors.js';
+import { isRecord } from '../protocol/values.js';
 import type { Axis, Filter, Scalar, Term } from './box.js';
 import { type Expansion, makeBox, type Range } from './conjunction.js';
 import { FILTER_LIMITS } from './limits.js';
-import { badFilter, isRecord, show, tooLarge } from './refusal.js';
+import { badFilter, show, tooLarge } from './refusal.js';
 import { parseInstant } from './time.js';
 
 const OPERATORS = 'gt, gte, lt, lte, eq, ne, in and wrap';

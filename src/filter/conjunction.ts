@@ -1,6 +1,7 @@
 /** Builds boxes. A million of them stay in memory, so they share what they can and hold no slack. */
 
 import type { Axis, Box, Filter, OneOf, Term } from './box.js';
+import { compareAxes } from './box.js';
 import { accepts } from './evaluate.js';
 import { FILTER_LIMITS } from './limits.js';
 import { tooLarge } from './refusal.js';
@@ -112,11 +113,6 @@ function mergeTerms(terms: readonly Term[]): readonly Term[] | undefined {
     lists.set(term.attribute, values === undefined ? term : { ...term, values: values.slice() });
   }
   return ([...lists.values()] as Term[]).concat(others);
-}
-
-function compareAxes(a: Axis, b: Axis): number {
-  if (a.attribute !== b.attribute) return a.attribute < b.attribute ? -1 : 1;
-  return a.kind === b.kind ? 0 : a.kind < b.kind ? -1 : 1;
 }
 
 /** A trie of the lists of axes seen so far. Looking one up builds no key. */

@@ -1,12 +1,13 @@
 /** Reads the value of `$within`. */
 
 import type { RangecastError } from '../protocol/errors.js';
+import { isRecord } from '../protocol/values.js';
 import type { Box, Filter } from './box.js';
 import { checkName } from './condition.js';
 import type { Expansion } from './conjunction.js';
 import { Fence, WITHIN } from './fence.js';
 import { FILTER_LIMITS } from './limits.js';
-import { badFilter, isRecord, show, tooLarge } from './refusal.js';
+import { badFilter, show, tooLarge } from './refusal.js';
 import { Point, Polygon, type Vertex } from './shapes.js';
 
 const FORMS = 'expected {"circle": [lon, lat], "metres": R} or {"polygon": GeoJSON}';

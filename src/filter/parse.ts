@@ -1,4 +1,5 @@
 import { RangecastError } from '../protocol/errors.js';
+import { isRecord } from '../protocol/values.js';
 import { attributesOf } from './algebra.js';
 import type { Box, Filter } from './box.js';
 import { Conditions } from './condition.js';
@@ -6,7 +7,7 @@ import { Expansion } from './conjunction.js';
 import { WITHIN } from './fence.js';
 import { readGeofence } from './geofence.js';
 import { FILTER_LIMITS } from './limits.js';
-import { badFilter, isRecord, show, tooLarge } from './refusal.js';
+import { badFilter, show, tooLarge } from './refusal.js';
 import { parseText } from './text.js';
 
 export { FILTER_LIMITS };

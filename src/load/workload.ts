@@ -1,5 +1,7 @@
 /** Seeded filters and events for load tests. The same options always give the same ones. */
 
+import { mix } from '../protocol/hash.js';
+
 /** For each attribute, a text that it must equal, or a range whose upper end may be open. */
 export type LoadFilter = Record<string, string | [number, number | null]>;
 /** `id` is the event's place in its workload. */
@@ -24,9 +26,7 @@ export function seededRandom(seed: number): () => number {
   let state = seed | 0;
   const word = (): number => {
     state = (state + 0x9e3779b9) | 0;
-    const mixed = Math.imul(state ^ (state >>> 16), 0x85ebca6b);
-    const again = Math.imul(mixed ^ (mixed >>> 13), 0xc2b2ae35);
-    return (again ^ (again >>> 16)) >>> 0;
+    return mix(state) >>> 0;
   };
   return () => (word() * 2 ** 21 + (word() >>> 11)) / 2 ** 53;
 }

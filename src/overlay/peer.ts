@@ -1,3 +1,5 @@
+import { hashText } from '../protocol/hash.js';
+
 export type Point = readonly [number, number];
 
 /** A broker as the others know it. */
@@ -43,18 +45,6 @@ export function isPeer(value: unknown): value is Peer {
 export const samePoint = (a: Point, b: Point): boolean => a[0] === b[0] && a[1] === b[1];
 
 export const sameProcess = (a: Peer, b: Peer): boolean => a.id === b.id && a.incarnation === b.incarnation;
-
-/** 32 well-mixed bits. Every broker must compute the same, so a change needs a new protocol version. */
-export function hashText(text: string, seed: number): number {
-  let hash = seed;
-  for (let i = 0; i < text.length; i++) {
-    hash = Math.imul(hash ^ text.charCodeAt(i), 0x9e3779b1);
-    hash ^= hash >>> 15;
-  }
-  hash = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);
-  hash = Math.imul(hash ^ (hash >>> 13), 0xc2b2ae35);
-  return (hash ^ (hash >>> 16)) >>> 0;
-}
 
 /** Hashes text to a point with x in ±180 and y in ±90. */
 export function pointFor(text: string): Point {

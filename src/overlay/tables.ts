@@ -1,5 +1,6 @@
+import { hashText } from '../protocol/hash.js';
 import { type Message, malformed, type PackedPeer, packPeer, unpackPeer } from './codec.js';
-import { hashText, type Peer, type Point } from './peer.js';
+import type { Peer, Point } from './peer.js';
 
 /** A broker with more neighbours than this tells each only about the ones on its side. */
 const MAX_TABLE = 16;

@@ -5,9 +5,12 @@ export function mix(value: number): number {
   return h ^ (h >>> 16);
 }
 
-/** A 32-bit hash (FNV-1a, then mixed). Brokers compare these, so it is part of the link protocol. */
+/** 32 well-mixed bits, unsigned. Every broker must compute the same, so a change needs a new link version. */
 export function hashText(text: string, seed = 0): number {
-  let h = 0x811c9dc5 ^ seed;
-  for (let i = 0; i < text.length; i++) h = Math.imul(h ^ text.charCodeAt(i), 0x01000193);
-  return mix(h);
+  let hash = seed;
+  for (let i = 0; i < text.length; i++) {
+    hash = Math.imul(hash ^ text.charCodeAt(i), 0x9e3779b1);
+    hash ^= hash >>> 15;
+  }
+  return mix(hash) >>> 0;
 }

@@ -11,6 +11,11 @@ export const MAX_DIGITS = 1000;
 const LONE_SURROGATES = /\p{Cs}/gu;
 const INTEGER_BOUND = 10n ** BigInt(MAX_DIGITS);
 
+/** An object with members: no array, date or bytes. */
+export function isRecord(value: unknown): value is Record<string, unknown> {
+  return Object.prototype.toString.call(value) === '[object Object]';
+}
+
 /** False for NaN, the infinities, -0, and floats so large that they print like exact integers. */
 function isPlainNumber(value: number): boolean {
   return value === 0 ? 1 / value > 0 : Math.abs(value) <= Number.MAX_SAFE_INTEGER;

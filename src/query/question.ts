@@ -2,6 +2,7 @@
 
 import { FILTER_LIMITS } from '../filter/limits.js';
 import { RangecastError } from '../protocol/errors.js';
+import { isRecord } from '../protocol/values.js';
 import { readPageToken } from './page-token.js';
 
 export interface RangeQuestion {
@@ -125,10 +126,6 @@ function parseSize(option: string, value: unknown, maxResults: number): number {
 
 function given(options: Record<string, unknown>): string[] {
   return Object.keys(options).filter((name) => options[name] != null);
-}
-
-function isRecord(value: unknown): value is Record<string, unknown> {
-  return Object.prototype.toString.call(value) === '[object Object]';
 }
 
 function quote(name: string): string {

@@ -87,7 +87,7 @@ export class Absentees {
 
   private giveUp(origin: Peer): void {
     const { directory, context } = this;
-    const id = `lost-${(hashText(origin.id) >>> 0).toString(36)}-${origin.incarnation.toString(36)}`;
+    const id = `lost-${hashText(origin.id).toString(36)}-${origin.incarnation.toString(36)}`;
     if (directory.get(id) !== undefined) return;
     context.log.warn({ peer: origin.id, url: origin.url }, 'A broker was cut off and has not come back');
     const heardAt = context.clock.now();

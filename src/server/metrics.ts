@@ -6,7 +6,7 @@ import type { Refusals } from './refusals.js';
 type Metric = [name: string, help: string, read: (status: BrokerStatus) => number];
 
 /** A name that ends in `_total` is a counter. */
-export const METRICS: Metric[] = [
+const METRICS: Metric[] = [
   ['rangecast_ready', '1 once the broker has joined, until it drains', (s) => Number(s.ready)],
   ['rangecast_neighbors', 'Delaunay neighbours', (s) => s.neighbors.length],
   ['rangecast_events_published_total', 'Events accepted from clients', (s) => s.counters.published],

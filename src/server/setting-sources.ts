@@ -21,13 +21,13 @@ const CONFIG_VARIABLE = `${PREFIX}CONFIG`;
 /** Those of other commands, which share the environment. */
 const FOREIGN_VARIABLES = /^RANGECAST_(URL|TOKEN|REQUIRE_PROGRAMS|JWT_PRIVATE_KEY|NATS(_.*)?)$/;
 
-export function variableOf({ flag }: Setting, row?: string): string {
+function variableOf({ flag }: Setting, row?: string): string {
   const words = row === undefined ? flag : `${flag}-${row.replace(/[A-Z]/g, '-$&')}`;
   return PREFIX + words.replaceAll('-', '_').toUpperCase();
 }
 
 /** Lists and tables go by their names in `startBroker`, the rest by their flags in camel case. */
-export function fileKeyOf(setting: Setting): string {
+function fileKeyOf(setting: Setting): string {
   return setting.list ? setting.path : camelCase(setting.flag);
 }
 

@@ -1,10 +1,11 @@
 import type { Axis } from '../filter/box.js';
+import { compareAxes } from '../filter/box.js';
 import type { EventBlock } from '../match/event-block.js';
 import { countAtMost } from './bisect.js';
 import type { Cluster } from './cluster.js';
 import { hashValue } from './hash.js';
 import { outlineOf } from './outlines.js';
-import { compareAxes, contains, hull, MAX_AXES, MAX_SETS, Region } from './region.js';
+import { contains, hull, MAX_AXES, MAX_SETS, Region } from './region.js';
 import type { Placed, Scale } from './scale.js';
 import { setOf } from './value-set.js';
 

@@ -10,15 +10,13 @@
  */
 
 import type { Axis } from '../filter/box.js';
+import { compareAxes } from '../filter/box.js';
 import { makeBox } from '../filter/conjunction.js';
 import { ByteReader, ByteWriter, malformed } from './bytes.js';
 import { VALUE_HASHES } from './hash.js';
 import type { Change } from './ledger.js';
-import { compareAxes, MAX_AXES, MAX_NAME_LENGTH, MAX_SETS, Region } from './region.js';
+import { MAX_AXES, MAX_NAME_LENGTH, MAX_SETS, Region } from './region.js';
 import { BITMAP_WORDS, MAX_LISTED, mappedSet, setOf, type ValueSet } from './value-set.js';
-
-/** No region takes more bytes than this: 16 axes and 4 sets, all with the longest names. */
-export const MAX_REGION_BYTES = 12 * 1024;
 
 const LOW_IS_FINITE = 1;
 const HIGH_IS_FINITE = 2;

@@ -1,20 +1,17 @@
 /** Hashes that every broker computes alike. They spread values well but are not cryptographic. */
 
 import type { Scalar } from '../filter/box.js';
+import { mix } from '../protocol/hash.js';
 
 /** Value hashes are below this, which keeps them small integers in V8. */
 export const VALUE_HASHES = 2 ** 30;
 
 /** Region ids and digests are below this, so that the sum of two is exact. */
-export const IDS = 2 ** 52;
+const IDS = 2 ** 52;
 
 const float = new DataView(new ArrayBuffer(8));
 
-function avalanche(word: number): number {
-  const once = Math.imul(word ^ (word >>> 16), 0x85ebca6b);
-  const twice = Math.imul(once ^ (once >>> 13), 0xc2b2ae35);
-  return (twice ^ (twice >>> 16)) >>> 0;
-}
+const avalanche = (word: number): number => mix(word) >>> 0;
 
 /** Two 32-bit lanes, fed a word at a time. */
 export class Hasher {

@@ -51,12 +51,6 @@ function contentId({ axes, bounds, sets }: Region): number {
   return hasher.wide() || 1;
 }
 
-export function compareAxes(a: Axis, b: Axis): number {
-  if (a.attribute !== b.attribute) return a.attribute < b.attribute ? -1 : 1;
-  if (a.kind !== b.kind) return a.kind < b.kind ? -1 : 1;
-  return 0;
-}
-
 /** Regions that hold every event of the filter. The same filter always gives equal regions. */
 export function regionsOf(filter: Filter): Region[] {
   return filter.length === 1 ? regionsOfBox(filter[0]) : filter.flatMap(regionsOfBox);
