@@ -1,3 +1,4 @@
+/// <reference types="node" preserve="true" />
 /** All that the package `rangecast` exports. Pages import `rangecast/client`, which has no server in it. */
 
 export {

@@ -7,7 +7,8 @@ import { RangecastError } from '../protocol/errors.js';
 import { DEFAULT_LIMITS, DEFAULT_TIMERS, type Limits, type Timers } from '../protocol/limits.js';
 import { type Log, silentLog } from '../protocol/log.js';
 import type { Format } from '../protocol/messages.js';
-import type { Context, Counters } from '../routing/context.js';
+import type { BrokerStatus } from '../protocol/status.js';
+import type { Context } from '../routing/context.js';
 import type { Journal } from '../routing/journal.js';
 import { Channels } from './channels.js';
 import type { ClientHandler, ClientSocket } from './connection.js';
@@ -38,19 +39,6 @@ export interface BrokerOptions {
   journal?: Journal;
   /** Without it, every client may do everything. */
   authenticate?: Authenticate;
-}
-
-export interface BrokerStatus {
-  id: string;
-  url: string;
-  position: Point;
-  ready: boolean;
-  neighbors: { id: string; url: string; position: Point }[];
-  counters: Counters;
-  gauges: Record<
-    'connections' | 'subscriptions' | 'streams' | 'sources' | 'keys' | 'valueBytes' | 'logBytes',
-    number
-  >;
 }
 
 /** A whole broker, without I/O: sockets and the simulator drive it through the same few calls. */
@@ -101,7 +89,7 @@ export class Broker implements SessionHost {
     this.context = { clock, random, log, limits, timers, mesh, journal, counters };
     this.authenticate = options.authenticate;
     this.channels = new Channels(this.context);
-    this.publications = new Publications(this.channels.router);
+    this.publications = new Publications(this.context, this.channels.router);
     this.survey = surveyor(this.context, this.channels.router.forest);
   }
 
@@ -220,6 +208,7 @@ export class Broker implements SessionHost {
     const { clock, timers, mesh } = this.context;
     clock.after(timers.repair, () => this.repair());
     this.channels.repair();
+    this.publications.repair();
     const urls = mesh.neighbors.map(({ url }) => url);
     if (urls.length > 0 && urls.join() !== this.urls.join()) {
       this.urls = urls;
@@ -233,6 +222,10 @@ export class Broker implements SessionHost {
   }
 
   private forgetEnded(): void {
-    for (const session of this.sessions) if (session.ended && session.idle) this.sessions.delete(session);
+    for (const session of this.sessions) {
+      if (!session.ended || !session.idle) continue;
+      this.sessions.delete(session);
+      session.forget();
+    }
   }
 }

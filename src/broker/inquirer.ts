@@ -44,7 +44,7 @@ export class Inquirer {
     const [id, stream, confinement] = this.admit(fields);
     const live = directory.of(stream).filter((record) => directory.isLive(record));
     const asked = live.slice(-SAMPLE_SOURCES);
-    const share = Math.ceil(SAMPLE_EVENTS / asked.length);
+    const share = Math.floor(SAMPLE_EVENTS / asked.length);
     const texts: string[] = [];
     let count = 0;
     for (const record of live.slice(0, -SAMPLE_SOURCES))

@@ -2,14 +2,18 @@ import type { EventBlock } from '../match/event-block.js';
 import type { Position } from '../protocol/messages.js';
 import { RecentMap } from '../protocol/recent-map.js';
 import { splitBlock } from '../routing/block-bytes.js';
+import type { Context } from '../routing/context.js';
 import type { Router } from '../routing/router.js';
 import type { Dependency } from '../routing/run.js';
 import type { Source } from '../routing/source.js';
+import { badMessage } from './fields.js';
 
-/** Publishers remembered after their connection has gone, each on each stream. */
+/** Publishers remembered, each on each stream. */
 const REMEMBERED = 100_000;
 /** A larger publish becomes several runs, so that logs, links and replay handle pieces of one size. */
 export const RUN_BYTES = 512 * 1024;
+/** Runs of numbers remembered for each. */
+const MAX_RANGES = 256;
 const MAIN_LANE = '';
 
 export interface Publish {
@@ -27,9 +31,8 @@ export interface Receipt {
   readonly lane: string;
   readonly position: Position;
   readonly stored: Promise<void> | undefined;
-  /** Every number from `low` to `high` has been taken. */
-  readonly low: number;
-  readonly high: number;
+  /** The first and last of each run of numbers taken, rising. Keyed events and refusals lie between them. */
+  readonly taken: number[];
   readonly after: Position | undefined;
 }
 
@@ -37,15 +40,41 @@ export interface Receipt {
 export class Publications {
   private readonly receipts = new RecentMap<string, Receipt>(REMEMBERED);
 
-  constructor(private readonly router: Router) {}
+  /** Receipts whose connection has gone, oldest first. */
+  private readonly orphans: { key: string; receipt: Receipt; at: number }[] = [];
+
+  constructor(
+    private readonly context: Context,
+    private readonly router: Router,
+  ) {}
+
+  /** A publisher's connection has gone. It is remembered for as long as its events are, in case it resends. */
+  release(publisher: string, stream: string): void {
+    const key = keyOf(publisher, stream);
+    const receipt = this.receipts.get(key);
+    if (receipt !== undefined && this.orphans.length < REMEMBERED)
+      this.orphans.push({ key, receipt, at: this.context.clock.now() });
+  }
+
+  repair(): void {
+    const expiry = this.context.clock.now() - 2 * this.context.timers.replayWindow;
+    const young = this.orphans.findIndex(({ at }) => at >= expiry);
+    for (const { key, receipt } of this.orphans.splice(0, young < 0 ? this.orphans.length : young))
+      if (this.receipts.get(key) === receipt) this.receipts.delete(key);
+  }
 
   /** Returns nothing, and has taken nothing, if the source cannot accept yet. */
   take({ stream, publisher, first, events, radius, after }: Publish): Receipt | undefined {
     const { sources, directory } = this.router;
-    const key = `${publisher} ${stream}`;
+    const key = keyOf(publisher, stream);
     const last = this.receipts.get(key);
     const high = first + events.count - 1;
-    if (last !== undefined && first >= last.low && high <= last.high) return last;
+    const taken = last?.taken ?? [];
+    if (last !== undefined && first <= taken[taken.length - 1]) {
+      if (taken.some((low, i) => i % 2 === 0 && first >= low && high <= taken[i + 1])) return last;
+      // Subscribers would take these events for repeats.
+      throw badMessage(`Later numbers than ${first} have been published, so these events need new ones.`);
+    }
     const known =
       after?.[0] === last?.position[0] ||
       (after?.[0] === last?.after?.[0] && after?.[1] === last?.after?.[1]);
@@ -71,8 +100,9 @@ export class Publications {
       follows = undefined;
       number += part.count;
     }
-    const low = last?.high === first - 1 ? last.low : first;
-    const receipt = { lane, position, stored: source.stored, low, high, after: after ?? last?.after };
+    if (taken.at(-1) === first - 1) taken[taken.length - 1] = high;
+    else if (taken.push(first, high) > 2 * MAX_RANGES) taken.splice(0, 2);
+    const receipt = { lane, position, stored: source.stored, taken, after: after ?? last?.after };
     this.receipts.set(key, receipt);
     return receipt;
   }
@@ -84,4 +114,8 @@ export class Publications {
     });
     return others.length > 0 ? others : undefined;
   }
+}
+
+function keyOf(publisher: string, stream: string): string {
+  return `${publisher} ${stream}`;
 }

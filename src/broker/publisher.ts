@@ -26,6 +26,8 @@ export class Publisher {
   /** Publishes taken and not yet answered. */
   open = 0;
   private readonly queues = new Map<string, WriteQueue>();
+  /** The name that it last published under, by stream. */
+  private readonly names = new Map<string, string>();
   private backlog = 0;
   /** The name and numbering for publishes that bring none of their own. */
   private readonly anonymous: string;
@@ -71,6 +73,7 @@ export class Publisher {
     else if (attribute === undefined) {
       const receipt = this.publications.take({ stream, publisher, first, events, radius, after });
       if (receipt === undefined) return false;
+      if (this.names.size < this.context.limits.streams) this.names.set(stream, publisher);
       this.acknowledge(id, receipt);
     } else {
       if (!this.mayWrite) return false;
@@ -94,6 +97,11 @@ export class Publisher {
     this.write(id, { stream, publisher, attribute: undefined, ttl: 0, confinement }, first, keys, parts);
     this.spend(keys.length);
     return true;
+  }
+
+  /** The connection has gone, and all that it sent has been dealt with. */
+  release(): void {
+    for (const [stream, publisher] of this.names) this.publications.release(publisher, stream);
   }
 
   private get mayWrite(): boolean {

@@ -112,6 +112,11 @@ export class Session implements ClientHandler, Caller {
     this.end('draining');
   }
 
+  /** Call once it has ended and is idle. */
+  forget(): void {
+    this.publishing?.release();
+  }
+
   /** Runs twice in each beat period. */
   tend(now: number): void {
     // A token may be waiting, unread, for the broker to join.

@@ -148,13 +148,15 @@ export class Subscriber {
     if (given === undefined && from === undefined && previous?.group.stream === stream) return previous.group;
     let name =
       given === undefined || given === '' ? '' : requireName(fields, 'group', context.limits.nameLength);
-    if (given === undefined && from !== undefined && groups.has(groupKey(stream, ''))) name = `#${id}`;
+    // One that resumes alone can have a group of its own. The rest of a larger group could not find it.
+    if (given === undefined && from !== undefined && fields.more !== true && groups.has(groupKey(stream, '')))
+      name = `#${id}`;
     const existing = groups.get(groupKey(stream, name));
     if (existing !== undefined && from === undefined) return existing;
     if (existing !== undefined) {
       throw new RangecastError(
         'bad_cursor',
-        `The group ${JSON.stringify(name)} has begun, so it cannot start elsewhere.`,
+        `The group ${JSON.stringify(name)} has begun, so it cannot start elsewhere. Name a new one in "group".`,
       );
     }
     if (groups.size >= context.limits.groups) {

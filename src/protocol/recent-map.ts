@@ -9,6 +9,11 @@ export class RecentMap<K, V> {
     return this.young.get(key) ?? this.old.get(key);
   }
 
+  delete(key: K): void {
+    this.young.delete(key);
+    this.old.delete(key);
+  }
+
   set(key: K, value: V): void {
     if (this.young.size >= this.size && !this.young.has(key)) {
       this.old = this.young;

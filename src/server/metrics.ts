@@ -1,6 +1,6 @@
 import { performance } from 'node:perf_hooks';
 import { Counter, Gauge, Registry } from 'prom-client';
-import type { BrokerStatus } from '../broker/broker.js';
+import type { BrokerStatus } from '../protocol/status.js';
 import type { Refusals } from './refusals.js';
 
 type Metric = [name: string, help: string, read: (status: BrokerStatus) => number];

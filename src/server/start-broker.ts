@@ -1,8 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Broker, type BrokerStatus } from '../broker/broker.js';
+import { Broker } from '../broker/broker.js';
 import { MAX_FRAME_BYTES } from '../overlay/codec.js';
 import { randomId, systemClock } from '../protocol/clock.js';
 import { RangecastError } from '../protocol/errors.js';
+import type { BrokerStatus } from '../protocol/status.js';
 import type { Journal } from '../routing/journal.js';
 import { isLoopback } from './address.js';
 import { Clients } from './clients.js';

@@ -1,7 +1,16 @@
 /** The package as a user gets it: packed, unpacked outside the checkout, and run by plain Node. */
 
 import { execFile } from 'node:child_process';
-import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  cpSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
@@ -25,6 +34,22 @@ async function runExample(name) {
   return jsonLines(stdout);
 }
 
+function link(name) {
+  mkdirSync(join(app, 'node_modules', name, '..'), { recursive: true });
+  symlinkSync(join(ROOT, 'node_modules', name), join(app, 'node_modules', name));
+}
+
+/** Links are not followed, so types that only the checkout has are not found. */
+async function typeErrors(program) {
+  writeFileSync(join(app, 'typed.mts'), program);
+  const flags = ['--noEmit', '--strict', '--preserveSymlinks', '--module', 'nodenext', '--lib', 'es2022'];
+  const tsc = join(ROOT, 'node_modules/typescript/bin/tsc');
+  const { stdout } = await exec(process.execPath, [tsc, ...flags, 'typed.mts'], { cwd: app }).catch(
+    (error) => error,
+  );
+  return stdout;
+}
+
 beforeAll(async () => {
   const checkout = join(scratch, 'checkout');
   for (const name of ['package.json', 'tsconfig.json', 'src', 'examples']) {
@@ -38,10 +63,7 @@ beforeAll(async () => {
   const tarball = join(scratch, `rangecast-${manifest.version}.tgz`);
   await exec('tar', ['-xzf', tarball, '-C', installed, '--strip-components', '1']);
   // Only what an install brings, so that an import of a development tool fails here.
-  for (const name of Object.keys(manifest.dependencies)) {
-    mkdirSync(join(app, 'node_modules', name, '..'), { recursive: true });
-    symlinkSync(join(ROOT, 'node_modules', name), join(app, 'node_modules', name));
-  }
+  for (const name of Object.keys(manifest.dependencies)) link(name);
   demo = new NodeProcess([join(installed, manifest.bin.rangecast), 'demo', '--keep'], { plain: true });
   [, url] = await demo.waitFor('stdout', /"url":"(.*?)"/);
 }, 240_000);
@@ -79,11 +101,22 @@ test('the client imports with its types', async () => {
     await client.subscribe<{ mag: number }>('quakes', { mag: [4, null] }, (quake) => quake.mag.toFixed(1));
     // @ts-expect-error: this would pass if the types were missing
     client.publish(7, {});`;
-  writeFileSync(join(app, 'typed.mts'), program);
-  const flags = ['--noEmit', '--strict', '--module', 'nodenext', '--lib', 'es2022', 'typed.mts'];
-  const tsc = join(ROOT, 'node_modules/typescript/bin/tsc');
-  const { stdout } = await exec(process.execPath, [tsc, ...flags], { cwd: app }).catch((error) => error);
-  expect(stdout).toBe('');
+  expect(await typeErrors(program)).toBe('');
+});
+
+test('the broker imports with its types, given those of Node', async () => {
+  for (const name of ['@types/node', 'undici-types']) link(name);
+  const program = `
+    import { startBroker } from 'rangecast';
+    const broker = await startBroker({ port: 0 });
+    broker.status().counters.published.toFixed();
+    // @ts-expect-error: this would pass if the types were missing
+    startBroker({ port: 'any' });`;
+  expect(await typeErrors(program)).toBe('');
+});
+
+test('the command is executable', () => {
+  expect(statSync(join(scratch, 'checkout', manifest.bin.rangecast)).mode & 0o111).toBe(0o111);
 });
 
 test('example: publish and subscribe', async () => {

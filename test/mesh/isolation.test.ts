@@ -42,6 +42,38 @@ describe('a cursor', () => {
   });
 });
 
+it('refuses to resume several subscriptions in a default group that has begun', async () => {
+  const { cluster, members } = await scene(1);
+  const client = plain(members[0]);
+  client.send({ op: 'sub', id: 1 }, { op: 'sub', id: 2, since: cluster.clock.now(), more: true });
+  await cluster.run(100);
+  expect(client.of('error')).toMatchObject([{ id: 2, code: 'bad_cursor' }]);
+});
+
+it('takes a resend once across deletions, and refuses numbers that it has passed over', async () => {
+  const { cluster, members } = await scene(1);
+  const [reader, writer] = [plain(members[0]), plain(members[0])];
+  const pub = (first: number) => ({ op: 'pub', id: first, first, events: [{ first }] });
+  reader.send({ op: 'sub', id: 1 });
+  writer.send({ op: 'hello', publisher: 'p' }, pub(1), { op: 'del', first: 2, keys: ['k'] }, pub(3), pub(5));
+  writer.send(pub(1), pub(3), pub(4), pub(5));
+  await cluster.run(500);
+  expect(reader.events()).toEqual([{ first: 1 }, { first: 3 }, { first: 5 }]);
+  expect(writer.of('error')).toMatchObject([{ id: 4, code: 'bad_message' }]);
+});
+
+it('forgets a publisher once its connection and its events have gone', async () => {
+  const { cluster, members, speak } = await scene(1);
+  const [leaver, stayer] = [speak(members[0]), speak(members[0])];
+  for (const { say } of [leaver, stayer]) await say([1]);
+  await cluster.outcome(leaver.client.close());
+  const remembered = () => Reflect.get(members[0].broker.publications, 'receipts').young.size;
+  await cluster.run(100_000, 1000);
+  expect(remembered()).toBe(2);
+  await cluster.run(30_000, 1000);
+  expect(remembered()).toBe(1);
+});
+
 describe('a publisher that names a position', () => {
   it('holds up nobody with one that does not exist', async () => {
     const { cluster, members, listen } = await scene(2);
