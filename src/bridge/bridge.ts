@@ -2,16 +2,16 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Deferred, ignorable } from '../client/deferred.js';
 import type { Client } from '../client/node.js';
 import { toError } from '../client/reporter.js';
-import { BridgeContext, type BridgeCounters, type Route } from './context.js';
+import { BridgeContext, type Route } from './context.js';
 import { CoreIn } from './core-in.js';
 import { requireJetStream } from './jetstream-api.js';
 import { JetStreamIn } from './jetstream-in.js';
 import { type BridgeOptions, checkBridgeOptions } from './options.js';
 import { SharedOutRoute } from './out-route.js';
+import type { BridgeCounters } from './types.js';
 
-export type { BridgeCounters } from './context.js';
-export type { NatsAccess } from './nats-access.js';
 export type { BridgeOptions, InRoute, OutRoute } from './options.js';
+export type { BridgeCounters, NatsAccess } from './types.js';
 
 /** The longest that `close` waits for a side that is down. */
 const DRAIN_MS = 5000;

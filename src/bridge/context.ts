@@ -8,21 +8,7 @@ import { NatsLink } from './nats-connection.js';
 import { type BridgeOptions, DEFAULT_NAME } from './options.js';
 import { DEAD_LETTER_HEADER } from './origin.js';
 import { sparingLog } from './sparing-log.js';
-
-export interface BridgeCounters {
-  /** Messages from NATS that the mesh has acknowledged. */
-  in: number;
-  /** Events that NATS has confirmed. */
-  out: number;
-  /** Messages and events that were held back, because they would have returned to where they came from. */
-  looped: number;
-  /** Messages and events that can never be passed on: undecodable, too large, or without a subject. */
-  rejected: number;
-  /** Core mode only: messages that found the buffer full, and events in flight when NATS went away. */
-  dropped: number;
-  /** Times that the mesh said that an out-route may have missed events. */
-  gaps: number;
-}
+import type { BridgeCounters } from './types.js';
 
 export interface Route {
   /** Resolves once the route is active. */

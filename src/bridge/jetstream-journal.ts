@@ -1,16 +1,10 @@
-import { type Log, silentLog } from '../protocol/log.js';
+import { silentLog } from '../protocol/log.js';
 import type { Journal } from '../routing/journal.js';
 import { JournalEntries } from './journal-entries.js';
-import { type JournalSettings, JournalStorage } from './journal-storage.js';
+import { JournalStorage } from './journal-storage.js';
 import { JournalValues } from './journal-values.js';
-import type { NatsAccess } from './nats-access.js';
 import { NatsLink } from './nats-connection.js';
-
-export interface JournalOptions extends JournalSettings, NatsAccess {
-  /** `nats://HOST:PORT`, or several with commas between. */
-  url: string;
-  log?: Log;
-}
+import type { JournalOptions } from './types.js';
 
 /**
  * Opens a journal in NATS JetStream, creating its streams if need be. While NATS is down it resolves to a

@@ -3,18 +3,7 @@ import { RangecastError } from '../protocol/errors.js';
 import type { Log } from '../protocol/log.js';
 import { API_ERROR, explain, manage, requireJetStream, unless } from './jetstream-api.js';
 import type { NatsLink } from './nats-connection.js';
-
-/** A setting that is left out stays as the streams have it, or takes its default when they are created. */
-export interface JournalSettings {
-  /** Tells the journals of several meshes apart on one NATS account. The default is `rangecast`. */
-  name?: string;
-  /** How long events are kept. The default is a day. */
-  retentionMs?: number;
-  /** The most that the events may take up; the oldest go first. The default is no limit. */
-  maxBytes?: number;
-  /** Copies in a NATS cluster. The default is 1. */
-  replicas?: number;
-}
+import type { JournalSettings } from './types.js';
 
 export const MAX_RECORD_BYTES = 1024 * 1024;
 const DEFAULT_RETENTION_MS = 24 * 3_600_000;

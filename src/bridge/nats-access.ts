@@ -8,17 +8,7 @@ import {
   type ConnectionOptions as TlsConnectOptions,
 } from 'node:tls';
 import { type ConnectionOptions, credsAuthenticator, type TlsOptions } from 'nats';
-
-/** How to get into a NATS server. A token, or a user and password, may also stand in the URL. */
-export interface NatsAccess {
-  token?: string;
-  user?: string;
-  password?: string;
-  /** The path of a `.creds` file. It is read again at each reconnect. */
-  creds?: string;
-  /** Paths of PEM files. With this, or a `tls://` URL, a server without TLS is refused. */
-  tls?: { ca?: string; cert?: string; key?: string };
-}
+import type { NatsAccess } from './types.js';
 
 export function parseNatsUrls(list: string): URL[] {
   return list.split(',').map(parseNatsUrl);

@@ -8,7 +8,8 @@ import {
   type NatsError,
 } from 'nats';
 import type { Log } from '../protocol/log.js';
-import { accessOptions, type NatsAccess, parseNatsUrls } from './nats-access.js';
+import { accessOptions, parseNatsUrls } from './nats-access.js';
+import type { NatsAccess } from './types.js';
 
 const RETRY_MS = 250;
 const DIAL_MS = 5000;

@@ -5,8 +5,9 @@ import { type FilterInput, parseFilter } from '../filter/parse.js';
 import { DEFAULT_LIMITS } from '../protocol/limits.js';
 import type { Log } from '../protocol/log.js';
 import type { Format } from '../protocol/messages.js';
-import { type NatsAccess, parseNatsUrls } from './nats-access.js';
+import { parseNatsUrls } from './nats-access.js';
 import { checkPlainSubject, SubjectPattern, SubjectTemplate } from './subjects.js';
+import type { NatsAccess } from './types.js';
 
 /** From NATS subjects to a stream. */
 export interface InRoute {

@@ -6,6 +6,7 @@ import { Delivery, numberOf, progressAt } from './delivery.js';
 import type { Host, Interest } from './interest.js';
 import { Marks } from './marks.js';
 import type { Progress } from './progress.js';
+import { RecentNumbers } from './recent-numbers.js';
 import type { EventHandler } from './types.js';
 
 /** Long enough for the broker's other refusals to arrive, so that one reconnect deals with all. */
@@ -30,6 +31,7 @@ export class Group {
   /** Until the first event or cursor: the time to start from, as it was given. */
   private since: number | string | undefined;
   private marks: Marks | undefined;
+  private recent: RecentNumbers | undefined;
   /** The event that is being handed out, and to whom. */
   private current: Delivery | undefined;
   private currentId = 0;
@@ -120,12 +122,16 @@ export class Group {
     const unkeyed = publisher !== undefined && key === undefined;
     let mark = unkeyed ? marks.raise('', publisher, numberOf(message, events.length - 1)) : -Infinity;
     const scope = publisher === undefined || key === undefined ? undefined : JSON.stringify([publisher, key]);
+    const dropped: number[] = [];
 
     for (let i = 0; i < events.length; i++) {
       const event = events[i];
       const number = numberOf(message, i);
       if (scope !== undefined) mark = marks.raise(scope, readAttribute(event, key as string), number);
-      if (number <= mark) continue;
+      if (number <= mark) {
+        if (scope !== undefined && number < mark) dropped.push(i);
+        continue;
+      }
       const delivery = new Delivery(message, i, progress);
       const ids = subs[i];
       this.current = delivery;
@@ -144,7 +150,20 @@ export class Group {
     this.current = undefined;
     this.progress = progressAt(progress, message, events.length - 1);
     this.since = undefined;
+    if (scope !== undefined) this.checkOrder(message, dropped);
     if (this.afterwards.length > 0) for (const task of this.afterwards.splice(0)) task();
+  }
+
+  /** A keyed event that was dropped for its number is a loss, unless it has been here before. */
+  private checkOrder(
+    { publisher = '', numbers = [], subs }: EventsMessage,
+    dropped: readonly number[],
+  ): void {
+    this.recent ??= new RecentNumbers();
+    const unseen = dropped.length > 0 ? this.recent.unseen(publisher, numbers) : undefined;
+    this.recent.note(publisher, numbers);
+    const ids = dropped.flatMap((i) => (unseen?.has(numbers[i]) ? subs[i] : []));
+    if (ids.length > 0) this.host.gap(this.stream, [...new Set(ids)], 'source_unreachable');
   }
 }
 

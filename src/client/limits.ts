@@ -25,6 +25,8 @@ export const CLIENT_LIMITS = {
   learntUrls: 32,
   /** Publishers and keys in each of a group's two generations of marks against repeats. */
   marks: 250_000,
+  /** Keyed events in each of two generations, whose repeats are known for what they are. */
+  keyedIds: 50_000,
 };
 
 /** Milliseconds. */

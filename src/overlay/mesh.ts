@@ -44,6 +44,7 @@ export class Mesh {
   private phase: 'new' | 'running' | 'stopped' = 'new';
   private currentNeighbors: readonly Peer[] = [];
   private hasJoined: boolean;
+  private holed = false;
   /** Set while rejoining after a freeze: when to conclude that nobody else is left. */
   private rejoinBy: number | undefined;
   /** What the listeners last heard of. */
@@ -93,6 +94,11 @@ export class Mesh {
   /** The neighbour exchange has finished, or there is nobody to join. False from a freeze to the rejoin. */
   get joined(): boolean {
     return this.hasJoined && !this.wasFrozen(this.context.clock.now());
+  }
+
+  /** A neighbour has gone, and the links that take its place are not all up yet. */
+  get mending(): boolean {
+    return this.holed;
   }
 
   /** Ex-neighbours that neither left nor refused a connection, and have not come back. */
@@ -216,6 +222,7 @@ export class Mesh {
       for (const neighbor of this.currentNeighbors) {
         neighbor.mutual = neighbor.mutual?.filter((point) => !samePoint(point, peer.point));
       }
+      this.holed = true;
       this.contacts.lose(peer, ending);
       this.tickWithin(0);
     }
@@ -246,7 +253,8 @@ export class Mesh {
       changed = true;
     }
     if (changed) this.currentNeighbors = [...ring];
-    if (!this.repair.settled) this.tickWithin(this.context.timers.heartbeatMs / 2);
+    if (this.repair.settled) this.holed = false;
+    else this.tickWithin(this.context.timers.heartbeatMs / 2);
     this.updateJoined();
     this.announce();
   }

@@ -2,7 +2,7 @@
 
 import { X509Certificate } from 'node:crypto';
 import { z } from 'zod';
-import type { JournalOptions } from '../bridge/jetstream-journal.js';
+import type { JournalOptions } from '../bridge/types.js';
 import { DEFAULT_OVERLAY_TIMERS } from '../overlay/timers.js';
 import { DEFAULT_LIMITS, DEFAULT_TIMERS } from '../protocol/limits.js';
 import { type Log, silentLog } from '../protocol/log.js';

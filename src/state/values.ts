@@ -55,9 +55,9 @@ export class Values {
     mesh.handle<{ id: string }>('stir', ({ id }) => this.stir(String(id)));
   }
 
-  /** This broker holds everything that belongs to it. */
+  /** This broker holds everything that belongs to it. Beside a hole in the mesh, too much seems to. */
   get settled(): boolean {
-    return this.handedOver && this.restoration === 'done';
+    return this.handedOver && !this.context.mesh.mending && this.restoration === 'done';
   }
 
   get handedOver(): boolean {

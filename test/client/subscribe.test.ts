@@ -60,12 +60,22 @@ describe('delivery', () => {
       events(
         pairs.map(([, n]) => n),
         [id],
-        { key: 'k.id', events: pairs.map(([key, n]) => ({ k: { id: key }, n })) },
+        {
+          key: 'k.id',
+          numbers: pairs.map(([, n]) => n),
+          events: pairs.map(([key, n]) => ({ k: { id: key }, n })),
+        },
       );
     rig.socket.say(keyed([['a', 20]]), keyed([['b', 10]]), events([1, 2], [id]));
     rig.socket.say(events([2, 3], [id], { source: 'y' }), events([1], [id], { publisher: 'q' }));
     rig.socket.say(keyed(Object.entries({ b: 10, c: 15, a: 20 })));
     expect(got).toEqual([20, 10, 1, 2, 3, 1, 15]);
+
+    // An older event of a key is a repeat if it has been here, and otherwise a loss.
+    rig.socket.say(keyed([['a', 30]]), keyed([['a', 20]]));
+    expect(rig.gaps).toEqual([]);
+    rig.socket.say(keyed([['a', 25]]));
+    expect([got.slice(7), rig.gaps]).toEqual([[30], [{ stream: 's', reason: 'source_unreachable' }]]);
   });
 
   it('keeps the marks that are in use, and forgets the rest', () => {

@@ -1,6 +1,7 @@
 import { describe, expect, it } from 'vitest';
 import { Store } from '../../src/state/store.js';
 import { VirtualClock } from '../sim/virtual-clock.js';
+import { plain, WIDE_CHAIN } from './plain-client.js';
 import { chain, scene, upTo } from './scene.js';
 
 const KEYED = { key: 'n' };
@@ -22,6 +23,21 @@ describe('current values', () => {
     }
     await cluster.run(60_000, 250);
     expect(cluster.live.reduce((sum, { broker }) => sum + broker.status().gauges.keys, 0)).toBe(9000);
+  });
+
+  it('are all in an answer that is asked for the moment that the only link to some has gone', async () => {
+    const { cluster, members, speak } = await scene(WIDE_CHAIN);
+    await speak(members[0]).say(upTo(300), {}, KEYED);
+    const asker = plain(members[2]);
+    cluster.crash(members[1]);
+    for (const id of upTo(300)) {
+      asker.send({ op: 'query', id, count: true });
+      await cluster.run(1);
+    }
+    await cluster.until(() => asker.got.length === 300);
+    expect(new Set(asker.got.filter(({ partial }) => !partial).map(({ count }) => count))).toEqual(
+      new Set([300]),
+    );
   });
 
   it('give a partial answer during a split, and one value for each key after it', async () => {
