@@ -15,10 +15,13 @@ export class RecentMap<K, V> {
   }
 
   set(key: K, value: V): void {
-    if (this.young.size >= this.size && !this.young.has(key)) {
-      this.old = this.young;
-      this.young = new Map();
-    }
+    if (this.young.size >= this.size && !this.young.has(key)) this.age();
     this.young.set(key, value);
+  }
+
+  /** Forgets what has not been set since the last time. */
+  age(): void {
+    this.old = this.young;
+    this.young = new Map();
   }
 }

@@ -25,6 +25,7 @@ export interface Gatherable<Q, A> {
 /** Puts a question to every broker by GRPB and merges the answers on the way back. Late ones are left out. */
 export class Gather<Q, A> {
   private readonly seen = new RecentMap<string, true>(REMEMBERED_QUESTIONS);
+  private nextAging = 0;
 
   constructor(
     private readonly context: Context,
@@ -50,7 +51,12 @@ export class Gather<Q, A> {
     from: Peer | undefined,
     done: (answer: A) => void,
   ): void {
-    const { mesh } = this.context;
+    const { mesh, clock, timers } = this.context;
+    // Nobody waits for the answer to a question that comes round again after its time limit.
+    if (clock.now() >= this.nextAging) {
+      this.seen.age();
+      this.nextAging = clock.now() + timers.query;
+    }
     this.seen.set(id, true);
     const targets = broadcastTargets(mesh.self, mesh.neighbors, origin.point).filter(
       (peer) => peer.id !== from?.id,
