@@ -30,12 +30,6 @@ const DEFAULT_CASES = ['fleet:10000', 'fleet:100000', 'fleet:1000000', 'symbol:1
 setFlagsFromString('--expose-gc');
 const collectGarbage: () => void = runInNewContext('gc');
 
-function heldBytes(): number {
-  collectGarbage();
-  const { heapUsed, arrayBuffers } = process.memoryUsage();
-  return heapUsed + arrayBuffers;
-}
-
 function cpuNanos(action: () => unknown): number {
   const before = process.cpuUsage();
   action();
@@ -80,11 +74,10 @@ async function run(name: string, subscriptions: number): Promise<object> {
     const end = performance.now();
     if (end - start > 1) slow.push([start, end]);
   };
-  const before = heldBytes();
+  collectGarbage();
   const addNs = cpuNanos(() => {
     for (const filter of workload.filters) timed(() => index.add(parseFilter(filter)));
   });
-  const bytes = heldBytes() - before;
 
   const scan = (): EventBlock[] =>
     frames.map((frame) => scanFrame(frame, DEFAULT_LIMITS, () => index.axes)[0].events as EventBlock);
@@ -126,7 +119,6 @@ async function run(name: string, subscriptions: number): Promise<object> {
     longestChangeMs,
     // This process also holds the workload and rbush's trees, so its collections are longer than a broker's.
     longestCollectionMs,
-    bytesPerFilter: Math.round(bytes / subscriptions),
   };
 }
 
