@@ -60,6 +60,8 @@ describeWith('chromium')('the dashboard', () => {
     } finally {
       clearInterval(timer);
     }
+    // The brokers close together with the client, so nothing may be left for them to acknowledge.
+    await source.flush();
     expect(faults).toEqual([]);
   });
 
