@@ -1,6 +1,7 @@
 import type { ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
 import { TemporaryMesh } from '../../dist/load/temporary-mesh.js';
+import type { BrokerStatus } from '../../src/protocol/status.js';
 
 export interface Reading {
   /** The JavaScript heap and the buffers that it holds, in bytes. */
@@ -18,6 +19,10 @@ export function startBrokers(count: number, inRow = false): Promise<TemporaryMes
     Array.from({ length: count }, (_, i) => ({ position: [10 * i, inRow ? 0 : 10 * (i % 2)] })),
     flags,
   );
+}
+
+export async function statusOf(url: string): Promise<BrokerStatus> {
+  return (await fetch(`${url.replace(/^ws/, 'http')}/status`)).json();
 }
 
 export async function probe(broker: ChildProcess, request: 'watch' | 'read' | 'collect'): Promise<Reading> {

@@ -8,6 +8,7 @@ import { accuracy } from '../../test/sim/delaunay-oracle.js';
 import { median, printTable } from '../figures.js';
 import type { Panel } from '../plot.js';
 import { fleetWorkload } from '../workloads.js';
+import { statusOf } from './brokers.js';
 
 const TRIALS = 5;
 const RATE = 2000;
@@ -25,7 +26,7 @@ const POSITIONS: [number, number][] = [
 /** Resolves when the brokers' own neighbour lists are the Delaunay graph of their positions. */
 async function rightlyLinked(urls: readonly string[]): Promise<void> {
   const viewOf = async (url: string) => {
-    const { id, position, neighbors } = await (await fetch(`${url.replace(/^ws/, 'http')}/status`)).json();
+    const { id, position, neighbors } = await statusOf(url);
     return { self: { id, point: position }, neighbors };
   };
   for (const end = performance.now() + LIMIT_MS; accuracy(await Promise.all(urls.map(viewOf))) < 1; ) {

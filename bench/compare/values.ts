@@ -10,7 +10,7 @@ import { BUCKETS, bucketOf, hashKey, pointOf } from '../../src/state/placement.j
 import { median, printTable } from '../figures.js';
 import type { Panel } from '../plot.js';
 import { type FleetEvent, fleetWorkload } from '../workloads.js';
-import { probe, startBrokers } from './brokers.js';
+import { probe, startBrokers, statusOf } from './brokers.js';
 
 const KEYS = [100_000, 1_000_000];
 const QUERIES = 200;
@@ -58,7 +58,7 @@ async function oneBroker(keys: number) {
   const empty = await probe(mesh.processes[0], 'collect');
   const perKey = async (): Promise<number> => {
     const { held } = await probe(mesh.processes[0], 'collect');
-    const { gauges } = await (await fetch(`${mesh.urls[0].replace(/^ws/, 'http')}/status`)).json();
+    const { gauges } = await statusOf(mesh.urls[0]);
     return (held - empty.held - gauges.logBytes) / keys;
   };
   for (let first = 0; first < keys; first += PUBLISH_STEP)

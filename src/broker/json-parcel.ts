@@ -2,7 +2,7 @@
 
 import type { Id } from '../protocol/messages.js';
 import { copyBytes, viewOf } from '../routing/block-bytes.js';
-import type { Run } from '../routing/run.js';
+import { offsetOf, type Run } from '../routing/run.js';
 import type { FrameWriter } from './frame-writer.js';
 import type { Parcel } from './parcel.js';
 
@@ -26,7 +26,6 @@ export function writeJsonParcel(
   const { rows, ids, from, to } = parcel;
   const start = frame.begin(head.length * 3 + parcel.bytes + parcel.count * EVENT_ROOM + NAMES_ROOM);
   const { bytes: out, view } = frame;
-  const { at } = run;
   const { spans } = run.events;
   const source = viewOf(run.events.bytes);
   // Each list is written with a comma after every item. The last is then overwritten.
@@ -54,7 +53,7 @@ export function writeJsonParcel(
     for (let hit = from, last = -1; hit < to; hit++) {
       if (rows[hit] === last) continue;
       last = rows[hit];
-      o = writeId(out, o, at === undefined ? last : at[last]);
+      o = writeId(out, o, offsetOf(run, last));
       out[o++] = COMMA;
     }
   }

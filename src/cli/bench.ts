@@ -1,4 +1,5 @@
 import { Command, Option } from 'commander';
+import { Deferred, ignorable } from '../client/deferred.js';
 import { Load, type Outcome } from '../load/load.js';
 import { MeshTarget } from '../load/mesh-target.js';
 import { TemporaryMesh } from '../load/temporary-mesh.js';
@@ -76,11 +77,8 @@ export function benchCommand(): Command {
 async function measure(flags: Flags, urls: readonly string[], running: boolean): Promise<Outcome> {
   const { subscriptions, attributes, rate, format, token, ca } = flags;
   const events = flags.events ?? (rate === undefined ? DEFAULT_EVENTS : Math.ceil(rate * DEFAULT_SECONDS));
-  let fail: (error: Error) => void = () => {};
-  const failure = new Promise<never>((_, reject) => {
-    fail = reject;
-  });
-  failure.catch(() => {});
+  const { promise: failure, reject: fail } = new Deferred<never>();
+  ignorable(failure);
   const target = await MeshTarget.open({
     stream: flags.stream ?? `bench-${randomId(Math.random)}`,
     publisher: urls[0],

@@ -3,6 +3,7 @@
 import { readFileSync } from 'node:fs';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { parseUrls } from '../client/addresses.js';
+import { Deferred, ignorable } from '../client/deferred.js';
 import { type Client, connect, RangecastError } from '../client/node.js';
 import { duration } from './arguments.js';
 import { say } from './output.js';
@@ -67,11 +68,8 @@ export async function withClient(
   job: (client: Client, fail: (error: Error) => void) => Promise<void>,
   onError?: (error: Error) => void,
 ): Promise<void> {
-  let fail: (error: Error) => void = () => {};
-  const failure = new Promise<never>((_, reject) => {
-    fail = reject;
-  });
-  failure.catch(() => {});
+  const { promise: failure, reject: fail } = new Deferred<never>();
+  ignorable(failure);
   let outage: NodeJS.Timeout | undefined;
 
   const client = await connect(flags.url, {
