@@ -2,12 +2,15 @@ import { intersect } from '../filter/algebra.js';
 import type { Filter } from '../filter/box.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Id } from '../protocol/messages.js';
+import type { FaultBoundary } from './fault-boundary.js';
 import type { Action, Grant } from './grant.js';
 import type { Recipient } from './group.js';
 
 /** A session, as the handlers of its requests see it. */
 export interface Caller extends Recipient {
   readonly grant: Grant;
+  /** For every callback that is handed to a part that other connections share. */
+  readonly boundary: FaultBoundary;
   /** The name that it gave in `hello`. */
   readonly publisher: string | undefined;
   /** Sends `ok` if there is an id, or the error in any case. */

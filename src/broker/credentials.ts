@@ -49,7 +49,6 @@ export class Credentials {
         this.checking = false;
         done(outcome);
       };
-      this.checking = true;
       authenticate(token).then(finish, (error: unknown) =>
         finish(
           error instanceof RangecastError
@@ -57,6 +56,7 @@ export class Credentials {
             : new RangecastError('unauthorized', 'The token could not be verified.'),
         ),
       );
+      this.checking = true;
     }
   }
 }

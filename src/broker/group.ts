@@ -77,7 +77,8 @@ export class Group implements Watcher {
       }
     }
     this.context.counters.delivered += parcel.count;
-    if (outbox.format === 'cbor') outbox.push(encodeCborParcel(head, run, parcel, greeted));
+    if (outbox.format === 'cbor')
+      outbox.compose((frame) => frame.append(encodeCborParcel(head, run, parcel, greeted)));
     else outbox.compose((frame) => writeJsonParcel(frame, JSON.stringify(head), run, parcel, greeted));
   }
 

@@ -24,7 +24,7 @@ export type Handle = (message: ScannedMessage, overdue: boolean) => boolean;
 
 /** One client's messages, handled in order. One that has to wait holds up those behind it. */
 export class Inbox {
-  private readonly frames: Frame[] = [];
+  private frames: Frame[] = [];
   private bytes = 0;
   private paused = false;
   private scheduled = false;
@@ -49,37 +49,34 @@ export class Inbox {
     else this.work();
   }
 
+  /** Drops all that waits. The handler may call it. */
   clear(): void {
-    for (const frame of this.frames) frame.next = frame.messages.length;
+    this.frames = [];
+    this.bytes = 0;
   }
 
   private readonly work = (): void => {
     const { clock, timers } = this.context;
     this.scheduled = false;
-    let turn = TURN;
-    while (this.frames.length > 0 && !this.scheduled) {
+    const now = clock.now();
+    for (let turn = TURN; this.frames.length > 0 && !this.scheduled; turn--) {
       const frame = this.frames[0];
-      const now = clock.now();
-      const overdue = now - frame.arrivedAt >= timers.publish;
       this.movedAt = Math.max(this.movedAt, frame.arrivedAt);
-      while (
+      if (frame.next === frame.messages.length) {
+        this.frames.shift();
+        this.bytes -= frame.bytes;
+      } else if (
         turn > 0 &&
-        frame.next < frame.messages.length &&
-        this.handle(frame.messages[frame.next], overdue)
+        this.handle(frame.messages[frame.next], now - frame.arrivedAt >= timers.publish)
       ) {
         // After a burst of subscriptions V8 makes messages in old space, where a dead one would keep its events.
         frame.messages[frame.next++].events = undefined;
-        turn--;
         this.movedAt = now;
+      } else {
+        this.scheduled = true;
+        if (turn <= 0) clock.soon(this.work);
+        else clock.after(Math.min(Math.max(FIRST_RETRY, (now - this.movedAt) / 10), LAST_RETRY), this.work);
       }
-      if (frame.next >= frame.messages.length) {
-        this.frames.shift();
-        this.bytes -= frame.bytes;
-        continue;
-      }
-      this.scheduled = true;
-      if (turn === 0) clock.soon(this.work);
-      else clock.after(Math.min(Math.max(FIRST_RETRY, (now - this.movedAt) / 10), LAST_RETRY), this.work);
     }
     this.throttle();
   };

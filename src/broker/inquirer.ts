@@ -11,7 +11,6 @@ import { allOf } from '../state/fan-out.js';
 import { isInside } from '../state/tracker.js';
 import { authorize, type Caller, confine } from './caller.js';
 import type { Channels } from './channels.js';
-import { encodeWithTexts } from './encode.js';
 import { type Fields, requireId, requireName } from './fields.js';
 
 /** A sample is the newest events of a few sources. */
@@ -58,21 +57,25 @@ export class Inquirer {
       );
     });
     for (const record of asked) {
-      replay.tail(record, share, (tail) => {
-        const newest = (tail?.runs ?? [])
-          .filter(
-            (run) =>
-              reaches(run, record.origin, this.context.mesh.self) && (!run.keyed || run.keyed.attribute),
-          )
-          .flatMap(({ events }) =>
-            Array.from({ length: Math.min(share, events.count) }, (_, i) =>
-              events.text(events.count - 1 - i),
-            ).reverse(),
-          );
-        texts.push(...newest.slice(-share));
-        count += tail?.head ?? 0;
-        done(tail !== undefined);
-      });
+      replay.tail(
+        record,
+        share,
+        this.caller.boundary.wrap((tail) => {
+          const newest = (tail?.runs ?? [])
+            .filter(
+              (run) =>
+                reaches(run, record.origin, this.context.mesh.self) && (!run.keyed || run.keyed.attribute),
+            )
+            .flatMap(({ events }) =>
+              Array.from({ length: Math.min(share, events.count) }, (_, i) =>
+                events.text(events.count - 1 - i),
+              ).reverse(),
+            );
+          texts.push(...newest.slice(-share));
+          count += tail?.head ?? 0;
+          done(tail !== undefined);
+        }),
+      );
     }
   }
 
@@ -88,23 +91,27 @@ export class Inquirer {
 
   private ask(id: Id, stream: string, question: Question, filter: Filter, deadline: number): void {
     const { clock, limits } = this.context;
-    this.channels.values.queries.ask(stream, question, filter, ({ share, unsettled, partial }) => {
-      if (unsettled && clock.now() < deadline) {
-        clock.after(UNSETTLED_RETRY, () => this.ask(id, stream, question, filter, deadline));
-      } else if (share.more && question.kind !== 'range') {
-        this.open--;
-        const cause = `The ${question.kind} answer is past the limit of ${limits.queryResults} events or 8 MiB. Narrow the filter.`;
-        this.caller.answer(id, new RangecastError('too_many', cause));
-      } else {
-        const { texts, ...rest } = finish(question, share);
-        this.reply({ op: 'result', id, partial, ...rest }, texts);
-      }
-    });
+    this.channels.values.queries.ask(
+      stream,
+      question,
+      filter,
+      this.caller.boundary.wrap(({ share, unsettled, partial }) => {
+        if (unsettled && clock.now() < deadline) {
+          clock.after(UNSETTLED_RETRY, () => this.ask(id, stream, question, filter, deadline));
+        } else if (share.more && question.kind !== 'range') {
+          this.open--;
+          const cause = `The ${question.kind} answer is past the limit of ${limits.queryResults} events or 8 MiB. Narrow the filter.`;
+          this.caller.answer(id, new RangecastError('too_many', cause));
+        } else {
+          const { texts, ...rest } = finish(question, share);
+          this.reply({ op: 'result', id, partial, ...rest }, texts);
+        }
+      }),
+    );
   }
 
   private reply(head: Omit<ResultMessage, 'events'>, texts: readonly string[]): void {
-    const { outbox } = this.caller;
     this.open--;
-    outbox.push(encodeWithTexts(outbox.format, head, texts));
+    this.caller.outbox.sendWithEvents(head, texts);
   }
 }

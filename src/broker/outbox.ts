@@ -3,6 +3,7 @@ import type { Context } from '../routing/context.js';
 import type { Seen } from '../state/tracker.js';
 import type { ClientSocket } from './connection.js';
 import { encodeMessage, encodeWithTexts } from './encode.js';
+import type { FaultBoundary } from './fault-boundary.js';
 import { FrameWriter } from './frame-writer.js';
 
 /**
@@ -23,7 +24,7 @@ interface Changes {
 export class Outbox {
   /** Frames sent so far. */
   frames = 0;
-  private readonly frame: FrameWriter;
+  private frame: FrameWriter;
   private changes: Changes | undefined;
   private scheduled = false;
   private closed = false;
@@ -31,6 +32,7 @@ export class Outbox {
   /** @param overflowed The client has let more than its limit pile up. */
   constructor(
     private readonly context: Context,
+    private readonly boundary: FaultBoundary,
     private readonly socket: ClientSocket,
     readonly format: Format,
     private readonly overflowed: () => void,
@@ -43,21 +45,29 @@ export class Outbox {
   }
 
   send(message: BrokerMessage): void {
-    this.push(encodeMessage(this.format, message));
+    this.compose((frame) => frame.append(encodeMessage(this.format, message)));
   }
 
-  /** Takes an encoded message. */
-  push(message: Uint8Array): void {
-    this.compose((frame) => frame.append(message));
+  /** Sends `head` with `events` added, from their JSON texts. */
+  sendWithEvents(head: object, texts: readonly string[]): void {
+    this.compose((frame) => frame.append(encodeWithTexts(this.format, head, texts)));
   }
 
-  /** Lets the caller write one message in place. */
+  /** Lets the caller write one message in place. It never throws, since a delivery to many calls it. */
   compose(write: (frame: FrameWriter) => void): void {
     if (this.closed) return;
-    this.sealChanges();
-    write(this.frame);
-    if (this.frame.size >= MESSAGE_BYTES) this.flush();
-    else this.schedule();
+    this.boundary.run(() => {
+      this.sealChanges();
+      write(this.frame);
+      if (this.frame.size >= MESSAGE_BYTES) this.flush();
+      else this.schedule();
+    });
+  }
+
+  /** Drops what has not been sent, which a fault may have left half written. */
+  discard(): void {
+    this.frame = new FrameWriter(this.format);
+    this.changes = undefined;
   }
 
   change(stream: string, id: Id, change: Change, key: string, seen: Seen): void {
@@ -119,6 +129,6 @@ export class Outbox {
     const { changes } = this;
     if (changes === undefined) return;
     this.changes = undefined;
-    this.push(encodeWithTexts(this.format, changes.head, changes.texts));
+    this.sendWithEvents(changes.head, changes.texts);
   }
 }

@@ -163,7 +163,7 @@ export class Publisher {
       return;
     }
     let answered = false;
-    const finish = (ok: boolean): void => {
+    const finish = caller.boundary.wrap((ok: boolean): void => {
       if (answered) return;
       answered = true;
       this.open--;
@@ -171,7 +171,7 @@ export class Publisher {
       const cause = `The journal has not confirmed the events, which may still be delivered: ${context.journal?.trouble}.`;
       if (ok) confirm();
       else caller.answer(id, new RangecastError('journal_unavailable', cause));
-    };
+    });
     const cancel = context.clock.after(context.timers.publish, () => finish(false));
     this.open++;
     stored.then(
@@ -212,10 +212,13 @@ export class Publisher {
       start += keys.length;
       this.backlog += bytes;
       this.queues.set(stream, queue);
-      queue.push(write, (error) => {
-        this.backlog -= bytes;
-        finish(error);
-      });
+      queue.push(
+        write,
+        this.caller.boundary.wrap((error) => {
+          this.backlog -= bytes;
+          finish(error);
+        }),
+      );
     }
   }
 }

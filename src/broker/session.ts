@@ -6,6 +6,7 @@ import type { Caller } from './caller.js';
 import type { Channels } from './channels.js';
 import type { ClientHandler, ClientSocket } from './connection.js';
 import { Credentials, noToken } from './credentials.js';
+import { FaultBoundary } from './fault-boundary.js';
 import { badMessage, type Fields, idOf, optionalName, requireId } from './fields.js';
 import type { Authenticate, Grant } from './grant.js';
 import { readFrame } from './inbound.js';
@@ -34,17 +35,21 @@ export interface SessionHost {
 
 /** One client's connection: takes its messages in order, and hands each to the part that deals with it. */
 export class Session implements ClientHandler, Caller {
+  readonly boundary: FaultBoundary;
   readonly outbox: Outbox;
   greeted = false;
   publisher: string | undefined;
   /** Nothing more is read or sent. */
   ended = false;
+  /** The broker's, with a clock whose tasks run inside the boundary. */
+  private readonly context: Context;
   private readonly inbox: Inbox;
   private readonly credentials: Credentials;
   private subscribing: Subscriber | undefined;
   private publishing: Publisher | undefined;
   private inquiring: Inquirer | undefined;
   private framesAtBeat = 0;
+  private faulted = false;
 
   constructor(
     private readonly host: SessionHost,
@@ -52,8 +57,10 @@ export class Session implements ClientHandler, Caller {
     format: Format,
     grant: Grant | undefined,
   ) {
-    const { context } = host;
-    this.outbox = new Outbox(context, socket, format, () => this.overflow());
+    this.boundary = new FaultBoundary(host.context.clock, (error) => this.fault(error));
+    const context = { ...host.context, clock: this.boundary };
+    this.context = context;
+    this.outbox = new Outbox(context, this.boundary, socket, format, () => this.overflow());
     this.inbox = new Inbox(context, socket, (message, overdue) => this.handle(message, overdue));
     this.credentials = new Credentials(context, host.authenticate, grant);
   }
@@ -62,9 +69,9 @@ export class Session implements ClientHandler, Caller {
     return this.credentials.grant;
   }
 
-  /** Every publish that has arrived has been answered. */
+  /** Every publish that has arrived has been answered, or after a fault never will be. */
   get idle(): boolean {
-    return this.inbox.empty && !this.publishing?.open;
+    return this.faulted || (this.inbox.empty && !this.publishing?.open);
   }
 
   frame(bytes: Buffer, binary: boolean): void {
@@ -80,16 +87,16 @@ export class Session implements ClientHandler, Caller {
       const error = new RangecastError('draining', 'This broker is leaving. Connect to another.');
       messages = messages.map(({ fields }) => ({ fields, error }));
     }
-    this.inbox.push(messages, bytes.length);
+    this.boundary.run(() => this.inbox.push(messages, bytes.length));
   }
 
   /** Publishes that have arrived still go through: a client may send and close without waiting. */
   closed(): void {
     if (this.ended) return;
     this.ended = true;
-    this.outbox.close();
     // This can be reached from the middle of a delivery, whose index must not change under it.
-    this.host.context.clock.soon(() => this.subscribing?.close());
+    this.boundary.soon(() => this.subscribing?.close());
+    this.boundary.run(() => this.outbox.close());
   }
 
   answer(id: Id | undefined, error?: RangecastError): void {
@@ -107,7 +114,7 @@ export class Session implements ClientHandler, Caller {
 
   /** Sends a client on to another broker, with cursors to resume from. */
   release(): void {
-    this.subscribing?.sendCursors();
+    this.boundary.run(() => this.subscribing?.sendCursors());
     if (this.greeted) this.outbox.send({ op: 'drain' });
     this.end('draining');
   }
@@ -129,10 +136,21 @@ export class Session implements ClientHandler, Caller {
   }
 
   private end(reason: CloseReason): void {
-    if (this.ended) return;
     this.inbox.clear();
+    if (this.ended) return;
     this.closed();
-    this.socket.close(CLOSE_STATUS[reason], reason);
+    this.boundary.run(() => this.socket.close(CLOSE_STATUS[reason], reason));
+  }
+
+  /** Its state can no longer be trusted, so the connection ends. The client resumes on a new one. */
+  private fault(error: unknown): void {
+    this.context.log.error({ err: error }, 'closed a client after a fault in its connection');
+    if (this.faulted) return;
+    this.faulted = true;
+    this.outbox.discard();
+    this.expel(
+      new RangecastError('internal', 'The broker failed on this connection. Its log has the cause.'),
+    );
   }
 
   private overflow(): void {
@@ -146,7 +164,10 @@ export class Session implements ClientHandler, Caller {
   private handle(message: ScannedMessage, overdue: boolean): boolean {
     const { fields, error } = message;
     const id = idOf(fields, this.host.context.limits.nameLength);
-    if (this.credentials.checking) return false;
+    if (this.credentials.checking) {
+      if (overdue) this.expel(new RangecastError('unauthorized', 'The token could not be verified in time.'));
+      return overdue;
+    }
     if (this.ended && fields.op !== 'pub' && fields.op !== 'del') return true;
     try {
       if (error !== undefined) throw error;
@@ -160,7 +181,8 @@ export class Session implements ClientHandler, Caller {
   }
 
   private perform(id: Id | undefined, { fields, events }: ScannedMessage): boolean {
-    const { context, channels, publications } = this.host;
+    const { context } = this;
+    const { channels, publications } = this.host;
     const { op } = fields;
     if (typeof op !== 'string') throw badMessage(`A message needs an "op": one of ${OPS.join(', ')}.`);
     if (!OPS.includes(op)) {
@@ -202,20 +224,23 @@ export class Session implements ClientHandler, Caller {
     const { credentials } = this;
     const publisher = optionalName(fields, 'publisher', MAX_PUBLISHER_LENGTH);
     if (/[ ~]/.test(publisher ?? '')) throw badMessage('"publisher" must not hold a space or a tilde.');
-    credentials.verify(fields.token, (outcome) => {
-      if (outcome instanceof RangecastError) {
-        // A failed refresh leaves the present token in force.
-        if (credentials.missing || fields.op === 'hello') this.expel(outcome, id);
-        else this.answer(id, outcome);
-      } else if (this.subscribing?.survives(outcome) === false) {
-        const cause = 'The new token changes what this connection may see. Connect again with it.';
-        this.expel(new RangecastError('token_expired', cause), id);
-      } else {
-        credentials.grant = outcome;
-        this.publisher ??= publisher;
-        accepted();
-      }
-    });
+    credentials.verify(
+      fields.token,
+      this.boundary.wrap((outcome) => {
+        if (outcome instanceof RangecastError) {
+          // A failed refresh leaves the present token in force.
+          if (credentials.missing || fields.op === 'hello') this.expel(outcome, id);
+          else this.answer(id, outcome);
+        } else if (this.subscribing?.survives(outcome) === false) {
+          const cause = 'The new token changes what this connection may see. Connect again with it.';
+          this.expel(new RangecastError('token_expired', cause), id);
+        } else {
+          credentials.grant = outcome;
+          this.publisher ??= publisher;
+          accepted();
+        }
+      }),
+    );
     return true;
   }
 

@@ -114,7 +114,7 @@ export class Subscriber {
     group.size++;
     const { interest } = channel;
     interest.add(subscription, previous);
-    interest.whenActive(() => this.activate(subscription, { inner, outer }));
+    interest.whenActive(this.caller.boundary.wrap(() => this.activate(subscription, { inner, outer })));
     if (from !== undefined && fields.more !== true) this.startReplay(group);
   }
 
@@ -179,7 +179,7 @@ export class Subscriber {
     const catchUp = channel.catchUpOf(group);
     if (catchUp === undefined || catchUp.complete) return;
     catchUp.complete = true;
-    channel.interest.whenActive(() => catchUp.start());
+    channel.interest.whenActive(this.caller.boundary.wrap(() => catchUp.start()));
   }
 
   private activate(subscription: Subscription, fences: Fences): void {
@@ -197,11 +197,15 @@ export class Subscriber {
       this.settle(subscription);
       return;
     }
-    channel.snapshots.align(tracker, fences, (outcome) => {
-      if (subscription.retired || outcome === 'superseded') return;
-      if (outcome === undefined) this.settle(subscription);
-      else this.refuse(subscription, outcome);
-    });
+    channel.snapshots.align(
+      tracker,
+      fences,
+      this.caller.boundary.wrap((outcome) => {
+        if (subscription.retired || outcome === 'superseded') return;
+        if (outcome === undefined) this.settle(subscription);
+        else this.refuse(subscription, outcome);
+      }),
+    );
   }
 
   /** Answers a subscription and the unanswered ones before it, and ends all that it replaces. */

@@ -40,6 +40,7 @@ export class RangecastError extends Error {
 /** WebSocket close statuses. The close reason is the error code. */
 export const CLOSE_STATUS = {
   draining: 1001,
+  internal: 1011,
   unauthorized: 4401,
   token_expired: 4401,
   slow_consumer: 4408,

@@ -12,7 +12,10 @@ import { VirtualClock } from './virtual-clock.js';
 /** Promises settle between slices of virtual time. */
 const SLICE_MS = 20;
 
-export type Settings = Pick<BrokerOptions, 'limits' | 'timers' | 'overlayTimers' | 'journal'>;
+export type Settings = Pick<
+  BrokerOptions,
+  'limits' | 'timers' | 'overlayTimers' | 'journal' | 'authenticate'
+>;
 
 export interface Member {
   readonly url: string;
