@@ -38,7 +38,7 @@ export {
 } from './client/node.js';
 export type { Filter } from './filter/box.js';
 export { matches } from './filter/evaluate.js';
-export { parseFilter } from './filter/parse.js';
+export { parseFilterAndWarn as parseFilter } from './filter/parse.js';
 export type { Log } from './protocol/log.js';
 export {
   type BrokerOptions,

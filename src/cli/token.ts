@@ -10,7 +10,7 @@ import { collect, wrongUsage } from './arguments.js';
 interface Flags {
   publish?: string[];
   subscribe?: string[];
-  filter?: string;
+  filter?: string[];
   monitor?: boolean;
   ttl: string;
   subject?: string;
@@ -40,7 +40,11 @@ export function tokenCommand(): Command {
       'may subscribe to and query this stream, or PREFIX*; may be repeated',
       collect,
     )
-    .option('--filter <FILTER>', 'sees and writes only events inside this filter')
+    .option(
+      '--filter <FILTER>',
+      'sees and writes only events inside this filter; if repeated, inside all',
+      collect,
+    )
     .option('--monitor', 'may read status, metrics and the mesh on the dashboard')
     .option('--ttl <TIME>', 'how long it lasts, such as 90s, 15m, 12h or 30d', '1h')
     .option('--subject <NAME>', 'who holds it, for your own records')
@@ -60,12 +64,13 @@ export function tokenCommand(): Command {
   });
 }
 
-function claimsOf({ publish, subscribe, filter, monitor, subject, ttl }: Flags): TokenOptions {
+function claimsOf({ publish, subscribe, filter: filters = [], monitor, subject, ttl }: Flags): TokenOptions {
   if (!publish && !subscribe && !monitor) {
     throw new SettingsError('The token would grant nothing. Give --publish, --subscribe or --monitor.');
   }
   const seconds = parseDuration(ttl, 's') / 1000;
   if (Number.isNaN(seconds)) throw new SettingsError('--ttl must be a time such as 90s, 15m, 12h or 30d.');
+  const filter = filters.length > 1 ? { $and: filters } : filters[0];
   return { publish, subscribe, filter, monitor, subject, ttl: seconds };
 }
 

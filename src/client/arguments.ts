@@ -1,6 +1,7 @@
 /** Checks of what the application passes in, where the broker's own refusal would come too late. */
 
 import { readAttribute } from '../filter/attribute.js';
+import { warnOfOmissions } from '../filter/omissions.js';
 import type { FilterInput } from '../filter/parse.js';
 import { type ErrorCode, RangecastError } from '../protocol/errors.js';
 import { stringifyJson } from '../protocol/json.js';
@@ -85,5 +86,7 @@ export function requestJson(value: unknown, code: ErrorCode): string {
 
 /** Text is a compact copy, which the application cannot change before it is sent again. */
 export function filterJson(filter: FilterInput): string {
-  return requestJson(filter ?? {}, 'bad_filter');
+  const json = requestJson(filter ?? {}, 'bad_filter');
+  warnOfOmissions(filter);
+  return json;
 }

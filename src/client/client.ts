@@ -164,7 +164,7 @@ export class Client {
     options: QueryOptions = {},
   ): Promise<QueryResult<T>> {
     return this.call(() => {
-      // Only so that a fault in the filter has the filter's code.
+      // Checked apart, so that a fault in the filter has the filter's code.
       filterJson(filter);
       return this.queries.ask({ ...options, op: 'query', stream, filter: filter ?? undefined });
     }) as Promise<QueryResult<T>>;

@@ -7,7 +7,8 @@ import { Expansion } from './conjunction.js';
 import { WITHIN } from './fence.js';
 import { readGeofence } from './geofence.js';
 import { FILTER_LIMITS } from './limits.js';
-import { badFilter, show, tooLarge } from './refusal.js';
+import { AND, warnOfOmissions } from './omissions.js';
+import { badFilter, checkUniqueKeys, show, tooLarge } from './refusal.js';
 import { parseText } from './text.js';
 
 export { FILTER_LIMITS };
@@ -38,7 +39,9 @@ export type Geofence = { lon?: string; lat?: string } & (
 /** Conditions by attribute, all of which must hold: a value, `[low, high]`, or operators. */
 export interface FilterObject {
   $within?: Geofence;
-  [attribute: string]: Value | readonly Bound[] | Operators | Geofence | undefined;
+  /** Further filters, in any form, that must all hold. */
+  $and?: readonly FilterInput[];
+  [attribute: string]: Value | readonly Bound[] | Operators | Geofence | readonly FilterInput[] | undefined;
 }
 
 /** A filter as users write it: an object, the text form, or an array of alternatives. */
@@ -58,8 +61,15 @@ export function parseFilter(input: unknown): Filter {
   return filter;
 }
 
+/** `parseFilter` for a program's own objects, which unlike JSON can hold conditions that are left out. */
+export function parseFilterAndWarn(input: unknown): Filter {
+  const filter = parseFilter(input);
+  warnOfOmissions(input);
+  return filter;
+}
+
 function read(input: unknown, depth: number, expansion: Expansion): Filter {
-  if (isRecord(input)) return readObject(input, expansion);
+  if (isRecord(input)) return readObject(input, depth, expansion);
   if (Array.isArray(input)) return readAlternatives(input, depth + 1, expansion);
   if (typeof input !== 'string') {
     throw badFilter(`A filter is an object, an array of filters or text, not ${show(input)}.`);
@@ -67,10 +77,10 @@ function read(input: unknown, depth: number, expansion: Expansion): Filter {
   if (input.length > FILTER_LIMITS.textLength) throw tooLarge('characters', FILTER_LIMITS.textLength);
   const first = input.trimStart().charAt(0);
   if (first === '{' || first === '[') return read(parseJson(input.trimStart()), depth, expansion);
-  return first === '' ? readObject({}, expansion) : parseText(input, expansion);
+  return first === '' ? readObject({}, depth, expansion) : parseText(input, expansion);
 }
 
-function readObject(input: Record<string, unknown>, expansion: Expansion): Filter {
+function readObject(input: Record<string, unknown>, depth: number, expansion: Expansion): Filter {
   const attributes = Object.keys(input);
   if (attributes.length > FILTER_LIMITS.attributes) throw tooLarge('attributes', FILTER_LIMITS.attributes);
   const conditions = new Conditions();
@@ -79,7 +89,10 @@ function readObject(input: Record<string, unknown>, expansion: Expansion): Filte
     // JSON drops these on the way to a broker, so they must mean the same here.
     if (condition === undefined) continue;
     if (attribute === WITHIN) conditions.addFilter(readGeofence(condition, expansion));
-    else conditions.add(attribute, condition);
+    else if (attribute === AND && Array.isArray(condition)) {
+      for (const part of checkList(condition, depth + 1))
+        conditions.addFilter(read(part, depth + 1, expansion));
+    } else conditions.add(attribute, condition);
   }
   const filter = conditions.toFilter(expansion);
   if (filter.length > 0) return filter;
@@ -87,20 +100,27 @@ function readObject(input: Record<string, unknown>, expansion: Expansion): Filte
 }
 
 function readAlternatives(inputs: readonly unknown[], depth: number, expansion: Expansion): Filter {
-  if (depth > FILTER_LIMITS.nesting) {
-    throw new RangecastError('too_deep', `The filter nests arrays more than ${FILTER_LIMITS.nesting} deep.`);
-  }
-  if (inputs.length === 0)
-    throw badFilter('An empty array of filters matches nothing. For every event, use {}.');
   const boxes: Box[] = [];
-  for (const input of inputs) expansion.addTo(boxes, read(input, depth, expansion));
+  for (const input of checkList(inputs, depth)) expansion.addTo(boxes, read(input, depth, expansion));
   return boxes.slice();
 }
 
+function checkList(filters: readonly unknown[], depth: number): readonly unknown[] {
+  if (depth > FILTER_LIMITS.nesting) {
+    throw new RangecastError('too_deep', `The filter nests arrays more than ${FILTER_LIMITS.nesting} deep.`);
+  }
+  if (filters.length === 0)
+    throw badFilter('An empty array of filters matches nothing. For every event, use {}.');
+  return filters;
+}
+
 function parseJson(text: string): unknown {
+  let value: unknown;
   try {
-    return JSON.parse(text);
+    value = JSON.parse(text);
   } catch (error) {
     throw badFilter(`The filter starts like JSON but is not JSON: ${(error as Error).message}.`);
   }
+  checkUniqueKeys(text);
+  return value;
 }

@@ -1,4 +1,5 @@
 import { RangecastError } from '../protocol/errors.js';
+import { repeatedKey } from '../protocol/json.js';
 
 const SHOWN_LENGTH = 60;
 
@@ -8,6 +9,18 @@ export function badFilter(message: string): RangecastError {
 
 export function tooLarge(what: string, limit: number): RangecastError {
   return new RangecastError('too_large', `The filter has more than ${limit} ${what}.`);
+}
+
+export function namedTwice(name: string): RangecastError {
+  return badFilter(
+    `${show(name)} is named twice, and JSON keeps only the last. Join the two, or use "$and".`,
+  );
+}
+
+/** For valid JSON text that holds a filter. */
+export function checkUniqueKeys(json: string): void {
+  const name = repeatedKey(json);
+  if (name !== undefined) throw namedTwice(name);
 }
 
 /** A short description of a value from a user, for a message. */

@@ -1,5 +1,7 @@
 import type { Axis } from '../filter/box.js';
+import { namedTwice } from '../filter/refusal.js';
 import { RangecastError } from '../protocol/errors.js';
+import { repeatedKey } from '../protocol/json.js';
 import { AxisReader } from './axis-reader.js';
 import { EventBlock } from './event-block.js';
 import { readNumber } from './json-number.js';
@@ -111,9 +113,18 @@ class FrameScanner {
         configurable: true,
       });
     } else {
+      if (name === 'filter') message.error ??= this.lostCondition(message, start, end);
       message.fields[name] = this.value(start, end);
     }
     return end;
+  }
+
+  /** Once the filter is parsed, a condition that a repeated key has replaced leaves no trace. */
+  private lostCondition({ fields }: ScannedMessage, start: number, end: number): RangecastError | undefined {
+    const name = Object.hasOwn(fields, 'filter')
+      ? 'filter'
+      : repeatedKey(this.bytes.toString('utf8', start, end));
+    return name === undefined ? undefined : namedTwice(name);
   }
 
   private value(start: number, end: number): unknown {

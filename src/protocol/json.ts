@@ -43,9 +43,7 @@ function quoteLargeIntegers(text: string): string {
   for (let match = tokens.exec(text); match; match = tokens.exec(text)) {
     const token = match[0];
     if (token === '"') {
-      let at = tokens.lastIndex;
-      while (text.charCodeAt(at) !== QUOTE) at += text.charCodeAt(at) === BACKSLASH ? 2 : 1;
-      tokens.lastIndex = at + 1;
+      tokens.lastIndex = endOfString(text, match.index);
     } else if (token.length > 15 && INTEGER.test(token) && !Number.isSafeInteger(Number(token))) {
       if (token.replace('-', '').length > MAX_DIGITS) {
         throw new RangecastError('too_large', `An integer has more than ${MAX_DIGITS} digits.`);
@@ -55,6 +53,34 @@ function quoteLargeIntegers(text: string): string {
     }
   }
   return quoted + text.slice(copied);
+}
+
+/** The first key that one object of a valid JSON text has twice. `JSON.parse` silently keeps the last. */
+export function repeatedKey(text: string): string | undefined {
+  const objects: Set<string>[] = [];
+  let last = '';
+  for (let at = 0; at < text.length; at++) {
+    const character = text[at];
+    if (character === '"') {
+      last = text.slice(at, endOfString(text, at));
+      at += last.length - 1;
+    } else if (character === '{') objects.push(new Set());
+    else if (character === '}') objects.pop();
+    else if (character === ':') {
+      const key = last.includes('\\') ? JSON.parse(last) : last.slice(1, -1);
+      const keys = objects[objects.length - 1];
+      if (keys.has(key)) return key;
+      keys.add(key);
+    }
+  }
+  return undefined;
+}
+
+/** The position after the string whose opening quote is at `start`. */
+function endOfString(text: string, start: number): number {
+  let at = start + 1;
+  while (text.charCodeAt(at) !== QUOTE) at += text.charCodeAt(at) === BACKSLASH ? 2 : 1;
+  return at + 1;
 }
 
 /** The two trees have one shape. A number in one that is a string in the other was a large integer. */

@@ -5,7 +5,9 @@ import { CompactSign, errors, jwtVerify } from 'jose';
 import { z } from 'zod';
 import type { Authenticate, Grant } from '../broker/grant.js';
 import type { Filter } from '../filter/box.js';
+import { omissionsOf } from '../filter/omissions.js';
 import { type FilterInput, parseFilter } from '../filter/parse.js';
+import { checkUniqueKeys } from '../filter/refusal.js';
 import { RangecastError } from '../protocol/errors.js';
 import { stringifyJson } from '../protocol/json.js';
 import { closedObject, SettingsError, validate } from './validation.js';
@@ -89,6 +91,11 @@ export async function mintToken(options: TokenOptions): Promise<string> {
   const key = readKey(secret, privateKey, createPrivateKey, 'private key');
   // Throws for a filter that brokers would refuse.
   grantOf(claims, undefined);
+  const entries = [...(claims.publish ?? []), ...(claims.subscribe ?? [])];
+  for (const { filter } of [claims, ...entries.filter((entry) => typeof entry !== 'string')]) {
+    const [omission] = omissionsOf(filter);
+    if (omission) throw new SettingsError(`In the filter, ${omission}, so the token would grant too much.`);
+  }
   const now = Date.now() / 1000;
   // `SignJWT` would fail on a `bigint` in the filter.
   const payload = stringifyJson({
@@ -112,6 +119,7 @@ export function authenticator(
   return async (token) => {
     try {
       const { payload } = await jwtVerify(token, key, { algorithms });
+      checkUniqueKeys(Buffer.from(token.split('.')[1], 'base64url').toString());
       const claims = validate(claimsSchema, payload.rangecast, 'Its "rangecast" claim');
       const grant = grantOf(claims, payload.exp === undefined ? undefined : payload.exp * 1000);
       return payload.sub === undefined ? grant : { ...grant, holder: String(payload.sub) };

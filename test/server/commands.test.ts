@@ -75,7 +75,17 @@ describe('rangecast token', () => {
     expect(Math.round((grant.expires - Date.now()) / 3_600_000)).toBe(2);
   });
 
+  it('confines the token to every --filter', async () => {
+    const write = vi.spyOn(process.stdout, 'write').mockReturnValue(true);
+    const filters = ['--filter', "tenant = 'a'", '--filter', '{"x": [1, 2]}'];
+    await run(tokenCommand(), ['--subscribe', 's', ...filters, '--jwt-secret', jwtSecret]);
+    const grant = await authenticator(jwtSecret, undefined)(write.mock.calls[0][0].trim());
+    const sees = (tenant, x) => matches(grant.confinement('subscribe', 's'), { tenant, x });
+    expect([sees('a', 1), sees('b', 1), sees('a', 3)]).toEqual([true, false, false]);
+  });
+
   it.each([
+    [['--monitor', '--jwt-secret', jwtSecret, '--filter', '', '--filter', 'x > 1'], /empty text/],
     [['--jwt-secret', jwtSecret], /would grant nothing/],
     [['--monitor', '--jwt-secret', jwtSecret, '--jwt-private-key', 'key'], /Give one key/],
     [['--monitor', '--jwt-secret-file', 'absent'], /does not exist/],
