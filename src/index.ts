@@ -2,15 +2,6 @@
 /** All that the package `rangecast` exports. Pages import `rangecast/client`, which has no server in it. */
 
 export {
-  type Bridge,
-  type BridgeCounters,
-  type BridgeOptions,
-  type InRoute,
-  type NatsAccess,
-  type OutRoute,
-  startBridge,
-} from './bridge/bridge.js';
-export {
   type Change,
   type Client,
   type ClientOptions,
@@ -36,10 +27,19 @@ export {
   type Subscription,
   type TrackOptions,
 } from './client/node.js';
+export type { Logger as Log } from './core/logger.js';
 export type { Filter } from './filter/box.js';
 export { matches } from './filter/evaluate.js';
 export { parseFilterAndWarn as parseFilter } from './filter/parse.js';
-export type { Log } from './protocol/log.js';
+export {
+  type Bridge,
+  type BridgeCounters,
+  type BridgeOptions,
+  type InRoute,
+  type NatsAccess,
+  type OutRoute,
+  startBridge,
+} from './nats/bridge/bridge.js';
 export {
   type BrokerOptions,
   type BrokerStatus,

@@ -1,12 +1,12 @@
 /** Current values: memory, query latency, and how evenly keys spread. */
 
 import { type Client, connect, type FilterInput, type QueryOptions } from '../../dist/client/node.js';
+import { randomId } from '../../src/core/clock.js';
+import { hashText } from '../../src/core/hash.js';
 import { seededRandom } from '../../src/load/workload.js';
 import { squaredDistance } from '../../src/overlay/geometry.js';
 import { type Point, pointFor } from '../../src/overlay/peer.js';
-import { randomId } from '../../src/protocol/clock.js';
-import { hashText } from '../../src/protocol/hash.js';
-import { BUCKETS, bucketOf, hashKey, pointOf } from '../../src/state/placement.js';
+import { BUCKETS, bucketOf, hashKey, pointOf } from '../../src/store/placement.js';
 import { median, printTable } from '../figures.js';
 import type { Panel } from '../plot.js';
 import { type FleetEvent, fleetWorkload } from '../workloads.js';

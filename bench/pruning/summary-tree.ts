@@ -1,8 +1,9 @@
 import type { Filter } from '../../src/filter/box.js';
 import type { EventBlock } from '../../src/match/event-block.js';
-import { encodeChange } from '../../src/summary/delta.js';
+import { encodeDelta } from '../../src/summary/delta.js';
+import type { SummaryDelta } from '../../src/summary/ledger.js';
 import { regionsOf } from '../../src/summary/region.js';
-import { type Change, Summary } from '../../src/summary/summary.js';
+import { Summary } from '../../src/summary/summary.js';
 import { SummaryCopy } from '../../src/summary/summary-copy.js';
 import type { Scheme } from './crossings.js';
 import type { Tree } from './trees.js';
@@ -61,8 +62,8 @@ export class SummaryTree implements Scheme {
   /** One second's upkeep. */
   tidy(): void {
     for (const { local, subtree } of this.nodes) {
-      Array.from(local.tidy());
-      Array.from(subtree.tidy());
+      Array.from(local.compact());
+      Array.from(subtree.compact());
     }
     this.report();
   }
@@ -72,7 +73,7 @@ export class SummaryTree implements Scheme {
     const copies = this.nodes.map(({ copy }) => copy);
     return {
       regions: Math.max(...copies.map(({ size }) => size)),
-      bytes: Math.max(...copies.map((copy) => encodeChange({ added: copy.regions(), removed: [] }).length)),
+      bytes: Math.max(...copies.map((copy) => encodeDelta({ added: copy.regions(), removed: [] }).length)),
     };
   }
 
@@ -82,7 +83,7 @@ export class SummaryTree implements Scheme {
       const { local, subtree, copy } = this.nodes[broker];
       if (local.changed) feed(subtree, local.take());
       if (!subtree.changed) continue;
-      const bytes = encodeChange(subtree.take());
+      const bytes = encodeDelta(subtree.take());
       this.bytesSent += bytes.length;
       const change = copy.apply(bytes);
       const parent = this.tree.parent[broker];
@@ -91,7 +92,7 @@ export class SummaryTree implements Scheme {
   }
 }
 
-function feed(summary: Summary, { added, removed }: Change): void {
+function feed(summary: Summary, { added, removed }: SummaryDelta): void {
   for (const region of added) summary.add(region);
   for (const region of removed) summary.remove(region);
 }

@@ -2,7 +2,7 @@
 
 import { parseFilter } from '../../src/filter/parse.js';
 import { EventBlock } from '../../src/match/event-block.js';
-import { encodeChange } from '../../src/summary/delta.js';
+import { encodeDelta } from '../../src/summary/delta.js';
 import { regionsOf } from '../../src/summary/region.js';
 import { Summary } from '../../src/summary/summary.js';
 import { SummaryCopy } from '../../src/summary/summary-copy.js';
@@ -39,14 +39,14 @@ export function measureUpkeep(inputs: unknown[], budget: number, unwanted: objec
   };
 
   const add = microsecondsEach('add', 0, filters.length);
-  const bytes = encodeChange(summary.take());
+  const bytes = encodeDelta(summary.take());
   const copy = new SummaryCopy(budget);
   copy.apply(bytes);
   const marks = new Uint8Array(unwanted.length);
   copy.select(EventBlock.fromTexts(unwanted.map((event) => JSON.stringify(event))), marks);
 
   const remove = microsecondsEach('remove', 0, filters.length / 2);
-  for (let i = 0; i < TIDIES; i++) timed(() => Array.from(summary.tidy()));
+  for (let i = 0; i < TIDIES; i++) timed(() => Array.from(summary.compact()));
   microsecondsEach('remove', filters.length / 2, filters.length);
   return {
     'add µs': add,

@@ -1,22 +1,22 @@
+import type { Clock, Random } from '../core/clock.js';
+import { type Logger, silentLogger } from '../core/logger.js';
+import { StoppableClock } from '../core/stoppable-clock.js';
+import type { Context } from '../log/context.js';
+import type { Journal } from '../log/journal.js';
+import { ProducerTable } from '../log/producer-table.js';
 import { Mesh } from '../overlay/mesh.js';
 import type { Point } from '../overlay/peer.js';
 import type { OverlayTimers } from '../overlay/timers.js';
 import type { Dial, Wire, WireHandler } from '../overlay/wire.js';
-import type { Clock, Random } from '../protocol/clock.js';
 import { RangecastError } from '../protocol/errors.js';
 import { DEFAULT_LIMITS, DEFAULT_TIMERS, type Limits, type Timers } from '../protocol/limits.js';
-import { type Log, silentLog } from '../protocol/log.js';
 import type { Format } from '../protocol/messages.js';
 import type { BrokerStatus } from '../protocol/status.js';
-import type { Context } from '../routing/context.js';
-import type { Journal } from '../routing/journal.js';
-import { Channels } from './channels.js';
-import type { ClientHandler, ClientSocket } from './connection.js';
+import { FanoutTable } from './fanout-table.js';
 import type { Authenticate, Grant } from './grant.js';
-import { Publications } from './publications.js';
 import { Session, type SessionHost } from './session.js';
-import { StoppableClock } from './stoppable-clock.js';
 import { type BrokerSurvey, surveyor } from './survey.js';
+import type { ClientHandler, ClientSocket } from './wire/socket.js';
 
 export type { BrokerSurvey };
 
@@ -24,7 +24,7 @@ export type { BrokerSurvey };
 const LINGER = 1000;
 const DRAIN_POLL = 10;
 
-export interface BrokerOptions {
+export interface BrokerConfig {
   id: string;
   url: string;
   position?: Point;
@@ -32,7 +32,7 @@ export interface BrokerOptions {
   clock: Clock;
   random: Random;
   dial: Dial;
-  log?: Log;
+  log?: Logger;
   limits?: Partial<Limits>;
   timers?: Partial<Timers>;
   overlayTimers?: Partial<OverlayTimers>;
@@ -44,8 +44,8 @@ export interface BrokerOptions {
 /** A whole broker, without I/O: sockets and the simulator drive it through the same few calls. */
 export class Broker implements SessionHost {
   readonly context: Context;
-  readonly channels: Channels;
-  readonly publications: Publications;
+  readonly channels: FanoutTable;
+  readonly publications: ProducerTable;
   readonly authenticate: Authenticate | undefined;
   readonly survey: (done: (brokers: BrokerSurvey[]) => void) => void;
   draining = false;
@@ -58,8 +58,8 @@ export class Broker implements SessionHost {
   /** Who waits for the broker to have stopped. */
   private readonly onHalt: (() => void)[] = [];
 
-  constructor(options: BrokerOptions) {
-    const { id, url, position, join, random, dial, journal, log = silentLog } = options;
+  constructor(options: BrokerConfig) {
+    const { id, url, position, join, random, dial, journal, log = silentLogger } = options;
     const clock = new StoppableClock(options.clock);
     this.clock = clock;
     const mesh = new Mesh({
@@ -88,8 +88,8 @@ export class Broker implements SessionHost {
     const timers = { ...DEFAULT_TIMERS, ...options.timers };
     this.context = { clock, random, log, limits, timers, mesh, journal, counters };
     this.authenticate = options.authenticate;
-    this.channels = new Channels(this.context);
-    this.publications = new Publications(this.context, this.channels.router);
+    this.channels = new FanoutTable(this.context);
+    this.publications = new ProducerTable(this.context, this.channels.router);
     this.survey = surveyor(this.context, this.channels.router.forest);
   }
 

@@ -1,10 +1,10 @@
+import type { Recipient } from '../consume/cursor-group.js';
+import type { FaultBoundary } from '../core/fault-boundary.js';
 import { intersect } from '../filter/algebra.js';
 import type { Filter } from '../filter/box.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Id } from '../protocol/messages.js';
-import type { FaultBoundary } from './fault-boundary.js';
 import type { Action, Grant } from './grant.js';
-import type { Recipient } from './group.js';
 
 /** A session, as the handlers of its requests see it. */
 export interface Caller extends Recipient {

@@ -1,21 +1,21 @@
+import { FaultBoundary } from '../core/fault-boundary.js';
+import type { Context } from '../log/context.js';
+import type { ProducerTable } from '../log/producer-table.js';
 import type { ScannedMessage } from '../match/frame-scan.js';
 import { CLOSE_STATUS, type CloseReason, RangecastError } from '../protocol/errors.js';
 import { type Format, type Id, PROTOCOL_VERSION } from '../protocol/messages.js';
-import type { Context } from '../routing/context.js';
 import type { Caller } from './caller.js';
-import type { Channels } from './channels.js';
-import type { ClientHandler, ClientSocket } from './connection.js';
-import { Credentials, noToken } from './credentials.js';
-import { FaultBoundary } from './fault-boundary.js';
-import { badMessage, type Fields, idOf, optionalName, requireId } from './fields.js';
+import type { FanoutTable } from './fanout-table.js';
 import type { Authenticate, Grant } from './grant.js';
-import { readFrame } from './inbound.js';
-import { Inbox } from './inbox.js';
-import { Inquirer } from './inquirer.js';
-import { Outbox } from './outbox.js';
-import type { Publications } from './publications.js';
-import { Publisher } from './publisher.js';
-import { Subscriber } from './subscriber.js';
+import { PublishHandler } from './publish-handler.js';
+import { QueryHandler } from './query-handler.js';
+import { noToken, SessionAuth } from './session-auth.js';
+import { SubscribeHandler } from './subscribe-handler.js';
+import { badMessage, type Fields, idOf, optionalName, requireId } from './wire/fields.js';
+import { readFrame } from './wire/read-frame.js';
+import { RequestQueue } from './wire/request-queue.js';
+import { SendBuffer } from './wire/send-buffer.js';
+import type { ClientHandler, ClientSocket } from './wire/socket.js';
 
 const OPS = ['sub', 'unsub', 'pub', 'del', 'query', 'sample', 'hello', 'auth'];
 const MAX_PUBLISHER_LENGTH = 64;
@@ -23,8 +23,8 @@ const MAX_PUBLISHER_LENGTH = 64;
 /** What a session needs from its broker. */
 export interface SessionHost {
   readonly context: Context;
-  readonly channels: Channels;
-  readonly publications: Publications;
+  readonly channels: FanoutTable;
+  readonly publications: ProducerTable;
   readonly authenticate: Authenticate | undefined;
   /** It has joined and knows the mesh's sources. Requests wait for that. */
   readonly serving: boolean;
@@ -36,18 +36,18 @@ export interface SessionHost {
 /** One client's connection: takes its messages in order, and hands each to the part that deals with it. */
 export class Session implements ClientHandler, Caller {
   readonly boundary: FaultBoundary;
-  readonly outbox: Outbox;
+  readonly outbox: SendBuffer;
   greeted = false;
   publisher: string | undefined;
   /** Nothing more is read or sent. */
   ended = false;
   /** The broker's, with a clock whose tasks run inside the boundary. */
   private readonly context: Context;
-  private readonly inbox: Inbox;
-  private readonly credentials: Credentials;
-  private subscribing: Subscriber | undefined;
-  private publishing: Publisher | undefined;
-  private inquiring: Inquirer | undefined;
+  private readonly inbox: RequestQueue;
+  private readonly credentials: SessionAuth;
+  private subscribing: SubscribeHandler | undefined;
+  private publishing: PublishHandler | undefined;
+  private inquiring: QueryHandler | undefined;
   private framesAtBeat = 0;
   private faulted = false;
 
@@ -60,9 +60,9 @@ export class Session implements ClientHandler, Caller {
     this.boundary = new FaultBoundary(host.context.clock, (error) => this.fault(error));
     const context = { ...host.context, clock: this.boundary };
     this.context = context;
-    this.outbox = new Outbox(context, this.boundary, socket, format, () => this.overflow());
-    this.inbox = new Inbox(context, socket, (message, overdue) => this.handle(message, overdue));
-    this.credentials = new Credentials(context, host.authenticate, grant);
+    this.outbox = new SendBuffer(context, this.boundary, socket, format, () => this.overflow());
+    this.inbox = new RequestQueue(context, socket, (message, overdue) => this.handle(message, overdue));
+    this.credentials = new SessionAuth(context, host.authenticate, grant);
   }
 
   get grant(): Grant {
@@ -207,14 +207,14 @@ export class Session implements ClientHandler, Caller {
       return true;
     }
     if (op === 'pub' || op === 'del') {
-      this.publishing ??= new Publisher(context, publications, channels.values.dispatch, this);
+      this.publishing ??= new PublishHandler(context, publications, channels.values.dispatch, this);
       return op === 'pub' ? this.publishing.pub(id, fields, events) : this.publishing.del(id, fields);
     }
     if (op === 'sub' || op === 'unsub') {
-      this.subscribing ??= new Subscriber(context, channels, this);
+      this.subscribing ??= new SubscribeHandler(context, channels, this);
       this.subscribing[op](fields);
     } else {
-      this.inquiring ??= new Inquirer(context, channels, this);
+      this.inquiring ??= new QueryHandler(context, channels, this);
       this.inquiring[op as 'query' | 'sample'](fields);
     }
     return true;

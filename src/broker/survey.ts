@@ -1,7 +1,7 @@
+import type { Context } from '../log/context.js';
 import type { Point } from '../overlay/peer.js';
-import type { Context } from '../routing/context.js';
-import type { Forest } from '../routing/forest.js';
-import { Gather } from '../routing/gather.js';
+import { ScatterGather } from '../overlay/scatter-gather.js';
+import type { TreeTable } from '../routing/tree-table.js';
 
 /** Trees that one broker lists in a survey. */
 const MAX_TREES = 256;
@@ -26,7 +26,7 @@ export interface BrokerSurvey {
 /** Asks every broker for its links and trees. No broker keeps the answer, so none holds a member list. */
 export function surveyor(
   context: Context,
-  forest: Forest,
+  forest: TreeTable,
 ): (done: (brokers: BrokerSurvey[]) => void) => void {
   const describe = (): BrokerSurvey => {
     const { self, neighbors } = context.mesh;
@@ -49,7 +49,7 @@ export function surveyor(
       trees,
     };
   };
-  const gather = new Gather<null, BrokerSurvey[]>(context, 'survey', {
+  const gather = new ScatterGather<null, BrokerSurvey[]>(context, 'survey', {
     answer: (_question, done) => done([describe()]),
     merge: (_question, answers) => answers.flat(),
   });

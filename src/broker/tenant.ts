@@ -1,11 +1,11 @@
 /** Publishing under a token that names its holder or confines it to a filter. */
 
+import { hashText } from '../core/hash.js';
 import type { Filter } from '../filter/box.js';
 import { packFilter } from '../filter/packed.js';
 import type { EventBlock } from '../match/event-block.js';
 import { MatchIndex } from '../match/match-index.js';
 import { RangecastError } from '../protocol/errors.js';
-import { hashText } from '../protocol/hash.js';
 
 const tenants = new WeakMap<Filter, { index: MatchIndex; hash: number }>();
 

@@ -1,10 +1,10 @@
 import { Command, Option } from 'commander';
-import { Deferred, ignorable } from '../client/deferred.js';
+import { randomId } from '../core/clock.js';
+import { Deferred, ignorable } from '../core/deferred.js';
 import { Load, type Outcome } from '../load/load.js';
 import { MeshTarget } from '../load/mesh-target.js';
 import { TemporaryMesh } from '../load/temporary-mesh.js';
 import { uniformWorkload } from '../load/workload.js';
-import { randomId } from '../protocol/clock.js';
 import type { Format } from '../protocol/messages.js';
 import { positive, wholeNumberUpTo, wrongUsage } from './arguments.js';
 import { type ConnectionFlags, withAdvice, withConnectionFlags } from './connection.js';

@@ -1,7 +1,7 @@
 import { Command, Option } from 'commander';
 import { pino } from 'pino';
-import { type Bridge, type BridgeOptions, startBridge } from '../bridge/bridge.js';
-import { checkBridgeOptions } from '../bridge/options.js';
+import { type Bridge, type BridgeOptions, startBridge } from '../nats/bridge/bridge.js';
+import { checkBridgeOptions } from '../nats/bridge/options.js';
 import type { Format } from '../protocol/messages.js';
 import { parseSize } from '../server/quantities.js';
 import { type ConnectionFlags, withAdvice, withConnectionFlags } from './connection.js';

@@ -2,9 +2,9 @@
 
 import { readFileSync } from 'node:fs';
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { parseUrls } from '../client/addresses.js';
-import { Deferred, ignorable } from '../client/deferred.js';
+import { parseUrls } from '../client/connection/addresses.js';
 import { type Client, connect, RangecastError } from '../client/node.js';
+import { Deferred, ignorable } from '../core/deferred.js';
 import { duration } from './arguments.js';
 import { say } from './output.js';
 

@@ -1,8 +1,8 @@
 /** `rangecast/client` for browsers, and for any runtime with a global `WebSocket`. */
 
 import type { Client } from './client.js';
+import type { OpenSocket } from './connection/socket.js';
 import { dial } from './dial.js';
-import type { OpenSocket } from './socket.js';
 import type { ClientOptions } from './types.js';
 
 export * from './public.js';

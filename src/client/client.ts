@@ -1,17 +1,18 @@
+import { attempt, Deferred, ignorable } from '../core/deferred.js';
+import { Watchdog } from '../core/watchdog.js';
 import type { FilterInput } from '../filter/parse.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { BrokerMessage, ErrorMessage, EventData, QueryOptions } from '../protocol/messages.js';
 import { checkClientOptions, filterJson } from './arguments.js';
-import { CODECS } from './codec.js';
-import { Connection } from './connection.js';
-import { attempt, Deferred, ignorable } from './deferred.js';
+import { CODECS } from './connection/codec.js';
+import { Connection } from './connection/connection.js';
+import { FrameSender } from './connection/frame-sender.js';
+import type { Environment } from './connection/socket.js';
 import { CLIENT_LIMITS, CLIENT_TIMERS } from './limits.js';
-import { Link } from './link.js';
-import { Publisher } from './publisher.js';
+import { Producer } from './publish/producer.js';
 import { Queries } from './queries.js';
 import { Reporter } from './reporter.js';
-import type { Environment } from './socket.js';
-import { Subscriber } from './subscriber.js';
+import { Consumer } from './subscribe/consumer.js';
 import type {
   ClientOptions,
   ClientState,
@@ -24,7 +25,6 @@ import type {
   Subscription,
   TrackOptions,
 } from './types.js';
-import { Watchdog } from './watchdog.js';
 
 const NO_OPTIONS = {};
 
@@ -37,8 +37,8 @@ type Key = string | number | bigint;
 export class Client {
   private readonly reporter: Reporter;
   private readonly connection: Connection;
-  private readonly publisher: Publisher;
-  private readonly subscriber: Subscriber;
+  private readonly publisher: Producer;
+  private readonly subscriber: Consumer;
   private readonly queries: Queries;
   private readonly closeTimer: Watchdog;
   private readonly firstConnection = new Deferred<this>();
@@ -54,11 +54,11 @@ export class Client {
     environment: Environment,
   ) {
     checkClientOptions(options);
-    const link = new Link(CODECS[options.format ?? 'json'], environment.clock);
+    const link = new FrameSender(CODECS[options.format ?? 'json'], environment.clock);
     this.reporter = new Reporter(options, environment.clock);
     this.closeTimer = new Watchdog(environment.clock);
-    this.publisher = new Publisher(link, this.reporter, options.queueBytes ?? CLIENT_LIMITS.queueBytes);
-    this.subscriber = new Subscriber(link, this.reporter, (cause) =>
+    this.publisher = new Producer(link, this.reporter, options.queueBytes ?? CLIENT_LIMITS.queueBytes);
+    this.subscriber = new Consumer(link, this.reporter, (cause) =>
       this.connection.reconnect(cause, 'another'),
     );
     this.queries = new Queries(link);

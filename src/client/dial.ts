@@ -1,7 +1,7 @@
-import { systemClock } from '../protocol/clock.js';
-import { parseUrls } from './addresses.js';
+import { systemClock } from '../core/clock.js';
 import { Client } from './client.js';
-import type { OpenSocket } from './socket.js';
+import { parseUrls } from './connection/addresses.js';
+import type { OpenSocket } from './connection/socket.js';
 import type { ClientOptions } from './types.js';
 
 /** A publisher's id must not repeat even where `Math.random` has been seeded, as in snapshots and tests. */

@@ -2,8 +2,8 @@
 
 import WebSocket from 'ws';
 import type { Client } from './client.js';
+import type { OpenSocket } from './connection/socket.js';
 import { dial } from './dial.js';
-import type { OpenSocket } from './socket.js';
 import type { ClientOptions } from './types.js';
 
 export * from './public.js';

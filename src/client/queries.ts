@@ -1,9 +1,9 @@
+import { Deferred } from '../core/deferred.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Id, QueryMessage, ResultMessage, SampleMessage } from '../protocol/messages.js';
 import { checkStream, requestJson } from './arguments.js';
-import { Deferred } from './deferred.js';
+import type { FrameSender } from './connection/frame-sender.js';
 import { CLIENT_LIMITS } from './limits.js';
-import type { Link } from './link.js';
 import type { QueryResult } from './types.js';
 
 interface Query {
@@ -16,7 +16,7 @@ export class Queries {
   private readonly sent = new Map<Id, Query>();
   private waiting = new Map<Id, Query>();
 
-  constructor(private readonly link: Link) {}
+  constructor(private readonly link: FrameSender) {}
 
   ask(request: Omit<QueryMessage, 'id'> | Omit<SampleMessage, 'id'>): Promise<QueryResult> {
     checkStream(request.stream);

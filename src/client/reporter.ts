@@ -1,4 +1,4 @@
-import type { Clock } from '../protocol/clock.js';
+import type { Clock } from '../core/clock.js';
 import type { ClientOptions, Gap } from './types.js';
 
 const REPEAT_MS = 1000;

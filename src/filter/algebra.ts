@@ -1,7 +1,7 @@
 import { isRecord } from '../protocol/values.js';
 import type { Box, Filter } from './box.js';
 import { Expansion, makeBox, type Range, rangesOf } from './conjunction.js';
-import { Fence, WITHIN } from './fence.js';
+import { GeofenceTerm, WITHIN } from './geofence-term.js';
 import { badFilter, show } from './refusal.js';
 
 export type Margin = number | Record<string, number>;
@@ -35,7 +35,7 @@ export function attributesOf(filter: Filter): string[] {
 }
 
 function widenBox(box: Box, margin: Margin, expansion: Expansion): Filter {
-  const fences = box.terms.filter((term) => term instanceof Fence);
+  const fences = box.terms.filter((term) => term instanceof GeofenceTerm);
   const ranges = rangesOf(box);
   for (const range of ranges) {
     const isEquality = range.low === range.high;
@@ -49,14 +49,14 @@ function widenBox(box: Box, margin: Margin, expansion: Expansion): Filter {
   }
   const rest = makeBox(
     ranges,
-    box.terms.filter((term) => !(term instanceof Fence)),
+    box.terms.filter((term) => !(term instanceof GeofenceTerm)),
   );
   const grown = fences.map((fence) => fence.grownBy(marginFor(margin, WITHIN)).toFilter());
   return expansion.all([rest === undefined ? [] : [rest], ...grown]);
 }
 
 /** Drops the ends that only bound a fence, since the grown fence brings its own. */
-function openFenceEnds(range: Range, fence: Fence): void {
+function openFenceEnds(range: Range, fence: GeofenceTerm): void {
   if (range.kind !== 'number' || (range.attribute !== fence.lon && range.attribute !== fence.lat)) return;
   const at = range.attribute === fence.lon ? 0 : 2;
   for (const extent of fence.extents()) {

@@ -5,7 +5,7 @@ import { isRecord } from '../protocol/values.js';
 import type { Box, Filter } from './box.js';
 import { checkName } from './condition.js';
 import type { Expansion } from './conjunction.js';
-import { Fence, WITHIN } from './fence.js';
+import { GeofenceTerm, WITHIN } from './geofence-term.js';
 import { FILTER_LIMITS } from './limits.js';
 import { badFilter, show, tooLarge } from './refusal.js';
 import { Point, Polygon, type Vertex } from './shapes.js';
@@ -29,7 +29,7 @@ export function readGeofence(input: unknown, expansion: Expansion): Filter {
   }
   const shapes = circle === undefined ? readPolygons(polygon) : [new Point(...readVertex(circle))];
   const boxes: Box[] = [];
-  for (const shape of shapes) expansion.addTo(boxes, new Fence(lon, lat, shape, metres).toFilter());
+  for (const shape of shapes) expansion.addTo(boxes, new GeofenceTerm(lon, lat, shape, metres).toFilter());
   return boxes.slice();
 }
 

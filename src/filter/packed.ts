@@ -1,7 +1,7 @@
 /** A compiled filter as plain data, for brokers to pass among themselves. */
 
 import type { Box, Filter, NotEqual, OneOf, Scalar, Term } from './box.js';
-import { Fence } from './fence.js';
+import { GeofenceTerm } from './geofence-term.js';
 import { FILTER_LIMITS } from './limits.js';
 import { tooLarge } from './refusal.js';
 import { Point, Polygon, type Vertex } from './shapes.js';
@@ -45,7 +45,7 @@ function sizeOfTerm(term: Term): number {
   if (term.kind === 'ne') return sizeOfValue(term.attribute) + sizeOfValue(term.value);
   if (term.kind === 'in')
     return term.values.reduce<number>((sum, value) => sum + sizeOfValue(value), sizeOfValue(term.attribute));
-  const { lon, lat, rings = [] } = packFence(term as Fence);
+  const { lon, lat, rings = [] } = packFence(term as GeofenceTerm);
   const vertices = rings.reduce((sum, ring) => sum + ring.length + 1, 1);
   return sizeOfValue(lon) + sizeOfValue(lat) + vertices * (2 * NUMBER_BYTES + 1);
 }
@@ -54,7 +54,7 @@ export function packFilter(filter: Filter): PackedFilter {
   return filter.map(({ axes, bounds, terms }) => ({
     axes,
     bounds,
-    terms: terms.map((term) => (term.kind === 'within' ? packFence(term as Fence) : term)),
+    terms: terms.map((term) => (term.kind === 'within' ? packFence(term as GeofenceTerm) : term)),
   }));
 }
 
@@ -66,13 +66,13 @@ export function unpackFilter(packed: PackedFilter): Filter {
   }));
 }
 
-function packFence({ kind, lon, lat, metres, shape }: Fence): PackedFence {
+function packFence({ kind, lon, lat, metres, shape }: GeofenceTerm): PackedFence {
   const common = { kind, lon, lat, metres };
   return shape instanceof Point
     ? { ...common, centre: [shape.lon, shape.lat] }
     : { ...common, rings: (shape as Polygon).vertices };
 }
 
-function unpackFence({ lon, lat, metres, centre, rings = [] }: PackedFence): Fence {
-  return new Fence(lon, lat, centre ? new Point(...centre) : new Polygon(rings), metres);
+function unpackFence({ lon, lat, metres, centre, rings = [] }: PackedFence): GeofenceTerm {
+  return new GeofenceTerm(lon, lat, centre ? new Point(...centre) : new Polygon(rings), metres);
 }

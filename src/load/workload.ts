@@ -1,6 +1,6 @@
 /** Seeded filters and events for load tests. The same options always give the same ones. */
 
-import { mix } from '../protocol/hash.js';
+import { mix } from '../core/hash.js';
 
 /** For each attribute, a text that it must equal, or a range whose upper end may be open. */
 export type LoadFilter = Record<string, string | [number, number | null]>;

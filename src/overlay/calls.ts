@@ -1,18 +1,18 @@
-import type { Clock } from '../protocol/clock.js';
-import { encodeMessage, isMessage, type Message, malformed } from './codec.js';
+import type { Clock } from '../core/clock.js';
+import { encodeMessage, isMessage, malformed, type PeerMessage } from './codec.js';
 import type { Link } from './link.js';
 import type { Links } from './links.js';
 import type { Peer } from './peer.js';
 
 export type CallFailure = 'timeout' | 'closed' | 'gone';
 export type CallOutcome<A> = { answer: A } | { failure: CallFailure };
-export type Server<Q, A> = (request: Q, from: Peer, reply: (answer: A) => void) => void;
+export type CallHandler<Q, A> = (request: Q, from: Peer, reply: (answer: A) => void) => void;
 
 /** Calls past this many unanswered ones on a link fail as `closed`. */
 const MAX_OPEN_CALLS = 100_000;
 
 /** A request (`o.call`) or its answer (`o.reply`). */
-export interface Envelope extends Message {
+export interface Envelope extends PeerMessage {
   n: number;
   body: unknown;
 }
@@ -24,7 +24,7 @@ interface OpenCall {
 
 /** Requests and answers. A call lives and dies with the link that it was made on. */
 export class Calls {
-  private readonly servers = new Map<string, Server<never, unknown>>();
+  private readonly servers = new Map<string, CallHandler<never, unknown>>();
   private readonly open = new Map<Link, Map<number, OpenCall>>();
   private lastNumber = 0;
 
@@ -35,7 +35,7 @@ export class Calls {
     private readonly guard: (task: () => void) => void,
   ) {}
 
-  serve(type: string, server: Server<never, unknown>): void {
+  serve(type: string, server: CallHandler<never, unknown>): void {
     this.servers.set(type, server);
   }
 
@@ -43,7 +43,7 @@ export class Calls {
     return this.open.has(link);
   }
 
-  call(to: Peer, request: Message, timeoutMs: number, done: OpenCall['done']): void {
+  call(to: Peer, request: PeerMessage, timeoutMs: number, done: OpenCall['done']): void {
     const envelope: Envelope = { t: 'o.call', n: ++this.lastNumber, body: request };
     const { n } = envelope;
     const bytes = encodeMessage(envelope);

@@ -3,7 +3,7 @@ import { RangecastError } from '../protocol/errors.js';
 import { isPeer, type Peer, samePoint } from './peer.js';
 
 /** What brokers send each other. Types that start with `o.` are the overlay's own. */
-export interface Message {
+export interface PeerMessage {
   t: string;
 }
 
@@ -17,7 +17,7 @@ const encoder = new Encoder({ useRecords: false, tagUint8Array: false, variableM
 const decoder = new Decoder({ useRecords: false, mapsAsObjects: true });
 
 /** A frame is a CBOR sequence (RFC 8742), so it is made by putting encoded messages end to end. */
-export function encodeMessage(message: Message): Uint8Array {
+export function encodeMessage(message: PeerMessage): Uint8Array {
   const bytes = encoder.encode(message);
   if (bytes.length > MAX_FRAME_BYTES) {
     throw new RangecastError(
@@ -29,7 +29,7 @@ export function encodeMessage(message: Message): Uint8Array {
 }
 
 /** Byte strings in the result are views of the frame. Throws if any part of the frame is malformed. */
-export function decodeFrame(frame: Uint8Array): Message[] {
+export function decodeFrame(frame: Uint8Array): PeerMessage[] {
   if (frame.length > MAX_FRAME_BYTES) throw malformed(`it has over ${MAX_FRAME_BYTES} bytes`);
   const buffer = Buffer.isBuffer(frame) ? frame : Buffer.from(frame.buffer, frame.byteOffset, frame.length);
   const items = decoder.decodeMultiple(buffer) as unknown[];
@@ -37,8 +37,8 @@ export function decodeFrame(frame: Uint8Array): Message[] {
   return items;
 }
 
-export function isMessage(value: unknown): value is Message {
-  return typeof (value as Partial<Message> | null | undefined)?.t === 'string';
+export function isMessage(value: unknown): value is PeerMessage {
+  return typeof (value as Partial<PeerMessage> | null | undefined)?.t === 'string';
 }
 
 export function malformed(reason: string): RangecastError {

@@ -1,4 +1,4 @@
-import type { Context } from './context.js';
+import type { OverlayContext } from './context.js';
 import { squaredDistance } from './geometry.js';
 import { nextHop } from './greedy.js';
 import type { Ending, ProbeOutcome } from './link.js';
@@ -52,7 +52,7 @@ export class Contacts {
   private readonly byUrl = new Map<string, Contact>();
 
   constructor(
-    private readonly context: Context,
+    private readonly context: OverlayContext,
     private readonly links: Links,
     join: readonly string[],
     private readonly events: ContactEvents,

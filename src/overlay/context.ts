@@ -1,14 +1,14 @@
-import type { Clock, Random } from '../protocol/clock.js';
-import type { Log } from '../protocol/log.js';
+import type { Clock, Random } from '../core/clock.js';
+import type { Logger } from '../core/logger.js';
 import type { Peer } from './peer.js';
 import type { OverlayTimers } from './timers.js';
 
 /** What the parts of one broker's overlay share. */
-export interface Context {
+export interface OverlayContext {
   /** Replaced, never changed in place, when the broker's point moves. */
   self: Peer;
   readonly clock: Clock;
   readonly random: Random;
-  readonly log: Log;
+  readonly log: Logger;
   readonly timers: OverlayTimers;
 }

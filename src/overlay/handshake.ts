@@ -1,5 +1,12 @@
 import { RangecastError } from '../protocol/errors.js';
-import { encodeMessage, type Message, malformed, type PackedPeer, packPeer, unpackPeer } from './codec.js';
+import {
+  encodeMessage,
+  malformed,
+  type PackedPeer,
+  type PeerMessage,
+  packPeer,
+  unpackPeer,
+} from './codec.js';
 import type { Connection, Link } from './link.js';
 import type { Peer } from './peer.js';
 
@@ -18,12 +25,12 @@ import type { Peer } from './peer.js';
 /** Brokers link only when their versions are equal. */
 export const PROTOCOL_VERSION = 1;
 
-interface Hello extends Message {
+interface Hello extends PeerMessage {
   version: number;
   peer: PackedPeer;
 }
 
-export interface Offer extends Message {
+export interface Offer extends PeerMessage {
   linked: boolean;
 }
 
@@ -33,7 +40,7 @@ export function hello(self: Peer): Uint8Array {
   return encodeMessage(message);
 }
 
-export function readHello(message: Message): Peer {
+export function readHello(message: PeerMessage): Peer {
   if (message.t !== 'o.hello') throw malformed('the connection does not start with a hello');
   const { version, peer } = message as Hello;
   if (version !== PROTOCOL_VERSION) {

@@ -1,5 +1,5 @@
-import { decodeFrame, encodeMessage, type Message, malformed } from './codec.js';
-import type { Context } from './context.js';
+import { decodeFrame, encodeMessage, malformed, type PeerMessage } from './codec.js';
+import type { OverlayContext } from './context.js';
 import { acceptOffer, decides, hello, type Offer, offerNext, readHello } from './handshake.js';
 import { type Connection, type Ending, Link, type ProbeOutcome } from './link.js';
 import { type Peer, sameProcess } from './peer.js';
@@ -25,7 +25,7 @@ export interface LinkEvents {
   up(link: Link): void;
   /** The peer's point has changed. */
   moved(link: Link): void;
-  message(message: Message, link: Link): void;
+  message(message: PeerMessage, link: Link): void;
   /** Called once for every link, also one that never came up. */
   ended(link: Link, ending: Ending, wasUp: boolean): void;
   needs(link: Link): boolean;
@@ -40,7 +40,7 @@ export class Links {
   private lastRefusal = { cause: '', at: 0 };
 
   constructor(
-    private readonly context: Context,
+    private readonly context: OverlayContext,
     private readonly dial: Dial,
     private readonly events: LinkEvents,
   ) {}
@@ -97,7 +97,7 @@ export class Links {
     return this.handlerFor(() => connection);
   }
 
-  send(to: Peer, message: Message): void {
+  send(to: Peer, message: PeerMessage): void {
     const bytes = encodeMessage(message);
     const link = this.open(to);
     if (link) this.push(link, bytes);
@@ -238,7 +238,7 @@ export class Links {
     }
   }
 
-  private dispatch(connection: Connection, message: Message): void {
+  private dispatch(connection: Connection, message: PeerMessage): void {
     const { link, peer } = connection;
     if (!link || !peer) {
       this.greet(connection, readHello(message));

@@ -1,13 +1,13 @@
-import type { Clock, Random } from '../protocol/clock.js';
-import { type Log, silentLog } from '../protocol/log.js';
-import { type CallOutcome, Calls, type Envelope, type Server } from './calls.js';
-import { type Message, unpackPeer } from './codec.js';
+import type { Clock, Random } from '../core/clock.js';
+import { type Logger, silentLogger } from '../core/logger.js';
+import { type CallHandler, type CallOutcome, Calls, type Envelope } from './calls.js';
+import { type PeerMessage, unpackPeer } from './codec.js';
 import { Contacts } from './contacts.js';
-import type { Context } from './context.js';
+import type { OverlayContext } from './context.js';
 import type { Ending, Link } from './link.js';
 import { Links } from './links.js';
 import { isPeer, type Peer, type Point, pointFor, samePoint } from './peer.js';
-import { Repair } from './repair.js';
+import { NeighborRepair } from './repair.js';
 import { type CheckMessage, type IntroduceMessage, readTable, type TableMessage } from './tables.js';
 import { DEFAULT_OVERLAY_TIMERS, type OverlayTimers } from './timers.js';
 import type { Dial, Wire, WireHandler } from './wire.js';
@@ -23,19 +23,19 @@ export interface MeshOptions {
   clock: Clock;
   random: Random;
   dial: Dial;
-  log?: Log;
+  log?: Logger;
   timers?: Partial<OverlayTimers>;
 }
 
 /** The second form lets an object literal have fields besides its type. */
-type Outgoing = Message | (Message & Record<string, unknown>);
+type Outgoing = PeerMessage | (PeerMessage & Record<string, unknown>);
 
 /** One broker's place in the Delaunay overlay, and its links to other brokers. It does no I/O. */
 export class Mesh {
-  private readonly context: Context;
+  private readonly context: OverlayContext;
   private readonly links: Links;
   private readonly calls: Calls;
-  private readonly repair: Repair;
+  private readonly repair: NeighborRepair;
   private readonly contacts: Contacts;
   private readonly handlers = new Map<string, (message: never, from: Peer) => void>();
   private readonly changeListeners: (() => void)[] = [];
@@ -56,7 +56,7 @@ export class Mesh {
   private cancelTick = (): void => {};
 
   constructor(options: MeshOptions) {
-    const { id, url, clock, random, log = silentLog, position = pointFor(id) } = options;
+    const { id, url, clock, random, log = silentLogger, position = pointFor(id) } = options;
     // The random digits tell apart two starts within a millisecond.
     const incarnation = Math.floor(clock.now()) * 1000 + Math.floor(random() * 1000);
     const self = { id, incarnation, url, position, point: position };
@@ -71,7 +71,7 @@ export class Mesh {
       needs: (link) => this.repair.candidates.has(link.peer.id) || this.calls.awaits(link),
     });
     this.calls = new Calls(clock, this.links, (task) => this.guard(task));
-    this.repair = new Repair(this.context, this.links, () => this.publish());
+    this.repair = new NeighborRepair(this.context, this.links, () => this.publish());
     this.contacts = new Contacts(this.context, this.links, options.join, {
       changed: () => this.contactsChanged(),
       unheeded: (peer) => {
@@ -97,7 +97,7 @@ export class Mesh {
   }
 
   /** A neighbour has gone, and the links that take its place are not all up yet. */
-  get mending(): boolean {
+  get repairing(): boolean {
     return this.holed;
   }
 
@@ -161,7 +161,7 @@ export class Mesh {
   }
 
   /** Sets the handler of a request type. It may reply later. */
-  serve<Q, A>(type: string, handler: Server<Q, A>): void {
+  serve<Q, A>(type: string, handler: CallHandler<Q, A>): void {
     this.calls.serve(type, handler);
   }
 
@@ -177,7 +177,7 @@ export class Mesh {
     return this.links.get(peerId)?.buffered ?? 0;
   }
 
-  private receive(message: Message, link: Link): void {
+  private receive(message: PeerMessage, link: Link): void {
     const { peer } = link;
     switch (message.t) {
       case 'o.call':

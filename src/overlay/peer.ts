@@ -1,4 +1,4 @@
-import { hashText } from '../protocol/hash.js';
+import { hashText } from '../core/hash.js';
 
 export type Point = readonly [number, number];
 

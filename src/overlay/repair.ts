@@ -1,4 +1,4 @@
-import type { Context } from './context.js';
+import type { OverlayContext } from './context.js';
 import { delaunayNeighbors, nearest } from './geometry.js';
 import type { Links } from './links.js';
 import { type Peer, samePoint, sameProcess, separatedPoint } from './peer.js';
@@ -41,7 +41,7 @@ export interface Candidate {
  * shorter one taking its place, so a connected mesh stays connected however wrong its tables are.
  * Tables list only live links, so a dead broker is gossiped no longer than it takes to notice.
  */
-export class Repair {
+export class NeighborRepair {
   readonly candidates = new Map<string, Candidate>();
   /** The Delaunay neighbours among the candidates whose link is up, in order around this broker. */
   ring: readonly Peer[] = [];
@@ -56,7 +56,7 @@ export class Repair {
   private stopped = false;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: OverlayContext,
     private readonly links: Links,
     private readonly onSettle: () => void,
   ) {}

@@ -1,12 +1,12 @@
-import { hashText } from '../protocol/hash.js';
-import { type Message, malformed, type PackedPeer, packPeer, unpackPeer } from './codec.js';
+import { hashText } from '../core/hash.js';
+import { malformed, type PackedPeer, type PeerMessage, packPeer, unpackPeer } from './codec.js';
 import type { Peer, Point } from './peer.js';
 
 /** A broker with more neighbours than this tells each only about the ones on its side. */
 const MAX_TABLE = 16;
 
 /** The sender's neighbours (`o.table`), or the ones that it leaves behind (`o.leave`). */
-export interface TableMessage extends Message {
+export interface TableMessage extends PeerMessage {
   peers: PackedPeer[];
   beyond: PackedPeer[];
 }
@@ -21,12 +21,12 @@ export interface Table {
 }
 
 /** "You are my neighbour, and this is the digest of your table as I hold it." */
-export interface CheckMessage extends Message {
+export interface CheckMessage extends PeerMessage {
   digest: number;
 }
 
 /** "This broker exists. Link to it, or pass it on." */
-export interface IntroduceMessage extends Message {
+export interface IntroduceMessage extends PeerMessage {
   peer: PackedPeer;
 }
 

@@ -6,14 +6,14 @@ import { collectorFor } from './collectors.js';
 import { undominated } from './dominance.js';
 import { Pace, runToEnd, type Steps } from './pace.js';
 import { pageToken } from './page-token.js';
+import { byDistance, byKey, cut, distanceOf, type PartialResult, type Row } from './partial-result.js';
 import { plan } from './plan.js';
-import type { Question } from './question.js';
+import type { Query } from './query.js';
 import { Region } from './region.js';
-import { byDistance, byKey, cut, distanceOf, type Row, type Share } from './share.js';
 import { Sieve } from './sieve.js';
 import type { Item, ValueIndex } from './value-index.js';
 
-export type { Share };
+export type { PartialResult };
 
 /** The units of `Pace` that finding one batch of candidates may take. */
 const SEARCH_COST = 128;
@@ -24,10 +24,10 @@ const SEARCH_COST = 128;
  */
 export function* answer(
   index: ValueIndex,
-  question: Question,
+  question: Query,
   filter: Filter,
   owned: (bucket: number) => boolean,
-): Steps<Share> {
+): Steps<PartialResult> {
   const pace = new Pace();
   const collector = collectorFor(question, pace);
   const sieve = new Sieve(question, filter, collector, pace);
@@ -64,7 +64,7 @@ export function* answer(
 }
 
 /** Shares may be merged in any order and grouping. A key in two of them keeps its higher version. */
-export function mergeShares(question: Question, shares: Share[]): Share {
+export function mergeResults(question: Query, shares: PartialResult[]): PartialResult {
   if (shares.length === 1) return shares[0];
   if (question.kind === 'count') {
     return { rows: [], count: shares.reduce((sum, { count }) => sum + count, 0), more: false };
@@ -89,7 +89,7 @@ export function mergeShares(question: Question, shares: Share[]): Share {
   return { ...merged, more: (merged.more || short.length > 0) && !hasAllAsked };
 }
 
-function newest(shares: Share[]): Row[] {
+function newest(shares: PartialResult[]): Row[] {
   const rows = new Map<string, Row>();
   for (const share of shares) {
     for (const row of share.rows) {
@@ -102,8 +102,8 @@ function newest(shares: Share[]): Row[] {
 
 /** The fields of the result. A nearest or skyline share with `more` set is incomplete: refuse it instead. */
 export function finish(
-  question: Question,
-  share: Share,
+  question: Query,
+  share: PartialResult,
 ): { texts: string[]; count?: number; next?: string; distances?: number[] } {
   const texts = share.rows.map(({ text }) => text);
   const last = share.rows.at(-1);

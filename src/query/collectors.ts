@@ -4,8 +4,8 @@ import type { Guide } from './candidates.js';
 import { DominanceTree, undominated } from './dominance.js';
 import { metricOf } from './metric.js';
 import { type Pace, runToEnd, type Steps, sortInSteps } from './pace.js';
-import type { NearestQuestion, Question, RangeQuestion, SkylineQuestion } from './question.js';
-import { byDistance, byKey, cut, distanceOf, type Row, type Share } from './share.js';
+import { byDistance, byKey, cut, distanceOf, type PartialResult, type Row } from './partial-result.js';
+import type { NearestQuestion, Query, RangeQuestion, SkylineQuestion } from './query.js';
 import { Shortlist } from './shortlist.js';
 import type { Item } from './slot-table.js';
 
@@ -18,10 +18,10 @@ export interface Collector {
   digest?(): Steps;
   /** In the coordinates of the question's first two attributes. */
   guide?: Guide;
-  share(): Steps<Share>;
+  share(): Steps<PartialResult>;
 }
 
-export function collectorFor(question: Question, pace: Pace): Collector {
+export function collectorFor(question: Query, pace: Pace): Collector {
   switch (question.kind) {
     case 'count':
       return counter();
@@ -35,7 +35,7 @@ export function collectorFor(question: Question, pace: Pace): Collector {
 }
 
 function counter(): Collector {
-  const share: Share = { rows: [], count: 0, more: false };
+  const share: PartialResult = { rows: [], count: 0, more: false };
   return {
     add: () => void share.count++,
     // biome-ignore lint/correctness/useYield: a count is ready without further steps

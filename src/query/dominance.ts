@@ -2,7 +2,7 @@
 
 import { kdOrder } from './kd-order.js';
 import type { Pace, Steps } from './pace.js';
-import type { Row } from './share.js';
+import type { Row } from './partial-result.js';
 
 const LEAF = 4;
 const COMPARISONS_PER_UNIT = 48;

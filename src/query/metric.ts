@@ -2,7 +2,7 @@
 
 import type { BBox } from 'rbush';
 import { coverExtent, distanceMetres, RADIANS, shortWay } from '../filter/sphere.js';
-import type { NearestQuestion } from './question.js';
+import type { NearestQuestion } from './query.js';
 
 const METRES_PER_DEGREE = distanceMetres(0, 0, 0, 1);
 

@@ -4,7 +4,7 @@ import type { Filter } from '../filter/box.js';
 import { EventBlock } from '../match/event-block.js';
 import { confinedDimensions, type Dimension, numberAxes, readColumns, sameDimension } from './dimension.js';
 import type { Plane } from './plane.js';
-import type { Question } from './question.js';
+import type { Query } from './query.js';
 import { Region } from './region.js';
 import type { SlotTable } from './slot-table.js';
 import type { ValueIndex } from './value-index.js';
@@ -19,12 +19,7 @@ export interface Plan {
 }
 
 /** Undefined means a scan. */
-export function plan(
-  index: ValueIndex,
-  table: SlotTable,
-  question: Question,
-  filter: Filter,
-): Plan | undefined {
+export function plan(index: ValueIndex, table: SlotTable, question: Query, filter: Filter): Plan | undefined {
   const confined = confinedDimensions(filter, MAX_DIMENSIONS_WEIGHED);
   const guiding = guidingDimensions(question);
   if (guiding.length > 0) {
@@ -44,7 +39,7 @@ export function plan(
   return plane && { plane, guided: false };
 }
 
-function guidingDimensions(question: Question): Dimension[] {
+function guidingDimensions(question: Query): Dimension[] {
   // Distance in two attributes bounds distance in more. Dominance in two says nothing of a third.
   if (question.kind === 'nearest') return numberAxes(question.attributes.slice(0, 2));
   if (question.kind === 'skyline' && question.attributes.length <= 2) return numberAxes(question.attributes);

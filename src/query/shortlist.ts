@@ -1,11 +1,11 @@
 import { mergeInSteps, type Order, type Pace, type Steps, sortInSteps } from './pace.js';
-import { cut, type Row, type Share } from './share.js';
+import { cut, type PartialResult, type Row } from './partial-result.js';
 
 /** The first rows in some order, out of any number offered, in memory proportional to the limit. */
 export class Shortlist {
   /** Once rows have been left out, the last one kept. Nothing after it can get in. */
   last: Row | undefined;
-  private kept: Share = { rows: [], count: 0, more: false };
+  private kept: PartialResult = { rows: [], count: 0, more: false };
   private offered: Row[] = [];
 
   constructor(
@@ -22,7 +22,7 @@ export class Shortlist {
     if (!this.last || this.order(row, this.last) < 0) this.offered.push(row);
   }
 
-  *settle(pace: Pace): Steps<Share> {
+  *settle(pace: Pace): Steps<PartialResult> {
     const offered = yield* sortInSteps(this.offered, this.order, pace);
     const sorted = yield* mergeInSteps(this.kept.rows, offered, this.order, pace);
     const share = yield* cut(sorted, this.order, this.limit, pace);

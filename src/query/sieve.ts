@@ -4,7 +4,7 @@ import { MatchIndex } from '../match/match-index.js';
 import type { Collector } from './collectors.js';
 import { numberAxes } from './dimension.js';
 import type { Pace, Steps } from './pace.js';
-import type { Question } from './question.js';
+import type { Query } from './query.js';
 import { BATCH_CHARACTERS, type Item, readingCost } from './slot-table.js';
 
 /** The exact test: reads the present text of candidates, and hands those that match to a collector. */
@@ -16,7 +16,7 @@ export class Sieve {
   private matcher: MatchIndex | undefined;
 
   constructor(
-    question: Question,
+    question: Query,
     private readonly filter: Filter,
     private readonly collector: Collector,
     private readonly pace: Pace,

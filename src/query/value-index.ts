@@ -1,4 +1,4 @@
-import type { Clock } from '../protocol/clock.js';
+import type { Clock } from '../core/clock.js';
 import { type Dimension, sameDimension } from './dimension.js';
 import type { Steps } from './pace.js';
 import { Plane } from './plane.js';
@@ -39,7 +39,7 @@ export class ValueIndex {
   }
 
   /** Drops what no query has used lately, and everything when most slots have fallen empty. */
-  tidy(): void {
+  compact(): void {
     if (this.table === undefined) return;
     const idleSince = this.clock.now() - IDLE_MS;
     const hollow = this.table.items.length > 4 * this.table.size + MIN_INDEXED;

@@ -1,21 +1,22 @@
+import { coalesced } from '../core/clock.js';
 import type { Filter } from '../filter/box.js';
-import { encodeChange } from '../summary/delta.js';
+import type { Context } from '../log/context.js';
+import type { RecordBatch } from '../log/record-batch.js';
+import { encodeDelta } from '../summary/delta.js';
 import { regionsOf } from '../summary/region.js';
 import { Summary } from '../summary/summary.js';
-import { type Context, coalesced } from './context.js';
-import type { Run } from './run.js';
-import type { Tree } from './tree.js';
+import type { TreeNode } from './tree-node.js';
 
 /** Filters summarised in one step, beyond those added since the last. */
 const CATCH_UP_STEP = 2000;
 
 /** One subscription's claim on events. Told apart by identity. */
-export interface Wish {
+export interface SubscriptionFilter {
   readonly filter: Filter;
 }
 
 interface Activation {
-  readonly needs: Map<Tree, number>;
+  readonly needs: Map<TreeNode, number>;
   readonly deadline: number;
   readonly tasks: (() => void)[];
 }
@@ -23,11 +24,11 @@ interface Activation {
 /** What this broker's own subscribers want of one stream, and when the mesh has taken it in. */
 export class Interest {
   /** The trees of this stream whose source is another broker. */
-  private readonly trees = new Set<Tree>();
+  private readonly trees = new Set<TreeNode>();
   private readonly summary: Summary;
   /** Not summarised yet. With no tree to report to, it stays here and costs nothing more. */
-  private readonly backlog = new Set<Wish>();
-  private wishes = 0;
+  private readonly backlog = new Set<SubscriptionFilter>();
+  private filterCount = 0;
   private addedSinceStep = 0;
   private tasks: (() => void)[] = [];
   private readonly activations: Activation[] = [];
@@ -44,13 +45,13 @@ export class Interest {
   }
 
   get unused(): boolean {
-    return this.wishes === 0 && this.trees.size === 0;
+    return this.filterCount === 0 && this.trees.size === 0;
   }
 
   /** A wish that `replaces` an overlapping one is taken to be a pan, and the summary widens ahead of it. */
-  add(wish: Wish, replaces?: Wish): void {
+  add(wish: SubscriptionFilter, replaces?: SubscriptionFilter): void {
     this.backlog.add(wish);
-    this.wishes++;
+    this.filterCount++;
     if (this.trees.size === 0) return;
     if (replaces !== undefined) {
       const before = regionsOf(replaces.filter);
@@ -62,8 +63,8 @@ export class Interest {
     this.schedule();
   }
 
-  remove(wish: Wish): void {
-    this.wishes--;
+  remove(wish: SubscriptionFilter): void {
+    this.filterCount--;
     if (this.backlog.delete(wish)) return;
     for (const region of regionsOf(wish.filter)) this.summary.remove(region);
   }
@@ -78,13 +79,13 @@ export class Interest {
     this.schedule();
   }
 
-  attach(tree: Tree): void {
+  attach(tree: TreeNode): void {
     this.trees.add(tree);
     tree.absorb({ added: this.summary.regions(), removed: [] });
     this.schedule();
   }
 
-  detach(tree: Tree): void {
+  detach(tree: TreeNode): void {
     this.trees.delete(tree);
     this.activate();
   }
@@ -92,15 +93,15 @@ export class Interest {
   /** The wishes as a filter for replay, or nothing if they cannot be had at once. */
   encode(): Uint8Array | undefined {
     if (!this.complete || this.summary.widened) return undefined;
-    return encodeChange({ added: this.summary.regions(), removed: [] });
+    return encodeDelta({ added: this.summary.regions(), removed: [] });
   }
 
-  learn(run: Run, deadRows: readonly number[]): void {
-    if (this.wishes > 0) this.summary.learn(run.events, deadRows);
+  learn(run: RecordBatch, deadRows: readonly number[]): void {
+    if (this.filterCount > 0) this.summary.learn(run.events, deadRows);
   }
 
-  *tidy(): Generator<void> {
-    for (const _ of this.summary.tidy()) {
+  *compact(): Generator<void> {
+    for (const _ of this.summary.compact()) {
       if (this.summary.changed) this.schedule();
       yield;
     }
@@ -111,12 +112,12 @@ export class Interest {
   activate(): void {
     while (this.activations.length > 0) {
       const { needs, deadline, tasks } = this.activations[0];
-      const pending = (tree: Tree, version: number): boolean =>
-        this.trees.has(tree) && !tree.silent && (tree.uplink?.holds ?? version) < version;
+      const pending = (tree: TreeNode, version: number): boolean =>
+        this.trees.has(tree) && !tree.silent && (tree.uplink?.ackedVersion ?? version) < version;
       if (this.context.clock.now() < deadline)
         for (const [tree, version] of needs) if (pending(tree, version)) return;
       this.activations.shift();
-      for (const [tree, version] of needs) tree.needed = Math.max(tree.needed, version);
+      for (const [tree, version] of needs) tree.minVersion = Math.max(tree.minVersion, version);
       for (const task of tasks) task();
     }
   }
@@ -136,7 +137,7 @@ export class Interest {
     const change = this.summary.take();
     for (const tree of this.trees) tree.absorb(change);
     if (this.tasks.length === 0) return;
-    const needs = new Map([...this.trees].map((tree) => [tree, tree.uplink?.required() ?? 0]));
+    const needs = new Map([...this.trees].map((tree) => [tree, tree.uplink?.requiredVersion() ?? 0]));
     const deadline = this.context.clock.now() + this.context.timers.activation;
     this.activations.push({ needs, deadline, tasks: this.tasks });
     this.tasks = [];

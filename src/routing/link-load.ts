@@ -1,4 +1,4 @@
-import type { Context } from './context.js';
+import type { Context } from '../log/context.js';
 
 /** Events skip a link that holds this many times `limits.linkBytes`. Replay fills the hole. */
 const OVERFLOW_FACTOR = 8;

@@ -1,23 +1,23 @@
-import { Absentees } from './absentees.js';
-import type { Context } from './context.js';
-import { Directory } from './directory.js';
-import { type Consumer, Forest } from './forest.js';
-import { Replay } from './replay.js';
-import { ReplayService } from './replay-service.js';
-import { Sources } from './sources.js';
+import type { Context } from '../log/context.js';
+import { FailureDetector } from '../log/failure-detector.js';
+import { ReplayClient } from '../log/replay-client.js';
+import { ReplayServer } from '../log/replay-server.js';
+import { SourceDirectory } from '../log/source-directory.js';
+import { SourceTable } from '../log/source-table.js';
+import { type SegmentListener, TreeTable } from './tree-table.js';
 
 /** Joins the parts of routing: who publishes, the trees from them, and replay from their logs. */
 export class Router {
-  readonly directory: Directory;
-  readonly forest: Forest;
-  readonly sources: Sources;
-  readonly service: ReplayService;
-  readonly replay: Replay;
-  private readonly absentees: Absentees;
+  readonly directory: SourceDirectory;
+  readonly forest: TreeTable;
+  readonly sources: SourceTable;
+  readonly service: ReplayServer;
+  readonly replay: ReplayClient;
+  private readonly absentees: FailureDetector;
   private readonly probing = new Set<string>();
 
-  constructor(context: Context, consumer: Consumer) {
-    this.directory = new Directory(
+  constructor(context: Context, consumer: SegmentListener) {
+    this.directory = new SourceDirectory(
       context,
       (id) => this.sources.get(id) !== undefined,
       (record) => {
@@ -25,11 +25,11 @@ export class Router {
         consumer.notice(record);
       },
     );
-    this.forest = new Forest(context, this.directory, consumer);
-    this.absentees = new Absentees(context, this.directory);
-    this.sources = new Sources(context, this.directory, this.forest, this.absentees);
-    this.service = new ReplayService(context, this.sources);
-    this.replay = new Replay(context, this.directory, this.service);
+    this.forest = new TreeTable(context, this.directory, consumer);
+    this.absentees = new FailureDetector(context, this.directory);
+    this.sources = new SourceTable(context, this.directory, this.forest, this.absentees);
+    this.service = new ReplayServer(context, this.sources);
+    this.replay = new ReplayClient(context, this.directory, this.service);
   }
 
   /** The source's tree can be relied on to bring its events. */

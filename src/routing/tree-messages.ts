@@ -1,13 +1,13 @@
-import type { SourceNews } from './source-record.js';
+import type { SourceGossip } from '../log/source-info.js';
 
 /** Spreads a new source by GRPB. Each receiver answers with a `report` or a `detach`. */
 export interface AnnounceMessage {
   t: 'announce';
-  source: SourceNews;
+  source: SourceGossip;
 }
 
 /** A version of a child's summary in one tree, with its digest. */
-export type Stamp = [source: string, version: number, digest: number];
+export type SummaryStamp = [source: string, version: number, digest: number];
 
 /** One change to a child's summary, for every tree in which it is the same. */
 export interface ReportMessage {
@@ -15,13 +15,13 @@ export interface ReportMessage {
   /** `attach` is a whole summary. It and `widen` are acknowledged through `holds`. */
   kind: 'attach' | 'widen' | 'shrink';
   change: Uint8Array;
-  trees: Stamp[];
+  trees: SummaryStamp[];
 }
 
 /** What the parent should hold by now. It asks for a `resend` where it does not. */
-export interface CheckMessage {
+export interface SummaryCheckMessage {
   t: 'check';
-  trees: Stamp[];
+  trees: SummaryStamp[];
 }
 
 /** `detach` says "I am not your child"; `resend`, "attach again". */
@@ -38,7 +38,7 @@ export interface BusyMessage {
 }
 
 /** Covers (from, to] for version `holds` of the receiver's summary. */
-export interface BatchMessage {
+export interface SegmentMessage {
   t: 'batch';
   source: string;
   from: number;

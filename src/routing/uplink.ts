@@ -1,13 +1,13 @@
 import type { Peer } from '../overlay/peer.js';
-import { encodeChange } from '../summary/delta.js';
+import { encodeDelta } from '../summary/delta.js';
 import { Summary } from '../summary/summary.js';
-import type { ReportMessage, Stamp } from './tree-messages.js';
+import type { ReportMessage, SummaryStamp } from './tree-messages.js';
 
 export interface Report {
   readonly to: Peer;
   readonly kind: ReportMessage['kind'];
   readonly change: Uint8Array;
-  readonly stamp: Stamp;
+  readonly stamp: SummaryStamp;
 }
 
 /** A broker's side of the link to its parent in one tree: the summary, and its versions. */
@@ -18,7 +18,7 @@ export class Uplink {
   /** The parent has been sent the whole summary. */
   attached = false;
   /** The newest version that the parent has acknowledged. */
-  holds = 0;
+  ackedVersion = 0;
   private version = 0;
   /** The last version that grew the summary. Whatever is in it now is covered from there on. */
   private widenedAt = 0;
@@ -32,12 +32,12 @@ export class Uplink {
     this.summary = new Summary(budget);
   }
 
-  get stamp(): Stamp {
+  get stamp(): SummaryStamp {
     return [this.source, this.version, this.summary.digest];
   }
 
   /** The version that must hold before everything added to the summary so far is sure to arrive. */
-  required(): number {
+  requiredVersion(): number {
     if (this.attached && !this.summary.widened) return this.widenedAt;
     this.promised = true;
     return this.version + 1;
@@ -53,7 +53,7 @@ export class Uplink {
     if (kind !== 'shrink') this.widenedAt = this.version;
     this.attached = true;
     this.promised = false;
-    const bytes = encodeChange(kind === 'attach' ? { added: summary.regions(), removed: [] } : change);
+    const bytes = encodeDelta(kind === 'attach' ? { added: summary.regions(), removed: [] } : change);
     return { to: parent, kind, change: bytes, stamp: this.stamp };
   }
 }

@@ -1,9 +1,9 @@
 import type { Socket } from 'node:net';
 import { WebSocket } from 'ws';
-import type { ClientHandler, ClientSocket } from '../broker/connection.js';
+import type { ClientHandler, ClientSocket } from '../broker/wire/socket.js';
+import type { Logger } from '../core/logger.js';
 import { encodeCbor } from '../protocol/cbor.js';
 import type { ErrorCode } from '../protocol/errors.js';
-import type { Log } from '../protocol/log.js';
 import { CBOR_SUBPROTOCOL, type ErrorMessage, type Format } from '../protocol/messages.js';
 import type { Refusals } from './refusals.js';
 
@@ -15,7 +15,7 @@ const STATUS = { notUtf8: 1007, tooLarge: 1009, internal: 1011 };
 export interface ClientContext {
   frameBytes: number;
   refusals: Refusals;
-  log: Log;
+  log: Logger;
 }
 
 /** `ws` closes by itself on a frame that it cannot take, before it tells anyone. This lets us speak first. */

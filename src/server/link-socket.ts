@@ -1,8 +1,8 @@
 import type { Duplex } from 'node:stream';
 import { WebSocket } from 'ws';
+import type { Logger } from '../core/logger.js';
 import type { Wire, WireHandler } from '../overlay/wire.js';
 import { CLOSE_STATUS } from '../protocol/errors.js';
-import type { Log } from '../protocol/log.js';
 import type { Proof, Prover } from './mesh-proof.js';
 import type { Refusals } from './refusals.js';
 
@@ -16,7 +16,7 @@ export interface LinkContext {
   secret: string;
   handshakeMs: number;
   refusals: Refusals;
-  log: Log;
+  log: Logger;
 }
 
 /** A WebSocket between brokers. It carries the broker's frames only once both ends have proved the secret. */

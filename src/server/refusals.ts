@@ -1,5 +1,5 @@
 import type { IncomingMessage } from 'node:http';
-import type { Log } from '../protocol/log.js';
+import type { Logger } from '../core/logger.js';
 
 const MESSAGES = {
   origin: 'refused a request from a foreign page or host name',
@@ -19,7 +19,7 @@ export class Refusals {
   readonly counts = new Map(Object.keys(MESSAGES).map((reason) => [reason, 0]));
   private readonly logged = new Map<RefusalReason, number>();
 
-  constructor(private readonly log: Log) {}
+  constructor(private readonly log: Logger) {}
 
   record(reason: RefusalReason, fields: object): void {
     const total = (this.counts.get(reason) ?? 0) + 1;

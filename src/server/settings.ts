@@ -2,10 +2,10 @@
 
 import { X509Certificate } from 'node:crypto';
 import { z } from 'zod';
-import type { JournalOptions } from '../bridge/types.js';
+import { type Logger, silentLogger } from '../core/logger.js';
+import type { JournalOptions } from '../nats/types.js';
 import { DEFAULT_OVERLAY_TIMERS } from '../overlay/timers.js';
 import { DEFAULT_LIMITS, DEFAULT_TIMERS } from '../protocol/limits.js';
-import { type Log, silentLog } from '../protocol/log.js';
 import { brokerUrl, isLoopback, isWildcard, tryUrl, unbracket } from './address.js';
 import { SERVER_LIMITS, SERVER_TIMERS } from './defaults.js';
 import { jwtSecretSchema, pemSchema } from './token.js';
@@ -48,7 +48,7 @@ export interface BrokerOptions {
   /** Keeps events and current values in NATS JetStream. */
   journal?: Omit<JournalOptions, 'log'>;
   /** A `pino` logger fits. Without one, the broker is silent. */
-  log?: Log;
+  log?: Logger;
 }
 
 /** Past this, `setTimeout` fires at once and `ws` takes `maxPayload` for no limit. */
@@ -138,10 +138,10 @@ const schema = closedObject({
     creds: text,
     tls: closedObject({ ca: text, cert: text, key: text }).optional(),
   }).optional(),
-  log: z.custom<Log>(isLog, 'must have the methods debug, info, warn and error.').optional(),
+  log: z.custom<Logger>(isLog, 'must have the methods debug, info, warn and error.').optional(),
 });
 
-export type Settings = z.output<typeof schema> & { log: Log };
+export type Settings = z.output<typeof schema> & { log: Logger };
 
 /** @throws SettingsError that names the setting. */
 export function readSettings(options: unknown): Settings {
@@ -167,7 +167,7 @@ export function readSettings(options: unknown): Settings {
       'The JWT secret and the mesh secret must differ, or whoever mints tokens can join the mesh.',
     );
   }
-  return { ...settings, log: settings.log ?? silentLog };
+  return { ...settings, log: settings.log ?? silentLogger };
 }
 
 export function needsTokens({ jwtSecret, jwtPublicKey }: BrokerOptions): boolean {
@@ -183,5 +183,5 @@ function isCertificate(pem: string | Buffer): boolean {
 }
 
 function isLog(log: unknown): boolean {
-  return Object.keys(silentLog).every((level) => typeof Object(log)[level] === 'function');
+  return Object.keys(silentLogger).every((level) => typeof Object(log)[level] === 'function');
 }

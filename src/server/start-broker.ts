@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Broker } from '../broker/broker.js';
+import { randomId, systemClock } from '../core/clock.js';
+import type { Journal } from '../log/journal.js';
 import { MAX_FRAME_BYTES } from '../overlay/codec.js';
-import { randomId, systemClock } from '../protocol/clock.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { BrokerStatus } from '../protocol/status.js';
-import type { Journal } from '../routing/journal.js';
 import { isLoopback } from './address.js';
 import { Clients } from './clients.js';
 import { Gate } from './gate.js';
@@ -112,7 +112,7 @@ async function openJournalOf({
   log,
 }: Settings): Promise<(Journal & { close(): Promise<void> }) | undefined> {
   if (journal === undefined) return undefined;
-  const { openJournal } = await import('../bridge/jetstream-journal.js');
+  const { openJournal } = await import('../nats/journal/journal.js');
   return openJournal({ ...journal, log });
 }
 

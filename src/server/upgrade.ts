@@ -1,8 +1,8 @@
 import type { IncomingMessage } from 'node:http';
 import type { Duplex } from 'node:stream';
 import type { Broker } from '../broker/broker.js';
+import type { Logger } from '../core/logger.js';
 import { RangecastError } from '../protocol/errors.js';
-import type { Log } from '../protocol/log.js';
 import { MESH_PATH } from './address.js';
 import type { Clients } from './clients.js';
 import type { Gate } from './gate.js';
@@ -16,7 +16,7 @@ export function upgradeHandler(
   gate: Gate,
   clients: Clients,
   links: Links,
-  log: Log,
+  log: Logger,
 ): (request: IncomingMessage, socket: Duplex, head: Buffer) => Promise<void> {
   return async (request, socket, head) => {
     // The HTTP server no longer listens for errors, and `ws` does not yet.

@@ -14,7 +14,7 @@ import { compareAxes } from '../filter/box.js';
 import { makeBox } from '../filter/conjunction.js';
 import { ByteReader, ByteWriter, malformed } from './bytes.js';
 import { VALUE_HASHES } from './hash.js';
-import type { Change } from './ledger.js';
+import type { SummaryDelta } from './ledger.js';
 import { MAX_AXES, MAX_NAME_LENGTH, MAX_SETS, Region } from './region.js';
 import { BITMAP_WORDS, MAX_LISTED, mappedSet, setOf, type ValueSet } from './value-set.js';
 
@@ -29,7 +29,7 @@ interface Shape {
 }
 
 /** Equal changes give equal bytes, in whatever order they list their regions. */
-export function encodeChange(change: Change): Uint8Array {
+export function encodeDelta(change: SummaryDelta): Uint8Array {
   const out = new ByteWriter();
   out.varint(change.removed.length);
   for (const { id } of change.removed.toSorted(byId)) out.id(id);

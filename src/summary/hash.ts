@@ -1,7 +1,7 @@
 /** Hashes that every broker computes alike. They spread values well but are not cryptographic. */
 
+import { mix } from '../core/hash.js';
 import type { Scalar } from '../filter/box.js';
-import { mix } from '../protocol/hash.js';
 
 /** Value hashes are below this, which keeps them small integers in V8. */
 export const VALUE_HASHES = 2 ** 30;

@@ -2,7 +2,7 @@ import { addToDigest, removeFromDigest } from './hash.js';
 import { equal, loosened, type Region } from './region.js';
 
 /** How a set of regions has changed. No region is in both lists. */
-export interface Change {
+export interface SummaryDelta {
   added: Region[];
   removed: Region[];
 }
@@ -50,7 +50,7 @@ export class Ledger {
     this.removed.set(region.id, region);
   }
 
-  take(): Change {
+  take(): SummaryDelta {
     const added = [...(this.added?.values() ?? [])];
     const removed = [...(this.removed?.values() ?? [])];
     this.added = undefined;

@@ -2,7 +2,7 @@ import type { EventBlock } from '../match/event-block.js';
 import { RangecastError } from '../protocol/errors.js';
 import { decodeChange } from './delta.js';
 import { addToDigest, removeFromDigest } from './hash.js';
-import type { Change } from './ledger.js';
+import type { SummaryDelta } from './ledger.js';
 import type { Region } from './region.js';
 import { RegionIndex } from './region-index.js';
 
@@ -34,7 +34,7 @@ export class SummaryCopy {
    * one that is not, does nothing. If the bytes are malformed or would take the copy past its limit,
    * it throws and the copy is as it was.
    */
-  apply(bytes: Uint8Array): Change {
+  apply(bytes: Uint8Array): SummaryDelta {
     const change = decodeChange(bytes, this.limit);
     const removedIds = new Set(change.removedIds);
     const removed = [...removedIds].flatMap((id) => this.byId.get(id) ?? []);

@@ -3,12 +3,10 @@ import { type Cluster, Input } from './cluster.js';
 import { Cover } from './cover.js';
 import { DeadSample } from './dead-sample.js';
 import { InputTable } from './input-table.js';
-import type { Change } from './ledger.js';
+import type { SummaryDelta } from './ledger.js';
 import { type Region, sweep } from './region.js';
 import { Regrouping } from './regrouping.js';
 import { Scale } from './scale.js';
-
-export type { Change };
 
 /** Up to this many clusters are searched one by one, with no scale, unless they must merge. */
 const FEW = 32;
@@ -79,7 +77,7 @@ export class Summary {
   }
 
   /** The net change of the output since the last call. */
-  take(): Change {
+  take(): SummaryDelta {
     if (!this.state) return { added: [], removed: [] };
     this.state.cover.grown = false;
     return this.state.cover.ledger.take();
@@ -148,7 +146,7 @@ export class Summary {
    * Shrinks, regroups and learns, with bounded work. Meant to be run about once a second. It yields between
    * small steps, and may be used in any way before it goes on.
    */
-  *tidy(): Generator<void> {
+  *compact(): Generator<void> {
     if (this.leads && this.leads.unshift([]) > LEAD + 1)
       for (const lead of this.leads.pop() ?? []) this.remove(lead);
     if (!this.untidy || !this.state) return;

@@ -3,10 +3,10 @@
 import { describe, expect, it } from 'vitest';
 import { OPEN_GRANT } from '../../src/broker/grant.js';
 import { RangecastError } from '../../src/protocol/errors.js';
-import { confinedTo, plain, WIDE_CHAIN } from '../mesh/plain-client.js';
-import { upTo } from '../mesh/scene.js';
 import { http, jwtSecret, Raw, serve, token, until } from '../server/harness.js';
 import { Cluster } from '../sim/cluster.js';
+import { confinedTo, plain, WIDE_CHAIN } from '../sim/plain-client.js';
+import { upTo } from '../sim/scene.js';
 
 describe('a secured broker', () => {
   it('outlives a tokenless frame that is refused in a later turn', async () => {

@@ -1,5 +1,5 @@
+import { randomId } from '../../src/core/clock.js';
 import { Mesh, type MeshOptions } from '../../src/overlay/mesh.js';
-import { randomId } from '../../src/protocol/clock.js';
 import { accuracy, delaunayGraph } from '../sim/delaunay-oracle.js';
 import { type Host, Network, type NetworkOptions } from '../sim/network.js';
 import { seeded } from '../sim/random.js';

@@ -27,7 +27,7 @@ describe('one broker', () => {
         else store.set(key, randomValue(dice));
       }
       store.now += dice.next() < 0.02 ? 400_000 : 3000;
-      store.index.tidy();
+      store.index.compact();
       const [options, filter] = [randomOptions(dice), randomFilter(dice)];
       expect(store.ask(options, filter), JSON.stringify([options, filter])).toEqual(
         bruteForce(store.values, options, filter),
@@ -133,7 +133,7 @@ describe('values that change between steps', () => {
       if (step.done || dice.next() < 0.01) running[at] = begin();
       else pauses++;
       if (dice.next() < 0.01) store.now += 400_000;
-      store.index.tidy();
+      store.index.compact();
       churn();
     }
     expect(pauses).toBeGreaterThan(50);
@@ -209,7 +209,7 @@ describe('indexes', () => {
     for (const name of 'ag') store.ask({}, { [name]: [0, 1] });
     expect(indexed()).toBe('acdefg');
     store.now += 250_000;
-    store.index.tidy();
+    store.index.compact();
     expect(indexed()).toBe('ag');
   });
 });

@@ -1,12 +1,12 @@
+import { systemClock } from '../../src/core/clock.js';
 import { readAttribute } from '../../src/filter/attribute.js';
 import { matches } from '../../src/filter/evaluate.js';
 import { parseFilter } from '../../src/filter/parse.js';
 import { distanceMetres } from '../../src/filter/sphere.js';
-import { systemClock } from '../../src/protocol/clock.js';
 import type { QueryOptions } from '../../src/protocol/messages.js';
-import { answer, finish, type Share } from '../../src/query/answer.js';
+import { answer, finish, type PartialResult } from '../../src/query/answer.js';
 import { runToEnd } from '../../src/query/pace.js';
-import { parseQuestion } from '../../src/query/question.js';
+import { parseQuery } from '../../src/query/query.js';
 import { type Item, ValueIndex } from '../../src/query/value-index.js';
 
 export type Value = Record<string, unknown>;
@@ -24,7 +24,7 @@ export function seeded(seed: number) {
 export type Dice = ReturnType<typeof seeded>;
 
 export const question = (options: QueryOptions, maxResults = 100_000) =>
-  parseQuestion({ ...options }, maxResults);
+  parseQuery({ ...options }, maxResults);
 export const bucketOf = (key: string) => Number(key.replace(/\D/g, '')) % 16;
 
 /** One broker's values for a stream. */
@@ -61,7 +61,7 @@ export class Store {
   }
 }
 
-export function outcome(options: QueryOptions, share: Share) {
+export function outcome(options: QueryOptions, share: PartialResult) {
   const { texts, next, ...rest } = finish(question(options), share);
   return { keys: texts.map((text): string => JSON.parse(text).key), more: share.more, ...rest };
 }

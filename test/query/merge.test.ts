@@ -2,9 +2,9 @@ import { decode, encode } from 'cbor-x';
 import { describe, expect, it } from 'vitest';
 import { parseFilter } from '../../src/filter/parse.js';
 import type { QueryOptions } from '../../src/protocol/messages.js';
-import { answer, finish, mergeShares, type Share } from '../../src/query/answer.js';
+import { answer, finish, mergeResults, type PartialResult } from '../../src/query/answer.js';
 import { runToEnd } from '../../src/query/pace.js';
-import type { Question } from '../../src/query/question.js';
+import type { Query } from '../../src/query/query.js';
 import {
   bruteForce,
   bucketOf,
@@ -26,7 +26,7 @@ function spread(whole: Store) {
   for (const [key, value] of whole.values) {
     for (const copy of [0, 1]) stores[(bucketOf(key) + copy) % BROKERS].set(key, value);
   }
-  return (asked: Question, filter?: unknown) =>
+  return (asked: Query, filter?: unknown) =>
     stores.map(({ index }, broker) =>
       overTheWire(
         runToEnd(
@@ -43,7 +43,7 @@ function pages(sharesOf: ReturnType<typeof spread>, options: QueryOptions, filte
     const asked = question({ ...options, after });
     const page = finish(
       asked,
-      sharesOf(asked, filter).reduce((a, b) => mergeShares(asked, [a, b])),
+      sharesOf(asked, filter).reduce((a, b) => mergeResults(asked, [a, b])),
     );
     keys.push(page.texts.map((text) => JSON.parse(text).key));
     after = page.next;
@@ -59,7 +59,7 @@ describe('shares of several brokers', () => {
     for (let round = 0; round < 80; round++) {
       const [options, filter] = [randomOptions(dice), randomFilter(dice)];
       const asked = question(options);
-      const merge = (...shares: Share[]) => mergeShares(asked, shares);
+      const merge = (...shares: PartialResult[]) => mergeResults(asked, shares);
       const [a, b, c, d] = sharesOf(asked, filter);
       const merged = merge(a, b, c, d);
       expect(outcome(options, merged)).toEqual(bruteForce(whole.values, options, filter));
@@ -93,16 +93,16 @@ describe('shares of several brokers', () => {
     const near = question({ nearest: { to: { x: 0 }, k: 12 } });
     const shares = sharesOf(near);
     expect(shares[0].more).toBe(true);
-    expect(mergeShares(near, shares)).toMatchObject({ count: 12, more: false });
+    expect(mergeResults(near, shares)).toMatchObject({ count: 12, more: false });
     const far = question({ nearest: { to: { x: 200 }, k: 12 } });
-    expect(mergeShares(far, sharesOf(far)).more).toBe(true);
+    expect(mergeResults(far, sharesOf(far)).more).toBe(true);
   });
 
   it('say `more` for a skyline past the result limit', () => {
     const sharesOf = spread(filled(seeded(5), 40, () => ({ x: 1 })));
     const more = (maxResults: number) => {
       const asked = question({ skyline: { x: 'min' } }, maxResults);
-      return mergeShares(asked, sharesOf(asked)).more;
+      return mergeResults(asked, sharesOf(asked)).more;
     };
     expect([5, 39, 40].map(more)).toEqual([true, true, false]);
   });
@@ -116,7 +116,7 @@ describe('shares of several brokers', () => {
       after.set('a', { x: 2 });
       const shares = [before, after].map((store) => runToEnd(store.start(options)));
       for (const order of [shares, shares.toReversed()]) {
-        expect(finish(question(options), mergeShares(question(options), order)).texts).toEqual([
+        expect(finish(question(options), mergeResults(question(options), order)).texts).toEqual([
           '{"key":"a","x":2}',
         ]);
       }

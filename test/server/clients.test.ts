@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { describe, expect, it, vi } from 'vitest';
-import { silentLog } from '../../src/protocol/log.js';
+import { silentLogger } from '../../src/core/logger.js';
 import { Clients } from '../../src/server/clients.js';
 import { Refusals } from '../../src/server/refusals.js';
 import { defer, Raw, until } from './harness.js';
@@ -26,14 +26,14 @@ async function setUp(onFrame = (_text: string) => {}) {
       };
     },
   };
-  const refusals = new Refusals(silentLog);
+  const refusals = new Refusals(silentLogger);
   const setTimer = vi.spyOn(globalThis, 'setInterval');
   const clients = new Clients(broker, {
     frameBytes: 1000,
     pingMs: PING_MS * 1000,
     lingerMs: 100,
     refusals,
-    log: silentLog,
+    log: silentLogger,
   });
   const [[tick]] = setTimer.mock.calls;
   setTimer.mockRestore();

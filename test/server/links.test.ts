@@ -3,8 +3,8 @@ import { createServer } from 'node:net';
 import { describe, expect, it } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
 import { connect } from '../../src/client/node.js';
+import { silentLogger } from '../../src/core/logger.js';
 import { encodeMessage } from '../../src/overlay/codec.js';
-import { silentLog } from '../../src/protocol/log.js';
 import { Links } from '../../src/server/links.js';
 import { proveAsAcceptor, proveAsDialer } from '../../src/server/mesh-proof.js';
 import { Refusals } from '../../src/server/refusals.js';
@@ -13,14 +13,14 @@ import { defer, http, listen, meshSecret, Raw, recordingLog, serve, until } from
 
 /** Dials as a broker does, and records what the link's handler hears. */
 function dial(url: string, handshakeMs = 30_000) {
-  const refusals = new Refusals(silentLog);
+  const refusals = new Refusals(silentLogger);
   const links = new Links({
     secret: meshSecret,
     handshakeMs,
     frameBytes: 2 ** 20,
     lingerMs: 100,
     refusals,
-    log: silentLog,
+    log: silentLogger,
   });
   defer(() => links.close());
   const heard = { frames: [], activity: 0, closed: undefined };

@@ -1,9 +1,9 @@
-import { Broker, type BrokerOptions } from '../../src/broker/broker.js';
+import { Broker, type BrokerConfig } from '../../src/broker/broker.js';
 import { Client } from '../../src/client/client.js';
-import type { OpenSocket } from '../../src/client/socket.js';
+import type { OpenSocket } from '../../src/client/connection/socket.js';
 import type { ClientOptions } from '../../src/client/types.js';
+import { type Random, randomId } from '../../src/core/clock.js';
 import type { Point } from '../../src/overlay/peer.js';
-import { type Random, randomId } from '../../src/protocol/clock.js';
 import { accuracy } from './delaunay-oracle.js';
 import { type Host, Network, type NetworkOptions } from './network.js';
 import { seeded } from './random.js';
@@ -12,10 +12,7 @@ import { VirtualClock } from './virtual-clock.js';
 /** Promises settle between slices of virtual time. */
 const SLICE_MS = 20;
 
-export type Settings = Pick<
-  BrokerOptions,
-  'limits' | 'timers' | 'overlayTimers' | 'journal' | 'authenticate'
->;
+export type Settings = Pick<BrokerConfig, 'limits' | 'timers' | 'overlayTimers' | 'journal' | 'authenticate'>;
 
 export interface Member {
   readonly url: string;

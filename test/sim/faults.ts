@@ -1,4 +1,4 @@
-import { encodeChange } from '../../src/summary/delta.js';
+import { encodeDelta } from '../../src/summary/delta.js';
 import type { Region } from '../../src/summary/region.js';
 import { corruptOverlay } from '../overlay/corrupt.js';
 import type { Cluster, Member } from './cluster.js';
@@ -138,15 +138,14 @@ export class Saboteur {
     const { cluster } = this;
     const { mesh } = broker.context;
     const tree = cluster.pick([...broker.channels.router.forest.trees.values()]);
-    const branch = tree && cluster.pick([...tree.branches.values()]);
+    const branch = tree && cluster.pick([...tree.downlinks.values()]);
     const some = (regions: Region[]) => regions.filter(() => cluster.random() < 0.7);
     const damage: Record<string, () => unknown> = {
       neighbours: () => corruptOverlay(mesh, cluster.random),
       parent: () =>
         tree?.uplink && Object.assign(tree.uplink, { parent: cluster.pick([undefined, ...mesh.neighbors]) }),
-      children: () => branch && tree.branches.delete(branch.peer.id),
-      summary: () =>
-        branch?.wanted.apply(encodeChange({ added: [], removed: some(branch.wanted.regions()) })),
+      children: () => branch && tree.downlinks.delete(branch.peer.id),
+      summary: () => branch?.wanted.apply(encodeDelta({ added: [], removed: some(branch.wanted.regions()) })),
       version: () => branch && Object.assign(branch, { version: 0, digest: 1 }),
     };
     const kind = cluster.pick(Object.keys(damage));

@@ -1,5 +1,5 @@
+import type { Clock, Random } from '../../src/core/clock.js';
 import type { Dial, Wire, WireHandler } from '../../src/overlay/wire.js';
-import type { Clock, Random } from '../../src/protocol/clock.js';
 
 export interface NetworkOptions {
   /** The range of one-way delays in milliseconds, drawn for each frame. */

@@ -1,4 +1,4 @@
-import type { Random } from '../../src/protocol/clock.js';
+import type { Random } from '../../src/core/clock.js';
 
 /** A repeatable random source: a counter passed through a bit mixer. */
 export function seeded(seed: number): Random {

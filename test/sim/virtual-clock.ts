@@ -1,4 +1,4 @@
-import type { Clock } from '../../src/protocol/clock.js';
+import type { Clock } from '../../src/core/clock.js';
 
 const EPOCH = Date.UTC(2024, 0, 1);
 /** Tasks that keep scheduling each other without time passing would hang a test; this fails it. */

@@ -87,7 +87,7 @@ test('every link passes every event wanted beyond it, through any adds, removals
             .passes(events)
             .flatMap((passed, row) => (passed && !wanted(node, row) ? [row] : []));
           link.summary.learn(blockOf(events), dead);
-        } else if (action === 'tidy') Array.from(link.summary.tidy());
+        } else if (action === 'tidy') Array.from(link.summary.compact());
         else if (action === 'send') link.send();
 
         // Only what says that it has widened is sent: the rest must be covered already.
@@ -131,7 +131,7 @@ test.each([1, 3, 50])(
     for (let i = 0; i < 25_000; i++) add(100);
     link.remove(all);
     for (let round = 0; round < 8; round++) {
-      Array.from(link.summary.tidy());
+      Array.from(link.summary.compact());
       for (let i = 0; i < 1500; i++) removeLast();
       for (let i = 0; i < 5; i++) add(2000);
       link.send();

@@ -1,6 +1,6 @@
 import { parseFilter } from '../../src/filter/parse.js';
 import { EventBlock } from '../../src/match/event-block.js';
-import { encodeChange } from '../../src/summary/delta.js';
+import { encodeDelta } from '../../src/summary/delta.js';
 import { regionsOf } from '../../src/summary/region.js';
 import { Summary } from '../../src/summary/summary.js';
 import { SummaryCopy } from '../../src/summary/summary-copy.js';
@@ -41,14 +41,14 @@ export class Link {
   }
 
   send() {
-    const change = this.copy.apply(encodeChange(this.summary.take()));
+    const change = this.copy.apply(encodeDelta(this.summary.take()));
     for (const region of change.added) this.parent?.summary.add(region);
     for (const region of change.removed) this.parent?.summary.remove(region);
     return change;
   }
 
   settle(tidies = 4) {
-    for (let i = 0; i < tidies; i++) Array.from(this.summary.tidy());
+    for (let i = 0; i < tidies; i++) Array.from(this.summary.compact());
     return this.send();
   }
 

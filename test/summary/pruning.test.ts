@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { encodeChange } from '../../src/summary/delta.js';
+import { encodeDelta } from '../../src/summary/delta.js';
 import { blockOf, Link, seeded } from './link.js';
 
 const times = <Item>(length: number, make: (i: number) => Item) => Array.from({ length }, (_, i) => make(i));
@@ -73,7 +73,7 @@ test('ten times the subscriptions take no more regions or bytes on the link', ()
     });
     link.settle();
     expect(link.share(centres)).toBe(1);
-    return encodeChange({ added: link.copy.regions(), removed: [] }).length;
+    return encodeDelta({ added: link.copy.regions(), removed: [] }).length;
   });
   expect(many).toBeLessThan(1.1 * few);
 });

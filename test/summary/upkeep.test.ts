@@ -1,13 +1,13 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { RangecastError } from '../../src/protocol/errors.js';
-import { encodeChange } from '../../src/summary/delta.js';
+import { encodeDelta } from '../../src/summary/delta.js';
 import { Summary } from '../../src/summary/summary.js';
 import { SummaryCopy } from '../../src/summary/summary-copy.js';
 import { Link, regionsFor, seeded } from './link.js';
 
 const NOTHING = { added: [], removed: [] };
-const adding = (...filters: unknown[]) => encodeChange({ added: filters.flatMap(regionsFor), removed: [] });
+const adding = (...filters: unknown[]) => encodeDelta({ added: filters.flatMap(regionsFor), removed: [] });
 
 describe('a change', () => {
   test('that is covered sends nothing', () => {
@@ -18,7 +18,7 @@ describe('a change', () => {
     for (let x = 1; x < 100; x++) {
       link.add({ x: [x, x + 1] });
       link.remove({ x: [x - 1, x] });
-      Array.from(link.summary.tidy());
+      Array.from(link.summary.compact());
       expect(link.summary.changed).toBe(false);
     }
   });
@@ -68,7 +68,7 @@ describe('a change', () => {
     link.remove({ x: [0, 1] });
     expect(link.summary.widened).toBe(true);
     expect(link.send()).toMatchObject({ added: [{ bounds: [200, 201] }], removed: [] });
-    Array.from(link.summary.tidy());
+    Array.from(link.summary.compact());
     expect(link.summary.widened).toBe(false);
     expect(link.send()).toMatchObject({ added: [], removed: [{ bounds: [0, 1] }] });
     expect(link.passes([{ x: 0 }, { x: 2 }, { x: 200 }])).toEqual([false, true, true]);
@@ -104,14 +104,14 @@ describe('a copy', () => {
       link.send();
       if (lost === 'addition') link.add({ x: [6, 7] });
       else link.remove({ x: [0, 1] });
-      Array.from(link.summary.tidy());
+      Array.from(link.summary.compact());
       link.summary.take();
       link.add({ x: [8, 9] });
       link.send();
       expect(link.copy.digest).not.toBe(link.summary.digest);
 
       const fresh = new SummaryCopy(8);
-      fresh.apply(encodeChange({ added: link.summary.regions(), removed: [] }));
+      fresh.apply(encodeDelta({ added: link.summary.regions(), removed: [] }));
       expect(fresh.digest).toBe(link.summary.digest);
       expect(fresh.size).toBe(lost === 'addition' ? 5 : 3);
     },

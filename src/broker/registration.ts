@@ -1,0 +1,30 @@
+import type { CursorGroup } from '../consume/cursor-group.js';
+import type { Filter } from '../filter/box.js';
+import type { Id } from '../protocol/messages.js';
+import type { View } from '../views/view.js';
+
+/** The state of a `sub` that has not been answered. */
+export interface Pending {
+  /** What it replaces, which goes on until then. */
+  previous: Registration | undefined;
+  /** Answers to later messages with the same id, which must not overtake this one's. */
+  readonly later: (() => void)[];
+}
+
+/** One `sub` message. Replacing a filter makes a new one. There may be millions, so it holds little. */
+export class Registration {
+  /** Its place in an audience's index, or -1. */
+  handle = -1;
+  /** Events published before this are not owed to it. */
+  since = Number.POSITIVE_INFINITY;
+  retired = false;
+
+  /** @param filter What is routed to it: confined by the token, and widened by a margin. */
+  constructor(
+    readonly id: Id,
+    readonly group: CursorGroup,
+    readonly filter: Filter,
+    readonly view: View | undefined,
+    public pending: Pending | undefined,
+  ) {}
+}

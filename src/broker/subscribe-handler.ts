@@ -1,0 +1,279 @@
+import { CatchUp } from '../consume/catch-up.js';
+import { CursorGroup } from '../consume/cursor-group.js';
+import { Semaphore } from '../core/semaphore.js';
+import { type Margin, widen } from '../filter/algebra.js';
+import { checkPackedSize, packFilter } from '../filter/packed.js';
+import { parseFilter } from '../filter/parse.js';
+import type { Context } from '../log/context.js';
+import { RangecastError } from '../protocol/errors.js';
+import type { Cursor, Id } from '../protocol/messages.js';
+import { View, type ViewFilters } from '../views/view.js';
+import { authorize, type Caller, confine } from './caller.js';
+import type { FanoutTable } from './fanout-table.js';
+import type { Grant } from './grant.js';
+import { Registration } from './registration.js';
+import {
+  badMessage,
+  type Fields,
+  idOf,
+  optionalFlag,
+  requireId,
+  requireName,
+  startOf,
+} from './wire/fields.js';
+
+/** Unanswered messages for one subscription id. */
+const MAX_UNANSWERED = 10_000;
+
+/** One connection's subscriptions: `sub`, its answer once the mesh has taken it in, and `unsub`. */
+export class SubscribeHandler {
+  /** The latest for each id. What it replaces hangs from it until it is answered. */
+  private readonly subscriptions = new Map<Id, Registration>();
+  private readonly groups = new Map<string, CursorGroup>();
+  private readonly turns: Semaphore;
+  private unanswered = 0;
+
+  constructor(
+    private readonly context: Context,
+    private readonly channels: FanoutTable,
+    private readonly caller: Caller,
+  ) {
+    this.turns = new Semaphore(context.clock);
+  }
+
+  sub(fields: Fields): void {
+    try {
+      this.request(fields);
+    } catch (error) {
+      const id = idOf(fields, this.context.limits.nameLength);
+      if (!(error instanceof RangecastError) || id === undefined) throw error;
+      const later = this.subscriptions.get(id)?.pending?.later;
+      if (later !== undefined && later.length < MAX_UNANSWERED)
+        later.push(() => this.caller.answer(id, error));
+      else this.caller.answer(id, error);
+    }
+    // Refused or not, the last of a resuming group starts its replay.
+    const { stream, group = '', more } = fields;
+    if (more !== true && typeof stream === 'string' && typeof group === 'string') {
+      this.startReplay(this.groups.get(groupKey(stream, group)));
+    }
+  }
+
+  unsub(fields: Fields): void {
+    const id = requireId(fields, this.context.limits.nameLength);
+    const subscription = this.subscriptions.get(id);
+    this.subscriptions.delete(id);
+    if (subscription !== undefined) this.drop(subscription);
+    this.caller.answer(id);
+  }
+
+  close(): void {
+    for (const subscription of this.subscriptions.values()) this.drop(subscription);
+    this.subscriptions.clear();
+  }
+
+  sendCursors(): void {
+    for (const group of this.groups.values()) group.sendCursor();
+  }
+
+  /** Whether every subscription would be the same under another grant. */
+  survives(next: Grant): boolean {
+    const rights = (grant: Grant, stream: string): string =>
+      JSON.stringify([
+        grant.allows('subscribe', stream),
+        packFilter(grant.confinement('subscribe', stream) ?? []),
+      ]) +
+      (grant.confinement('subscribe', stream) === undefined);
+    return [...this.groups.values()].every(
+      ({ stream }) => rights(next, stream) === rights(this.caller.grant, stream),
+    );
+  }
+
+  private request(fields: Fields): void {
+    const { limits } = this.context;
+    const id = requireId(fields, limits.nameLength);
+    const stream = requireName(fields, 'stream', limits.nameLength);
+    const confinement = authorize(this.caller, 'subscribe', stream);
+    const track = optionalFlag(fields, 'track');
+    const margin = (fields.margin ?? undefined) as Margin | undefined;
+    const from = startOf(fields);
+    if (track && from)
+      throw badMessage('A tracking subscription starts from a snapshot, so it takes no "cursor" or "since".');
+    if (!track && margin !== undefined) throw badMessage('"margin" needs "track".');
+    const asked = parseFilter(fields.filter);
+    const inner = confine(asked, confinement);
+    const outer = margin === undefined ? inner : confine(widen(asked, margin), confinement);
+    if (track) checkPackedSize(outer);
+    const previous = this.subscriptions.get(id);
+    this.checkRoom(previous);
+    const group = this.groupFor(fields, id, stream, from, previous);
+    const channel = this.channels.open(stream);
+    const kept = previous?.group === group ? previous.view : undefined;
+    const tracker = track ? (kept ?? new View(id, group, this.turns, confinement !== undefined)) : undefined;
+    const subscription = new Registration(id, group, outer, tracker, { previous, later: [] });
+    // A replay's lanes know what is owed, so its subscriptions set no limit of their own.
+    if (!track && channel.catchUpOf(group)?.complete === false) subscription.since = Number.NEGATIVE_INFINITY;
+    if (tracker !== undefined) tracker.users++;
+    this.subscriptions.set(id, subscription);
+    this.channels.subscriptions++;
+    this.unanswered++;
+    group.size++;
+    const { interest } = channel;
+    interest.add(subscription, previous);
+    interest.whenActive(this.caller.boundary.wrap(() => this.activate(subscription, { inner, outer })));
+    if (from !== undefined && fields.more !== true) this.startReplay(group);
+  }
+
+  private checkRoom(previous: Registration | undefined): void {
+    const { subscriptionsPerConnection, subscriptions } = this.context.limits;
+    const replacing = previous !== undefined;
+    if (
+      replacing
+        ? this.unanswered >= subscriptionsPerConnection + MAX_UNANSWERED
+        : this.subscriptions.size >= subscriptionsPerConnection
+    ) {
+      throw new RangecastError(
+        'too_many',
+        `This connection has its limit of ${subscriptionsPerConnection} subscriptions.`,
+      );
+    }
+    if (!replacing && this.channels.subscriptions >= subscriptions) {
+      throw new RangecastError('too_many', `This broker has its limit of ${subscriptions} subscriptions.`);
+    }
+  }
+
+  private groupFor(
+    fields: Fields,
+    id: Id,
+    stream: string,
+    from: Cursor | undefined,
+    previous?: Registration,
+  ): CursorGroup {
+    const { context, channels, caller, groups } = this;
+    const given = fields.group ?? undefined;
+    if (given === undefined && from === undefined && previous?.group.stream === stream) return previous.group;
+    let name =
+      given === undefined || given === '' ? '' : requireName(fields, 'group', context.limits.nameLength);
+    // One that resumes alone can have a group of its own. The rest of a larger group could not find it.
+    if (given === undefined && from !== undefined && fields.more !== true && groups.has(groupKey(stream, '')))
+      name = `#${id}`;
+    const existing = groups.get(groupKey(stream, name));
+    if (existing !== undefined && from === undefined) return existing;
+    if (existing !== undefined) {
+      throw new RangecastError(
+        'bad_cursor',
+        `The group ${JSON.stringify(name)} has begun, so it cannot start elsewhere. Name a new one in "group".`,
+      );
+    }
+    if (groups.size >= context.limits.groups) {
+      throw new RangecastError(
+        'too_many',
+        `This connection has its limit of ${context.limits.groups} groups.`,
+      );
+    }
+    const channel = channels.open(stream);
+    const group = new CursorGroup(context, caller, channel.sequencer, name);
+    group.floor = from?.floor;
+    channel.join(group, from && new CatchUp(context, channels.router, stream, caller.outbox, from));
+    groups.set(groupKey(stream, name), group);
+    return group;
+  }
+
+  private startReplay(group: CursorGroup | undefined): void {
+    if (group === undefined) return;
+    const channel = this.channels.open(group.stream);
+    const catchUp = channel.catchUpOf(group);
+    if (catchUp === undefined || catchUp.complete) return;
+    catchUp.complete = true;
+    channel.interest.whenActive(this.caller.boundary.wrap(() => catchUp.start()));
+  }
+
+  private activate(subscription: Registration, fences: ViewFilters): void {
+    if (subscription.retired) return;
+    const { group, view: tracker, pending } = subscription;
+    const now = this.context.clock.now();
+    // A replaced filter keeps its start, so an event inside both is not lost to a replay in progress.
+    const start = pending?.previous?.group === group ? pending.previous.since : now;
+    subscription.since = Math.min(subscription.since, start, now);
+    const channel = this.channels.open(group.stream);
+    channel.admit(subscription);
+    if (tracker === undefined) {
+      group.begin(now);
+      group.sendCursor();
+      this.settle(subscription);
+      return;
+    }
+    channel.snapshots.align(
+      tracker,
+      fences,
+      this.caller.boundary.wrap((outcome) => {
+        if (subscription.retired || outcome === 'superseded') return;
+        if (outcome === undefined) this.settle(subscription);
+        else this.refuse(subscription, outcome);
+      }),
+    );
+  }
+
+  /** Answers a subscription and the unanswered ones before it, and ends all that it replaces. */
+  private settle(subscription: Registration): void {
+    const chain = chainOf(subscription);
+    for (const link of chain) this.conclude(link);
+    for (const link of chain) if (link !== subscription) this.retire(link);
+  }
+
+  /** Refuses a subscription and the unanswered ones before it. What was answered earlier goes on. */
+  private refuse(subscription: Registration, error: RangecastError): void {
+    const { id } = subscription;
+    const chain = chainOf(subscription);
+    const standing = chain[0].pending === undefined ? chain.shift() : undefined;
+    const successor = chainOf(this.subscriptions.get(id) ?? subscription).find(
+      (link) => link.pending?.previous === subscription,
+    );
+    if (successor?.pending !== undefined) successor.pending.previous = standing;
+    else if (standing !== undefined) this.subscriptions.set(id, standing);
+    else this.subscriptions.delete(id);
+    for (const link of chain) {
+      this.conclude(link, error);
+      this.retire(link);
+    }
+  }
+
+  private drop(subscription: Registration): void {
+    this.settle(subscription);
+    this.retire(subscription);
+  }
+
+  private conclude(subscription: Registration, error?: RangecastError): void {
+    const { pending } = subscription;
+    if (pending === undefined) return;
+    subscription.pending = undefined;
+    this.unanswered--;
+    this.caller.answer(subscription.id, error);
+    for (const answer of pending.later) answer();
+  }
+
+  private retire(subscription: Registration): void {
+    const { group, view: tracker } = subscription;
+    const channel = this.channels.open(group.stream);
+    subscription.retired = true;
+    this.channels.subscriptions--;
+    channel.dismiss(subscription);
+    channel.interest.remove(subscription);
+    if (tracker !== undefined && --tracker.users === 0) channel.tracking.remove(tracker);
+    if (--group.size > 0) return;
+    channel.leave(group);
+    this.groups.delete(groupKey(channel.stream, group.name));
+  }
+}
+
+function groupKey(stream: string, name: string): string {
+  return `${stream.length} ${stream}${name}`;
+}
+
+/** A subscription and those that it is to replace, oldest first. Only the oldest can have been answered. */
+function chainOf(subscription: Registration): Registration[] {
+  const chain: Registration[] = [];
+  for (let link: Registration | undefined = subscription; link; link = link.pending?.previous)
+    chain.push(link);
+  return chain.reverse();
+}

@@ -1,0 +1,103 @@
+/** Checks on the fields of a client's message. Each refusal names the field. */
+
+import { parseInstant } from '../../filter/time.js';
+import { isSeq } from '../../log/record-batch.js';
+import { MAX_SOURCES } from '../../log/source-directory.js';
+import { isSourceId } from '../../log/source-info.js';
+import { RangecastError } from '../../protocol/errors.js';
+import type { Cursor, Id } from '../../protocol/messages.js';
+import { isRecord } from '../../protocol/values.js';
+
+/** Sources in a cursor that had not stopped. */
+const MAX_OPEN_SOURCES = 20_000;
+
+export type Fields = Record<string, unknown>;
+
+export function badMessage(message: string): RangecastError {
+  return new RangecastError('bad_message', message);
+}
+
+/** The id to answer with, if there is a usable one. */
+export function idOf({ id }: Fields, maxLength: number): Id | undefined {
+  if (typeof id === 'string') return id.length <= maxLength ? id : undefined;
+  return typeof id === 'number' && Math.abs(id) <= Number.MAX_SAFE_INTEGER ? id : undefined;
+}
+
+export function requireId(fields: Fields, maxLength: number): Id {
+  const id = idOf(fields, maxLength);
+  if (id !== undefined) return id;
+  if (typeof fields.id === 'string') requireName(fields, 'id', maxLength);
+  throw badMessage('"id" must be a string, or a number within ±2^53.');
+}
+
+export function requireName(fields: Fields, field: string, maxLength: number): string {
+  const value = fields[field];
+  if (typeof value !== 'string' || value === '')
+    throw badMessage(`"${field}" must be a string that is not empty.`);
+  if (value.length > maxLength) {
+    throw new RangecastError(
+      'too_large',
+      `"${field}" has ${value.length} characters. The limit is ${maxLength}.`,
+    );
+  }
+  // It would not survive UTF-8, so brokers would disagree on it.
+  if (/\p{Cs}/u.test(value)) throw badMessage(`"${field}" has half of a surrogate pair.`);
+  return value;
+}
+
+export function optionalName(fields: Fields, field: string, maxLength: number): string | undefined {
+  return fields[field] === undefined || fields[field] === null
+    ? undefined
+    : requireName(fields, field, maxLength);
+}
+
+export function optionalNumber(
+  fields: Fields,
+  field: string,
+  valid: (value: number) => boolean,
+  what: string,
+): number | undefined {
+  const value = fields[field] ?? undefined;
+  if (value === undefined || (typeof value === 'number' && Number.isFinite(value) && valid(value)))
+    return value;
+  throw badMessage(`"${field}" must be ${what}.`);
+}
+
+export function optionalFlag(fields: Fields, field: string): boolean {
+  const value = fields[field] ?? false;
+  if (typeof value !== 'boolean') throw badMessage(`"${field}" must be true or false.`);
+  return value;
+}
+
+/** Where a `sub` starts, if not at the present. A time is a cursor that lists no source. */
+export function startOf(fields: Fields): Cursor | undefined {
+  const cursor = fields.cursor ?? undefined;
+  const since = fields.since ?? undefined;
+  if (cursor !== undefined && since !== undefined) throw badMessage('Give "cursor" or "since", not both.');
+  if (cursor !== undefined) return checkCursor(cursor);
+  if (since === undefined) return undefined;
+  const time = typeof since === 'string' ? parseInstant(since) : since;
+  if (typeof time !== 'number' || !Number.isFinite(time)) {
+    throw badMessage('"since" must be milliseconds since 1970, or an ISO 8601 time.');
+  }
+  return { v: 1, time, floor: time, sources: {}, closed: [] };
+}
+
+function checkCursor(cursor: unknown): Cursor {
+  const { v, time, floor, sources, closed } = isRecord(cursor) ? cursor : ({} as Fields);
+  if (typeof v === 'number' && v !== 1) {
+    throw new RangecastError('bad_cursor', `The cursor has version ${v}, and this broker reads version 1.`);
+  }
+  const valid =
+    v === 1 &&
+    Number.isFinite(time) &&
+    Number.isFinite(floor) &&
+    isRecord(sources) &&
+    Array.isArray(closed) &&
+    closed.length <= 2 * MAX_SOURCES &&
+    Object.keys(sources).length <= closed.length + MAX_OPEN_SOURCES &&
+    Object.entries(sources).every(([source, seq]) => isSourceId(source) && isSeq(seq)) &&
+    closed.every(isSourceId);
+  if (!valid) throw new RangecastError('bad_cursor', 'The cursor is not one that a broker issued.');
+  return cursor as unknown as Cursor;
+}

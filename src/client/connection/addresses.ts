@@ -1,0 +1,67 @@
+import type { Random } from '../../core/clock.js';
+import { RangecastError } from '../../protocol/errors.js';
+import { CLIENT_LIMITS } from '../limits.js';
+
+const isSecure = (url: string): boolean => url.startsWith('wss:');
+const trimmed = (url: string): string => url.replace(/\/$/, '');
+
+/** Reads addresses as people write them: `ws://`, `wss://`, `http://`, `https://` or a bare `host:port`. */
+export function parseUrls(input: string | readonly string[]): string[] {
+  const given: readonly unknown[] = Array.isArray(input) ? input : [input];
+  return given.map((text) => {
+    const url = typeof text === 'string' ? toUrl(text.trim()) : undefined;
+    if (url) return url;
+    throw new RangecastError(
+      'connect_failed',
+      `${JSON.stringify(text)} is not a broker's address, such as ws://127.0.0.1:7400.`,
+    );
+  });
+}
+
+function toUrl(text: string): string | undefined {
+  try {
+    const url = new URL(text.includes('://') ? text.replace(/^http/i, 'ws') : `ws://${text}`);
+    url.hash = '';
+    return url.protocol === 'ws:' || url.protocol === 'wss:' ? trimmed(url.href) : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** The brokers that the client knows of, and which one to dial. */
+export class Addresses {
+  current: string;
+  /** Newest first. */
+  private learnt: string[] = [];
+  /** The turn on which each address was last given up. */
+  private readonly left = new Map<string, number>();
+  private turn = 0;
+
+  constructor(
+    readonly given: readonly string[],
+    private readonly random: Random,
+  ) {
+    if (given.length === 0) throw new RangecastError('connect_failed', 'No broker address was given.');
+    this.current = given[0];
+  }
+
+  learn(urls: readonly string[]): void {
+    // Who asked for TLS must not be led to send a token and events in the clear.
+    const secure = this.given.every(isSecure);
+    const given = new Set(this.given.map(trimmed));
+    const usable = urls.map(trimmed).filter((url) => !given.has(url) && (isSecure(url) || !secure));
+    const known = [...new Set([...usable, ...this.learnt])];
+    this.learnt = known.slice(0, CLIENT_LIMITS.learntUrls);
+    for (const url of known.slice(CLIENT_LIMITS.learntUrls)) this.left.delete(url);
+  }
+
+  /** Moves to the address given up longest ago. Chance breaks ties, to spread a lost broker's clients. */
+  moveOn(): void {
+    const all = [...this.given, ...this.learnt];
+    if (all.includes(this.current)) this.left.set(this.current, ++this.turn);
+    const turnOf = (url: string): number => this.left.get(url) ?? 0;
+    const oldest = Math.min(...all.map(turnOf));
+    const choices = all.filter((url) => turnOf(url) === oldest);
+    this.current = choices[Math.floor(this.random() * choices.length)];
+  }
+}

@@ -1,0 +1,261 @@
+/** Keeps the client connected to some broker: dials, says `hello`, notices silence, and fails over. */
+
+import { randomId } from '../../core/clock.js';
+import { Watchdog } from '../../core/watchdog.js';
+import { RangecastError } from '../../protocol/errors.js';
+import type { BrokerMessage, ErrorMessage, WelcomeMessage } from '../../protocol/messages.js';
+import { CLIENT_TIMERS } from '../limits.js';
+import { type Reporter, toError } from '../reporter.js';
+import type { ClientOptions, ClientState } from '../types.js';
+import { Addresses } from './addresses.js';
+import { Credentials } from './credentials.js';
+import type { FrameSender } from './frame-sender.js';
+import type { Environment, Frame, Socket } from './socket.js';
+
+const SILENT_BEATS = 3;
+const PUBLISHER_ID_LENGTH = 16;
+
+export interface ConnectionListener {
+  /** A broker has said `welcome`. All that is unanswered must be sent again. */
+  up(): void;
+  /** Nothing that was sent will be answered any more. */
+  down(): void;
+  message(message: BrokerMessage): void;
+  /** The client cannot go on. */
+  failed(error: RangecastError): void;
+}
+
+const isAuthFailure = (code: string): boolean => code === 'unauthorized' || code === 'token_expired';
+/** These mean "not here, not now". The request is sent again on the next connection. */
+const isDeferral = (code: string): boolean => code === 'draining' || code === 'not_ready';
+
+export class Connection {
+  state: ClientState = 'connecting';
+  private readonly publisher: string;
+  private readonly addresses: Addresses;
+  private readonly credentials: Credentials;
+  private readonly watchdog: Watchdog;
+  private readonly deadline: Watchdog;
+  private socket: Socket | undefined;
+  /** Rises when a socket is given up, which silences its callbacks. */
+  private generation = 0;
+  /** Attempts since the last stable connection. */
+  private attempts = 0;
+  private dialTimeout = CLIENT_TIMERS.dial;
+  private connectedAt = 0;
+  /** Cancels the wait for the next dial, or for `drain`. */
+  private cancelWait: (() => void) | undefined;
+  /** Until the first connection: why each address failed, and those that failed outright. */
+  private readonly causes = new Map<string, string>();
+  private readonly refused = new Set<string>();
+
+  constructor(
+    urls: readonly string[],
+    private readonly options: ClientOptions,
+    private readonly environment: Environment,
+    private readonly link: FrameSender,
+    private readonly reporter: Reporter,
+    private readonly listener: ConnectionListener,
+  ) {
+    this.publisher = (options.publisherPrefix ?? '') + randomId(environment.random, PUBLISHER_ID_LENGTH);
+    this.addresses = new Addresses(urls, environment.random);
+    this.credentials = new Credentials(options.token, link, reporter);
+    this.watchdog = new Watchdog(environment.clock);
+    this.deadline = new Watchdog(environment.clock);
+  }
+
+  get url(): string {
+    return this.addresses.current;
+  }
+
+  start(): void {
+    const { keepTrying, connectTimeout = CLIENT_TIMERS.connect } = this.options;
+    if (!keepTrying && connectTimeout !== Infinity) this.deadline.start(connectTimeout, () => this.giveUp());
+    this.dial();
+  }
+
+  /** Gives up the socket, and dials the same broker or another after the backoff. */
+  reconnect(cause: string, where: 'same' | 'another'): void {
+    if (this.state === 'closed') return;
+    const { clock, random } = this.environment;
+    const { url, state } = this;
+    this.release();
+    if (state === 'connecting') this.causes.set(url, cause);
+    if (state === 'connected' && clock.now() - this.connectedAt >= CLIENT_TIMERS.stable) this.attempts = 0;
+    if (where === 'another') this.addresses.moveOn();
+    const ceiling = Math.min(CLIENT_TIMERS.backoff * 2 ** (this.attempts - 1), CLIENT_TIMERS.longestBackoff);
+    const wait = this.attempts++ === 0 ? 0 : (ceiling * (1 + random())) / 2;
+    this.cancelWait = clock.after(wait, () => this.dial());
+    if (state !== 'connected') return;
+    this.listener.down();
+    this.enter('reconnecting', url, cause);
+  }
+
+  close(cause?: string): void {
+    if (this.state === 'closed') return;
+    this.release();
+    this.deadline.stop();
+    this.enter('closed', this.url, cause);
+  }
+
+  private release(): void {
+    this.generation++;
+    this.watchdog.stop();
+    this.credentials.stop();
+    this.cancelWait?.();
+    this.link.detach();
+    this.socket?.close();
+    this.socket = undefined;
+  }
+
+  private enter(state: ClientState, url: string, cause?: string): void {
+    this.state = state;
+    this.reporter.guard(() => this.options.onState?.(state, cause === undefined ? { url } : { url, cause }));
+  }
+
+  /** Wraps a callback so that it does nothing once the present socket has been given up. */
+  private whileCurrent<A extends unknown[]>(callback: (...values: A) => void): (...values: A) => void {
+    const { generation } = this;
+    return (...values) => {
+      if (generation === this.generation) callback(...values);
+    };
+  }
+
+  private dial(): void {
+    this.awaitBroker();
+    const closed = this.whileCurrent((cause: string) => this.closed(cause));
+    try {
+      this.socket = this.environment.open(this.url, this.link.codec.subprotocol, {
+        open: this.whileCurrent(() => this.greet()),
+        frame: this.whileCurrent((frame: Frame) => this.read(frame)),
+        closed,
+      });
+    } catch (error) {
+      closed(toError(error).message);
+    }
+  }
+
+  private awaitBroker(): void {
+    const timeout = this.dialTimeout;
+    this.watchdog.start(timeout, () => {
+      // One frozen broker says nothing about the network, so only further timeouts lengthen the wait.
+      if (this.attempts > 2) this.dialTimeout = Math.min(2 * timeout, CLIENT_TIMERS.longestDial);
+      this.reconnect(`no answer within ${timeout} ms`, 'another');
+    });
+  }
+
+  private greet(): void {
+    this.watchdog.start(CLIENT_TIMERS.token, () => this.reconnect('the token function hangs', 'same'));
+    this.credentials.fetch(
+      this.whileCurrent((token) => {
+        this.awaitBroker();
+        const hello = JSON.stringify({ op: 'hello', publisher: this.publisher, token });
+        this.socket?.send(this.link.codec.frame(hello));
+      }),
+      this.whileCurrent((error) => this.unauthorized(error)),
+    );
+  }
+
+  private closed(cause: string): void {
+    if (isAuthFailure(cause)) {
+      const code = cause === 'token_expired' ? cause : 'unauthorized';
+      this.unauthorized(new RangecastError(code, `The broker at ${this.url} closed with ${cause}.`));
+    } else if (this.state === 'connected') {
+      this.reconnect(cause, this.link.up && !isDeferral(cause) ? 'same' : 'another');
+    } else this.turnedAway(cause, isDeferral(cause));
+  }
+
+  /** A dial or a handshake has failed. */
+  private turnedAway(cause: string, forNow: boolean): void {
+    const first = this.state === 'connecting' && !this.options.keepTrying;
+    if (first && !forNow) this.refused.add(this.url);
+    this.reconnect(cause, 'another');
+    if (first && this.addresses.given.every((url) => this.refused.has(url))) this.giveUp();
+  }
+
+  private giveUp(): void {
+    const tried = this.addresses.given.map((url) => `${url} (${this.causes.get(url) ?? 'no answer'})`);
+    this.listener.failed(new RangecastError('connect_failed', `Could not connect to ${tried.join(' or ')}.`));
+  }
+
+  /** Only a token function can do better next time. */
+  private unauthorized(error: RangecastError): void {
+    if (!this.credentials.renewable || (this.state === 'connecting' && !this.options.keepTrying)) {
+      this.listener.failed(error);
+      return;
+    }
+    // A token that lapses on an open connection costs only a reconnect. A fresh one that is refused is news.
+    const lapsed = this.state === 'connected';
+    this.reconnect(error.message, lapsed ? 'same' : 'another');
+    if (!lapsed) this.reporter.error(error);
+  }
+
+  private read(frame: Frame): void {
+    const { generation } = this;
+    if (this.state === 'connected') this.watchdog.feed();
+    try {
+      const decoded = this.link.codec.decode(frame);
+      for (const message of Array.isArray(decoded) ? decoded : [decoded]) {
+        if (generation === this.generation) this.handle(message as BrokerMessage);
+      }
+    } catch (error) {
+      // The application's exceptions are caught where it is called, so this is the frame's fault.
+      // Going on would skip events; a new connection resumes from the cursors.
+      const cause = `${this.url} sent a frame that cannot be read: ${toError(error).message}`;
+      if (this.state === 'connected') {
+        this.reconnect(cause, 'another');
+        this.reporter.error(new RangecastError('bad_frame', cause));
+      } else if (generation === this.generation) this.turnedAway('it is not a rangecast broker', false);
+    }
+  }
+
+  private handle(message: BrokerMessage): void {
+    if (message.op === 'error') this.error(message);
+    else if (message.op === 'drain') this.reconnect('draining', 'another');
+    else if (this.state !== 'connected') {
+      if (message.op === 'welcome') this.welcome(message);
+    } else if (message.op === 'peers') this.learn(message.urls);
+    else if (message.op === 'ok' && this.credentials.asked(message.id)) {
+      this.credentials.expireAt(message.expires);
+    } else this.listener.message(message);
+  }
+
+  private learn(urls: readonly string[]): void {
+    if (this.options.discover !== false) this.addresses.learn(urls);
+  }
+
+  private welcome({ urls, limits, beat, expires }: WelcomeMessage): void {
+    this.learn(urls);
+    this.deadline.stop();
+    this.dialTimeout = CLIENT_TIMERS.dial;
+    this.connectedAt = this.environment.clock.now();
+    this.watchdog.start(SILENT_BEATS * beat, () => this.reconnect('the broker fell silent', 'another'));
+    this.link.attach(this.socket as Socket, limits);
+    this.credentials.expireAt(expires);
+    this.state = 'connected';
+    const announce = this.whileCurrent(() => this.enter('connected', this.url));
+    this.listener.up();
+    announce();
+  }
+
+  private error(message: ErrorMessage): void {
+    const { code, id } = message;
+    const error = new RangecastError(code, message.message);
+    const connected = this.state === 'connected';
+    if (connected && this.credentials.asked(id)) this.reporter.error(error);
+    else if (isAuthFailure(code)) this.unauthorized(error);
+    else if (!connected) this.turnedAway(error.message, isDeferral(code));
+    else if (code === 'not_ready') this.reconnect(code, 'another');
+    else if (code === 'slow_consumer') this.reconnect(code, 'same');
+    else if (code === 'draining') this.awaitDrain();
+    else this.listener.message(message);
+  }
+
+  /** Stops sending but keeps reading: the broker has yet to answer the publishes that it took. */
+  private awaitDrain(): void {
+    if (!this.link.up) return;
+    this.link.detach();
+    const leave = (): void => this.reconnect('draining', 'another');
+    this.cancelWait = this.environment.clock.after(CLIENT_TIMERS.answer, leave);
+  }
+}

@@ -1,0 +1,241 @@
+/** Numbers events, gathers them into batches, and tells the application how they fared. */
+
+import { Deferred, ignorable } from '../../core/deferred.js';
+import { RangecastError } from '../../protocol/errors.js';
+import { checkEvent, checkKey, checkPublishOptions, checkStream } from '../arguments.js';
+import type { EncodedItems } from '../connection/codec.js';
+import type { FrameSender } from '../connection/frame-sender.js';
+import { CLIENT_LIMITS } from '../limits.js';
+import { type Reporter, toError } from '../reporter.js';
+import type { PublishOptions } from '../types.js';
+import { type CountedRun, encodeOne, encodeRuns, JSON_TEXTS, VALUES } from './encode-items.js';
+import { BATCH_OVERHEAD, PublishBatch, SendWindow, type StreamSequence } from './send-window.js';
+
+const DONE = Promise.resolve();
+
+export class Producer {
+  readonly outbox: SendWindow;
+  private readonly lanes = new Map<string, StreamSequence>();
+  /** The batch that is being filled on each stream. None outlasts the tick. */
+  private readonly open = new Map<string, PublishBatch>();
+  private readonly unsettled = new Set<PublishBatch>();
+  /** The size of the unsettled batches. */
+  private queued = 0;
+  private sealPlanned = false;
+  private room: Deferred | undefined;
+  /** The first failure that no `flush` has reported. */
+  private failure: Error | undefined;
+  /** Set once no more is accepted. */
+  private refusal: RangecastError | undefined;
+  private onIdle: (() => void) | undefined;
+
+  constructor(
+    private readonly link: FrameSender,
+    private readonly reporter: Reporter,
+    private readonly queueBytes: number,
+  ) {
+    this.outbox = new SendWindow(link, (batch, error) => {
+      this.settle(batch, error);
+      if (error) this.reporter.error(error);
+      if (this.unsettled.size === 0) this.onIdle?.();
+    });
+  }
+
+  /** The hot path: one event costs its encoding and a push, with no promise of its own. */
+  publish(stream: string, input: unknown, options: PublishOptions): Promise<void> {
+    try {
+      if (Array.isArray(input)) {
+        for (let i = 0; i < input.length; i++) checkEvent(input[i], options.key);
+        return this.appendAll('pub', stream, options, encodeRuns(this.link, VALUES, input));
+      }
+      checkEvent(input, options.key);
+      const run = encodeOne(this.link, VALUES, input);
+      this.admit(run.length);
+      return this.append('pub', stream, options, run, 1).done.promise;
+    } catch (error) {
+      return this.refuse(error);
+    }
+  }
+
+  publishJson(stream: string, texts: readonly string[], options: PublishOptions): Promise<void> {
+    try {
+      return this.appendAll('pub', stream, options, encodeRuns(this.link, JSON_TEXTS, texts));
+    } catch (error) {
+      return this.refuse(error);
+    }
+  }
+
+  delete(stream: string, keys: readonly unknown[]): Promise<void> {
+    try {
+      for (const key of keys) checkKey(key);
+      return this.appendAll('del', stream, {}, encodeRuns(this.link, VALUES, keys));
+    } catch (error) {
+      return this.refuse(error);
+    }
+  }
+
+  ready(): Promise<void> {
+    if (this.refusal) return Promise.reject(this.refusal);
+    if (this.hasRoom()) return DONE;
+    this.room ??= new Deferred();
+    return this.room.promise;
+  }
+
+  flush(): Promise<void> {
+    this.sealAll();
+    const earlier = this.failure;
+    this.failure = undefined;
+    return this.outcome().then((later) => {
+      if (this.failure === later) this.failure = undefined;
+      if (earlier ?? later) throw earlier ?? later;
+    });
+  }
+
+  /** The first failure among the batches that are unsettled now, once all of them have settled. */
+  outcome(): Promise<Error | undefined> {
+    const promises = Array.from(this.unsettled, (batch) => batch.done.promise);
+    return Promise.allSettled(promises).then((all) => all.find((one) => one.status === 'rejected')?.reason);
+  }
+
+  /** Accepts no more, and calls back once nothing is unsettled. */
+  finish(refusal: RangecastError, onIdle: () => void): void {
+    this.stopAccepting(refusal);
+    this.sealAll();
+    if (this.unsettled.size === 0) onIdle();
+    else this.onIdle = onIdle;
+  }
+
+  /** Fails all that is unsettled. */
+  abandon(cause: RangecastError): void {
+    this.stopAccepting(cause);
+    this.open.clear();
+    this.outbox.clear();
+    let count = 0;
+    for (const batch of this.unsettled) count += batch.count;
+    if (count === 0) return;
+    const error = new RangecastError(cause.code, `${cause.message} Events not acknowledged: ${count}.`);
+    for (const batch of this.unsettled) this.settle(batch, error);
+    this.reporter.error(error);
+  }
+
+  private stopAccepting(refusal: RangecastError): void {
+    this.refusal ??= refusal;
+    this.room?.reject(refusal);
+    this.room = undefined;
+  }
+
+  /** Enough is queued to refill the window, and the queue's limit is still well away. */
+  private hasRoom(): boolean {
+    return this.queued <= Math.min(2 * CLIENT_LIMITS.windowBytes, this.queueBytes / 2);
+  }
+
+  private admit(size: number): void {
+    if (this.refusal) throw this.refusal;
+    if (this.queued + size <= this.queueBytes) return;
+    throw new RangecastError(
+      'too_many',
+      `More than ${this.queueBytes} bytes would wait for acknowledgement. Await ready() between publishes.`,
+    );
+  }
+
+  private appendAll(
+    op: PublishBatch['op'],
+    stream: string,
+    options: PublishOptions,
+    runs: CountedRun[],
+  ): Promise<void> {
+    this.admit(runs.reduce((size, { run }) => size + run.length, 0));
+    const promises = new Set<Promise<void>>();
+    for (const { run, count } of runs)
+      promises.add(this.append(op, stream, options, run, count).done.promise);
+    const [first = DONE] = promises;
+    return promises.size > 1 ? ignorable(Promise.all(promises).then(() => {})) : first;
+  }
+
+  private append(
+    op: PublishBatch['op'],
+    stream: string,
+    options: PublishOptions,
+    run: EncodedItems,
+    count: number,
+  ): PublishBatch {
+    let batch = this.open.get(stream);
+    const size = run.length + 1;
+    if (!batch || !continues(batch, op, options) || batch.size + size > this.link.batchSize) {
+      batch = this.begin(op, stream, options);
+    }
+    batch.runs.push(run);
+    batch.count += count;
+    batch.size += size;
+    batch.lane.next += count;
+    this.queued += size;
+    return batch;
+  }
+
+  private begin(op: PublishBatch['op'], stream: string, { radius, key, ttl }: PublishOptions): PublishBatch {
+    const options = { radius, key, ttl };
+    checkPublishOptions(options);
+    const lane = this.lane(stream);
+    // Sealing may call the application, which may publish and so open another.
+    for (let full = this.open.get(stream); full; full = this.open.get(stream)) this.seal(full);
+    if (this.refusal) throw this.refusal;
+    const batch = new PublishBatch(this.link.nextId(), op, lane, options);
+    this.open.set(stream, batch);
+    this.unsettled.add(batch);
+    this.queued += BATCH_OVERHEAD;
+    if (!this.sealPlanned) {
+      this.sealPlanned = true;
+      this.link.clock.soon(() => {
+        this.sealPlanned = false;
+        this.sealAll();
+      });
+    }
+    return batch;
+  }
+
+  private lane(stream: string): StreamSequence {
+    let lane = this.lanes.get(stream);
+    if (lane) return lane;
+    checkStream(stream);
+    if (this.lanes.size >= CLIENT_LIMITS.streams) {
+      throw new RangecastError('too_many', `A client publishes on at most ${CLIENT_LIMITS.streams} streams.`);
+    }
+    lane = { stream, next: 1, position: undefined, epoch: 0 };
+    this.lanes.set(stream, lane);
+    return lane;
+  }
+
+  private seal(batch: PublishBatch): void {
+    this.open.delete(batch.lane.stream);
+    this.outbox.add(batch);
+  }
+
+  private sealAll(): void {
+    for (const batch of this.open.values()) this.seal(batch);
+  }
+
+  private settle(batch: PublishBatch, error: RangecastError | undefined): void {
+    if (!this.unsettled.delete(batch)) return;
+    this.queued -= batch.size;
+    if (error) {
+      this.failure ??= error;
+      batch.done.reject(error);
+    } else batch.done.resolve();
+    if (this.room && this.hasRoom()) {
+      this.room.resolve();
+      this.room = undefined;
+    }
+  }
+
+  private refuse(thrown: unknown): Promise<void> {
+    const error = toError(thrown);
+    this.failure ??= error;
+    this.reporter.error(error);
+    return ignorable(Promise.reject(error));
+  }
+}
+
+function continues(batch: PublishBatch, op: PublishBatch['op'], options: PublishOptions): boolean {
+  const { radius, key, ttl } = batch.options;
+  return batch.op === op && key === options.key && radius === options.radius && ttl === options.ttl;
+}

@@ -1,0 +1,108 @@
+import { isPeer, type Peer } from '../overlay/peer.js';
+import { MAX_REGIONS } from '../routing/downlink.js';
+import { SummaryCopy } from '../summary/summary-copy.js';
+import type { Context } from './context.js';
+import { decodeBatch, encodeBatch, isSeq, pruneBatch, reaches, selectRows } from './record-batch.js';
+import type { Source } from './source.js';
+import type { SourceTable } from './source-table.js';
+
+/** How much of a log one request reads. */
+export const PAGE_BYTES = 1024 * 1024;
+
+export interface ReplayRequest {
+  t: 'replay';
+  source: string;
+  origin: Peer;
+  /** The broker whose subscribers ask, for the radius test. */
+  asker: Peer;
+  /** The range (after, upTo]. A negative `after` counts back from the newest event. */
+  after: number;
+  upTo: number;
+  /** Nothing older is wanted, by the origin's clock. */
+  since: number;
+  /** An encoded summary. Without one, everything is wanted. */
+  wanted: Uint8Array | undefined;
+  timeout: number;
+}
+
+export interface LogPage {
+  /** Each run with the last sequence number that it covers. */
+  runs: [to: number, run: Uint8Array][];
+  to: number;
+  head: number;
+  clock: number;
+  /** Set when the range starts before the log does. */
+  dropped: { to: number; time: number } | undefined;
+}
+
+/** `gone`: the source's process or its log is no more. `unreachable` shows nothing. */
+export type ReplayAnswer = LogPage | 'gone' | 'unreachable';
+
+/** Answers requests for this broker's logs, and passes on those for brokers that the asker cannot reach. */
+export class ReplayServer {
+  /** When another broker last read one of this broker's logs. */
+  askedAt = 0;
+
+  constructor(
+    private readonly context: Context,
+    private readonly sources: SourceTable,
+  ) {
+    context.mesh.serve<ReplayRequest, ReplayAnswer>('replay', (request, _from, reply) => {
+      const { origin, asker, after, upTo, timeout } = request;
+      if (!isPeer(origin) || !isPeer(asker) || !isSeq(Math.abs(after)) || !isSeq(upTo) || !isSeq(timeout)) {
+        throw new Error('malformed replay request');
+      }
+      if (origin.id === context.mesh.self.id) {
+        if (upTo > after) this.askedAt = context.clock.now();
+        reply(this.read(request));
+      } else this.ask(origin, request, reply);
+    });
+  }
+
+  /** Puts the request to the origin, or to a broker that will. Never answers before it returns. */
+  ask(peer: Peer, request: ReplayRequest, done: (answer: ReplayAnswer) => void): void {
+    const { mesh, clock } = this.context;
+    if (peer.id === mesh.self.id) {
+      clock.soon(() => done(this.read(request)));
+      return;
+    }
+    const direct = peer.id === request.origin.id;
+    mesh.call<ReplayAnswer>(peer, request, direct ? request.timeout : request.timeout * 1.5, (outcome) => {
+      if ('answer' in outcome) done(outcome.answer);
+      else done(direct && outcome.failure === 'gone' ? 'gone' : 'unreachable');
+    });
+  }
+
+  private read(request: ReplayRequest): ReplayAnswer {
+    const source = this.sources.get(request.source);
+    return source === undefined ? 'gone' : this.page(source, request);
+  }
+
+  private page({ log, tree }: Source, request: ReplayRequest): LogPage {
+    const head = tree.position;
+    const after = request.after < 0 ? head + request.after : request.after;
+    const upTo = Math.min(request.upTo, head);
+    const dropped = after < Math.min(log.dropped.to, upTo) ? log.dropped : undefined;
+    const page: LogPage = { runs: [], to: upTo, head, clock: this.context.clock.now(), dropped };
+    if (after >= upTo) return page;
+    const wanted = request.wanted && new SummaryCopy(MAX_REGIONS);
+    if (request.wanted) wanted?.apply(request.wanted);
+    let read = 0;
+    for (const { from, to, bytes } of log.entries(after, request.since)) {
+      if (from >= upTo) break;
+      if (read >= PAGE_BYTES) {
+        page.to = from;
+        break;
+      }
+      read += bytes.length;
+      const run = decodeBatch(bytes);
+      const inReach = reaches(run, tree.record.origin, request.asker);
+      const part =
+        inReach && !wanted ? run : pruneBatch(run, inReach && wanted ? selectRows(run, wanted) : []);
+      if (part === undefined) continue;
+      page.runs.push([to, encodeBatch(part)]);
+      if (request.asker.id !== tree.record.origin.id) this.context.counters.forwarded += part.events.count;
+    }
+    return page;
+  }
+}

@@ -1,0 +1,132 @@
+import { randomId } from '../core/clock.js';
+import { RangecastError } from '../protocol/errors.js';
+import type { Position } from '../protocol/messages.js';
+import type { TreeTable } from '../routing/tree-table.js';
+import type { Context } from './context.js';
+import type { FailureDetector } from './failure-detector.js';
+import type { Dependency, RecordDraft } from './record-batch.js';
+import { Source } from './source.js';
+import { MAX_SOURCES, type SourceDirectory } from './source-directory.js';
+import { isSourceId } from './source-info.js';
+
+/** Sources of one stream on one broker. Past this, publishers that have moved here share one. */
+const MAX_LANES = 16;
+const SPARE_LANE = '(spare)';
+
+/** The sources that this broker runs, and the memory that their logs share. */
+export class SourceTable {
+  logBytes = 0;
+  /** Ended sources stay here for as long as they can still replay. */
+  private readonly byId = new Map<string, Source>();
+  private readonly byStream = new Map<string, Map<string, Source>>();
+
+  constructor(
+    private readonly context: Context,
+    private readonly directory: SourceDirectory,
+    private readonly forest: TreeTable,
+    private readonly absentees: FailureDetector,
+  ) {
+    let { point } = context.mesh.self;
+    context.mesh.onChange(() => {
+      const moved = context.mesh.self.point.some((value, axis) => value !== point[axis]);
+      point = context.mesh.self.point;
+      if (moved) for (const source of this.byId.values()) directory.restate(source.tree.record);
+    });
+  }
+
+  get size(): number {
+    return this.byId.size;
+  }
+
+  get streams(): Iterable<string> {
+    return this.byStream.keys();
+  }
+
+  get(id: string): Source | undefined {
+    return this.byId.get(id);
+  }
+
+  /**
+   * The open source for a stream, begun if need be. Events that may have to wait for another
+   * source's go in a `lane` named by that source's id, so that they hold up nobody else's.
+   */
+  open(stream: string, lane: string): Source {
+    const lanes = this.byStream.get(stream) ?? new Map<string, Source>();
+    const open = lanes.get(lane);
+    if (open !== undefined) return open;
+    if (lanes.size >= MAX_LANES && isSourceId(lane)) return this.open(stream, SPARE_LANE);
+    const { clock, random, mesh, limits } = this.context;
+    if (lanes.size === 0 && this.byStream.size >= limits.streams) {
+      throw new RangecastError(
+        'too_many',
+        `This broker already publishes its limit of ${limits.streams} streams.`,
+      );
+    }
+    if (this.directory.size >= MAX_SOURCES) {
+      throw new RangecastError('too_many', `The mesh already has its limit of ${MAX_SOURCES} sources.`);
+    }
+    const tree = this.forest.announce({
+      id: randomId(random),
+      stream,
+      origin: mesh.self,
+      revision: 0,
+      heardAt: clock.now(),
+      skew: 0,
+      stoppedAt: undefined,
+      last: undefined,
+    });
+    const source = new Source(this.context, tree, lane, this.absentees);
+    this.byId.set(source.id, source);
+    this.byStream.set(stream, lanes.set(lane, source));
+    return source;
+  }
+
+  /** What makes new events follow an earlier one, if anyone can still be owed that. */
+  dependency([source, seq]: Position, recent = true): Dependency | undefined {
+    if (recent && this.directory.get(source) !== undefined) return [source, seq];
+    return this.context.journal !== undefined && isSourceId(source) ? [source, seq, true] : undefined;
+  }
+
+  /** Appends to a source, and keeps the logs within their budget by cutting the longest. */
+  append(source: Source, draft: RecordDraft): Position {
+    const before = source.log.bytes;
+    const position = source.append(draft);
+    this.logBytes += source.log.bytes - before;
+    while (this.logBytes > this.context.limits.logBytes) {
+      this.dropOldest([...this.byId.values()].reduce((a, b) => (b.log.bytes > a.log.bytes ? b : a)));
+    }
+    return position;
+  }
+
+  endAll(): void {
+    for (const source of this.byId.values()) this.end(source);
+  }
+
+  repair(): void {
+    // Twice the window, so that an outage of a whole window leaves time to notice and to replay.
+    const expiry = this.context.clock.now() - 2 * this.context.timers.replayWindow;
+    for (const source of this.byId.values()) {
+      if (!source.ended) source.beat();
+      while (source.log.oldestTime < expiry) this.dropOldest(source);
+      if (source.activeAt >= expiry) continue;
+      this.end(source);
+      this.byId.delete(source.id);
+    }
+  }
+
+  private dropOldest({ log }: Source): void {
+    this.logBytes -= log.bytes;
+    log.dropOldest();
+    this.logBytes += log.bytes;
+  }
+
+  private end(source: Source): void {
+    if (source.ended) return;
+    const { record, position } = source.tree;
+    source.beat(true);
+    this.directory.stop(record, position);
+    const lanes = this.byStream.get(record.stream);
+    lanes?.delete(source.lane);
+    if (lanes?.size === 0) this.byStream.delete(record.stream);
+  }
+}

@@ -1,0 +1,102 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Client } from '../../client/node.js';
+import { toError } from '../../client/reporter.js';
+import { Deferred, ignorable } from '../../core/deferred.js';
+import { requireJetStream } from '../connection/jetstream-api.js';
+import type { BridgeCounters } from '../types.js';
+import { BridgeContext, type Route } from './context.js';
+import { CoreIn } from './core-in.js';
+import { JetStreamIn } from './jetstream-in.js';
+import { type BridgeOptions, checkBridgeOptions } from './options.js';
+import { SharedOutRoute } from './out-route.js';
+
+export type { BridgeCounters, NatsAccess } from '../types.js';
+export type { BridgeOptions, InRoute, OutRoute } from './options.js';
+
+/** The longest that `close` waits for a side that is down. */
+const DRAIN_MS = 5000;
+
+export interface Bridge {
+  readonly counters: Readonly<BridgeCounters>;
+  /** Resolves after `close`. Rejects if the bridge had to stop, as when the mesh withdraws its access. */
+  readonly closed: Promise<void>;
+  /** Takes no more, passes on what it holds, hands its out-routes to other bridges, and disconnects. */
+  close(): Promise<void>;
+}
+
+/**
+ * Joins NATS subjects and the streams of a mesh. It waits for a side that is down, and resolves once every
+ * route is active. It rejects on wrong options, refused credentials, or a missing JetStream stream.
+ */
+export async function startBridge(options: BridgeOptions): Promise<Bridge> {
+  checkBridgeOptions(options);
+  options.signal?.throwIfAborted();
+  const closed = new Deferred();
+  ignorable(closed.promise);
+  const context: BridgeContext = new BridgeContext(options, (error) => {
+    // Closing fails whatever is still under way.
+    if (context.link.closed) return;
+    context.log.error({ reason: String(error) }, 'the bridge has to stop');
+    void context.close().then(() => closed.reject(toError(error)));
+  });
+  const routes = createRoutes(context);
+
+  const giveUp = (): void => void context.close().then(() => closed.reject(options.signal?.reason));
+  options.signal?.addEventListener('abort', giveUp);
+  try {
+    await Promise.race([closed.promise, startRoutes(context, routes)]);
+    if (context.link.closed) await closed.promise;
+  } catch (error) {
+    if (context.link.closed) await closed.promise;
+    await context.close();
+    throw error;
+  } finally {
+    options.signal?.removeEventListener('abort', giveUp);
+  }
+
+  let closing: Promise<void> | undefined;
+  const close = async (): Promise<void> => {
+    if (context.link.closed) return;
+    await drain(context, routes);
+    await context.close();
+    closed.resolve();
+  };
+  return { counters: context.counters, closed: closed.promise, close: () => (closing ??= close()) };
+}
+
+function createRoutes(context: BridgeContext): Route[] {
+  const { in: inRoutes = [], out: outRoutes = [] } = context.options;
+  let mesh: Promise<Client> | undefined;
+  const sharedMesh = (): Promise<Client> => (mesh ??= context.connectMesh());
+  return [
+    ...outRoutes.map((route) => new SharedOutRoute(context, route, sharedMesh)),
+    ...inRoutes.map((route) =>
+      route.jetstream ? new JetStreamIn(context, route) : new CoreIn(context, route),
+    ),
+  ];
+}
+
+async function startRoutes(context: BridgeContext, routes: Route[]): Promise<void> {
+  const { link, options } = context;
+  await link.open();
+  const durable = [...(options.in ?? []), ...(options.out ?? [])].some((route) => route.jetstream);
+  if (durable && link.up) await requireJetStream(link);
+  // Out-routes first, or they would miss what an in-route brings in meanwhile.
+  const outward = routes.filter((route) => route instanceof SharedOutRoute);
+  await Promise.all(outward.map((route) => route.start()));
+  await Promise.all(routes.slice(outward.length).map((route) => route.start()));
+}
+
+async function drain({ link, log }: BridgeContext, routes: Route[]): Promise<void> {
+  const patience = new AbortController();
+  const drained = Promise.all(routes.map((route) => route.drain()))
+    // The last acknowledgements and dead letters must reach the server.
+    .then(() => (link.up ? link.run((connection) => connection.flush()) : undefined))
+    .then(
+      () => true,
+      () => false,
+    );
+  const finished = await Promise.race([drained, sleep(DRAIN_MS, false, { signal: patience.signal })]);
+  patience.abort();
+  if (!finished) log.warn({}, 'closing before everything was passed on');
+}

@@ -1,0 +1,54 @@
+import type { Msg, Subscription } from 'nats';
+import { tokenFor } from '../connection/jetstream-api.js';
+import { type BridgeContext, type Route, SetupError } from './context.js';
+import { DEFAULT_BUFFER_BYTES, type InRoute } from './options.js';
+import { SourceConnector } from './source-connector.js';
+
+/** An in-route on a plain NATS subscription. NATS cannot be made to wait, so a full buffer drops messages. */
+export class CoreIn implements Route {
+  readonly #inlet: SourceConnector;
+  readonly #bufferBytes: number;
+  #subscription: Subscription | undefined;
+
+  constructor(
+    private readonly context: BridgeContext,
+    private readonly route: InRoute,
+  ) {
+    this.#inlet = new SourceConnector(context, route);
+    this.#bufferBytes = context.options.bufferBytes ?? DEFAULT_BUFFER_BYTES;
+  }
+
+  async start(): Promise<void> {
+    const { context, route } = this;
+    const { subject } = this.#inlet.pattern;
+    const queue = route.queue ?? `${context.name}-${tokenFor(subject, route.stream)}`;
+    // Joining the queue group first would take messages from bridges that can deliver them.
+    await this.#inlet.connect();
+    await context.insist('subscribe on NATS', () =>
+      context.link.run((connection) => {
+        this.#subscription ??= connection.subscribe(subject, {
+          queue,
+          callback: (error, message) => {
+            if (error === null) this.#take(message);
+            else context.fail(new SetupError(`NATS refused the subscription: ${error.message}`));
+          },
+        });
+        return connection.flush();
+      }),
+    );
+  }
+
+  async drain(): Promise<void> {
+    await this.context.link.run(async () => this.#subscription?.drain()).catch(() => {});
+    await this.#inlet.empty();
+  }
+
+  #take(message: Msg): void {
+    if (this.#inlet.bytes < this.#bufferBytes) {
+      this.#inlet.take(message);
+      return;
+    }
+    this.context.counters.dropped++;
+    this.context.log.warn({ subject: message.subject }, 'dropped a message: the buffer for the mesh is full');
+  }
+}

@@ -1,0 +1,144 @@
+import type { Msg } from 'nats';
+import type { Client } from '../../client/node.js';
+import { type ErrorCode, RangecastError } from '../../protocol/errors.js';
+import { BatchQueue } from './batch-queue.js';
+import { type Bundle, Bundler } from './bundle.js';
+import type { BridgeContext } from './context.js';
+import type { InRoute } from './options.js';
+import { DEAD_LETTER_HEADER, ORIGIN_HEADER, originOf, RELAY_PREFIX, routePrefix } from './origin.js';
+import { payloadReader } from './payload.js';
+import { isSystemSubject, SubjectPattern } from './subjects.js';
+
+/** Refusals that are the fault of some event in a batch. */
+const EVENT_FAULTS: ReadonlySet<ErrorCode> = new Set(['bad_event', 'bad_key', 'too_large', 'too_deep']);
+/** Tells an event that the token does not cover from a stream that it does not cover. Both are `forbidden`. */
+const OUTSIDE_TOKEN = /is outside this token's filter\.$/;
+
+/** The mesh's end of an in-route: it decodes messages and publishes them, in order. */
+export class SourceConnector {
+  readonly pattern: SubjectPattern;
+  readonly #conveyor: BatchQueue<Bundle>;
+  readonly #bundler = new Bundler((bundle, bytes) => this.#conveyor.add(bundle, bytes));
+  readonly #read: (message: Msg, data: Buffer) => Buffer;
+  readonly #origin: string;
+  readonly #hearsSystem: boolean;
+  /** A connection has one publisher's name, so relayed events need their own. */
+  readonly #clients = new Map<boolean, Promise<Client>>();
+
+  constructor(
+    private readonly context: BridgeContext,
+    private readonly route: InRoute,
+    /** Called for each message once it is in the mesh, or never will be. */
+    private readonly settled?: (message: Msg) => void,
+  ) {
+    this.pattern = new SubjectPattern(route.subject);
+    this.#conveyor = new BatchQueue((bundles) => this.#send(bundles), context.fail);
+    this.#read = payloadReader(route, this.pattern);
+    this.#origin = originOf(context.name, route.stream);
+    this.#hearsSystem = /^[*>]/.test(this.pattern.subject);
+  }
+
+  /** The size of all that the mesh has not acknowledged yet. */
+  get bytes(): number {
+    return this.#conveyor.bytes + this.#bundler.bytes;
+  }
+
+  async connect(): Promise<void> {
+    await this.#client(false);
+  }
+
+  /** Resolves when a reader who can wait should read more. */
+  room(): Promise<void> {
+    return this.#conveyor.room();
+  }
+
+  empty(): Promise<void> {
+    this.#bundler.seal();
+    return this.#conveyor.empty();
+  }
+
+  take(message: Msg): void {
+    const { context } = this;
+    const { subject, data } = message;
+    try {
+      // Reading headers throws if they are malformed.
+      const { headers } = message;
+      const origin = headers?.get(ORIGIN_HEADER) ?? '';
+      if (origin === this.#origin || headers?.has(DEAD_LETTER_HEADER)) {
+        context.counters.looped++;
+      } else if (!(this.#hearsSystem && isSystemSubject(subject))) {
+        const json = this.#read(message, asBuffer(data));
+        // A dead letter must hold the payload as it came.
+        const keep =
+          this.settled !== undefined || (json !== data && context.options.deadLetter !== undefined);
+        this.#bundler.add(json, subject, origin !== '', keep ? message : undefined);
+        return;
+      }
+    } catch (error) {
+      context.reject(subject, this.route.stream, data, error);
+    }
+    this.settled?.(message);
+  }
+
+  #client(relayed: boolean): Promise<Client> {
+    const { context } = this;
+    const client =
+      this.#clients.get(relayed) ??
+      context.connectMesh(relayed ? RELAY_PREFIX : routePrefix(context.name, this.pattern.subject));
+    this.#clients.set(relayed, client);
+    return client;
+  }
+
+  async #send(bundles: Bundle[]): Promise<void> {
+    let left = bundles;
+    /** The events of a refused bundle, which go one by one to find those at fault. */
+    let singles: Bundle[] = [];
+    await this.context.insist('publish to the mesh', async () => {
+      await this.#publishSingly(singles);
+      const results = await Promise.allSettled(left.map((bundle) => this.#publish(bundle)));
+      const errors = results.flatMap((result) => (result.status === 'rejected' ? [result.reason] : []));
+      left = left.filter((_, i) => results[i].status === 'rejected');
+      for (const error of errors) {
+        if (!isEventFault(error)) throw error;
+        singles = left[0].split();
+        left.shift();
+        await this.#publishSingly(singles);
+      }
+    });
+  }
+
+  async #publish(bundle: Bundle): Promise<void> {
+    const { stream, key } = this.route;
+    const client = await this.#client(bundle.relayed);
+    await client.publishJson(stream, bundle.texts(), { key });
+    this.context.counters.in += bundle.count;
+    this.#settle(bundle);
+  }
+
+  /** Takes out of the list those that are dealt with. */
+  async #publishSingly(singles: Bundle[]): Promise<void> {
+    for (; singles.length > 0; singles.shift()) {
+      const [single] = singles;
+      await this.#publish(single).catch((error) => {
+        if (!isEventFault(error)) throw error;
+        const payload = single.messages[0]?.data ?? single.json;
+        this.context.reject(single.subjects, this.route.stream, payload, error);
+        this.#settle(single);
+      });
+    }
+  }
+
+  #settle({ messages }: Bundle): void {
+    for (const message of messages) if (message !== undefined) this.settled?.(message);
+  }
+}
+
+/** The library hands over a plain array for a message that spanned two reads. */
+function asBuffer(data: Uint8Array): Buffer {
+  return Buffer.isBuffer(data) ? data : Buffer.from(data.buffer, data.byteOffset, data.length);
+}
+
+function isEventFault(error: unknown): boolean {
+  if (!(error instanceof RangecastError)) return false;
+  return EVENT_FAULTS.has(error.code) || (error.code === 'forbidden' && OUTSIDE_TOKEN.test(error.message));
+}

@@ -1,0 +1,238 @@
+/** The JetStream calls that the journal and the bridge share. Each fails at once while NATS is down. */
+
+import { createHash } from 'node:crypto';
+import {
+  AckPolicy,
+  createInbox,
+  DeliverPolicy,
+  ErrorCode,
+  type JetStreamManager,
+  type Msg,
+  type MsgHdrs,
+  type MsgRequest,
+  type NatsConnection,
+  NatsError,
+  nanos,
+  type Subscription,
+} from 'nats';
+import type { NatsClient } from './nats-client.js';
+
+export const REQUEST_MS = 10_000;
+
+/** The `err_code`s of the JetStream API that we act on. */
+export const API_ERROR = {
+  noConsumer: 10014,
+  noMessage: 10037,
+  noAccount: 10039,
+  messageTooLarge: 10054,
+  notDeleted: 10057,
+  noStream: 10059,
+} as const;
+
+/** One message as a stream holds it. */
+export interface Stored {
+  readonly seq: number;
+  readonly subject: string;
+  /** When the server stored it, in milliseconds since 1970. */
+  readonly time: number;
+  readonly data: Uint8Array;
+}
+
+/** A short subject token that stands for users' text, whatever that holds and however long it is. */
+export function tokenFor(...texts: string[]): string {
+  return createHash('sha256').update(JSON.stringify(texts)).digest('base64url').slice(0, 22);
+}
+
+export function apiErrorCode(error: unknown): number | undefined {
+  return error instanceof NatsError ? error.api_error?.err_code : undefined;
+}
+
+/** For `catch`: turns one API error into `undefined`. */
+export function unless(code: number): (error: unknown) => undefined {
+  return (error) => {
+    if (apiErrorCode(error) === code) return undefined;
+    throw error;
+  };
+}
+
+/** What went wrong with a JetStream call, as a phrase. The library's own messages are often just "503". */
+export function explain(link: NatsClient, error: unknown): string {
+  if (!(error instanceof NatsError)) return error instanceof Error ? error.message : String(error);
+  const server = `JetStream at ${link.address}`;
+  if (error.api_error !== undefined) return `${server} says: ${error.api_error.description}`;
+  if (error.code === ErrorCode.NoResponders)
+    return `${server} is not running, or has no stream for the subject`;
+  if (error.code === ErrorCode.Timeout) return `${server} does not answer`;
+  return `${server} failed: ${error.message}`;
+}
+
+export function manage<T>(link: NatsClient, work: (manager: JetStreamManager) => Promise<T>): Promise<T> {
+  return link.run(async (connection) =>
+    work(await connection.jetstreamManager({ checkAPI: false, timeout: REQUEST_MS })),
+  );
+}
+
+/** Throws if the server is up and has no JetStream for us. Any other failure may pass, and is left to retries. */
+export async function requireJetStream(link: NatsClient): Promise<void> {
+  try {
+    await manage(link, (manager) => manager.getAccountInfo());
+  } catch (error) {
+    const absent = error instanceof NatsError && error.code === ErrorCode.NoResponders && !error.api_error;
+    if (absent || apiErrorCode(error) === API_ERROR.noAccount) {
+      throw new Error(
+        `NATS at ${link.address} has no JetStream for this account: start nats-server with -js`,
+      );
+    }
+  }
+}
+
+/** Publishes, and resolves once a stream has stored the message. */
+export async function store(
+  link: NatsClient,
+  subject: string,
+  data: Uint8Array,
+  headers?: MsgHdrs,
+): Promise<void> {
+  const reply = await link.run((connection) =>
+    connection.request(subject, data, { headers, timeout: REQUEST_MS }),
+  );
+  const answer = reply.string().startsWith('{')
+    ? reply.json<{ seq?: number; error?: NatsError['api_error'] }>()
+    : {};
+  if (answer.error !== undefined) {
+    const error = new NatsError(answer.error.description, String(answer.error.code));
+    error.api_error = answer.error;
+    throw error;
+  }
+  // A cluster answers a repeat of a message that it has yet to commit with sequence 0.
+  if (!answer.seq) throw new Error(`the answer on ${subject} is not a JetStream acknowledgement`);
+}
+
+/** Asks the stream's leader, so the answer is never stale. */
+export async function getStored(
+  link: NatsClient,
+  stream: string,
+  query: { last_by_subj: string } | { seq: number; next_by_subj: string },
+): Promise<Stored | undefined> {
+  const message = await manage(link, (manager) =>
+    manager.streams.getMessage(stream, query as MsgRequest),
+  ).catch(unless(API_ERROR.noMessage));
+  return (
+    message && {
+      seq: message.seq,
+      subject: message.subject,
+      time: message.time.getTime(),
+      data: message.data,
+    }
+  );
+}
+
+const PAGE_BYTES = 4 * 1024 * 1024;
+const PAGE_MESSAGES = 8192;
+/** The server removes the consumer of a reader that died in mid-page after this. */
+const ABANDONED_MS = 30_000;
+
+/**
+ * The stream's messages on one subject, or on all, from `seq` to the end, a page at a time. Each page has a
+ * consumer of its own, so a scan holds nothing on the server between pages and may be dropped at any time.
+ */
+export async function* scan(
+  link: NatsClient,
+  stream: string,
+  seq: number,
+  subject?: string,
+): AsyncGenerator<Stored[]> {
+  for (let next = seq; ; ) {
+    // A consumer may sit on a replica that lags, so only the leader can say that there is no more.
+    const first = await getStored(link, stream, { seq: next, next_by_subj: subject ?? '>' });
+    if (first === undefined) return;
+    const page = [first, ...(await readPage(link, stream, first.seq + 1, subject))];
+    next = page[page.length - 1].seq + 1;
+    yield page;
+  }
+}
+
+async function readPage(link: NatsClient, stream: string, seq: number, subject?: string): Promise<Stored[]> {
+  const { name, num_pending: pending } = await manage(link, (manager) =>
+    manager.consumers.add(stream, {
+      deliver_policy: DeliverPolicy.StartSequence,
+      opt_start_seq: seq,
+      filter_subject: subject,
+      ack_policy: AckPolicy.None,
+      inactive_threshold: nanos(ABANDONED_MS),
+      mem_storage: true,
+      num_replicas: 1,
+    }),
+  );
+  try {
+    if (pending === 0) return [];
+    const page: Stored[] = [];
+    const request = { batch: Math.min(pending, PAGE_MESSAGES), bytes: PAGE_BYTES };
+    await pull(link, `${stream}.${name}`, request, (message) => {
+      const { seq, count, time } = deliveryOf(message);
+      // After a message that went astray, the rest is left for the next page.
+      if (count === page.length + 1) page.push({ seq, subject: message.subject, time, data: message.data });
+    });
+    return page;
+  } finally {
+    await manage(link, (manager) => manager.consumers.delete(stream, name)).catch(() => {});
+  }
+}
+
+/**
+ * Asks the consumer `STREAM.NAME` for one batch, and hands over each message as it arrives. Without `waitMs`
+ * it takes only what is there. The library's `fetch` always waits, and cannot limit both count and bytes.
+ */
+export function pull(
+  link: NatsClient,
+  consumer: string,
+  { batch, bytes, waitMs }: { batch: number; bytes: number; waitMs?: number },
+  take: (message: Msg) => void,
+): Promise<void> {
+  const wait = waitMs === undefined ? { no_wait: true } : { expires: nanos(waitMs) };
+  let inbox: Subscription | undefined;
+  let timer: NodeJS.Timeout | undefined;
+  const ask = (connection: NatsConnection): Promise<void> =>
+    new Promise((resolve, reject) => {
+      let count = 0;
+      const callback = (error: Error | null, message: Msg): void => {
+        if (error !== null) {
+          reject(error);
+        } else if (message.reply) {
+          take(message);
+          if (++count === batch) resolve();
+        } else {
+          const { code, description } = message.headers ?? {};
+          // No messages, the wait is over, or the next message is beyond `bytes`.
+          if (code === 404 || code === 408 || /MaxBytes/.test(description ?? '')) resolve();
+          else reject(new Error(`the JetStream consumer is unavailable (${code} ${description})`));
+        }
+      };
+      inbox = connection.subscribe(createInbox(), { callback });
+      timer = setTimeout(() => reject(NatsError.errorForCode(ErrorCode.Timeout)), REQUEST_MS);
+      const request = JSON.stringify({ batch, max_bytes: bytes, ...wait });
+      connection.publish(`$JS.API.CONSUMER.MSG.NEXT.${consumer}`, request, { reply: inbox.getSubject() });
+    });
+  return link.run(ask).finally(() => {
+    clearTimeout(timer);
+    inbox?.unsubscribe();
+  });
+}
+
+/** A consumer's message has a reply subject that ends: stream sequence, count of deliveries, time, pending. */
+export function deliveryOf(message: Msg): { seq: number; count: number; time: number } {
+  const tokens = (message.reply ?? '').split('.');
+  // Newer servers put a domain and an account first, and may add tokens at the end.
+  const at = tokens.length === 9 ? 5 : 7;
+  return { seq: Number(tokens[at]), count: Number(tokens[at + 1]), time: Number(tokens[at + 2]) / 1e6 };
+}
+
+/** The names of the streams that hold any subject that the pattern matches. */
+export function streamsFor(link: NatsClient, pattern: string): Promise<string[]> {
+  return manage(link, ({ streams }) => streams.names(pattern).next());
+}
+
+/** Headers count towards `max_payload`. */
+export function headerBytes(headers: MsgHdrs): number {
+  return Buffer.byteLength(headers.toString());
+}

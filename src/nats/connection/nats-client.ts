@@ -1,0 +1,218 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import {
+  type ConnectionOptions,
+  connect,
+  ErrorCode,
+  Events,
+  type NatsConnection,
+  type NatsError,
+} from 'nats';
+import type { Logger } from '../../core/logger.js';
+import type { NatsAccess } from '../types.js';
+import { accessOptions, parseNatsUrls } from './access.js';
+
+const RETRY_MS = 250;
+const DIAL_MS = 5000;
+/** How often a server that has been lost is asked whether it refuses us. */
+const PROBE_MS = 2000;
+/** So many connections in a row that end straight after the TLS handshake are a refusal. */
+const CUTS = 3;
+/** Two unanswered pings end a connection. */
+const PING_MS = 5000;
+/** The server's default, assumed until it has said otherwise. */
+const DEFAULT_MAX_PAYLOAD = 1024 * 1024;
+
+/** A connection to NATS that comes back by itself, whether or not the server is there at first. */
+export class NatsClient {
+  /** The servers' addresses without credentials, for messages. */
+  readonly address: string;
+  /** Why it is down, as a phrase; empty while it is up. */
+  trouble: string;
+  maxPayload = DEFAULT_MAX_PAYLOAD;
+  closed = false;
+  readonly #options: ConnectionOptions;
+  readonly #log: Logger;
+  #connection: NatsConnection | undefined;
+  /** Stands for the present loss of the connection. */
+  #outage: object | undefined;
+  /** Work that the loss of the connection must fail: the library would let it run into its timeout. */
+  readonly #running = new Set<(error: Error) => void>();
+  readonly #watchers = new Set<() => void>();
+
+  /** `url` may list several servers, with commas between. */
+  constructor(url: string, access: NatsAccess, name: string, log: Logger) {
+    const urls = parseNatsUrls(url);
+    this.address = urls.map((each) => `${each.protocol}//${each.host}`).join(',');
+    this.trouble = this.#unreachable();
+    this.#options = {
+      ...accessOptions(urls, access),
+      name,
+      maxReconnectAttempts: -1,
+      ignoreAuthErrorAbort: true,
+      reconnectTimeWait: RETRY_MS,
+      timeout: DIAL_MS,
+      pingInterval: PING_MS,
+      noAsyncTraces: true,
+    };
+    this.#log = log;
+  }
+
+  get up(): boolean {
+    return this.trouble === '';
+  }
+
+  /** Tries once, and throws if the server refuses us. If it is merely absent, keeps trying in the background. */
+  async open(): Promise<void> {
+    const refusal = await this.#dial();
+    if (refusal !== undefined) throw new Error(refusal);
+    if (this.up) return;
+    this.#log.warn({ nats: this.address }, 'NATS is unreachable; waiting for it');
+    void this.#keepDialling();
+  }
+
+  /** Calls back after each connect and reconnect. Subscriptions last through reconnects. */
+  onUp(watcher: () => void): void {
+    this.#watchers.add(watcher);
+  }
+
+  /** Runs work on the connection. Rejects at once if that is down, or goes down meanwhile. */
+  run<T>(work: (connection: NatsConnection) => Promise<T>): Promise<T> {
+    const connection = this.#connection;
+    if (connection === undefined || !this.up) return Promise.reject(new Error(this.trouble));
+    return new Promise((resolve, reject) => {
+      const result = work(connection);
+      this.#running.add(reject);
+      result.then(resolve, reject).then(() => this.#running.delete(reject));
+    });
+  }
+
+  /** The wait between two attempts at anything that needs the server. */
+  pause(): Promise<void> {
+    return sleep(RETRY_MS);
+  }
+
+  async close(): Promise<void> {
+    this.closed = true;
+    this.#goDown('the connection to NATS is closed');
+    await this.#connection?.close();
+  }
+
+  /** Returns the reason if the server is there and will not have us. */
+  async #dial(): Promise<string | undefined> {
+    const outcome = await this.#probe();
+    if (outcome !== true) return outcome;
+    const connection = await connect(this.#options).catch(() => undefined);
+    if (connection === undefined) return undefined;
+    this.#connection = connection;
+    if (this.closed) {
+      await connection.close();
+    } else {
+      void this.#follow(connection);
+      this.#comeUp(connection);
+    }
+    return undefined;
+  }
+
+  /**
+   * True if the server lets us in, and the reason if it will not. A connection that may reconnect hides that
+   * reason: TLS 1.3 refuses a client's certificate after the handshake, and the library then merely times out.
+   */
+  async #probe(): Promise<true | string | undefined> {
+    const options = { ...this.#options, reconnect: false };
+    for (let cuts = 0; cuts < CUTS; cuts++) {
+      let shookHands = false;
+      // The library asks for the credentials once the transport is up.
+      const authenticator = [
+        options.authenticator ?? [],
+        () => {
+          shookHands = true;
+        },
+      ].flat();
+      try {
+        await (await connect({ ...options, authenticator })).close();
+        return true;
+      } catch (thrown) {
+        const error = thrown as NatsError | undefined;
+        // The server's alert is often lost in its reset.
+        const cut = shookHands && options.tls !== undefined && /ECONNRESET|EPIPE/.test(error?.code ?? '');
+        if (!cut) return this.#refusal(error);
+      }
+    }
+    return this.#refusal({ code: 'ALERT_BAD_CERTIFICATE', message: '' });
+  }
+
+  /** The library reconnects by itself, and does not say why it fails. */
+  async #keepProbing(): Promise<void> {
+    const outage = {};
+    this.#outage = outage;
+    for (;;) {
+      await sleep(PROBE_MS, undefined, { ref: false });
+      if (this.closed || this.#outage !== outage) return;
+      const outcome = await this.#probe();
+      if (outcome !== true && this.#outage === outage) this.#report(outcome);
+    }
+  }
+
+  async #keepDialling(): Promise<void> {
+    while (this.#connection === undefined) {
+      await this.pause();
+      if (this.closed) return;
+      this.#report(await this.#dial());
+    }
+  }
+
+  async #follow(connection: NatsConnection): Promise<void> {
+    for await (const status of connection.status()) {
+      if (this.closed) return;
+      if (status.type === Events.Reconnect) {
+        this.#comeUp(connection);
+      } else if (status.type === Events.Disconnect && this.up) {
+        this.#log.warn({ nats: this.address }, 'lost the connection to NATS; reconnecting');
+        this.#goDown(this.#unreachable());
+        void this.#keepProbing();
+      } else if (status.type === Events.Error && this.up) {
+        const fields = { nats: this.address, code: status.data, ...status.permissionContext };
+        this.#log.error(fields, 'NATS reported an error');
+      }
+    }
+  }
+
+  #comeUp(connection: NatsConnection): void {
+    this.trouble = '';
+    this.#outage = undefined;
+    this.maxPayload = connection.info?.max_payload ?? this.maxPayload;
+    this.#log.info({ nats: this.address }, 'connected to NATS');
+    for (const watcher of this.#watchers) watcher();
+  }
+
+  #goDown(trouble: string): void {
+    this.trouble = trouble;
+    const error = new Error(trouble);
+    for (const reject of this.#running) reject(error);
+    this.#running.clear();
+  }
+
+  #report(refusal: string | undefined): void {
+    if (refusal === undefined || refusal === this.trouble || this.closed) return;
+    this.trouble = refusal;
+    this.#log.error({ reason: refusal }, 'NATS refuses the connection; still trying');
+  }
+
+  #unreachable(): string {
+    return `NATS at ${this.address} is unreachable`;
+  }
+
+  #refusal(error: { code?: string; message: string } | undefined): string | undefined {
+    const code = error?.code ?? '';
+    const server = `NATS at ${this.address}`;
+    if (/AUTHORIZATION|AUTHENTICATION_EXPIRED|ACCOUNT_EXPIRED|BAD_CREDS|BAD_AUTH/.test(code)) {
+      return `${server} refused the credentials: check the token, user and password, or creds file`;
+    }
+    if (code === ErrorCode.ServerOptionNotAvailable) return `${server} does not offer TLS`;
+    if (/ALERT.*(CERTIFICATE|UNKNOWN_CA)/.test(code)) {
+      return `TLS with ${server} failed: it wants a client certificate that it trusts`;
+    }
+    if (/TLS|SSL|CERT|SIGNATURE/.test(code)) return `TLS with ${server} failed: ${error?.message}`;
+    return undefined;
+  }
+}

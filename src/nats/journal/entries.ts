@@ -1,0 +1,202 @@
+import { randomUUID } from 'node:crypto';
+import { headers, millis } from 'nats';
+import type { JournalEntry } from '../../log/journal.js';
+import { getStored, manage, type Stored, scan, store, tokenFor } from '../connection/jetstream-api.js';
+import { type PackedRecord, type Piece, packEntries, unpackPieces } from './records.js';
+import { type JournalStorage, MAX_RECORD_BYTES } from './storage.js';
+
+interface Append extends JournalEntry {
+  resolve(): void;
+  reject(error: unknown): void;
+}
+
+/** A read that stopped at its byte limit, kept for the read of the next page. */
+interface Bookmark {
+  readonly rest: AsyncGenerator<JournalEntry>;
+  /** The time of the last entry returned. */
+  readonly time: number;
+  readonly expiry: NodeJS.Timeout;
+}
+
+const BOOKMARKS = 32;
+const BOOKMARK_MS = 10_000;
+const PARALLEL_LOOKUPS = 16;
+
+/** The journal's events: one subject for each source, holding its records in order. */
+export class JournalEntries {
+  readonly #storage: JournalStorage;
+  /** By subject. A queue exists exactly while `#write` is emptying it. */
+  readonly #queues = new Map<string, Append[]>();
+  /** By subject and the `to` of the last entry returned; oldest first. */
+  readonly #bookmarks = new Map<string, Bookmark>();
+
+  constructor(storage: JournalStorage) {
+    this.#storage = storage;
+  }
+
+  append(stream: string, source: string, { from, to, time, bytes }: JournalEntry): Promise<void> {
+    const stored = new Promise<void>((resolve, reject) => {
+      const subject = this.#subject(stream, source);
+      const append = { from, to, time, bytes, resolve, reject };
+      const queue = this.#queues.get(subject);
+      if (queue !== undefined) queue.push(append);
+      else void this.#write(subject, [append]);
+    });
+    return this.#storage.hold(bytes.length, 1, stored);
+  }
+
+  async read(
+    stream: string,
+    source: string,
+    after: number,
+    since: number,
+    maxBytes: number,
+  ): Promise<JournalEntry[]> {
+    const subject = this.#subject(stream, source);
+    const bookmark = this.#takeBookmark(`${subject} ${after}`);
+    const rest =
+      bookmark !== undefined && bookmark.time >= since ? bookmark.rest : this.#entries(subject, after, since);
+    const page: JournalEntry[] = [];
+    let bytes = 0;
+    // Not `for await`, which would end the generator on leaving.
+    for (let next = await rest.next(); !next.done; next = await rest.next()) {
+      page.push(next.value);
+      bytes += next.value.bytes.length;
+      if (bytes >= maxBytes) {
+        this.#keepBookmark(`${subject} ${next.value.to}`, rest, next.value.time);
+        break;
+      }
+    }
+    return page;
+  }
+
+  async sources(stream: string, since: number): Promise<string[]> {
+    const { link, eventStream } = this.#storage;
+    const prefix = this.#subject(stream, '');
+    const { state } = await manage(link, ({ streams }) =>
+      streams.info(eventStream, { subjects_filter: `${prefix}*` }),
+    );
+    const subjects = Object.keys(state.subjects ?? {});
+    const found: string[] = [];
+    const lookUp = async (): Promise<void> => {
+      for (let subject = subjects.pop(); subject !== undefined; subject = subjects.pop()) {
+        const last = await getStored(link, eventStream, { last_by_subj: subject });
+        if (last !== undefined && lastPiece(last).time >= since) found.push(subject.slice(prefix.length));
+      }
+    };
+    await Promise.all(Array.from({ length: PARALLEL_LOOKUPS }, lookUp));
+    return found.sort();
+  }
+
+  async keptSince(): Promise<number> {
+    const { link, eventStream } = this.#storage;
+    const { config, state } = await manage(link, ({ streams }) => streams.info(eventStream));
+    if (state.first_seq <= 1) return 0;
+    // An entry is older than its record, so nothing dropped is as late as this.
+    const oldest = state.messages === 0 ? Date.now() : Date.parse(state.first_ts) + 1;
+    // A stream that has dropped something young for its size stays full for as long as that would have been kept.
+    const full = config.max_bytes > 0 && state.bytes + 2 * MAX_RECORD_BYTES > config.max_bytes;
+    return full || config.max_age === 0 ? oldest : Math.min(oldest, Date.now() - millis(config.max_age));
+  }
+
+  #subject(stream: string, source: string): string {
+    return `${this.#storage.prefix}.events.${tokenFor(stream)}.${source}`;
+  }
+
+  /**
+   * One record is in flight at a time, so none can overtake one that failed, and whatever arrives meanwhile
+   * shares the next. A record is sent again under the same id, so the server stores it once.
+   */
+  async #write(subject: string, queue: Append[]): Promise<void> {
+    const storage = this.#storage;
+    this.#queues.set(subject, queue);
+    try {
+      // Lets the appends of this turn share the first record.
+      await undefined;
+      for (let offset = 0; queue.length > 0; ) {
+        const head = headers();
+        const pack = (): PackedRecord => {
+          head.set('Nats-Msg-Id', randomUUID());
+          return packEntries(queue, offset, storage.room);
+        };
+        let record = pack();
+        await storage.insist(() => {
+          // The server may have come back with a lower `max_payload`.
+          if (record.data.length > storage.room) record = pack();
+          return store(storage.link, subject, record.data, head);
+        });
+        for (const append of queue.splice(0, record.finished)) append.resolve();
+        offset = record.offset;
+      }
+    } catch (error) {
+      for (const append of queue) append.reject(error);
+    }
+    this.#queues.delete(subject);
+  }
+
+  /**
+   * Puts entries together from their pieces. It passes over one whose start retention has taken, and over a
+   * record that was stored twice because its outage outlasted the server's duplicate window.
+   */
+  async *#entries(subject: string, after: number, since: number): AsyncGenerator<JournalEntry> {
+    const { link, eventStream } = this.#storage;
+    let last = after;
+    const wanted = (piece: Piece): boolean => piece.to > last && piece.time >= since;
+    const start = await this.#findStart(subject, wanted);
+    if (start === undefined) return;
+    let open: { to: number; bytes: Uint8Array; filled: number } | undefined;
+    for await (const page of scan(link, eventStream, start, subject)) {
+      for (const piece of page.flatMap((record) => unpackPieces(record.data))) {
+        if (!wanted(piece)) continue;
+        let bytes = piece.bytes;
+        if (bytes.length < piece.total) {
+          if (open?.to !== piece.to) open = { to: piece.to, bytes: new Uint8Array(piece.total), filled: 0 };
+          if (piece.offset > open.filled) continue;
+          open.bytes.set(bytes, piece.offset);
+          open.filled = Math.max(open.filled, piece.offset + bytes.length);
+          if (open.filled < piece.total) continue;
+          bytes = open.bytes;
+        }
+        last = piece.to;
+        yield { from: piece.from, to: piece.to, time: piece.time, bytes };
+      }
+    }
+  }
+
+  /** Bisects the stream for the subject's first record with a wanted piece. Numbers and times only rise. */
+  async #findStart(subject: string, wanted: (piece: Piece) => boolean): Promise<number | undefined> {
+    const { link, eventStream } = this.#storage;
+    const newest = await getStored(link, eventStream, { last_by_subj: subject });
+    if (newest === undefined || !wanted(lastPiece(newest))) return undefined;
+    // Nothing before `low` is wanted, and the first record from `high` on is.
+    let low = 1;
+    let high = newest.seq;
+    // The first probe is at the oldest record, where a read of everything starts.
+    for (let probe = low; low < high; probe = Math.floor((low + high) / 2)) {
+      const record = await getStored(link, eventStream, { seq: probe, next_by_subj: subject });
+      if (record === undefined || wanted(lastPiece(record))) high = probe;
+      else low = record.seq + 1;
+    }
+    return low;
+  }
+
+  #takeBookmark(place: string): Bookmark | undefined {
+    const bookmark = this.#bookmarks.get(place);
+    this.#bookmarks.delete(place);
+    clearTimeout(bookmark?.expiry);
+    return bookmark;
+  }
+
+  #keepBookmark(place: string, rest: AsyncGenerator<JournalEntry>, time: number): void {
+    this.#takeBookmark(place);
+    const [oldest] = this.#bookmarks.keys();
+    if (this.#bookmarks.size === BOOKMARKS) this.#takeBookmark(oldest);
+    const expiry = setTimeout(() => this.#takeBookmark(place), BOOKMARK_MS).unref();
+    this.#bookmarks.set(place, { rest, time, expiry });
+  }
+}
+
+function lastPiece(record: Stored): Piece {
+  const pieces = unpackPieces(record.data);
+  return pieces[pieces.length - 1];
+}

@@ -1,0 +1,41 @@
+import { silentLogger } from '../../core/logger.js';
+import type { Journal } from '../../log/journal.js';
+import { NatsClient } from '../connection/nats-client.js';
+import type { JournalOptions } from '../types.js';
+import { JournalEntries } from './entries.js';
+import { JournalStorage } from './storage.js';
+import { JournalValues } from './values.js';
+
+/**
+ * Opens a journal in NATS JetStream, creating its streams if need be. While NATS is down it resolves to a
+ * journal that is not writable yet. It rejects if the server refuses the credentials or has no JetStream.
+ */
+export async function openJournal(options: JournalOptions): Promise<Journal & { close(): Promise<void> }> {
+  const log = options.log ?? silentLogger;
+  const link = new NatsClient(options.url, options, 'rangecast journal', log);
+  const storage = new JournalStorage(link, options, log);
+  try {
+    await storage.open();
+  } catch (error) {
+    await link.close();
+    throw error;
+  }
+  const entries = new JournalEntries(storage);
+  const values = new JournalValues(storage);
+  return {
+    get writable() {
+      return storage.trouble === '';
+    },
+    get trouble() {
+      return storage.trouble;
+    },
+    append: (stream, source, entry) => entries.append(stream, source, entry),
+    read: (...request) => storage.attempt(() => entries.read(...request)),
+    sources: (stream, since) => storage.attempt(() => entries.sources(stream, since)),
+    keptSince: () => storage.attempt(() => entries.keptSince()),
+    storeValues: (list) => values.store(list),
+    forgetValues: (list) => values.forget(list),
+    loadValues: (take) => storage.attempt(() => values.load(take)),
+    close: () => link.close(),
+  };
+}

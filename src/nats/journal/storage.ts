@@ -1,0 +1,198 @@
+import { DiscardPolicy, nanos, StorageType, type StreamConfig } from 'nats';
+import type { Logger } from '../../core/logger.js';
+import { RangecastError } from '../../protocol/errors.js';
+import { API_ERROR, explain, manage, requireJetStream, unless } from '../connection/jetstream-api.js';
+import type { NatsClient } from '../connection/nats-client.js';
+import type { JournalSettings } from '../types.js';
+
+export const MAX_RECORD_BYTES = 1024 * 1024;
+const DEFAULT_RETENTION_MS = 24 * 3_600_000;
+/** The server refuses a shorter `max_age`. */
+const MIN_RETENTION_MS = 100;
+const DUPLICATE_WINDOW_MS = 120_000;
+/** Beyond this much waiting to be stored, the journal is not writable. */
+const BACKLOG_BYTES = 64 * 1024 * 1024;
+/** Counted for each waiting write on top of its bytes, so that tiny ones are bounded too. */
+const WRITE_OVERHEAD_BYTES = 256;
+/** `max_payload` counts headers. */
+const HEADER_BYTES = 128;
+
+/** The journal's two JetStream streams, and whether writes to them are getting through. */
+export class JournalStorage {
+  readonly eventStream: string;
+  readonly valueStream: string;
+  readonly prefix: string;
+  readonly #settings: JournalSettings;
+  readonly #log: Logger;
+  #preparing: Promise<void> | undefined;
+  #prepared = false;
+  /** Why each piece of work that is being tried again last failed. */
+  readonly #failures = new Map<object, string>();
+  #backlog = 0;
+
+  constructor(
+    readonly link: NatsClient,
+    settings: JournalSettings,
+    log: Logger,
+  ) {
+    checkSettings(settings);
+    const name = settings.name ?? 'rangecast';
+    this.eventStream = `${name}-events`;
+    this.valueStream = `${name}-values`;
+    this.prefix = `_RANGECAST.${name}`;
+    this.#settings = settings;
+    this.#log = log;
+  }
+
+  get trouble(): string {
+    if (!this.link.up) return this.link.trouble;
+    for (const failure of this.#failures.values()) return failure;
+    if (!this.#prepared) return 'its JetStream streams are not set up yet';
+    return this.#backlog > BACKLOG_BYTES ? 'too much is waiting to be stored' : '';
+  }
+
+  /** The most that one record may hold. */
+  get room(): number {
+    return Math.min(this.link.maxPayload, MAX_RECORD_BYTES) - HEADER_BYTES;
+  }
+
+  /** Throws if the server is up and cannot hold a journal with these settings. */
+  async open(): Promise<void> {
+    await this.link.open();
+    if (this.link.up) await requireJetStream(this.link);
+    await this.#prepare().catch((error) => {
+      // 503 is a cluster that has yet to choose its leader.
+      const refused = error.api_error !== undefined && error.api_error.code !== 503;
+      if (refused) throw new Error(`Cannot set up the journal: ${explain(this.link, error)}`);
+    });
+    // A server that comes back may have lost its store, or JetStream itself.
+    const check = (): void => void this.insist(async () => {}).catch(() => {});
+    this.link.onUp(() => {
+      this.#prepared = false;
+      check();
+    });
+    check();
+  }
+
+  /** Counts writes in the backlog until they are settled. */
+  async hold(bytes: number, writes: number, settled: Promise<void>): Promise<void> {
+    const size = bytes + writes * WRITE_OVERHEAD_BYTES;
+    this.#backlog += size;
+    try {
+      await settled;
+    } finally {
+      this.#backlog -= size;
+    }
+  }
+
+  /** Repeats a write until it succeeds. Rejects only when the journal is closed. */
+  async insist(write: () => Promise<void>): Promise<void> {
+    try {
+      while (!this.link.closed) {
+        try {
+          if (!this.#prepared) await this.#prepare();
+          return await write();
+        } catch (error) {
+          this.#prepared = false;
+          if (this.link.up) this.#noteFailure(write, explain(this.link, error));
+          if (!this.link.closed) await this.link.pause();
+        }
+      }
+      throw new RangecastError('closed', 'The journal is closed');
+    } finally {
+      this.#failures.delete(write);
+    }
+  }
+
+  /** Runs a read once. */
+  async attempt<T>(read: () => Promise<T>): Promise<T> {
+    try {
+      if (!this.#prepared) await this.#prepare();
+      return await read();
+    } catch (error) {
+      throw new RangecastError(
+        'journal_unavailable',
+        `Cannot read the journal: ${explain(this.link, error)}`,
+      );
+    }
+  }
+
+  #noteFailure(write: object, reason: string): void {
+    if (![...this.#failures.values()].includes(reason)) {
+      this.#log.error({ reason }, 'cannot write to the journal; still trying');
+    }
+    this.#failures.set(write, reason);
+  }
+
+  #prepare(): Promise<void> {
+    this.#preparing ??= this.#ensureStreams().finally(() => {
+      this.#preparing = undefined;
+    });
+    return this.#preparing;
+  }
+
+  async #ensureStreams(): Promise<void> {
+    const { retentionMs, maxBytes, replicas } = this.#settings;
+    const copies = replicas === undefined ? {} : { num_replicas: replicas };
+    await this.#ensure(
+      this.eventStream,
+      {
+        subjects: [`${this.prefix}.events.>`],
+        discard: DiscardPolicy.Old,
+        ...ageLimit(DEFAULT_RETENTION_MS),
+      },
+      {
+        ...copies,
+        ...(retentionMs === undefined ? {} : ageLimit(retentionMs)),
+        ...(maxBytes === undefined ? {} : { max_bytes: maxBytes }),
+      },
+    );
+    await this.#ensure(
+      this.valueStream,
+      { subjects: [`${this.prefix}.values.>`], max_msgs_per_subject: 1 },
+      copies,
+    );
+    this.#prepared = true;
+  }
+
+  #ensure(name: string, defaults: Partial<StreamConfig>, chosen: Partial<StreamConfig>): Promise<void> {
+    return manage(this.link, async ({ streams }) => {
+      const found = await streams.info(name).catch(unless(API_ERROR.noStream));
+      if (found === undefined) {
+        await streams.add({ name, storage: StorageType.File, ...defaults, ...chosen });
+      } else if (found.config.subjects?.[0] !== defaults.subjects?.[0]) {
+        throw new Error(
+          `the JetStream stream ${name} belongs to something else; give the journal another name`,
+        );
+      } else if (
+        Object.entries(chosen).some(([key, value]) => found.config[key as keyof StreamConfig] !== value)
+      ) {
+        await streams.update(name, chosen);
+      }
+    });
+  }
+}
+
+/** The server refuses a duplicate window that is longer than `max_age`. */
+function ageLimit(ms: number): Partial<StreamConfig> {
+  return {
+    max_age: nanos(Math.round(ms)),
+    duplicate_window: nanos(Math.round(Math.min(ms, DUPLICATE_WINDOW_MS))),
+  };
+}
+
+function checkSettings({ name, retentionMs, maxBytes, replicas }: JournalSettings): void {
+  if (name !== undefined && !/^[\w-]{1,64}$/.test(name)) {
+    throw new Error("The journal's name must be 1 to 64 letters, digits, hyphens or underscores");
+  }
+  // Nanoseconds must fit in 63 bits.
+  if (retentionMs !== undefined && !(retentionMs >= MIN_RETENTION_MS && retentionMs < 9e12)) {
+    throw new Error(`The journal's retention must be from ${MIN_RETENTION_MS} ms to 285 years`);
+  }
+  if (maxBytes !== undefined && !(Number.isSafeInteger(maxBytes) && maxBytes >= 2 * MAX_RECORD_BYTES)) {
+    throw new Error("The journal's size limit must be a whole number of bytes, 2 MiB or more");
+  }
+  if (replicas !== undefined && ![1, 2, 3, 4, 5].includes(replicas)) {
+    throw new Error('The journal can have 1 to 5 replicas');
+  }
+}

@@ -1,0 +1,78 @@
+import { randomId } from '../core/clock.js';
+import { RecentMap } from '../core/recent-map.js';
+import type { Context } from '../log/context.js';
+import { broadcastTargets } from './greedy.js';
+import { isPeer, type Peer } from './peer.js';
+
+const REMEMBERED_QUESTIONS = 20_000;
+/** Each hop allows the next this share of its own time, so that it can still answer when that one does not. */
+const TIME_SHARE = 0.97;
+
+interface Poll<Q> {
+  t: string;
+  id: string;
+  origin: Peer;
+  timeout: number;
+  question: Q;
+}
+
+export interface Responder<Q, A> {
+  /** This broker's own answer. */
+  answer(question: Q, done: (answer: A) => void): void;
+  merge(question: Q, answers: A[]): A;
+}
+
+/** Puts a question to every broker by GRPB and merges the answers on the way back. Late ones are left out. */
+export class ScatterGather<Q, A> {
+  private readonly seen = new RecentMap<string, true>(REMEMBERED_QUESTIONS);
+  private nextAging = 0;
+
+  constructor(
+    private readonly context: Context,
+    private readonly type: string,
+    private readonly topic: Responder<Q, A>,
+  ) {
+    context.mesh.serve<Poll<Q>, A | null>(type, (poll, from, reply) => {
+      if (typeof poll.id !== 'string' || !isPeer(poll.origin) || !(poll.timeout > 0))
+        throw new Error('malformed poll');
+      if (this.seen.get(poll.id)) reply(null);
+      else this.spread(poll, from, reply);
+    });
+  }
+
+  ask(question: Q, done: (answer: A) => void): void {
+    const { random, mesh, timers } = this.context;
+    const poll = { t: this.type, id: randomId(random), origin: mesh.self, timeout: timers.query, question };
+    this.spread(poll, undefined, done);
+  }
+
+  private spread(
+    { t, id, origin, timeout, question }: Poll<Q>,
+    from: Peer | undefined,
+    done: (answer: A) => void,
+  ): void {
+    const { mesh, clock, timers } = this.context;
+    // Nobody waits for the answer to a question that comes round again after its time limit.
+    if (clock.now() >= this.nextAging) {
+      this.seen.age();
+      this.nextAging = clock.now() + timers.query;
+    }
+    this.seen.set(id, true);
+    const targets = broadcastTargets(mesh.self, mesh.neighbors, origin.point).filter(
+      (peer) => peer.id !== from?.id,
+    );
+    const answers: A[] = [];
+    let open = targets.length + 1;
+    const collect = (answer: A | null): void => {
+      if (answer !== null) answers.push(answer);
+      if (--open === 0) done(this.topic.merge(question, answers));
+    };
+    const onward: Poll<Q> = { t, id, origin, timeout: timeout * TIME_SHARE, question };
+    for (const peer of targets) {
+      mesh.call<A | null>(peer, onward, timeout, (outcome) =>
+        collect('answer' in outcome ? outcome.answer : null),
+      );
+    }
+    this.topic.answer(question, collect);
+  }
+}

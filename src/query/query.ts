@@ -1,0 +1,137 @@
+/** What a query asks, apart from its filter. Questions are plain data and travel between brokers. */
+
+import { FILTER_LIMITS } from '../filter/limits.js';
+import { RangecastError } from '../protocol/errors.js';
+import { isRecord } from '../protocol/values.js';
+import { readPageToken } from './page-token.js';
+
+export interface RangeQuestion {
+  kind: 'range';
+  limit: number;
+  /** Only keys that sort after this one. */
+  after?: string;
+}
+
+export interface NearestQuestion {
+  kind: 'nearest';
+  /** The query's `k`. */
+  limit: number;
+  metric: 'euclidean' | 'sphere';
+  /** For `sphere`, longitude then latitude. */
+  attributes: string[];
+  to: number[];
+}
+
+export interface SkylineQuestion {
+  kind: 'skyline';
+  limit: number;
+  attributes: string[];
+  /** 1 for `min` and -1 for `max`: multiplied by its sign, every attribute is better when lower. */
+  signs: number[];
+}
+
+export type Query = RangeQuestion | { kind: 'count' } | NearestQuestion | SkylineQuestion;
+
+/** Checks the options of an untrusted query message. An option that is `null` counts as absent. */
+export function parseQuery(options: Record<string, unknown>, maxResults: number): Query {
+  const { limit, after, count, nearest, skyline } = options;
+  if (count != null && typeof count !== 'boolean') refuse('"count" must be true or false');
+  const kinds = given({ count: count || undefined, nearest, skyline });
+  if (kinds.length > 1) refuse(`"${kinds[0]}" and "${kinds[1]}" cannot be asked in one query`);
+  const [paging] = given({ limit, after });
+  if (kinds.length > 0 && paging)
+    refuse(`"${paging}" pages a range query, and does not go with "${kinds[0]}"`);
+
+  if (count) return { kind: 'count' };
+  if (nearest != null) return parseNearest(nearest, maxResults);
+  if (skyline != null) return parseSkyline(skyline, maxResults);
+  return {
+    kind: 'range',
+    limit: parseSize('limit', limit ?? maxResults, maxResults),
+    ...(after != null && { after: readPageToken(after) }),
+  };
+}
+
+function parseNearest(nearest: unknown, maxResults: number): NearestQuestion {
+  if (!isRecord(nearest)) refuse('"nearest" must be an object such as {"to":{"x":1,"y":2},"k":5}');
+  const stray = Object.keys(nearest).find((name) => !['to', 'k', 'metric'].includes(name));
+  if (stray !== undefined) refuse(`"nearest" takes "to", "k" and "metric", not ${quote(stray)}`);
+  const metric = nearest.metric ?? 'euclidean';
+  if (metric !== 'euclidean' && metric !== 'sphere')
+    refuse('"nearest.metric" must be "euclidean" or "sphere"');
+
+  const entries = parseAttributes('nearest.to', nearest.to, '{"x":1,"y":2}');
+  const attributes = entries.map(([attribute]) => attribute);
+  const to = entries.map(([attribute, value]) => {
+    const number = typeof value === 'bigint' ? Number(value) : value;
+    if (typeof number === 'number' && Number.isFinite(number)) return number;
+    return refuse(`${quote(attribute)} in "nearest.to" must be a finite number`);
+  });
+  if (metric === 'sphere') checkPosition(attributes, to);
+  return { kind: 'nearest', limit: parseSize('nearest.k', nearest.k, maxResults), metric, attributes, to };
+}
+
+function checkPosition(attributes: string[], to: number[]): void {
+  const hint = 'on a sphere, "nearest.to" names the longitude first and then the latitude';
+  if (to.length !== 2) refuse(`expected 2 attributes, not ${to.length}: ${hint}`);
+  const [lon, lat] = attributes.map(quote);
+  if (Math.abs(to[0]) > 180) refuse(`the longitude ${lon} is ${to[0]}, outside ±180: ${hint}`);
+  if (Math.abs(to[1]) > 90) refuse(`the latitude ${lat} is ${to[1]}, outside ±90: ${hint}`);
+  // A swapped pair is often in range, and would get a wrong answer that looks right.
+  if (
+    /(^|[._])lat(itude)?$/i.test(attributes[0]) &&
+    /(^|[._])(lng|lon|long|longitude)$/i.test(attributes[1])
+  ) {
+    refuse(`${lon} comes before ${lat}: ${hint}`);
+  }
+}
+
+function parseSkyline(skyline: unknown, maxResults: number): SkylineQuestion {
+  const entries = parseAttributes('skyline', skyline, '{"price":"min","rating":"max"}');
+  const signs = entries.map(([attribute, goal]) => {
+    if (goal !== 'min' && goal !== 'max') refuse(`${quote(attribute)} in "skyline" must be "min" or "max"`);
+    return goal === 'min' ? 1 : -1;
+  });
+  return { kind: 'skyline', limit: maxResults, attributes: entries.map(([attribute]) => attribute), signs };
+}
+
+function parseAttributes(option: string, value: unknown, example: string): [string, unknown][] {
+  const names = isRecord(value) ? Object.keys(value) : [];
+  if (!isRecord(value) || names.length === 0) refuse(`"${option}" must name attributes, as in ${example}`);
+  if (names.length > FILTER_LIMITS.attributes) {
+    throw new RangecastError(
+      'too_many',
+      `"${option}" names ${names.length} attributes, and the limit is ${FILTER_LIMITS.attributes}`,
+    );
+  }
+  if (names.some((name) => name === '' || name.length > FILTER_LIMITS.nameLength)) {
+    refuse(`an attribute name in "${option}" must have 1 to ${FILTER_LIMITS.nameLength} characters`);
+  }
+  return Object.entries(value);
+}
+
+function parseSize(option: string, value: unknown, maxResults: number): number {
+  const size = typeof value === 'bigint' ? Number(value) : value;
+  if (typeof size !== 'number' || !Number.isInteger(size) || size < 1) {
+    refuse(`"${option}" must be a whole number, 1 or more`);
+  }
+  if (size > maxResults) {
+    throw new RangecastError(
+      'too_many',
+      `"${option}" is ${size}, and a result holds at most ${maxResults} events`,
+    );
+  }
+  return size;
+}
+
+function given(options: Record<string, unknown>): string[] {
+  return Object.keys(options).filter((name) => options[name] != null);
+}
+
+function quote(name: string): string {
+  return JSON.stringify(name.slice(0, 80));
+}
+
+function refuse(message: string): never {
+  throw new RangecastError('bad_query', message);
+}

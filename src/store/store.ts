@@ -1,0 +1,229 @@
+import type { Clock } from '../core/clock.js';
+import { hashText, mix } from '../core/hash.js';
+import { ValueIndex } from '../query/value-index.js';
+import { BUCKETS, bucketOf, hashKey } from './placement.js';
+
+/** Roughly what an item costs beside its key and text, in bytes. */
+const ITEM_OVERHEAD = 240;
+
+/** Publishers remembered for each key, beside the last. */
+const EARLIER_WRITERS = 8;
+
+/** A publisher's name, then the number of its last write, for each of several. The latest is first. */
+export type Writers = readonly (string | number)[];
+
+/** One state of a key, as brokers exchange and store it. */
+export interface ValueState {
+  /** The event's JSON. Absent for a tombstone. */
+  text: string | undefined;
+  /** When the write reached the mesh, in microseconds since 1970, or one more than the version before if that is higher. */
+  version: number;
+  /** When the value expires or the tombstone is forgotten. 0 is never. */
+  expires: number;
+  /** The id of the last write, so that sending it again does no harm. */
+  publisher: string;
+  number: number;
+  /** The same for other publishers, whose repeats must not undo what came after them. */
+  earlier: Writers | undefined;
+  /** Where the last change was published, so that a new owner's changes can follow it. */
+  source: string;
+  seq: number;
+}
+
+export class StoredValue implements ValueState {
+  text: string | undefined = undefined;
+  version = 0;
+  expires = 0;
+  publisher = '';
+  number = 0;
+  earlier: Writers | undefined = undefined;
+  source = '';
+  seq = 0;
+  /** Belongs to the value index. */
+  slot = -1;
+
+  constructor(
+    readonly table: StreamTable,
+    readonly key: string,
+    readonly hash: number,
+  ) {}
+
+  get bucket(): number {
+    return bucketOf(this.hash);
+  }
+
+  /** Notes a write's id. False if that write, or a later one of its publisher, has been applied. */
+  admit(publisher: string, number: number): boolean {
+    if (publisher === this.publisher) {
+      if (number <= this.number) return false;
+    } else if (this.publisher !== '') {
+      const earlier = this.earlier ?? [];
+      const at = earlier.indexOf(publisher);
+      if (at >= 0 && number <= (earlier[at + 1] as number)) return false;
+      const others = at < 0 ? earlier : earlier.toSpliced(at, 2);
+      this.earlier = [this.publisher, this.number, ...others].slice(0, 2 * EARLIER_WRITERS);
+    }
+    this.publisher = publisher;
+    this.number = number;
+    return true;
+  }
+}
+
+/** The items of one stream. */
+export class StreamTable {
+  readonly items = new Map<string, StoredValue>();
+  readonly index: ValueIndex;
+  readonly hash: number;
+
+  constructor(
+    readonly stream: string,
+    clock: Clock,
+  ) {
+    this.index = new ValueIndex(() => this.items.values(), clock);
+    this.hash = hashText(stream);
+  }
+}
+
+/** The items of all streams that hash to one point. */
+export class Bucket {
+  items: StoredValue[] = [];
+  /** Equal on two brokers that hold the same versions. */
+  digest = 0;
+  /** No item expires before this. */
+  due = Number.POSITIVE_INFINITY;
+  /** For a copy: when the owner last counted on it, and whether it may hold something that the owner lacks. */
+  leasedAt = 0;
+  ahead = false;
+}
+
+export function costOf(key: string, textLength: number): number {
+  return ITEM_OVERHEAD + key.length + textLength;
+}
+
+/** The current values on this broker: those that it owns, and copies of its neighbours'. */
+export class Store {
+  readonly tables = new Map<string, StreamTable>();
+  readonly buckets = new Map<number, Bucket>();
+  bytes = 0;
+  /** Keys with a value. */
+  size = 0;
+  /** `buckets` again, for the write path. */
+  private slots: (Bucket | undefined)[] = [];
+
+  constructor(private readonly clock: Clock) {}
+
+  table(stream: string): StreamTable {
+    let table = this.tables.get(stream);
+    if (table === undefined) {
+      table = new StreamTable(stream, this.clock);
+      this.tables.set(stream, table);
+    }
+    return table;
+  }
+
+  /** A new item, which the caller must `set` at once. */
+  create(table: StreamTable, key: string): StoredValue {
+    const item = new StoredValue(table, key, hashKey(table.hash, key));
+    table.items.set(key, item);
+    const bucket = this.slots[item.bucket] ?? this.openBucket(item.bucket);
+    bucket.items.push(item);
+    bucket.digest ^= digestOf(item);
+    this.bytes += costOf(key, 0);
+    return item;
+  }
+
+  set(item: StoredValue, text: string | undefined, version: number, expires: number): void {
+    const bucket = this.slots[item.bucket] as Bucket;
+    bucket.digest ^= digestOf(item);
+    if (item.text === undefined) this.size++;
+    else this.bytes -= item.text.length;
+    if (text === undefined) this.size--;
+    else this.bytes += text.length;
+    item.text = text;
+    item.version = version;
+    item.expires = expires;
+    bucket.digest ^= digestOf(item);
+    if (expires > 0 && expires < bucket.due) bucket.due = expires;
+    item.table.index.touch(item);
+  }
+
+  /**
+   * Takes a value from elsewhere if it is newer, and returns the item if it changed. Every broker picks
+   * the same winner: of one publisher's writes the later, and otherwise the higher version.
+   */
+  merge(stream: string, key: string, value: ValueState): StoredValue | undefined {
+    const table = this.table(stream);
+    const known = table.items.get(key);
+    if (known === undefined && value.text === undefined && value.expires <= this.clock.now())
+      return undefined;
+    const order = known === undefined ? 1 : compare(value, known);
+    if (order === 0) return undefined;
+    const item = known ?? this.create(table, key);
+    // A write that was held up can get a version above its successor's. Versions must only ever rise.
+    if (order < 0) {
+      if (item.version >= value.version) return undefined;
+      this.set(item, item.text, value.version + 1, item.expires);
+      return item;
+    }
+    this.set(
+      item,
+      value.text,
+      value.version >= item.version ? value.version : item.version + 1,
+      value.expires,
+    );
+    item.publisher = value.publisher;
+    item.number = value.number;
+    item.earlier = value.earlier;
+    item.source = value.source;
+    item.seq = value.seq;
+    return item;
+  }
+
+  /** Forgets the chosen items of a bucket, and works out its digest and next expiry afresh. */
+  evict(id: number, chosen: (item: StoredValue) => boolean): void {
+    const bucket = this.slots[id];
+    if (bucket === undefined) return;
+    const kept: StoredValue[] = [];
+    for (const item of bucket.items) {
+      if (!chosen(item)) {
+        kept.push(item);
+        continue;
+      }
+      this.set(item, undefined, item.version, 0);
+      this.bytes -= costOf(item.key, 0);
+      item.table.items.delete(item.key);
+    }
+    bucket.items = kept;
+    bucket.digest = kept.reduce((digest, item) => digest ^ digestOf(item), 0);
+    bucket.due = kept.reduce((due, item) => Math.min(due, item.expires || due), Number.POSITIVE_INFINITY);
+    if (kept.length > 0) return;
+    this.buckets.delete(id);
+    this.slots[id] = undefined;
+  }
+
+  compact(): void {
+    for (const [stream, table] of this.tables) {
+      if (table.items.size === 0) this.tables.delete(stream);
+      else table.index.compact();
+    }
+  }
+
+  private openBucket(id: number): Bucket {
+    if (this.slots.length === 0) this.slots = new Array(BUCKETS).fill(undefined);
+    const bucket = new Bucket();
+    bucket.leasedAt = this.clock.now();
+    this.slots[id] = bucket;
+    this.buckets.set(id, bucket);
+    return bucket;
+  }
+}
+
+function compare(a: ValueState, b: ValueState): number {
+  const [textA, textB] = [a.text ?? '', b.text ?? ''];
+  const byNumber = a.publisher === b.publisher ? a.number - b.number : 0;
+  return byNumber || a.version - b.version || (textA === textB ? 0 : textA < textB ? -1 : 1);
+}
+
+function digestOf({ hash, version }: StoredValue): number {
+  return mix(hash ^ Math.imul(version | 0, 0x9e3779b1));
+}

@@ -1,0 +1,78 @@
+import type { Filter } from '../filter/box.js';
+import { checkPackedSize, type PackedFilter, packFilter, unpackFilter } from '../filter/packed.js';
+import { extentOf, type PackedBlock, packBlock, pickRows, unpackBlock } from '../log/block-bytes.js';
+import type { Context } from '../log/context.js';
+import { isSeq } from '../log/record-batch.js';
+import type { EventBlock } from '../match/event-block.js';
+import type { ErrorCode } from '../protocol/errors.js';
+
+/** Keyed events or deletions from one publisher, on their way to the keys' owners. */
+export interface Write {
+  readonly stream: string;
+  readonly publisher: string;
+  readonly keys: readonly string[];
+  readonly numbers: readonly number[];
+  /** Both absent for deletions. */
+  readonly attribute: string | undefined;
+  readonly events: EventBlock | undefined;
+  /** From `stampOf`. Taken where the write enters, so that a delay on the way cannot make it look newer. */
+  readonly stamp: number;
+  /** Milliseconds. 0 is for ever. */
+  readonly ttl: number;
+  /** The writer may only replace or delete values inside this. */
+  readonly confinement: Filter | undefined;
+}
+
+/** `retry` means that some of it may have been applied, and that sending all of it again is safe. */
+export type WriteOutcome = 'done' | 'retry' | { code: ErrorCode; message: string };
+
+export type PackedWrite = Omit<Write, 'events' | 'confinement'> & {
+  events: PackedBlock | undefined;
+  confinement: PackedFilter | undefined;
+};
+
+/** The time as a version. The random microseconds part two writes of the same millisecond. */
+export function stampOf({ clock, random }: Context): number {
+  return Math.floor(clock.now()) * 1000 + Math.floor(random() * 1000);
+}
+
+export function packWrite(write: Write): PackedWrite {
+  const { events, confinement } = write;
+  return {
+    ...write,
+    events: events && packBlock(events),
+    confinement: confinement && packFilter(confinement),
+  };
+}
+
+export function unpackWrite(packed: PackedWrite): Write {
+  const { stream, publisher, keys, numbers, attribute, stamp, ttl } = packed;
+  const events = packed.events && unpackBlock(packed.events);
+  const valid =
+    [stream, publisher, attribute ?? ''].every((text) => typeof text === 'string') &&
+    keys.every((key) => typeof key === 'string') &&
+    numbers.every(isSeq) &&
+    numbers.length === keys.length &&
+    (events?.count ?? keys.length) === keys.length &&
+    isSeq(stamp) &&
+    ttl >= 0;
+  if (!valid) throw new Error('malformed write');
+  const confinement = packed.confinement && unpackFilter(packed.confinement);
+  return { stream, publisher, keys, numbers, attribute, events, stamp, ttl, confinement };
+}
+
+export function pickWrite(write: Write, rows: readonly number[]): Write {
+  if (rows.length === write.keys.length) return write;
+  return {
+    ...write,
+    keys: rows.map((row) => write.keys[row]),
+    numbers: rows.map((row) => write.numbers[row]),
+    events: write.events && pickRows(write.events, rows),
+  };
+}
+
+/** Roughly what a write takes in a queue or on a link. Throws if its confinement cannot travel. */
+export function sizeOf({ stream, events, keys, confinement }: Write): number {
+  const content = events ? extentOf(events) : keys.reduce((sum, key) => sum + key.length + 16, 0);
+  return 256 + stream.length + content + (confinement ? checkPackedSize(confinement) : 0);
+}

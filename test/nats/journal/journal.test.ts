@@ -1,0 +1,281 @@
+import { randomBytes } from 'node:crypto';
+import { connect } from 'nats';
+import { expect, it, onTestFinished, vi } from 'vitest';
+import { openJournal } from '../../../src/nats/journal/journal.js';
+import { startNatsServer } from '../../support/nats-server.js';
+import { describeWith } from '../../support/programs.js';
+
+const MiB = 1024 * 1024;
+const until = (check) => vi.waitFor(check, { timeout: 30_000, interval: 20 });
+
+async function setUp(options = {}, serverOptions = {}) {
+  const server = await startNatsServer(serverOptions);
+  onTestFinished(() => server.close());
+  const open = async (more = {}) => {
+    const journal = await openJournal({ url: server.url, ...options, ...more });
+    onTestFinished(() => journal.close());
+    return journal;
+  };
+  const inspect = async () => {
+    const nats = await connect({ servers: server.url });
+    onTestFinished(() => nats.close());
+    return { nats, streams: (await nats.jetstreamManager()).streams };
+  };
+  return { server, open, inspect };
+}
+
+const entry = (i, size = 20) => ({ from: i * 10, to: i * 10 + 10, time: 1000 + i, bytes: randomBytes(size) });
+const plain = (items) =>
+  items.map((item) => ({ ...item, bytes: Buffer.from(item.bytes).toString('base64') }));
+const value = (key, bytes, stream = 's') => ({ stream, key, bytes: Buffer.from(bytes) });
+
+async function readAll(journal, stream, source, after = 0, since = 0, maxBytes = MiB) {
+  const all = [];
+  for (;;) {
+    const page = await journal.read(stream, source, all.at(-1)?.to ?? after, since, maxBytes);
+    if (page.length === 0) return all;
+    all.push(...page);
+  }
+}
+
+async function loadAll(journal) {
+  const all = [];
+  await journal.loadValues((values) => all.push(...values));
+  return plain(all.sort((a, b) => (a.key < b.key ? -1 : 1)));
+}
+
+describeWith('nats-server')('the journal of events', () => {
+  it('reads from any number or time what a plain filter would, among other sources', async () => {
+    const { open, inspect } = await setUp({}, { config: 'max_payload: 2048' });
+    const journal = await open();
+    const entries = Array.from({ length: 120 }, (_, i) => entry(i, (i * 977) % 5000));
+    for (let i = 0; i < entries.length; i += 3) {
+      await Promise.all([
+        ...entries.slice(i, i + 3).map((each) => journal.append('s', 'a-1', each)),
+        journal.append('s', 'b-1', entry(i)),
+        journal.append('t', 'a-1', entry(i)),
+      ]);
+    }
+    for (let i = 0; i <= 24; i++) {
+      const [after, since] = [(i * 397) % 1250, i % 2 === 0 ? 0 : 1000 + ((i * 31) % 125)];
+      const expected = entries.filter((each) => each.to > after && each.time >= since);
+      expect(plain(await readAll(journal, 's', 'a-1', after, since, 1 + i * 3000))).toEqual(plain(expected));
+    }
+    expect(await journal.read('s', 'a-1', 10, 0, 1)).toHaveLength(1);
+    expect(await journal.read('s', 'nobody', 0, 0, MiB)).toEqual([]);
+    const { streams } = await inspect();
+    expect((await streams.info('rangecast-events')).state.consumer_count).toBe(0);
+  });
+
+  it('groups waiting entries, and splits one of 20 MiB', async () => {
+    const { open, inspect } = await setUp();
+    const journal = await open();
+    const entries = Array.from({ length: 500 }, (_, i) => entry(i));
+    await Promise.all(entries.map((each) => journal.append('s', 'a', each)));
+    expect((await (await inspect()).streams.info('rangecast-events')).state.messages).toBe(1);
+    entries.push(entry(500, 20 * MiB), entry(501));
+    await Promise.all(entries.slice(500).map((each) => journal.append('s', 'a', each)));
+    const read = await readAll(await open(), 's', 'a');
+    expect(read.map((each, i) => Buffer.compare(each.bytes, entries[i].bytes))).toEqual(entries.map(() => 0));
+  });
+
+  it('keeps streams apart whatever their names hold, and lists their sources by time', async () => {
+    const journal = await (await setUp()).open();
+    const names = ['a.b', 'a.*', '>', 'a b\r\nPUB x 0', '', '\ud800', '\ud801', '語'.repeat(512)];
+    await Promise.all(names.map((name, i) => journal.append(name, `s-${i}`, entry(i))));
+    for (const [i, name] of names.entries()) expect(await journal.sources(name, 0)).toEqual([`s-${i}`]);
+    await journal.append('a.b', 'late', entry(50));
+    expect(await journal.sources('a.b', 1000)).toEqual(['late', 's-0']);
+    expect(await journal.sources('a.b', 1001)).toEqual(['late']);
+    expect(await journal.sources('unused', 0)).toEqual([]);
+  });
+
+  it.each(['SIGTERM', 'SIGKILL'])(
+    'has no holes or repeats after %s of nats-server under load',
+    async (signal) => {
+      const { server, open } = await setUp();
+      const journal = await open();
+      const entries = [];
+      const stored = [];
+      const load = setInterval(() => {
+        entries.push(entry(entries.length, 3000));
+        stored.push(journal.append('s', 'a', entries.at(-1)));
+      }, 2);
+      onTestFinished(() => clearInterval(load));
+      for (let round = 0; round < 2; round++) {
+        const target = entries.length + 30;
+        await until(() => expect(entries.length).toBeGreaterThan(target));
+        await stored.at(-1);
+        await server.restart(signal);
+      }
+      clearInterval(load);
+      await Promise.all(stored);
+      await until(() => expect(journal.writable).toBe(true));
+      expect(plain(await readAll(journal, 's', 'a'))).toEqual(plain(entries));
+    },
+  );
+
+  it('passes over a record that was stored twice', async () => {
+    const { open, inspect } = await setUp({}, { config: 'max_payload: 2048' });
+    const journal = await open();
+    const { nats, streams } = await inspect();
+    const entries = [entry(0), entry(1, 3000), entry(2)];
+    for (const each of entries) {
+      await journal.append('s', 'a', each);
+      const { state } = await streams.info('rangecast-events');
+      const last = await streams.getMessage('rangecast-events', { seq: state.last_seq });
+      await nats.request(last.subject, last.data, { timeout: 30_000 });
+    }
+    expect(plain(await readAll(journal, 's', 'a'))).toEqual(plain(entries));
+  });
+
+  it('opens while NATS is down, says why it cannot write, and stores what waited', async () => {
+    const { server, open } = await setUp();
+    await server.stop();
+    const journal = await open();
+    expect([journal.writable, journal.trouble]).toEqual([false, `NATS at ${server.url} is unreachable`]);
+    await expect(journal.read('s', 'a', 0, 0, 1)).rejects.toMatchObject({ code: 'journal_unavailable' });
+    await expect(journal.loadValues(() => {})).rejects.toThrow('unreachable');
+    const waiting = journal.append('s', 'a', entry(0));
+    await server.restart();
+    await waiting;
+    expect(journal.writable).toBe(true);
+    await server.stop();
+    const doomed = Promise.allSettled([
+      journal.append('s', 'a', entry(1)),
+      journal.storeValues([value('k', 'v')]),
+    ]);
+    await journal.close();
+    expect((await doomed).map((result) => result.reason.code)).toEqual(['closed', 'closed']);
+  });
+
+  it('is not writable while too much waits', async () => {
+    const journal = await (await setUp()).open();
+    const bytes = new Uint8Array(17 * MiB);
+    const stored = [0, 1, 2, 3].map((i) => journal.append('s', 'a', { ...entry(i), bytes }));
+    expect(journal.trouble).toBe('too much is waiting to be stored');
+    await Promise.all(stored);
+    expect(journal.writable).toBe(true);
+  });
+
+  it('is not writable while JetStream is full, and recovers when there is room', async () => {
+    const config =
+      'accounts { A { jetstream { max_file: 100000 }, users [{ user: u, password: p }] } }\nno_auth_user: u';
+    const { open, inspect } = await setUp({}, { config });
+    const journal = await open();
+    await journal.append('s', 'a', entry(0, 60_000));
+    const second = entry(1, 60_000);
+    const waiting = journal.append('s', 'a', second);
+    await until(() => expect(journal.trouble).toMatch(/resource limits exceeded/));
+    await (await inspect()).streams.purge('rangecast-events');
+    await waiting;
+    expect(journal.writable).toBe(true);
+    expect(plain(await readAll(journal, 's', 'a'))).toEqual(plain([second]));
+  });
+
+  it('says from when it has dropped nothing, by age and by size', async () => {
+    const { open } = await setUp();
+    const aged = await open({ name: 'aged', retentionMs: 200 });
+    expect(await aged.keptSince()).toBe(0);
+    const time = Date.now();
+    await aged.append('s', 'a', { ...entry(0), time });
+    await until(async () => expect(await aged.read('s', 'a', 0, 0, 1)).toEqual([]));
+    await until(async () => expect(await aged.keptSince()).toBeGreaterThan(time));
+
+    const sized = await open({ name: 'sized', maxBytes: 4 * MiB });
+    const entries = [];
+    for (let i = 0; i < 5; i++) {
+      entries.push({ ...entry(i, 1.5 * MiB), time: Date.now() });
+      await sized.append('s', 'a', entries[i]);
+    }
+    const kept = await readAll(sized, 's', 'a');
+    expect(kept.map((each) => each.to)).toEqual([40, 50]);
+    expect(await sized.keptSince()).toBeGreaterThan(entries[2].time);
+  });
+
+  it('changes the settings that it is given and leaves the rest', async () => {
+    const { open, inspect } = await setUp();
+    await open({ retentionMs: 5000 });
+    await open({ maxBytes: 8 * MiB });
+    const { config } = await (await inspect()).streams.info('rangecast-events');
+    expect(config).toMatchObject({ max_age: 5e9, max_bytes: 8 * MiB });
+    await expect(open({ name: 'a.b' })).rejects.toThrow("journal's name");
+    await expect(open({ retentionMs: Number.NaN })).rejects.toThrow('retention');
+    await expect(open({ name: 'three', replicas: 3 })).rejects.toThrow(/replicas/);
+  });
+
+  it('refuses a record of an unknown version', async () => {
+    const { open, inspect } = await setUp();
+    const journal = await open();
+    await journal.append('s', 'a', entry(0));
+    await journal.storeValues([value('k', 'v')]);
+    const { nats, streams } = await inspect();
+    for (const name of ['rangecast-events', 'rangecast-values']) {
+      const { subject } = await streams.getMessage(name, { seq: 1 });
+      await nats.request(subject, Uint8Array.of(2, 0, 0), { timeout: 30_000 });
+    }
+    await expect(journal.read('s', 'a', 0, 0, MiB)).rejects.toThrow('format version 2');
+    await expect(journal.loadValues(() => {})).rejects.toThrow('format version 2');
+  });
+
+  it('names a server without JetStream', async () => {
+    const { open } = await setUp({}, { jetstream: false });
+    await expect(open()).rejects.toThrow('start nats-server with -js');
+  });
+});
+
+describeWith('nats-server')('the journal of current values', () => {
+  it.each(['SIGTERM', 'SIGKILL'])(
+    'keeps the last value of each key through %s of nats-server',
+    async (signal) => {
+      const { server, open } = await setUp({ retentionMs: 100 });
+      const journal = await open();
+      const keys = [
+        ...Array.from({ length: 1000 }, (_, i) => `k${i}`),
+        '',
+        '*',
+        'a b',
+        '__proto__',
+        '語'.repeat(512),
+      ];
+      const round = (n) => keys.sort().map((key) => value(key, `${key}=${n}`));
+      await journal.storeValues(round(0));
+      await journal.storeValues(round(1));
+      const stored = [journal.storeValues(round(2)), server.restart(signal), journal.storeValues(round(3))];
+      await Promise.all(stored);
+      await server.restart(signal);
+      expect(await loadAll(await open())).toEqual(plain(round(3)));
+    },
+  );
+
+  it('stores values larger than max_payload, and leaves no parts behind', async () => {
+    const { open, inspect } = await setUp();
+    const journal = await open();
+    const { streams } = await inspect();
+    const messages = async () => (await streams.info('rangecast-values')).state.messages;
+    const large = value('k', randomBytes(MiB + 100));
+    await journal.storeValues([value('k', randomBytes(MiB))]);
+    await journal.storeValues([large]);
+    await journal.storeValues([large]);
+    expect(await loadAll(await open())).toEqual(plain([large]));
+    expect(await messages()).toBe(3);
+    await journal.storeValues([value('k', 'small')]);
+    expect(await messages()).toBe(1);
+    await journal.storeValues([large]);
+    await journal.forgetValues([large]);
+    expect(await messages()).toBe(0);
+  });
+
+  it('forgets a value only if it has not changed', async () => {
+    const journal = await (await setUp()).open();
+    expect(await loadAll(journal)).toEqual([]);
+    await Promise.all([
+      journal.storeValues([value('a', '1'), value('b', '2'), value('c', '3'), value('b', '2', 'other')]),
+      journal.forgetValues([value('a', 'old'), value('b', '2'), value('c', '3'), value('absent', '')]),
+      journal.storeValues([value('c', '3')]),
+    ]);
+    expect(await loadAll(journal)).toEqual(
+      plain([value('a', '1'), value('b', '2', 'other'), value('c', '3')]),
+    );
+  });
+});

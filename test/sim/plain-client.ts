@@ -1,0 +1,58 @@
+import type { Grant } from '../../src/broker/grant.js';
+import { hashText } from '../../src/core/hash.js';
+import { parseFilter } from '../../src/filter/parse.js';
+import { bucketOf, hashKey, Placement } from '../../src/store/placement.js';
+import type { Member } from './cluster.js';
+import { upTo } from './scene.js';
+
+/** A JSON connection straight into a simulated broker. Unlike the library, it hides no repeat. */
+export function plain({ broker }: Member, grant?: Grant) {
+  const got = [];
+  const socket = {
+    send: (frame: Buffer) => void got.push(...[JSON.parse(String(frame))].flat()),
+    close() {},
+    pause() {},
+    resume() {},
+    buffered: 0,
+  };
+  const session = broker.acceptClient(socket, 'json', grant);
+  const send = (...messages: object[]) =>
+    session.frame(Buffer.from(JSON.stringify(messages.map((each) => ({ stream: 's', ...each })))), false);
+  const of = (op: string) => got.filter((message) => message.op === op);
+  return {
+    got,
+    of,
+    send,
+    put: (id: number, events: object[]) => send({ op: 'pub', id, key: 'k', events }),
+    events: () => of('events').flatMap(({ events }) => events),
+  };
+}
+
+export function confinedTo(filter: unknown): Grant {
+  const confinement = parseFilter(filter);
+  return { monitor: false, allows: () => true, confinement: () => confinement };
+}
+
+/** A key of the stream `s` that this broker owns. */
+export function keyOf({ broker }: Member) {
+  const { self, neighbors } = broker.context.mesh;
+  const placement = new Placement(self, neighbors);
+  const keys = upTo(999).map((i) => `k${i}`);
+  return keys.find((key) => !placement.of(bucketOf(hashKey(hashText('s'), key))).next);
+}
+
+export const cursorAt = (time: number, rest = {}) => ({
+  v: 1,
+  time,
+  floor: time,
+  sources: {},
+  closed: [],
+  ...rest,
+});
+
+/** Three brokers in a row that each own a good share of the keys. */
+export const WIDE_CHAIN: [number, number][] = [
+  [-90, 0],
+  [0, 0],
+  [90, 0],
+];
