@@ -23,6 +23,7 @@ export class BatchQueue<T> {
   /** Those that have not started, oldest first. */
   private readonly rounds: { items: T[]; bytes: number }[] = [];
   private running = false;
+  private inFlight = false;
 
   constructor(private readonly options: BatchQueueOptions<T>) {}
 
@@ -31,9 +32,9 @@ export class BatchQueue<T> {
     return !this.running;
   }
 
-  /** The next round is complete, so a reader who can wait should. */
+  /** A complete round waits behind the present one, so a reader who can wait should, until a round ends. */
   get full(): boolean {
-    return this.rounds.length > 1;
+    return this.rounds.length > (this.inFlight ? 1 : 2);
   }
 
   add(item: T, bytes: number): void {
@@ -54,7 +55,9 @@ export class BatchQueue<T> {
 
   private sendNext(): void {
     const [{ items, bytes }] = this.rounds.splice(0, 1);
+    this.inFlight = true;
     this.options.send(items, () => {
+      this.inFlight = false;
       this.bytes -= bytes;
       this.running = this.rounds.length > 0;
       if (this.running) this.options.clock.soon(() => this.sendNext());

@@ -1,4 +1,4 @@
-/** A promise with its two ends. The client only ever reports through promises; it never waits on one. */
+/** A promise, with the functions that settle it. */
 export class Deferred<T = void> {
   resolve!: (value: T | PromiseLike<T>) => void;
   reject!: (error: Error) => void;
@@ -10,13 +10,13 @@ export class Deferred<T = void> {
 
 const ignore = (): void => {};
 
-/** Lets the application ignore a promise whose failure it learns of in another way. */
+/** Prevents an unhandled rejection, for a promise whose failure is also reported in another way. */
 export function ignorable<T>(promise: Promise<T>): Promise<T> {
   promise.catch(ignore);
   return promise;
 }
 
-/** Turns a refused argument into a rejection, so that a call fails in one way only. */
+/** Turns an exception into a rejection, so that a call fails in one way only. */
 export function attempt<T>(call: () => Promise<T>): Promise<T> {
   try {
     return call();

@@ -1,27 +1,52 @@
-/** A map that keeps at least the `size` entries used last, and at most twice as many. */
-export class RecentMap<K, V> {
-  private young = new Map<K, V>();
-  private old = new Map<K, V>();
+/**
+ * A bounded cache in two generations. New entries go to the young one. When that is full it becomes the old
+ * one, and the previous old one is dropped whole, so eviction needs no bookkeeping for each entry.
+ */
+export abstract class Generations<G> {
+  protected young: G;
+  /** Takes no new entries. */
+  protected old: G;
+  protected youngSize = 0;
 
-  constructor(private readonly size: number) {}
+  constructor(
+    private readonly capacity: number,
+    private readonly empty: () => G,
+  ) {
+    this.young = empty();
+    this.old = empty();
+  }
+
+  /** Forgets what has not been added since the last time. */
+  age(): void {
+    this.old = this.young;
+    this.young = this.empty();
+    this.youngSize = 0;
+  }
+
+  /** Counts new entries, and returns the generation that they belong in. */
+  protected admit(count: number): G {
+    if (this.youngSize >= this.capacity) this.age();
+    this.youngSize += count;
+    return this.young;
+  }
+}
+
+/** A map that keeps at least the `size` entries set last, and at most twice as many. */
+export class RecentMap<K, V> extends Generations<Map<K, V>> {
+  constructor(size: number) {
+    super(size, () => new Map());
+  }
 
   get(key: K): V | undefined {
     return this.young.get(key) ?? this.old.get(key);
   }
 
   delete(key: K): void {
-    this.young.delete(key);
+    if (this.young.delete(key)) this.youngSize--;
     this.old.delete(key);
   }
 
   set(key: K, value: V): void {
-    if (this.young.size >= this.size && !this.young.has(key)) this.age();
-    this.young.set(key, value);
-  }
-
-  /** Forgets what has not been set since the last time. */
-  age(): void {
-    this.old = this.young;
-    this.young = new Map();
+    (this.young.has(key) ? this.young : this.admit(1)).set(key, value);
   }
 }
