@@ -1,9 +1,8 @@
 import type { Clock, Random } from '../core/clock.js';
 import { type Logger, silentLogger } from '../core/logger.js';
+import { Signal } from '../core/signal.js';
 import { StoppableClock } from '../core/stoppable-clock.js';
-import type { Context } from '../log/context.js';
-import type { Journal } from '../log/journal.js';
-import { ProducerTable } from '../log/producer-table.js';
+import type { Journal, LogContext } from '../log/journal.js';
 import { Mesh } from '../overlay/mesh.js';
 import type { Point } from '../overlay/peer.js';
 import type { OverlayTimers } from '../overlay/timers.js';
@@ -12,8 +11,8 @@ import { RangecastError } from '../protocol/errors.js';
 import { DEFAULT_LIMITS, DEFAULT_TIMERS, type Limits, type Timers } from '../protocol/limits.js';
 import type { Format } from '../protocol/messages.js';
 import type { BrokerStatus } from '../protocol/status.js';
-import { FanoutTable } from './fanout-table.js';
 import type { Authenticate, Grant } from './grant.js';
+import { Services } from './services.js';
 import { Session, type SessionHost } from './session.js';
 import { type BrokerSurvey, surveyor } from './survey.js';
 import type { ClientHandler, ClientSocket } from './wire/socket.js';
@@ -22,7 +21,6 @@ export type { BrokerSurvey };
 
 /** A leaving broker serves replay until nobody has asked for this long. */
 const LINGER = 1000;
-const DRAIN_POLL = 10;
 
 export interface BrokerConfig {
   id: string;
@@ -43,9 +41,8 @@ export interface BrokerConfig {
 
 /** A whole broker, without I/O: sockets and the simulator drive it through the same few calls. */
 export class Broker implements SessionHost {
-  readonly context: Context;
-  readonly channels: FanoutTable;
-  readonly publications: ProducerTable;
+  readonly context: LogContext;
+  readonly services: Services;
   readonly authenticate: Authenticate | undefined;
   readonly survey: (done: (brokers: BrokerSurvey[]) => void) => void;
   draining = false;
@@ -54,7 +51,7 @@ export class Broker implements SessionHost {
   /** It has caught up with its neighbours since it last joined. */
   private caughtUp = false;
   private readonly clock: StoppableClock;
-  private nextTending = 0;
+  private nextSessionTick = 0;
   /** Who waits for the broker to have stopped. */
   private readonly onHalt: (() => void)[] = [];
 
@@ -86,17 +83,18 @@ export class Broker implements SessionHost {
     };
     const limits = { ...DEFAULT_LIMITS, ...options.limits };
     const timers = { ...DEFAULT_TIMERS, ...options.timers };
-    this.context = { clock, random, log, limits, timers, mesh, journal, counters };
+    const stateChanged = new Signal(clock);
+    this.context = { clock, random, log, limits, timers, mesh, journal, counters, stateChanged };
     this.authenticate = options.authenticate;
-    this.channels = new FanoutTable(this.context);
-    this.publications = new ProducerTable(this.context, this.channels.router);
-    this.survey = surveyor(this.context, this.channels.router.forest);
+    this.services = new Services(this.context);
+    this.survey = surveyor(this.context, this.services.trees);
+    mesh.onChange(() => stateChanged.notify());
+    mesh.onDrain(() => stateChanged.notify());
   }
 
   get serving(): boolean {
-    const { router, values } = this.channels;
-    this.caughtUp =
-      this.context.mesh.joined && (this.caughtUp || (router.directory.synced && values.handedOver));
+    const { directory, values } = this.services;
+    this.caughtUp = this.context.mesh.joined && (this.caughtUp || (directory.synced && values.handedOver));
     return this.caughtUp;
   }
 
@@ -107,7 +105,7 @@ export class Broker implements SessionHost {
 
   start(): void {
     this.context.mesh.start();
-    this.repair();
+    this.tick();
   }
 
   acceptPeer(wire: Wire): WireHandler {
@@ -120,10 +118,10 @@ export class Broker implements SessionHost {
     const session = new Session(this, socket, format, grant);
     if (this.sessions.size >= connections) this.forgetEnded();
     if (this.draining)
-      session.expel(new RangecastError('draining', 'This broker is leaving. Connect to another.'));
+      session.closeWith(new RangecastError('draining', 'This broker is leaving. Connect to another.'));
     else if (this.sessions.size < connections) this.sessions.add(session);
     else
-      session.expel(
+      session.closeWith(
         new RangecastError('too_many', `This broker has its limit of ${connections} connections.`),
       );
     return session;
@@ -131,7 +129,7 @@ export class Broker implements SessionHost {
 
   status(): BrokerStatus {
     const { mesh, counters } = this.context;
-    const { router, values, subscriptions, streams } = this.channels;
+    const { sources, values, fanouts } = this.services;
     const { id, url, position } = mesh.self;
     this.forgetEnded();
     return {
@@ -143,12 +141,13 @@ export class Broker implements SessionHost {
       counters: { ...counters },
       gauges: {
         connections: this.sessions.size,
-        subscriptions,
-        streams: new Set([...streams, ...router.sources.streams, ...values.store.tables.keys()]).size,
-        sources: router.sources.size,
+        subscriptions: fanouts.subscriptions,
+        streams: new Set([...fanouts.byStream.keys(), ...sources.streams, ...values.store.tables.keys()])
+          .size,
+        sources: sources.size,
         keys: values.store.size,
         valueBytes: values.store.bytes,
-        logBytes: router.sources.logBytes,
+        logBytes: sources.logBytes,
       },
     };
   }
@@ -158,31 +157,30 @@ export class Broker implements SessionHost {
    * its clients on, and stays for as long as others read its logs. Each wait ends at the deadline.
    */
   drain(done: () => void): void {
-    const { clock, timers, mesh } = this.context;
-    const { router, values } = this.channels;
+    const { clock, timers, mesh, stateChanged } = this.context;
+    const { sources, replayServer, values } = this.services;
     if (this.clock.stopped) done();
     else this.onHalt.push(done);
     if (this.draining) return;
     const deadline = clock.now() + timers.drain;
-    const when = (condition: () => boolean, next: () => void): void => {
-      if (condition() || clock.now() >= deadline) next();
-      else clock.after(DRAIN_POLL, () => when(condition, next));
-    };
+    const when = (condition: () => boolean, next: () => void): void =>
+      stateChanged.whenOrAt(clock, deadline, condition, next);
     const leave = (): void => {
       mesh.leave();
       this.halt();
     };
     const linger = (): void => {
       const endedAt = clock.now();
-      router.sources.endAll();
+      sources.endAll();
       for (const session of this.sessions) session.release();
-      const needless = router.sources.size === 0 || mesh.neighbors.length === 0;
-      when(() => needless || clock.now() > Math.max(endedAt, router.service.askedAt) + LINGER, leave);
+      const needless = sources.size === 0 || mesh.neighbors.length === 0;
+      when(() => needless || clock.now() > Math.max(endedAt, replayServer.askedAt) + LINGER, leave);
     };
     const retire = (): void => {
       let retired = false;
       values.retire(() => {
         retired = true;
+        stateChanged.notify();
       });
       when(() => retired, linger);
     };
@@ -203,22 +201,22 @@ export class Broker implements SessionHost {
     for (const done of this.onHalt.splice(0)) done();
   }
 
-  /** The repair loop: rechecks everything above the overlay that is derived from something else. */
-  private repair(): void {
+  /** The periodic work of everything above the overlay. */
+  private tick(): void {
     const { clock, timers, mesh } = this.context;
-    clock.after(timers.repair, () => this.repair());
-    this.channels.repair();
-    this.publications.repair();
+    clock.after(timers.repair, () => this.tick());
+    this.services.tick();
+    this.context.stateChanged.notify();
     const urls = mesh.neighbors.map(({ url }) => url);
     if (urls.length > 0 && urls.join() !== this.urls.join()) {
       this.urls = urls;
-      for (const session of this.sessions) if (session.greeted) session.outbox.send({ op: 'peers', urls });
+      for (const session of this.sessions) if (session.greeted) session.output.send({ op: 'peers', urls });
     }
     const now = clock.now();
-    if (now < this.nextTending) return;
-    this.nextTending = now + timers.clientBeat / 2 - timers.repair;
+    if (now < this.nextSessionTick) return;
+    this.nextSessionTick = now + timers.clientBeat / 2 - timers.repair;
     this.forgetEnded();
-    for (const session of this.sessions) session.tend(now);
+    for (const session of this.sessions) session.tick(now);
   }
 
   private forgetEnded(): void {

@@ -1,4 +1,12 @@
+/** What a token allows, and the checks that hold a connection to it. */
+
+import { hashText } from '../core/hash.js';
+import { intersect } from '../filter/algebra.js';
 import type { Filter } from '../filter/box.js';
+import { packFilter } from '../filter/packed.js';
+import type { EventBlock } from '../match/event-block.js';
+import { MatchIndex } from '../match/match-index.js';
+import { RangecastError } from '../protocol/errors.js';
 
 export type Action = 'publish' | 'subscribe';
 
@@ -20,3 +28,45 @@ export type Authenticate = (token: string) => Promise<Grant>;
 
 /** For a broker that asks for no credentials. */
 export const OPEN_GRANT: Grant = { monitor: true, allows: () => true, confinement: () => undefined };
+
+/** Throws unless the grant allows this. Returns the filter that it is confined to, if any. */
+export function authorize(grant: Grant, action: Action, stream: string): Filter | undefined {
+  if (grant.allows(action, stream)) return grant.confinement(action, stream);
+  throw new RangecastError(
+    'forbidden',
+    `The token may not ${action} to the stream ${JSON.stringify(stream)}.`,
+  );
+}
+
+export function confine(filter: Filter, confinement: Filter | undefined): Filter {
+  return confinement === undefined ? filter : intersect(filter, confinement);
+}
+
+const compiled = new WeakMap<Filter, { index: MatchIndex; hash: number }>();
+
+function compile(confinement: Filter): { index: MatchIndex; hash: number } {
+  let entry = compiled.get(confinement);
+  if (entry === undefined) {
+    entry = { index: new MatchIndex(), hash: hashText(JSON.stringify(packFilter(confinement))) };
+    entry.index.add(confinement);
+    compiled.set(confinement, entry);
+  }
+  return entry;
+}
+
+/** A publisher's name with a tag of its token, so that nobody else's events can pass for its own. */
+export function taggedName(
+  name: string,
+  holder: string | undefined,
+  confinement: Filter | undefined,
+): string {
+  if (holder === undefined && confinement === undefined) return name;
+  return `${name}~${hashText(holder ?? '', confinement && compile(confinement).hash).toString(36)}`;
+}
+
+export function checkInside(events: EventBlock, confinement: Filter): void {
+  const inside = new Uint8Array(events.count);
+  compile(confinement).index.select(events, inside);
+  const row = inside.indexOf(0);
+  if (row >= 0) throw new RangecastError('forbidden', `Event ${row} is outside this token's filter.`);
+}

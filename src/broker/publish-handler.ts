@@ -1,55 +1,54 @@
 import { randomId } from '../core/clock.js';
 import { allOf } from '../core/collect.js';
+import { TokenBucket } from '../core/token-bucket.js';
 import type { Filter } from '../filter/box.js';
 import { checkPackedSize } from '../filter/packed.js';
 import { splitBlock } from '../log/block-bytes.js';
-import type { Context } from '../log/context.js';
-import { type ProducerState, type ProducerTable, RUN_BYTES } from '../log/producer-table.js';
-import { isPosition, isSeq } from '../log/record-batch.js';
+import type { LogContext } from '../log/journal.js';
+import type { ProducerState } from '../log/producer-table.js';
+import { BATCH_BYTES, isPosition, isSeq } from '../log/record-batch.js';
 import type { EventBlock } from '../match/event-block.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Id } from '../protocol/messages.js';
 import { wellFormed } from '../protocol/values.js';
-import { sizeOf, stampOf, type Write } from '../store/write.js';
+import { stampOf, type Write } from '../store/write.js';
 import { WriteQueue } from '../store/write-queue.js';
-import type { WriteRouter } from '../store/write-router.js';
-import { authorize, type Caller } from './caller.js';
-import { checkInside, taggedName } from './tenant.js';
+import { authorize, checkInside, taggedName } from './grant.js';
+import type { Services } from './services.js';
+import type { Caller } from './session.js';
 import { badMessage, type Fields, optionalName, optionalNumber, requireName } from './wire/fields.js';
 
-/** Keyed events from one connection on their way to their owners. Past this, it is not read. */
-const KEYED_BACKLOG_BYTES = 8 * 1024 * 1024;
 const KEYS_PER_DELETION = 2000;
 
-/** One connection's `pub` and `del`. Each returns false, having done nothing, if it has to wait. */
+/**
+ * One connection's `pub` and `del`: checks them, and passes them to a source or to their keys' owners. Each
+ * returns false, having done nothing, if it has to wait.
+ */
 export class PublishHandler {
   /** Publishes taken and not yet answered. */
   open = 0;
-  private readonly queues = new Map<string, WriteQueue>();
+  private readonly writes: WriteQueue;
+  private readonly rate: TokenBucket;
   /** The name that it last published under, by stream. */
   private readonly names = new Map<string, string>();
-  private backlog = 0;
   /** The name and numbering for publishes that bring none of their own. */
   private readonly anonymous: string;
   private nextNumber = 1;
-  private allowance: number;
-  private allowanceAt: number;
 
   constructor(
-    private readonly context: Context,
-    private readonly publications: ProducerTable,
-    private readonly dispatch: WriteRouter,
+    private readonly context: LogContext,
+    private readonly services: Services,
     private readonly caller: Caller,
   ) {
     this.anonymous = randomId(context.random);
-    this.allowance = context.limits.publishRate;
-    this.allowanceAt = context.clock.now();
+    this.writes = new WriteQueue(context, services.values.router);
+    this.rate = new TokenBucket(context.clock, context.limits.publishRate);
   }
 
   pub(id: Id | undefined, fields: Fields, events: EventBlock | undefined): boolean {
     const { nameLength } = this.context.limits;
     const stream = requireName(fields, 'stream', nameLength);
-    const confinement = authorize(this.caller, 'publish', stream);
+    const confinement = authorize(this.caller.grant, 'publish', stream);
     if (events === undefined) throw badMessage('"events" must be an array of objects.');
     const attribute = optionalName(fields, 'key', nameLength);
     const radius = optionalNumber(fields, 'radius', (value) => value >= 0, 'a distance of 0 or more');
@@ -71,15 +70,15 @@ export class PublishHandler {
     if (confinement !== undefined) checkInside(events, confinement);
     if (events.count === 0) this.caller.answer(id);
     else if (attribute === undefined) {
-      const receipt = this.publications.take({ stream, publisher, first, events, radius, after });
-      if (receipt === undefined) return false;
+      const producer = this.services.producers.append({ stream, publisher, first, events, radius, after });
+      if (producer === undefined) return false;
       if (this.names.size < this.context.limits.streams) this.names.set(stream, publisher);
-      this.acknowledge(id, receipt);
+      this.acknowledge(id, producer);
     } else {
-      if (!this.mayWrite) return false;
+      if (!this.writes.writable) return false;
       const keys = events.keys(attribute).map((key, row) => this.checkKey(key, `Event ${row}`, attribute));
       const write = { stream, publisher, attribute, ttl: (ttl ?? 0) * 1000, confinement };
-      this.write(id, write, first, keys, splitBlock(events, RUN_BYTES));
+      this.write(id, write, first, keys, splitBlock(events, BATCH_BYTES));
     }
     this.spend(events.count);
     return true;
@@ -87,12 +86,12 @@ export class PublishHandler {
 
   del(id: Id | undefined, fields: Fields): boolean {
     const stream = requireName(fields, 'stream', this.context.limits.nameLength);
-    const confinement = authorize(this.caller, 'publish', stream);
+    const confinement = authorize(this.caller.grant, 'publish', stream);
     if (!Array.isArray(fields.keys)) throw badMessage('"keys" must be an array of strings or numbers.');
     const keys = fields.keys.map((key, i) => this.checkKey(keyText(key, i), `Entry ${i} of "keys"`));
     const [publisher, first] = this.numbering(fields, confinement);
     this.checkRate();
-    if (!this.mayWrite) return false;
+    if (!this.writes.writable) return false;
     const parts = new Array(Math.ceil(keys.length / KEYS_PER_DELETION)).fill(undefined);
     this.write(id, { stream, publisher, attribute: undefined, ttl: 0, confinement }, first, keys, parts);
     this.spend(keys.length);
@@ -101,11 +100,7 @@ export class PublishHandler {
 
   /** The connection has gone, and all that it sent has been dealt with. */
   release(): void {
-    for (const [stream, publisher] of this.names) this.publications.release(publisher, stream);
-  }
-
-  private get mayWrite(): boolean {
-    return this.backlog < KEYED_BACKLOG_BYTES && (this.context.journal?.writable ?? true);
+    for (const [stream, publisher] of this.names) this.services.producers.release(publisher, stream);
   }
 
   private numbering(fields: Fields, confinement: Filter | undefined): [publisher: string, first: number] {
@@ -120,16 +115,9 @@ export class PublishHandler {
     return [taggedName(publisher, this.caller.grant.holder, confinement), first];
   }
 
-  /** A publish may overdraw the allowance, so that a batch of any size can pass. */
   private checkRate(): void {
-    const { clock, limits } = this.context;
-    const now = clock.now();
-    this.allowance = Math.min(
-      limits.publishRate,
-      this.allowance + ((now - this.allowanceAt) * limits.publishRate) / 1000,
-    );
-    this.allowanceAt = now;
-    if (this.allowance >= 1) return;
+    const { limits } = this.context;
+    if (!this.rate.empty) return;
     throw new RangecastError(
       'rate_limited',
       `This connection is past its limit of ${limits.publishRate} events a second.`,
@@ -137,7 +125,7 @@ export class PublishHandler {
   }
 
   private spend(count: number): void {
-    this.allowance -= count;
+    this.rate.take(count);
     this.nextNumber += count;
     this.context.counters.published += count;
   }
@@ -156,7 +144,7 @@ export class PublishHandler {
     const { caller, context } = this;
     const confirm = (): void => {
       if (id !== undefined)
-        caller.outbox.send({ op: 'ok', id, position: caller.greeted ? position : undefined });
+        caller.output.send({ op: 'ok', id, position: caller.greeted ? position : undefined });
     };
     if (stored === undefined) {
       confirm();
@@ -167,6 +155,7 @@ export class PublishHandler {
       if (answered) return;
       answered = true;
       this.open--;
+      context.stateChanged.notify();
       cancel();
       const cause = `The journal has not confirmed the events, which may still be delivered: ${context.journal?.trouble}.`;
       if (ok) confirm();
@@ -188,15 +177,13 @@ export class PublishHandler {
     allKeys: readonly string[],
     parts: readonly (EventBlock | undefined)[],
   ): void {
-    const { stream, confinement } = common;
-    if (confinement !== undefined) checkPackedSize(confinement);
-    const queue = this.queues.get(stream) ?? new WriteQueue(this.context, this.dispatch);
+    if (common.confinement !== undefined) checkPackedSize(common.confinement);
     this.open++;
-    const finish = allOf<RangecastError | undefined>(parts.length, undefined, (error) => {
+    const answer = this.caller.boundary.wrap((error?: RangecastError) => {
       this.open--;
-      if (queue.empty) this.queues.delete(stream);
       this.caller.answer(id, error);
     });
+    const finish = allOf<RangecastError | undefined>(parts.length, undefined, answer);
     let start = 0;
     for (const events of parts) {
       const keys = allKeys.slice(start, start + (events?.count ?? KEYS_PER_DELETION));
@@ -208,17 +195,8 @@ export class PublishHandler {
         numbers: keys.map((_, row) => base + row),
         events,
       };
-      const bytes = sizeOf(write);
       start += keys.length;
-      this.backlog += bytes;
-      this.queues.set(stream, queue);
-      queue.push(
-        write,
-        this.caller.boundary.wrap((error) => {
-          this.backlog -= bytes;
-          finish(error);
-        }),
-      );
+      this.writes.push(write, finish);
     }
   }
 }

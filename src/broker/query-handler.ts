@@ -2,29 +2,30 @@ import { allOf } from '../core/collect.js';
 import type { Filter } from '../filter/box.js';
 import { checkPackedSize } from '../filter/packed.js';
 import { parseFilter } from '../filter/parse.js';
-import type { Context } from '../log/context.js';
+import type { LogContext } from '../log/journal.js';
 import { reaches } from '../log/record-batch.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Id, ResultMessage } from '../protocol/messages.js';
 import { finish } from '../query/answer.js';
-import { parseQuery, type Query } from '../query/query.js';
+import { parseQuery } from '../query/query.js';
+import type { MeshAnswer } from '../store/query-service.js';
 import { isInside } from '../views/view.js';
-import { authorize, type Caller, confine } from './caller.js';
-import type { FanoutTable } from './fanout-table.js';
+import { authorize, confine } from './grant.js';
+import type { Services } from './services.js';
+import type { Caller } from './session.js';
 import { type Fields, requireId, requireName } from './wire/fields.js';
 
 /** A sample is the newest events of a few sources. */
 const SAMPLE_SOURCES = 8;
 const SAMPLE_EVENTS = 200;
-const UNSETTLED_RETRY = 100;
 
-/** One connection's `query` and `sample`. */
+/** One connection's `query` and `sample`. Neither shows an event outside the token's filter. */
 export class QueryHandler {
   private open = 0;
 
   constructor(
-    private readonly context: Context,
-    private readonly channels: FanoutTable,
+    private readonly context: LogContext,
+    private readonly services: Services,
     private readonly caller: Caller,
   ) {}
 
@@ -33,21 +34,30 @@ export class QueryHandler {
     const [id, stream, confinement] = this.admit(fields);
     const filter = confine(parseFilter(fields.filter), confinement);
     checkPackedSize(filter);
-    const question = parseQuery(fields, limits.queryResults);
+    const query = parseQuery(fields, limits.queryResults);
+    const answer = this.caller.boundary.wrap(({ result, partial }: MeshAnswer) => {
+      if (result.more && query.kind !== 'range') {
+        this.open--;
+        const cause = `The ${query.kind} answer is past the limit of ${limits.queryResults} events or 8 MiB. Narrow the filter.`;
+        this.caller.answer(id, new RangecastError('too_many', cause));
+      } else {
+        const { texts, ...rest } = finish(query, result);
+        this.reply({ op: 'result', id, partial, ...rest }, texts);
+      }
+    });
     this.open++;
-    this.ask(id, stream, question, filter, clock.now() + timers.request);
+    this.services.values.queries.ask(stream, query, filter, clock.now() + timers.request, answer);
   }
 
   sample(fields: Fields): void {
-    const { directory, replay } = this.channels.router;
+    const { directory, replay, trees } = this.services;
     const [id, stream, confinement] = this.admit(fields);
-    const live = directory.of(stream).filter((record) => directory.isLive(record));
+    const live = directory.of(stream).filter((info) => directory.isLive(info));
     const asked = live.slice(-SAMPLE_SOURCES);
-    const share = Math.floor(SAMPLE_EVENTS / asked.length);
+    const each = Math.floor(SAMPLE_EVENTS / asked.length);
     const texts: string[] = [];
     let count = 0;
-    for (const record of live.slice(0, -SAMPLE_SOURCES))
-      count += this.channels.router.forest.trees.get(record.id)?.position ?? 0;
+    for (const info of live.slice(0, -SAMPLE_SOURCES)) count += trees.positionOf(info.id);
     this.open++;
     const done = allOf(asked.length, true, (complete) => {
       const visible = confinement ? texts.filter((text) => isInside(confinement, text)) : texts;
@@ -56,22 +66,23 @@ export class QueryHandler {
         visible,
       );
     });
-    for (const record of asked) {
+    for (const info of asked) {
       replay.tail(
-        record,
-        share,
+        info,
+        each,
         this.caller.boundary.wrap((tail) => {
-          const newest = (tail?.runs ?? [])
+          const newest = (tail?.batches ?? [])
             .filter(
-              (run) =>
-                reaches(run, record.origin, this.context.mesh.self) && (!run.keyed || run.keyed.attribute),
+              (batch) =>
+                reaches(batch, info.origin, this.context.mesh.self) &&
+                (!batch.keyed || batch.keyed.attribute),
             )
             .flatMap(({ events }) =>
-              Array.from({ length: Math.min(share, events.count) }, (_, i) =>
+              Array.from({ length: Math.min(each, events.count) }, (_, i) =>
                 events.text(events.count - 1 - i),
               ).reverse(),
             );
-          texts.push(...newest.slice(-share));
+          texts.push(...newest.slice(-each));
           count += tail?.head ?? 0;
           done(tail !== undefined);
         }),
@@ -86,32 +97,11 @@ export class QueryHandler {
     if (this.open >= openQueries) {
       throw new RangecastError('too_many', `This connection has its limit of ${openQueries} open queries.`);
     }
-    return [id, stream, authorize(this.caller, 'subscribe', stream)];
-  }
-
-  private ask(id: Id, stream: string, question: Query, filter: Filter, deadline: number): void {
-    const { clock, limits } = this.context;
-    this.channels.values.queries.ask(
-      stream,
-      question,
-      filter,
-      this.caller.boundary.wrap(({ share, unsettled, partial }) => {
-        if (unsettled && clock.now() < deadline) {
-          clock.after(UNSETTLED_RETRY, () => this.ask(id, stream, question, filter, deadline));
-        } else if (share.more && question.kind !== 'range') {
-          this.open--;
-          const cause = `The ${question.kind} answer is past the limit of ${limits.queryResults} events or 8 MiB. Narrow the filter.`;
-          this.caller.answer(id, new RangecastError('too_many', cause));
-        } else {
-          const { texts, ...rest } = finish(question, share);
-          this.reply({ op: 'result', id, partial, ...rest }, texts);
-        }
-      }),
-    );
+    return [id, stream, authorize(this.caller.grant, 'subscribe', stream)];
   }
 
   private reply(head: Omit<ResultMessage, 'events'>, texts: readonly string[]): void {
     this.open--;
-    this.caller.outbox.sendWithEvents(head, texts);
+    this.caller.output.sendWithEvents(head, texts);
   }
 }

@@ -1,7 +1,8 @@
-import type { CursorGroup } from '../consume/cursor-group.js';
+import type { IndexedSubscription } from '../consume/subscription-index.js';
 import type { Filter } from '../filter/box.js';
 import type { Id } from '../protocol/messages.js';
 import type { View } from '../views/view.js';
+import type { CursorGroup } from './cursor-group.js';
 
 /** The state of a `sub` that has not been answered. */
 export interface Pending {
@@ -11,11 +12,9 @@ export interface Pending {
   readonly later: (() => void)[];
 }
 
-/** One `sub` message. Replacing a filter makes a new one. There may be millions, so it holds little. */
-export class Registration {
-  /** Its place in an audience's index, or -1. */
+/** The broker's record of one `sub` message. Replacing a filter makes a new one. There may be millions, so it holds little. */
+export class Registration implements IndexedSubscription {
   handle = -1;
-  /** Events published before this are not owed to it. */
   since = Number.POSITIVE_INFINITY;
   retired = false;
 

@@ -1,4 +1,4 @@
-import type { Context } from '../log/context.js';
+import type { BrokerContext } from '../protocol/context.js';
 import { RangecastError } from '../protocol/errors.js';
 import { type Authenticate, type Grant, OPEN_GRANT } from './grant.js';
 
@@ -13,7 +13,7 @@ export class SessionAuth {
   private readonly deadline: number;
 
   constructor(
-    context: Context,
+    private readonly context: BrokerContext,
     private readonly authenticate: Authenticate | undefined,
     grant: Grant | undefined,
   ) {
@@ -26,7 +26,7 @@ export class SessionAuth {
   }
 
   /** Why the connection must be closed now, if it must. */
-  lapse(now: number): RangecastError | undefined {
+  failure(now: number): RangecastError | undefined {
     if (this.missing && now >= this.deadline) return noToken();
     if (now < (this.grant.expires ?? Number.POSITIVE_INFINITY)) return undefined;
     return new RangecastError(
@@ -48,6 +48,7 @@ export class SessionAuth {
       const finish = (outcome: Grant | RangecastError): void => {
         this.checking = false;
         done(outcome);
+        this.context.stateChanged.notify();
       };
       authenticate(token).then(finish, (error: unknown) =>
         finish(

@@ -1,14 +1,12 @@
 import { FaultBoundary } from '../core/fault-boundary.js';
-import type { Context } from '../log/context.js';
-import type { ProducerTable } from '../log/producer-table.js';
+import type { LogContext } from '../log/journal.js';
 import type { ScannedMessage } from '../match/frame-scan.js';
 import { CLOSE_STATUS, type CloseReason, RangecastError } from '../protocol/errors.js';
 import { type Format, type Id, PROTOCOL_VERSION } from '../protocol/messages.js';
-import type { Caller } from './caller.js';
-import type { FanoutTable } from './fanout-table.js';
 import type { Authenticate, Grant } from './grant.js';
 import { PublishHandler } from './publish-handler.js';
 import { QueryHandler } from './query-handler.js';
+import type { Services } from './services.js';
 import { noToken, SessionAuth } from './session-auth.js';
 import { SubscribeHandler } from './subscribe-handler.js';
 import { badMessage, type Fields, idOf, optionalName, requireId } from './wire/fields.js';
@@ -22,9 +20,8 @@ const MAX_PUBLISHER_LENGTH = 64;
 
 /** What a session needs from its broker. */
 export interface SessionHost {
-  readonly context: Context;
-  readonly channels: FanoutTable;
-  readonly publications: ProducerTable;
+  readonly context: LogContext;
+  readonly services: Services;
   readonly authenticate: Authenticate | undefined;
   /** It has joined and knows the mesh's sources. Requests wait for that. */
   readonly serving: boolean;
@@ -33,21 +30,30 @@ export interface SessionHost {
   readonly urls: string[];
 }
 
-/** One client's connection: takes its messages in order, and hands each to the part that deals with it. */
-export class Session implements ClientHandler, Caller {
+/** A session, as the handlers of its requests see it. */
+export type Caller = Pick<Session, 'boundary' | 'output' | 'greeted' | 'publisher' | 'grant' | 'answer'>;
+
+/**
+ * One client's connection: takes its messages in order, and passes each to its handler. No request but `hello`
+ * and `auth` is handled without a valid grant, and no fault in it reaches beyond it.
+ */
+export class Session implements ClientHandler {
+  /** For every callback that is handed to a part that other connections share. */
   readonly boundary: FaultBoundary;
-  readonly outbox: SendBuffer;
+  readonly output: SendBuffer;
+  /** It has said `hello`, and so gets event ids and cursors. */
   greeted = false;
+  /** The name that it gave there. */
   publisher: string | undefined;
   /** Nothing more is read or sent. */
   ended = false;
   /** The broker's, with a clock whose tasks run inside the boundary. */
-  private readonly context: Context;
-  private readonly inbox: RequestQueue;
-  private readonly credentials: SessionAuth;
-  private subscribing: SubscribeHandler | undefined;
-  private publishing: PublishHandler | undefined;
-  private inquiring: QueryHandler | undefined;
+  private readonly context: LogContext;
+  private readonly requests: RequestQueue;
+  private readonly auth: SessionAuth;
+  private subscribeHandler: SubscribeHandler | undefined;
+  private publishHandler: PublishHandler | undefined;
+  private queryHandler: QueryHandler | undefined;
   private framesAtBeat = 0;
   private faulted = false;
 
@@ -60,26 +66,28 @@ export class Session implements ClientHandler, Caller {
     this.boundary = new FaultBoundary(host.context.clock, (error) => this.fault(error));
     const context = { ...host.context, clock: this.boundary };
     this.context = context;
-    this.outbox = new SendBuffer(context, this.boundary, socket, format, () => this.overflow());
-    this.inbox = new RequestQueue(context, socket, (message, overdue) => this.handle(message, overdue));
-    this.credentials = new SessionAuth(context, host.authenticate, grant);
+    this.output = new SendBuffer(context, this.boundary, socket, format, () => this.overflow());
+    this.requests = new RequestQueue(context, this.boundary, socket, (message, overdue) =>
+      this.handle(message, overdue),
+    );
+    this.auth = new SessionAuth(context, host.authenticate, grant);
   }
 
   get grant(): Grant {
-    return this.credentials.grant;
+    return this.auth.grant;
   }
 
   /** Every publish that has arrived has been answered, or after a fault never will be. */
   get idle(): boolean {
-    return this.faulted || (this.inbox.empty && !this.publishing?.open);
+    return this.faulted || (this.requests.empty && !this.publishHandler?.open);
   }
 
   frame(bytes: Buffer, binary: boolean): void {
     if (this.ended) return;
-    const { context, channels, draining } = this.host;
+    const { context, services, draining } = this.host;
     let messages: ScannedMessage[];
     try {
-      messages = readFrame(bytes, binary, this.outbox.format, context.limits, channels.axesOf);
+      messages = readFrame(bytes, binary, this.output.format, context.limits, services.fanouts.axesOf);
     } catch (error) {
       messages = [{ fields: {}, error: this.coded(error) }];
     }
@@ -87,7 +95,7 @@ export class Session implements ClientHandler, Caller {
       const error = new RangecastError('draining', 'This broker is leaving. Connect to another.');
       messages = messages.map(({ fields }) => ({ fields, error }));
     }
-    this.boundary.run(() => this.inbox.push(messages, bytes.length));
+    this.requests.push(messages, bytes.length);
   }
 
   /** Publishes that have arrived still go through: a client may send and close without waiting. */
@@ -95,48 +103,53 @@ export class Session implements ClientHandler, Caller {
     if (this.ended) return;
     this.ended = true;
     // This can be reached from the middle of a delivery, whose index must not change under it.
-    this.boundary.soon(() => this.subscribing?.close());
-    this.boundary.run(() => this.outbox.close());
+    this.boundary.soon(() => this.subscribeHandler?.close());
+    this.boundary.run(() => this.output.close());
   }
 
+  drained(): void {
+    this.output.drained();
+  }
+
+  /** Sends `ok` if there is an id, or the error in any case. */
   answer(id: Id | undefined, error?: RangecastError): void {
     if (error !== undefined) {
       this.host.context.counters.refused++;
-      this.outbox.send({ op: 'error', id, code: error.code, message: error.message });
-    } else if (id !== undefined) this.outbox.send({ op: 'ok', id });
+      this.output.send({ op: 'error', id, code: error.code, message: error.message });
+    } else if (id !== undefined) this.output.send({ op: 'ok', id });
   }
 
   /** Sends the error and closes the connection with it. */
-  expel(error: RangecastError, id?: Id): void {
+  closeWith(error: RangecastError, id?: Id): void {
     this.answer(id, error);
     this.end(error.code in CLOSE_STATUS ? (error.code as CloseReason) : 'unauthorized');
   }
 
   /** Sends a client on to another broker, with cursors to resume from. */
   release(): void {
-    this.boundary.run(() => this.subscribing?.sendCursors());
-    if (this.greeted) this.outbox.send({ op: 'drain' });
+    this.boundary.run(() => this.subscribeHandler?.sendCursors());
+    if (this.greeted) this.output.send({ op: 'drain' });
     this.end('draining');
   }
 
   /** Call once it has ended and is idle. */
   forget(): void {
-    this.publishing?.release();
+    this.publishHandler?.release();
   }
 
   /** Runs twice in each beat period. */
-  tend(now: number): void {
+  tick(now: number): void {
     // A token may be waiting, unread, for the broker to join.
-    const lapse = this.host.serving || this.inbox.empty ? this.credentials.lapse(now) : undefined;
-    if (lapse !== undefined) this.expel(lapse);
-    else if (this.greeted && this.outbox.frames === this.framesAtBeat) {
-      this.outbox.send({ op: 'beat' });
+    const failure = this.host.serving || this.requests.empty ? this.auth.failure(now) : undefined;
+    if (failure !== undefined) this.closeWith(failure);
+    else if (this.greeted && this.output.frames === this.framesAtBeat) {
+      this.output.send({ op: 'beat' });
       this.framesAtBeat = -1;
-    } else this.framesAtBeat = this.outbox.frames;
+    } else this.framesAtBeat = this.output.frames;
   }
 
   private end(reason: CloseReason): void {
-    this.inbox.clear();
+    this.requests.clear();
     if (this.ended) return;
     this.closed();
     this.boundary.run(() => this.socket.close(CLOSE_STATUS[reason], reason));
@@ -147,8 +160,8 @@ export class Session implements ClientHandler, Caller {
     this.context.log.error({ err: error }, 'closed a client after a fault in its connection');
     if (this.faulted) return;
     this.faulted = true;
-    this.outbox.discard();
-    this.expel(
+    this.output.discard();
+    this.closeWith(
       new RangecastError('internal', 'The broker failed on this connection. Its log has the cause.'),
     );
   }
@@ -158,21 +171,22 @@ export class Session implements ClientHandler, Caller {
     counters.slowClosed++;
     log.warn({ pendingBytes: limits.pendingBytes }, 'closed a client that was not reading');
     const cause = `More than ${limits.pendingBytes} bytes were waiting for this client. Resume from the cursor.`;
-    this.expel(new RangecastError('slow_consumer', cause));
+    this.closeWith(new RangecastError('slow_consumer', cause));
   }
 
   private handle(message: ScannedMessage, overdue: boolean): boolean {
     const { fields, error } = message;
     const id = idOf(fields, this.host.context.limits.nameLength);
-    if (this.credentials.checking) {
-      if (overdue) this.expel(new RangecastError('unauthorized', 'The token could not be verified in time.'));
+    if (this.auth.checking) {
+      if (overdue)
+        this.closeWith(new RangecastError('unauthorized', 'The token could not be verified in time.'));
       return overdue;
     }
     if (this.ended && fields.op !== 'pub' && fields.op !== 'del') return true;
     try {
       if (error !== undefined) throw error;
       if (this.perform(id, message)) return true;
-      if (overdue) throw this.delay();
+      if (overdue) throw this.timeoutError();
       return false;
     } catch (thrown) {
       this.answer(id, this.coded(thrown));
@@ -182,7 +196,7 @@ export class Session implements ClientHandler, Caller {
 
   private perform(id: Id | undefined, { fields, events }: ScannedMessage): boolean {
     const { context } = this;
-    const { channels, publications } = this.host;
+    const { services } = this.host;
     const { op } = fields;
     if (typeof op !== 'string') throw badMessage(`A message needs an "op": one of ${OPS.join(', ')}.`);
     if (!OPS.includes(op)) {
@@ -197,45 +211,45 @@ export class Session implements ClientHandler, Caller {
       return this.verify(
         id,
         fields,
-        () => id !== undefined && this.outbox.send({ op: 'ok', id, expires: this.grant.expires }),
+        () => id !== undefined && this.output.send({ op: 'ok', id, expires: this.grant.expires }),
       );
     if (!this.host.serving) return false;
     if (op === 'hello') return this.verify(id, fields, () => this.welcome(id));
-    const lapse = this.credentials.missing ? noToken() : this.credentials.lapse(context.clock.now());
-    if (lapse !== undefined) {
-      this.expel(lapse, id);
+    const failure = this.auth.missing ? noToken() : this.auth.failure(context.clock.now());
+    if (failure !== undefined) {
+      this.closeWith(failure, id);
       return true;
     }
     if (op === 'pub' || op === 'del') {
-      this.publishing ??= new PublishHandler(context, publications, channels.values.dispatch, this);
-      return op === 'pub' ? this.publishing.pub(id, fields, events) : this.publishing.del(id, fields);
+      this.publishHandler ??= new PublishHandler(context, services, this);
+      return op === 'pub' ? this.publishHandler.pub(id, fields, events) : this.publishHandler.del(id, fields);
     }
     if (op === 'sub' || op === 'unsub') {
-      this.subscribing ??= new SubscribeHandler(context, channels, this);
-      this.subscribing[op](fields);
+      this.subscribeHandler ??= new SubscribeHandler(context, services, this);
+      this.subscribeHandler[op](fields);
     } else {
-      this.inquiring ??= new QueryHandler(context, channels, this);
-      this.inquiring[op as 'query' | 'sample'](fields);
+      this.queryHandler ??= new QueryHandler(context, services, this);
+      this.queryHandler[op as 'query' | 'sample'](fields);
     }
     return true;
   }
 
   private verify(id: Id | undefined, fields: Fields, accepted: () => void): true {
-    const { credentials } = this;
+    const { auth } = this;
     const publisher = optionalName(fields, 'publisher', MAX_PUBLISHER_LENGTH);
     if (/[ ~]/.test(publisher ?? '')) throw badMessage('"publisher" must not hold a space or a tilde.');
-    credentials.verify(
+    auth.verify(
       fields.token,
       this.boundary.wrap((outcome) => {
         if (outcome instanceof RangecastError) {
           // A failed refresh leaves the present token in force.
-          if (credentials.missing || fields.op === 'hello') this.expel(outcome, id);
+          if (auth.missing || fields.op === 'hello') this.closeWith(outcome, id);
           else this.answer(id, outcome);
-        } else if (this.subscribing?.survives(outcome) === false) {
+        } else if (this.subscribeHandler?.survives(outcome) === false) {
           const cause = 'The new token changes what this connection may see. Connect again with it.';
-          this.expel(new RangecastError('token_expired', cause), id);
+          this.closeWith(new RangecastError('token_expired', cause), id);
         } else {
-          credentials.grant = outcome;
+          auth.grant = outcome;
           this.publisher ??= publisher;
           accepted();
         }
@@ -247,7 +261,7 @@ export class Session implements ClientHandler, Caller {
   private welcome(id: Id | undefined): void {
     const { mesh, limits, timers } = this.host.context;
     this.greeted = true;
-    this.outbox.send({
+    this.output.send({
       op: 'welcome',
       id,
       version: PROTOCOL_VERSION,
@@ -260,7 +274,7 @@ export class Session implements ClientHandler, Caller {
   }
 
   /** Why a request has waited past its deadline. Nothing of it has been published. */
-  private delay(): RangecastError {
+  private timeoutError(): RangecastError {
     const { journal, timers } = this.host.context;
     if (!this.host.serving)
       return new RangecastError('not_ready', 'This broker has not joined its mesh yet.');

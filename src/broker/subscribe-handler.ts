@@ -1,17 +1,18 @@
 import { CatchUp } from '../consume/catch-up.js';
-import { CursorGroup } from '../consume/cursor-group.js';
+import { GroupCursor } from '../consume/group-cursor.js';
 import { Semaphore } from '../core/semaphore.js';
 import { type Margin, widen } from '../filter/algebra.js';
 import { checkPackedSize, packFilter } from '../filter/packed.js';
 import { parseFilter } from '../filter/parse.js';
-import type { Context } from '../log/context.js';
+import type { LogContext } from '../log/journal.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Cursor, Id } from '../protocol/messages.js';
 import { View, type ViewFilters } from '../views/view.js';
-import { authorize, type Caller, confine } from './caller.js';
-import type { FanoutTable } from './fanout-table.js';
-import type { Grant } from './grant.js';
+import { CursorGroup } from './cursor-group.js';
+import { authorize, confine, type Grant } from './grant.js';
 import { Registration } from './registration.js';
+import type { Services } from './services.js';
+import type { Caller } from './session.js';
 import {
   badMessage,
   type Fields,
@@ -24,21 +25,26 @@ import {
 
 /** Unanswered messages for one subscription id. */
 const MAX_UNANSWERED = 10_000;
+/** Snapshots that one connection may have under way. */
+const PARALLEL_SNAPSHOTS = 8;
 
-/** One connection's subscriptions: `sub`, its answer once the mesh has taken it in, and `unsub`. */
+/**
+ * One connection's `sub` and `unsub`. A `sub` is answered once it is active in the whole mesh, and until then the
+ * one that it replaces goes on. Answers for one id keep their order.
+ */
 export class SubscribeHandler {
-  /** The latest for each id. What it replaces hangs from it until it is answered. */
+  /** The latest for each id. Until it is answered, its `pending` leads to what it replaces. */
   private readonly subscriptions = new Map<Id, Registration>();
   private readonly groups = new Map<string, CursorGroup>();
-  private readonly turns: Semaphore;
+  private readonly snapshotPermits: Semaphore;
   private unanswered = 0;
 
   constructor(
-    private readonly context: Context,
-    private readonly channels: FanoutTable,
+    private readonly context: LogContext,
+    private readonly services: Services,
     private readonly caller: Caller,
   ) {
-    this.turns = new Semaphore(context.clock);
+    this.snapshotPermits = new Semaphore(context.clock, PARALLEL_SNAPSHOTS);
   }
 
   sub(fields: Fields): void {
@@ -93,7 +99,7 @@ export class SubscribeHandler {
     const { limits } = this.context;
     const id = requireId(fields, limits.nameLength);
     const stream = requireName(fields, 'stream', limits.nameLength);
-    const confinement = authorize(this.caller, 'subscribe', stream);
+    const confinement = authorize(this.caller.grant, 'subscribe', stream);
     const track = optionalFlag(fields, 'track');
     const margin = (fields.margin ?? undefined) as Margin | undefined;
     const from = startOf(fields);
@@ -107,18 +113,21 @@ export class SubscribeHandler {
     const previous = this.subscriptions.get(id);
     this.checkRoom(previous);
     const group = this.groupFor(fields, id, stream, from, previous);
-    const channel = this.channels.open(stream);
+    const fanout = this.services.fanouts.open(stream);
     const kept = previous?.group === group ? previous.view : undefined;
-    const tracker = track ? (kept ?? new View(id, group, this.turns, confinement !== undefined)) : undefined;
-    const subscription = new Registration(id, group, outer, tracker, { previous, later: [] });
-    // A replay's lanes know what is owed, so its subscriptions set no limit of their own.
-    if (!track && channel.catchUpOf(group)?.complete === false) subscription.since = Number.NEGATIVE_INFINITY;
-    if (tracker !== undefined) tracker.users++;
+    const view = track
+      ? (kept ?? new View(id, group, this.snapshotPermits, confinement !== undefined))
+      : undefined;
+    const subscription = new Registration(id, group, outer, view, { previous, later: [] });
+    // A replay's readers know what is owed, so its subscriptions set no limit of their own.
+    if (!track && fanout.resuming.get(group)?.complete === false)
+      subscription.since = Number.NEGATIVE_INFINITY;
+    if (view !== undefined) view.users++;
     this.subscriptions.set(id, subscription);
-    this.channels.subscriptions++;
+    this.services.fanouts.subscriptions++;
     this.unanswered++;
     group.size++;
-    const { interest } = channel;
+    const { interest } = fanout;
     interest.add(subscription, previous);
     interest.whenActive(this.caller.boundary.wrap(() => this.activate(subscription, { inner, outer })));
     if (from !== undefined && fields.more !== true) this.startReplay(group);
@@ -137,7 +146,7 @@ export class SubscribeHandler {
         `This connection has its limit of ${subscriptionsPerConnection} subscriptions.`,
       );
     }
-    if (!replacing && this.channels.subscriptions >= subscriptions) {
+    if (!replacing && this.services.fanouts.subscriptions >= subscriptions) {
       throw new RangecastError('too_many', `This broker has its limit of ${subscriptions} subscriptions.`);
     }
   }
@@ -149,7 +158,7 @@ export class SubscribeHandler {
     from: Cursor | undefined,
     previous?: Registration,
   ): CursorGroup {
-    const { context, channels, caller, groups } = this;
+    const { context, services, caller, groups } = this;
     const given = fields.group ?? undefined;
     if (given === undefined && from === undefined && previous?.group.stream === stream) return previous.group;
     let name =
@@ -171,54 +180,54 @@ export class SubscribeHandler {
         `This connection has its limit of ${context.limits.groups} groups.`,
       );
     }
-    const channel = channels.open(stream);
-    const group = new CursorGroup(context, caller, channel.sequencer, name);
-    group.floor = from?.floor;
-    channel.join(group, from && new CatchUp(context, channels.router, stream, caller.outbox, from));
+    const fanout = services.fanouts.open(stream);
+    const cursor = new GroupCursor(context, fanout.reader, from?.floor);
+    const group = new CursorGroup(context.counters, caller, stream, name, cursor);
+    fanout.join(group, from && new CatchUp(context, services, stream, caller.output, from));
     groups.set(groupKey(stream, name), group);
     return group;
   }
 
   private startReplay(group: CursorGroup | undefined): void {
     if (group === undefined) return;
-    const channel = this.channels.open(group.stream);
-    const catchUp = channel.catchUpOf(group);
+    const fanout = this.services.fanouts.open(group.stream);
+    const catchUp = fanout.resuming.get(group);
     if (catchUp === undefined || catchUp.complete) return;
     catchUp.complete = true;
-    channel.interest.whenActive(this.caller.boundary.wrap(() => catchUp.start()));
+    fanout.interest.whenActive(this.caller.boundary.wrap(() => catchUp.start()));
   }
 
-  private activate(subscription: Registration, fences: ViewFilters): void {
+  private activate(subscription: Registration, filters: ViewFilters): void {
     if (subscription.retired) return;
-    const { group, view: tracker, pending } = subscription;
+    const { group, view, pending } = subscription;
     const now = this.context.clock.now();
     // A replaced filter keeps its start, so an event inside both is not lost to a replay in progress.
     const start = pending?.previous?.group === group ? pending.previous.since : now;
     subscription.since = Math.min(subscription.since, start, now);
-    const channel = this.channels.open(group.stream);
-    channel.admit(subscription);
-    if (tracker === undefined) {
-      group.begin(now);
+    const fanout = this.services.fanouts.open(group.stream);
+    fanout.add(subscription);
+    if (view === undefined) {
+      group.cursor.begin(now);
       group.sendCursor();
-      this.settle(subscription);
+      this.accept(subscription);
       return;
     }
-    channel.snapshots.align(
-      tracker,
-      fences,
+    fanout.snapshots.align(
+      view,
+      filters,
       this.caller.boundary.wrap((outcome) => {
         if (subscription.retired || outcome === 'superseded') return;
-        if (outcome === undefined) this.settle(subscription);
+        if (outcome === undefined) this.accept(subscription);
         else this.refuse(subscription, outcome);
       }),
     );
   }
 
   /** Answers a subscription and the unanswered ones before it, and ends all that it replaces. */
-  private settle(subscription: Registration): void {
+  private accept(subscription: Registration): void {
     const chain = chainOf(subscription);
-    for (const link of chain) this.conclude(link);
-    for (const link of chain) if (link !== subscription) this.retire(link);
+    for (const each of chain) this.answer(each);
+    for (const each of chain) if (each !== subscription) this.retire(each);
   }
 
   /** Refuses a subscription and the unanswered ones before it. What was answered earlier goes on. */
@@ -227,23 +236,23 @@ export class SubscribeHandler {
     const chain = chainOf(subscription);
     const standing = chain[0].pending === undefined ? chain.shift() : undefined;
     const successor = chainOf(this.subscriptions.get(id) ?? subscription).find(
-      (link) => link.pending?.previous === subscription,
+      (each) => each.pending?.previous === subscription,
     );
     if (successor?.pending !== undefined) successor.pending.previous = standing;
     else if (standing !== undefined) this.subscriptions.set(id, standing);
     else this.subscriptions.delete(id);
-    for (const link of chain) {
-      this.conclude(link, error);
-      this.retire(link);
+    for (const each of chain) {
+      this.answer(each, error);
+      this.retire(each);
     }
   }
 
   private drop(subscription: Registration): void {
-    this.settle(subscription);
+    this.accept(subscription);
     this.retire(subscription);
   }
 
-  private conclude(subscription: Registration, error?: RangecastError): void {
+  private answer(subscription: Registration, error?: RangecastError): void {
     const { pending } = subscription;
     if (pending === undefined) return;
     subscription.pending = undefined;
@@ -253,16 +262,16 @@ export class SubscribeHandler {
   }
 
   private retire(subscription: Registration): void {
-    const { group, view: tracker } = subscription;
-    const channel = this.channels.open(group.stream);
+    const { group, view } = subscription;
+    const fanout = this.services.fanouts.open(group.stream);
     subscription.retired = true;
-    this.channels.subscriptions--;
-    channel.dismiss(subscription);
-    channel.interest.remove(subscription);
-    if (tracker !== undefined && --tracker.users === 0) channel.tracking.remove(tracker);
+    this.services.fanouts.subscriptions--;
+    fanout.remove(subscription);
+    fanout.interest.remove(subscription);
+    if (view !== undefined && --view.users === 0) fanout.views.remove(view);
     if (--group.size > 0) return;
-    channel.leave(group);
-    this.groups.delete(groupKey(channel.stream, group.name));
+    fanout.leave(group);
+    this.groups.delete(groupKey(fanout.stream, group.name));
   }
 }
 
@@ -273,7 +282,7 @@ function groupKey(stream: string, name: string): string {
 /** A subscription and those that it is to replace, oldest first. Only the oldest can have been answered. */
 function chainOf(subscription: Registration): Registration[] {
   const chain: Registration[] = [];
-  for (let link: Registration | undefined = subscription; link; link = link.pending?.previous)
-    chain.push(link);
+  for (let each: Registration | undefined = subscription; each; each = each.pending?.previous)
+    chain.push(each);
   return chain.reverse();
 }

@@ -1,4 +1,4 @@
-import type { Context } from '../log/context.js';
+import type { MeshContext } from '../overlay/context.js';
 import type { Point } from '../overlay/peer.js';
 import { ScatterGather } from '../overlay/scatter-gather.js';
 import type { TreeTable } from '../routing/tree-table.js';
@@ -25,18 +25,18 @@ export interface BrokerSurvey {
 
 /** Asks every broker for its links and trees. No broker keeps the answer, so none holds a member list. */
 export function surveyor(
-  context: Context,
-  forest: TreeTable,
+  context: MeshContext,
+  table: TreeTable,
 ): (done: (brokers: BrokerSurvey[]) => void) => void {
   const describe = (): BrokerSurvey => {
     const { self, neighbors } = context.mesh;
-    const trees = [...forest.trees.values()]
-      .sort((a, b) => (a.record.id < b.record.id ? -1 : 1))
+    const trees = [...table.trees.values()]
+      .sort((a, b) => (a.info.id < b.info.id ? -1 : 1))
       .slice(0, MAX_TREES)
-      .map(({ record, uplink, received, wasted }) => ({
-        source: record.id,
-        stream: record.stream,
-        origin: record.origin.id,
+      .map(({ info, uplink, received, wasted }) => ({
+        source: info.id,
+        stream: info.stream,
+        origin: info.origin.id,
         parent: uplink?.parent?.id,
         received,
         wasted,
@@ -50,8 +50,8 @@ export function surveyor(
     };
   };
   const gather = new ScatterGather<null, BrokerSurvey[]>(context, 'survey', {
-    answer: (_question, done) => done([describe()]),
-    merge: (_question, answers) => answers.flat(),
+    answer: (_request, done) => done([describe()]),
+    merge: (_request, answers) => answers.flat(),
   });
   return (done) => gather.ask(null, done);
 }

@@ -1,11 +1,20 @@
-import type { Id } from '../protocol/messages.js';
+/** The seam between reading a stream and writing to a client. Nothing in this folder knows a connection. */
+
+import type { RecordBatch } from '../log/record-batch.js';
+import type { GapReason, Id } from '../protocol/messages.js';
+
+/**
+ * Messages and frames are cut at about this size. A client then reads while the broker goes on, and a frame's
+ * text stays under 128 KiB, past which V8 and malloc fetch fresh pages for each one.
+ */
+export const MESSAGE_BYTES = 48 * 1024;
 
 /** An escape is the most that one character of an id can take in JSON. */
 const BYTES_PER_CHARACTER = 6;
 const NUMBER_BYTES = 26;
 
 /**
- * One message's share of a run: the hits from `from` to `to`. Hit `h` says that the event in `rows[h]` matched
+ * One message's part of a record batch: the hits from `from` to `to`. Hit `h` says that the event in `rows[h]` matched
  * the subscription `ids[h]`. Rows ascend, and repeat where an event matched several.
  */
 export interface DeliveryBatch {
@@ -19,20 +28,34 @@ export interface DeliveryBatch {
   readonly bytes: number;
 }
 
-/** The longest parcel from `from` on that is about `maxBytes` or less, and ends with an event's last hit. */
+/** Where the events of some subscriptions go. Its methods do not throw. */
+export interface DeliveryTarget {
+  /** Scratch space of the index that is sorting a batch's hits: a count, then a place among them. */
+  hits: number;
+  deliver(source: string, batch: RecordBatch, delivery: DeliveryBatch): void;
+  gap(ids: readonly Id[], reason: GapReason): void;
+}
+
+/** How much waits for one client, for work that must go at the client's pace. */
+export interface Backlog {
+  readonly pending: number;
+  /** Runs a task once, when `pending` may have fallen. */
+  whenDrained(task: () => void): void;
+}
+
+/** The longest delivery from `from` on that is about `MESSAGE_BYTES` or less, and ends with an event's last hit. */
 export function cutDelivery(
   { rows, ids }: Pick<DeliveryBatch, 'rows' | 'ids'>,
   from: number,
   end: number,
   spans: Uint32Array,
-  maxBytes: number,
 ): DeliveryBatch {
   let to = from;
   let count = 0;
   let bytes = 0;
   for (let last = -1; to < end; to++) {
     if (rows[to] !== last) {
-      if (bytes > maxBytes) break;
+      if (bytes > MESSAGE_BYTES) break;
       last = rows[to];
       count++;
       bytes += spans[2 * last + 1] - spans[2 * last];

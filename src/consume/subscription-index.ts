@@ -1,84 +1,102 @@
-import type { Registration } from '../broker/registration.js';
-import { MESSAGE_BYTES } from '../broker/wire/send-buffer.js';
+import { listFor } from '../core/collect.js';
 import { offsetOf, type RecordBatch } from '../log/record-batch.js';
 import { type Matches, MatchIndex } from '../match/match-index.js';
 import type { GapReason, Id } from '../protocol/messages.js';
-import type { CursorGroup } from './cursor-group.js';
-import { cutDelivery } from './delivery.js';
+import type { SubscriptionFilter } from '../routing/interest.js';
+import { cutDelivery, type DeliveryTarget } from './delivery.js';
 
-/** A run with more hits is dealt out in turns, which bounds the lists below. */
-const TURN_HITS = 1 << 16;
+/** A batch with more hits is sorted in slices, which bounds the lists below. */
+const SLICE_HITS = 1 << 16;
 
-/** The hits of one turn, sorted by group. All audiences share the lists, since none is interrupted. */
+/** The hits of one slice, sorted by target. All indexes share the lists, since none is interrupted. */
 const sorted = { rows: new Uint32Array(0), ids: [] as Id[] };
 
-/** The active subscriptions that one sequencer feeds. Matches events and deals them out to their groups. */
-export class SubscriptionIndex {
-  readonly index = new MatchIndex();
-  private readonly byHandle: (Registration | undefined)[] = [];
+export interface IndexedSubscription extends SubscriptionFilter {
+  readonly id: Id;
+  readonly group: DeliveryTarget;
+  /** Its place in an index, or -1. */
+  handle: number;
+  /** Events published before this are not owed to it. */
+  since: number;
+}
+
+/**
+ * The active subscriptions that one reader feeds. It matches events exactly, and gives each target its events
+ * in order and once each, with the ids of all of its subscriptions that they matched.
+ */
+export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscription> {
+  readonly filters = new MatchIndex();
+  private readonly byHandle: (S | undefined)[] = [];
   /** No subscription began after this, so a later event is owed to all that it matches. */
   private newest = Number.NEGATIVE_INFINITY;
 
-  get members(): Registration[] {
+  get members(): S[] {
     return this.byHandle.filter((subscription) => subscription !== undefined);
   }
 
-  add(subscription: Registration): void {
-    subscription.handle = this.index.add(subscription.filter);
+  add(subscription: S): void {
+    subscription.handle = this.filters.add(subscription.filter);
     this.byHandle[subscription.handle] = subscription;
     this.newest = Math.max(this.newest, subscription.since);
   }
 
-  remove(subscription: Registration): void {
-    this.index.remove(subscription.handle);
+  remove(subscription: S): void {
+    this.filters.remove(subscription.handle);
     this.byHandle[subscription.handle] = undefined;
     subscription.handle = -1;
   }
 
-  deliver(source: string, run: RecordBatch, after: number, time: number, used: Uint8Array | undefined): void {
-    // Deletions concern tracking subscriptions only.
-    if (this.index.size === 0 || (run.keyed !== undefined && run.keyed.attribute === undefined)) return;
-    const { count } = run.events;
-    const matches = this.index.match(run.events);
+  /** Delivers the batch's events beyond the sequence number `after`. */
+  deliver(
+    source: string,
+    batch: RecordBatch,
+    after: number,
+    time: number,
+    used: Uint8Array | undefined,
+  ): void {
+    // Deletions concern views only.
+    if (this.filters.size === 0 || (batch.keyed !== undefined && batch.keyed.attribute === undefined)) return;
+    const { count, spans } = batch.events;
+    const matches = this.filters.match(batch.events);
     const { offsets } = matches;
     let row = 0;
-    while (row < count && run.base + offsetOf(run, row) <= after) row++;
+    while (row < count && batch.base + offsetOf(batch, row) <= after) row++;
     while (row < count) {
       const first = row++;
-      while (row < count && offsets[row] - offsets[first] < TURN_HITS) row++;
-      const groups = this.sort(matches, first, row, time, used);
-      const ends = groups.map((group) => group.dealt);
-      for (const group of groups) group.dealt = 0;
-      for (let i = 0, from = 0; i < groups.length; i++) {
+      while (row < count && offsets[row] - offsets[first] < SLICE_HITS) row++;
+      const targets = this.sort(matches, first, row, time, used);
+      const ends = targets.map((target) => target.hits);
+      for (const target of targets) target.hits = 0;
+      for (let i = 0, from = 0; i < targets.length; i++) {
         while (from < ends[i]) {
-          const parcel = cutDelivery(sorted, from, ends[i], run.events.spans, MESSAGE_BYTES);
-          groups[i].sendParcel(source, run, parcel);
-          from = parcel.to;
+          const delivery = cutDelivery(sorted, from, ends[i], spans);
+          targets[i].deliver(source, batch, delivery);
+          from = delivery.to;
         }
       }
     }
   }
 
-  /** A counting sort of some rows' hits. Returns the groups in order, each with `dealt` at the end of its own. */
+  /** A counting sort of some rows' hits. Returns the targets in order, each with `hits` at the end of its own. */
   private sort(
     { offsets, handles }: Matches,
     first: number,
     end: number,
     time: number,
     used?: Uint8Array,
-  ): CursorGroup[] {
-    const byHandle = this.byHandle as Registration[];
+  ): DeliveryTarget[] {
+    const byHandle = this.byHandle as S[];
     const late = time < this.newest;
-    const groups: CursorGroup[] = [];
+    const targets: DeliveryTarget[] = [];
     for (let hit = offsets[first]; hit < offsets[end]; hit++) {
       const subscription = byHandle[handles[hit]];
       if (late && time < subscription.since) continue;
-      if (subscription.group.dealt++ === 0) groups.push(subscription.group);
+      if (subscription.group.hits++ === 0) targets.push(subscription.group);
     }
     let total = 0;
-    for (const group of groups) {
-      total += group.dealt;
-      group.dealt = total - group.dealt;
+    for (const target of targets) {
+      total += target.hits;
+      target.hits = total - target.hits;
     }
     if (total > sorted.rows.length) {
       sorted.rows = new Uint32Array(2 * total);
@@ -89,28 +107,23 @@ export class SubscriptionIndex {
       for (let hit = offsets[row]; hit < offsets[row + 1]; hit++) {
         const subscription = byHandle[handles[hit]];
         if (late && time < subscription.since) continue;
-        const place = subscription.group.dealt++;
+        const place = subscription.group.hits++;
         rows[place] = row;
         ids[place] = subscription.id;
         if (used !== undefined) used[row] = 1;
       }
     }
-    return groups;
+    return targets;
   }
 }
 
 /** Tells the subscriptions that had begun by `until`. */
-export function reportGap(subscriptions: Iterable<Registration>, reason: GapReason, until: number): void {
-  const concerned = new Map<CursorGroup, Registration[]>();
-  for (const subscription of subscriptions) {
-    if (subscription.since > until) continue;
-    const list = concerned.get(subscription.group);
-    if (list === undefined) concerned.set(subscription.group, [subscription]);
-    else list.push(subscription);
-  }
-  for (const [group, list] of concerned)
-    group.sendGap(
-      list.map(({ id }) => id),
-      reason,
-    );
+export function reportGap(
+  subscriptions: Iterable<IndexedSubscription>,
+  reason: GapReason,
+  until: number,
+): void {
+  const concerned = new Map<DeliveryTarget, Id[]>();
+  for (const { id, group, since } of subscriptions) if (since <= until) listFor(concerned, group).push(id);
+  for (const [target, ids] of concerned) target.gap(ids, reason);
 }

@@ -1,4 +1,4 @@
-/** Dealing work out to several brokers, and collecting how it went. */
+/** Sorting work into lists, and collecting the outcomes. */
 
 export function listFor<K, V>(lists: Map<K, V[]>, key: K): V[] {
   let list = lists.get(key);

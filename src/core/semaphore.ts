@@ -1,29 +1,28 @@
 import type { Clock } from './clock.js';
 
-/** Snapshots that one connection may have under way. */
-const AT_ONCE = 8;
-
-/** Lets one connection's snapshots run a few at a time, so that many views neither stall nor fill the broker. */
+/** Lets a few tasks run at once, and the rest in order of arrival. */
 export class Semaphore {
-  private free = AT_ONCE;
   private readonly waiting: (() => void)[] = [];
 
-  constructor(private readonly clock: Clock) {}
+  constructor(
+    private readonly clock: Clock,
+    private permits: number,
+  ) {}
 
   /** The task must lead to one `release`. */
   acquire(task: () => void): void {
-    if (this.free === 0) this.waiting.push(task);
+    if (this.permits === 0) this.waiting.push(task);
     else {
-      this.free--;
+      this.permits--;
       task();
     }
   }
 
-  /** A turn comes free only after a look at the sockets, even if its task ended at once. */
+  /** The permit comes back at the end of the tick, so tasks that end at once cannot keep input from being read. */
   release(): void {
     this.clock.soon(() => {
       const next = this.waiting.shift();
-      if (next === undefined) this.free++;
+      if (next === undefined) this.permits++;
       else next();
     });
   }

@@ -1,8 +1,19 @@
-import type { Clock } from './clock.js';
+import { type Clock, coalesced } from './clock.js';
 
 /** A condition variable. Whoever changes the state notifies it, and whoever waits checks the state again. */
 export class Signal {
   private waiters = new Set<() => void>();
+  private readonly wake: () => void;
+
+  /** With a clock, waiters run at the end of the tick, so `notify` is safe in the middle of a change. */
+  constructor(clock?: Clock) {
+    const wake = (): void => {
+      const { waiters } = this;
+      this.waiters = new Set();
+      for (const task of waiters) task();
+    };
+    this.wake = clock === undefined ? wake : coalesced(clock, wake);
+  }
 
   /** Runs a task at the next `notify`: once, however often it is passed until then. */
   wait(task: () => void): void {
@@ -10,10 +21,7 @@ export class Signal {
   }
 
   notify(): void {
-    const { waiters } = this;
-    if (waiters.size === 0) return;
-    this.waiters = new Set();
-    for (const task of waiters) task();
+    if (this.waiters.size > 0) this.wake();
   }
 
   /** Runs a task once the condition holds, which may be before this returns. */

@@ -1,11 +1,10 @@
+/** Packing, cutting and copying blocks of events, without parsing any event. */
+
+import { asBuffer, viewOf } from '../core/bytes.js';
 import { EventBlock } from '../match/event-block.js';
 
 /** An event block as two byte strings: the events, and a little-endian start and end for each. */
 export type PackedBlock = [bytes: Uint8Array, spans: Uint8Array];
-
-export function bytesOf(numbers: Uint32Array): Buffer {
-  return Buffer.from(numbers.buffer, numbers.byteOffset, numbers.byteLength);
-}
 
 /** Copies, since a byte string in a frame need not be aligned. */
 export function uint32sOf(bytes: Uint8Array): Uint32Array {
@@ -19,7 +18,7 @@ export function uint32sOf(bytes: Uint8Array): Uint32Array {
 export function packBlock({ bytes, spans, count }: EventBlock): PackedBlock {
   const start = count === 0 ? 0 : spans[0];
   const shifted = Buffer.allocUnsafe(count * 8);
-  const view = new DataView(shifted.buffer, shifted.byteOffset, shifted.length);
+  const view = viewOf(shifted);
   for (let i = 0; i < count * 2; i++) view.setUint32(i * 4, spans[i] - start, true);
   return [bytes.subarray(start, count === 0 ? 0 : spans[count * 2 - 1]), shifted];
 }
@@ -32,7 +31,7 @@ export function unpackBlock([bytes, packedSpans]: PackedBlock): EventBlock {
     previous = spans[i];
   }
   if (spans.length % 2 !== 0 || !(previous <= bytes.length)) throw new Error('event spans out of range');
-  return new EventBlock(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length), spans);
+  return new EventBlock(asBuffer(bytes), spans);
 }
 
 /** A block of its own with just these rows, which must ascend. */
@@ -50,10 +49,6 @@ export function pickRows({ bytes, spans }: EventBlock, rows: readonly number[]):
     pickedSpans[i * 2 + 1] = at;
   }
   return new EventBlock(picked, pickedSpans);
-}
-
-export function viewOf(bytes: Uint8Array): DataView {
-  return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
 /**

@@ -1,6 +1,6 @@
 import { hashText } from '../core/hash.js';
+import type { MeshContext } from '../overlay/context.js';
 import { isPeer, type Peer } from '../overlay/peer.js';
-import type { Context } from './context.js';
 import type { SourceDirectory } from './source-directory.js';
 import { EVERY_STREAM } from './source-info.js';
 
@@ -16,12 +16,12 @@ interface Suspect {
  * is entered in the directory as a crashed source of every stream.
  */
 export class FailureDetector {
-  private readonly absences = new Map<string, Suspect>();
+  private readonly suspects = new Map<string, Suspect>();
   /** Those of the overlay's missing that have been dealt with. */
   private readonly settled = new WeakSet<Peer>();
 
   constructor(
-    private readonly context: Context,
+    private readonly context: MeshContext,
     private readonly directory: SourceDirectory,
   ) {
     const { mesh, timers } = context;
@@ -37,52 +37,39 @@ export class FailureDetector {
     const { mesh, clock, timers } = this.context;
     const watched = (peer: Peer): boolean =>
       this.settled.has(peer) ||
-      clock.now() - (this.absences.get(peer.id)?.since ?? clock.now()) > 2 * timers.request;
+      clock.now() - (this.suspects.get(peer.id)?.since ?? clock.now()) > 2 * timers.request;
     return mesh.neighbors.length === 0 && mesh.missing.every(watched);
   }
 
-  repair(): void {
+  tick(): void {
     const { mesh, clock } = this.context;
     const now = clock.now();
     for (const peer of mesh.missing) {
-      if (this.settled.has(peer) || this.absences.has(peer.id)) continue;
-      this.absences.set(peer.id, { peer, since: now, askAt: now });
+      if (this.settled.has(peer) || this.suspects.has(peer.id)) continue;
+      this.suspects.set(peer.id, { peer, since: now, askAt: now });
     }
-    for (const absence of this.absences.values()) if (now >= absence.askAt) this.ask(absence);
+    for (const suspect of this.suspects.values()) if (now >= suspect.askAt) this.ask(suspect);
   }
 
-  private ask(absence: Suspect): void {
-    const { mesh, clock, timers, random } = this.context;
-    const { peer, since } = absence;
+  private ask(suspect: Suspect): void {
+    const { mesh, clock, timers } = this.context;
+    const { peer, since } = suspect;
     const askedAt = clock.now();
-    absence.askAt = Number.POSITIVE_INFINITY;
+    suspect.askAt = Number.POSITIVE_INFINITY;
     const conclude = (alive: boolean, gone: boolean): void => {
       // A dying process may take the first dial and then reset it, so an early failure is tried again soon.
       const early = askedAt - since < timers.request / 2;
-      absence.askAt = early ? askedAt : askedAt + timers.request;
+      suspect.askAt = early ? askedAt : askedAt + timers.request;
       if (!alive && !gone && askedAt - since < timers.replayWindow) return;
-      this.absences.delete(peer.id);
+      this.suspects.delete(peer.id);
       if (alive) return;
       this.settled.add(peer);
       // Refused early: an ordinary crash, with no time alone.
       if (!early) this.giveUp(peer);
     };
-    const question = { t: 'alive', peer };
-    mesh.call(peer, question, timers.request, (direct) => {
-      const gone = 'failure' in direct && direct.failure === 'gone';
-      const others = mesh.neighbors.filter(({ id }) => id !== peer.id);
-      if ('answer' in direct || others.length === 0) {
-        conclude('answer' in direct, gone);
-        return;
-      }
-      // One cut link must not pass for a lost broker.
-      mesh.call<boolean>(
-        others[Math.floor(random() * others.length)],
-        question,
-        1.5 * timers.request,
-        (told) => conclude('answer' in told && told.answer, gone),
-      );
-    });
+    mesh.callOrRelay<boolean>(peer, { t: 'alive', peer }, timers.request, (direct, relayed = direct) =>
+      conclude('answer' in relayed && relayed.answer, 'failure' in direct && direct.failure === 'gone'),
+    );
   }
 
   private giveUp(origin: Peer): void {
@@ -91,7 +78,7 @@ export class FailureDetector {
     if (directory.get(id) !== undefined) return;
     context.log.warn({ peer: origin.id, url: origin.url }, 'A broker was cut off and has not come back');
     const heardAt = context.clock.now();
-    const record = {
+    const info = {
       id,
       stream: EVERY_STREAM,
       origin,
@@ -101,7 +88,7 @@ export class FailureDetector {
       stoppedAt: undefined,
       last: undefined,
     };
-    directory.add(record);
-    directory.stop(record);
+    directory.add(info);
+    directory.stop(info);
   }
 }

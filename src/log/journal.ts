@@ -1,4 +1,11 @@
-/** A run of one source's events, opaque to the journal. It covers the sequence numbers (from, to]. */
+import type { MeshContext } from '../overlay/context.js';
+
+/** For the layers that read or write the journal. */
+export interface LogContext extends MeshContext {
+  readonly journal: Journal | undefined;
+}
+
+/** One record batch, opaque to the journal. It covers the sequence numbers (from, to]. */
 export interface JournalEntry {
   readonly from: number;
   readonly to: number;

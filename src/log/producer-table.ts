@@ -1,20 +1,19 @@
-import { badMessage } from '../broker/wire/fields.js';
 import { RecentMap } from '../core/recent-map.js';
 import type { EventBlock } from '../match/event-block.js';
+import type { BrokerContext } from '../protocol/context.js';
+import { RangecastError } from '../protocol/errors.js';
 import type { Position } from '../protocol/messages.js';
-import type { Router } from '../routing/router.js';
 import { splitBlock } from './block-bytes.js';
-import type { Context } from './context.js';
-import type { Dependency } from './record-batch.js';
+import { BATCH_BYTES, type Dependency } from './record-batch.js';
 import type { Source } from './source.js';
+import type { SourceDirectory } from './source-directory.js';
+import type { SourceTable } from './source-table.js';
 
 /** Publishers remembered, each on each stream. */
 const REMEMBERED = 100_000;
-/** A larger publish becomes several runs, so that logs, links and replay handle pieces of one size. */
-export const RUN_BYTES = 512 * 1024;
-/** Runs of numbers remembered for each. */
+/** Ranges of numbers remembered for each. */
 const MAX_RANGES = 256;
-const MAIN_LANE = '';
+const MAIN_PARTITION = '';
 
 export interface Publish {
   readonly stream: string;
@@ -28,52 +27,56 @@ export interface Publish {
 
 /** What this broker has taken from one publisher on one stream. */
 export interface ProducerState {
-  readonly lane: string;
+  readonly partition: string;
   readonly position: Position;
   readonly stored: Promise<void> | undefined;
-  /** The first and last of each run of numbers taken, rising. Keyed events and refusals lie between them. */
+  /** The first and last of each range of numbers taken, rising. Keyed events and refusals lie between them. */
   readonly taken: number[];
   readonly after: Position | undefined;
 }
 
-/** Turns unkeyed publishes into runs, once each and in each publisher's order, across connections and brokers. */
+/** Turns unkeyed publishes into record batches, once each and in each publisher's order, across connections and brokers. */
 export class ProducerTable {
-  private readonly receipts = new RecentMap<string, ProducerState>(REMEMBERED);
+  private readonly producers = new RecentMap<string, ProducerState>(REMEMBERED);
 
-  /** Receipts whose connection has gone, oldest first. */
-  private readonly orphans: { key: string; receipt: ProducerState; at: number }[] = [];
+  /** Publishers whose connection has gone, oldest first. */
+  private readonly disconnected: { key: string; state: ProducerState; at: number }[] = [];
 
   constructor(
-    private readonly context: Context,
-    private readonly router: Router,
+    private readonly context: BrokerContext,
+    private readonly sources: SourceTable,
+    private readonly directory: SourceDirectory,
   ) {}
 
   /** A publisher's connection has gone. It is remembered for as long as its events are, in case it resends. */
   release(publisher: string, stream: string): void {
     const key = keyOf(publisher, stream);
-    const receipt = this.receipts.get(key);
-    if (receipt !== undefined && this.orphans.length < REMEMBERED)
-      this.orphans.push({ key, receipt, at: this.context.clock.now() });
+    const state = this.producers.get(key);
+    if (state !== undefined && this.disconnected.length < REMEMBERED)
+      this.disconnected.push({ key, state, at: this.context.clock.now() });
   }
 
-  repair(): void {
+  tick(): void {
     const expiry = this.context.clock.now() - 2 * this.context.timers.replayWindow;
-    const young = this.orphans.findIndex(({ at }) => at >= expiry);
-    for (const { key, receipt } of this.orphans.splice(0, young < 0 ? this.orphans.length : young))
-      if (this.receipts.get(key) === receipt) this.receipts.delete(key);
+    const young = this.disconnected.findIndex(({ at }) => at >= expiry);
+    for (const { key, state } of this.disconnected.splice(0, young < 0 ? this.disconnected.length : young))
+      if (this.producers.get(key) === state) this.producers.delete(key);
   }
 
   /** Returns nothing, and has taken nothing, if the source cannot accept yet. */
-  take({ stream, publisher, first, events, radius, after }: Publish): ProducerState | undefined {
-    const { sources, directory } = this.router;
+  append({ stream, publisher, first, events, radius, after }: Publish): ProducerState | undefined {
+    const { sources, directory } = this;
     const key = keyOf(publisher, stream);
-    const last = this.receipts.get(key);
+    const last = this.producers.get(key);
     const high = first + events.count - 1;
     const taken = last?.taken ?? [];
     if (last !== undefined && first <= taken[taken.length - 1]) {
       if (taken.some((low, i) => i % 2 === 0 && first >= low && high <= taken[i + 1])) return last;
       // Subscribers would take these events for repeats.
-      throw badMessage(`Later numbers than ${first} have been published, so these events need new ones.`);
+      throw new RangecastError(
+        'bad_message',
+        `Later numbers than ${first} have been published, so these events need new ones.`,
+      );
     }
     const known =
       after?.[0] === last?.position[0] ||
@@ -82,13 +85,15 @@ export class ProducerTable {
     const moved = after !== undefined && !known && (left?.stream ?? stream) === stream;
     // If the broker that it left is cut off, its events here wait for that one's, and nobody else's should.
     const waits = moved && left !== undefined && left.stoppedAt === undefined;
-    const lane = waits ? (sources.get(left.id)?.lane ?? left.id) : (last?.lane ?? MAIN_LANE);
-    const source = sources.open(stream, lane);
+    const partition = waits
+      ? (sources.get(left.id)?.partition ?? left.id)
+      : (last?.partition ?? MAIN_PARTITION);
+    const source = sources.open(stream, partition);
     if (!source.accepting) return undefined;
     let follows = this.earlier(source, [moved ? after : undefined, last?.position]);
     let number = first;
     let position: Position = [source.id, 0];
-    for (const part of splitBlock(events, RUN_BYTES)) {
+    for (const part of splitBlock(events, BATCH_BYTES)) {
       position = sources.append(source, {
         events: part,
         publisher,
@@ -102,14 +107,14 @@ export class ProducerTable {
     }
     if (taken.at(-1) === first - 1) taken[taken.length - 1] = high;
     else if (taken.push(first, high) > 2 * MAX_RANGES) taken.splice(0, 2);
-    const receipt = { lane, position, stored: source.stored, taken, after: after ?? last?.after };
-    this.receipts.set(key, receipt);
-    return receipt;
+    const state = { partition, position, stored: source.stored, taken, after: after ?? last?.after };
+    this.producers.set(key, state);
+    return state;
   }
 
   private earlier(source: Source, positions: (Position | undefined)[]): Dependency[] | undefined {
     const others = positions.flatMap((position) => {
-      const dependency = position && position[0] !== source.id && this.router.sources.dependency(position);
+      const dependency = position && position[0] !== source.id && this.sources.dependency(position);
       return dependency ? [dependency] : [];
     });
     return others.length > 0 ? others : undefined;

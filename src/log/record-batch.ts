@@ -1,12 +1,22 @@
+/**
+ * The unit that a source logs, the journal stores and a tree carries. A batch keeps its sequence numbers
+ * when rows are pruned from it, so a receiver can tell what was left out on purpose from what was lost.
+ */
+
 import { Encoder } from 'cbor-x';
+import { asBuffer } from '../core/bytes.js';
 import type { EventBlock } from '../match/event-block.js';
 import type { Peer } from '../overlay/peer.js';
 import type { Position } from '../protocol/messages.js';
 import type { SummaryCopy } from '../summary/summary-copy.js';
-import { bytesOf, type PackedBlock, packBlock, pickRows, uint32sOf, unpackBlock } from './block-bytes.js';
+import { type PackedBlock, packBlock, pickRows, uint32sOf, unpackBlock } from './block-bytes.js';
 
-/** Runs are stored in the journal, so a change of layout needs a new number and a reader for the old. */
+/** Batches are stored in the journal, so a change of layout needs a new number and a reader for the old. */
 const BATCH_FORMAT = 1;
+/** A larger publish becomes several batches, so that logs, links and replay handle pieces of one size. */
+export const BATCH_BYTES = 512 * 1024;
+/** The most regions in a summary from another broker, whose own budget may differ from this one's. */
+export const MAX_REGIONS = 65_536;
 
 /** What a key's owner adds to keyed events. Each list has one entry for each event. */
 export interface KeyColumns {
@@ -14,17 +24,17 @@ export interface KeyColumns {
   readonly attribute: string | undefined;
   readonly keys: readonly string[];
   readonly versions: readonly number[];
-  /** The publisher's numbers, which are not consecutive once events have been dealt out to owners. */
+  /** The publisher's numbers, which are not consecutive once a publish has been split among owners. */
   readonly numbers: readonly number[];
   /** The value that each event replaced, or `{}` for a new key. Absent if all are new. */
   readonly previous: EventBlock | undefined;
 }
 
 /**
- * A position that must be delivered first. A faint one is so old that only a reader of the journal can be
- * owed it, so a broker that does not know its source need not wait.
+ * A position that must be delivered first. One marked `old` can be owed only to a reader of the journal,
+ * so a broker that does not know its source need not wait.
  */
-export type Dependency = readonly [source: string, seq: number, faint?: true];
+export type Dependency = readonly [source: string, seq: number, old?: true];
 
 /** Events from one publisher, as a source takes them. */
 export interface RecordDraft {
@@ -50,7 +60,7 @@ export interface RecordBatch extends RecordDraft {
   bytes: Uint8Array | undefined;
 }
 
-/** Says that `run` holds every event in (from, to] that the receiver asked for. */
+/** A range of one source's sequence numbers. `batch` holds every event in (from, to] that the receiver asked for. */
 export interface Segment {
   readonly from: number;
   readonly to: number;
@@ -80,29 +90,29 @@ type PackedBatch = [
 /** For what brokers store and pass among themselves. */
 export const internalCbor = new Encoder({ useRecords: false, tagUint8Array: false });
 
-/** Builds every run with its fields in one order, which keeps the code that reads them monomorphic. */
+/** Builds every batch with its fields in one order, which keeps the code that reads them monomorphic. */
 export function makeBatch(draft: RecordDraft, time: number, base: number, at?: Uint32Array): RecordBatch {
   const { events, publisher, first, radius, after, keyed } = draft;
   return { events, publisher, first, radius, after, keyed, time, base, at, bytes: undefined };
 }
 
-export function offsetOf(run: RecordBatch, row: number): number {
-  return run.at === undefined ? row : run.at[row];
+export function offsetOf(batch: RecordBatch, row: number): number {
+  return batch.at === undefined ? row : batch.at[row];
 }
 
-export function encodeBatch(run: RecordBatch): Uint8Array {
-  if (run.bytes) return run.bytes;
-  const { keyed } = run;
+export function encodeBatch(batch: RecordBatch): Uint8Array {
+  if (batch.bytes) return batch.bytes;
+  const { keyed } = batch;
   const packed: PackedBatch = [
     BATCH_FORMAT,
-    run.time,
-    run.base,
-    run.publisher,
-    run.first,
-    packBlock(run.events),
-    run.at && bytesOf(run.at),
-    run.radius,
-    run.after,
+    batch.time,
+    batch.base,
+    batch.publisher,
+    batch.first,
+    packBlock(batch.events),
+    batch.at && asBuffer(batch.at),
+    batch.radius,
+    batch.after,
     keyed && [
       keyed.attribute,
       keyed.keys,
@@ -112,7 +122,7 @@ export function encodeBatch(run: RecordBatch): Uint8Array {
     ],
   ];
   const bytes: Uint8Array = internalCbor.encode(packed);
-  run.bytes = bytes;
+  batch.bytes = bytes;
   return bytes;
 }
 
@@ -130,10 +140,15 @@ export function decodeBatch(bytes: Uint8Array): RecordBatch {
     numbers: k[3],
     previous: k[4] && unpackBlock(k[4]),
   };
-  const run = makeBatch({ events, publisher, first, radius, after, keyed }, time, base, at && uint32sOf(at));
-  if (!isWellFormed(run)) throw new Error('malformed run of events');
-  run.bytes = bytes;
-  return run;
+  const batch = makeBatch(
+    { events, publisher, first, radius, after, keyed },
+    time,
+    base,
+    at && uint32sOf(at),
+  );
+  if (!isWellFormed(batch)) throw new Error('malformed record batch');
+  batch.bytes = bytes;
+  return batch;
 }
 
 export function isPosition(value: unknown): value is Position {
@@ -144,7 +159,7 @@ export function isSeq(value: unknown): value is number {
   return Number.isSafeInteger(value) && (value as number) >= 0;
 }
 
-/** A run may be delivered long after its link's frame was handled, so it is checked on arrival. */
+/** A batch may be delivered long after its link's frame was handled, so it is checked on arrival. */
 function isWellFormed({ events, time, base, first, publisher, at, after, keyed }: RecordBatch): boolean {
   const { count } = events;
   const column = (list: readonly unknown[], type: string): boolean =>
@@ -165,35 +180,35 @@ function isWellFormed({ events, time, base, first, publisher, at, after, keyed }
 }
 
 /** The rows that a summary lets through: by their value, or by the value that they replace. */
-export function selectRows(run: RecordBatch, wanted: SummaryCopy): number[] {
-  const marks = new Uint8Array(run.events.count);
-  wanted.select(run.events, marks);
-  if (run.keyed?.previous) wanted.select(run.keyed.previous, marks);
+export function selectRows(batch: RecordBatch, wanted: SummaryCopy): number[] {
+  const marks = new Uint8Array(batch.events.count);
+  wanted.select(batch.events, marks);
+  if (batch.keyed?.previous) wanted.select(batch.keyed.previous, marks);
   const rows: number[] = [];
   for (let row = 0; row < marks.length; row++) if (marks[row] === 1) rows.push(row);
   return rows;
 }
 
-/** The run cut down to these rows. An empty one survives only to carry its `after`. */
-export function pruneBatch(run: RecordBatch, rows: readonly number[]): RecordBatch | undefined {
-  if (rows.length === run.events.count) return run;
-  if (rows.length === 0 && run.after === undefined) return undefined;
+/** The batch cut down to these rows. An empty one survives only to carry its `after`. */
+export function pruneBatch(batch: RecordBatch, rows: readonly number[]): RecordBatch | undefined {
+  if (rows.length === batch.events.count) return batch;
+  if (rows.length === 0 && batch.after === undefined) return undefined;
   const pick = <T>(list: readonly T[]): T[] => rows.map((row) => list[row]);
   const at = new Uint32Array(rows.length);
-  for (let i = 0; i < rows.length; i++) at[i] = offsetOf(run, rows[i]);
-  const keyed = run.keyed && {
-    attribute: run.keyed.attribute,
-    keys: pick(run.keyed.keys),
-    versions: pick(run.keyed.versions),
-    numbers: pick(run.keyed.numbers),
-    previous: run.keyed.previous && pickRows(run.keyed.previous, rows),
+  for (let i = 0; i < rows.length; i++) at[i] = offsetOf(batch, rows[i]);
+  const keyed = batch.keyed && {
+    attribute: batch.keyed.attribute,
+    keys: pick(batch.keyed.keys),
+    versions: pick(batch.keyed.versions),
+    numbers: pick(batch.keyed.numbers),
+    previous: batch.keyed.previous && pickRows(batch.keyed.previous, rows),
   };
-  return makeBatch({ ...run, events: pickRows(run.events, rows), keyed }, run.time, run.base, at);
+  return makeBatch({ ...batch, events: pickRows(batch.events, rows), keyed }, batch.time, batch.base, at);
 }
 
 /** RadGRPM's test, on declared positions. */
-export function reaches(run: RecordBatch, origin: Peer, broker: Peer, slack = 0): boolean {
-  if (run.radius === undefined) return true;
+export function reaches(batch: RecordBatch, origin: Peer, broker: Peer, slack = 0): boolean {
+  if (batch.radius === undefined) return true;
   const [x, y] = broker.position;
-  return Math.hypot(x - origin.position[0], y - origin.position[1]) <= run.radius + slack;
+  return Math.hypot(x - origin.position[0], y - origin.position[1]) <= batch.radius + slack;
 }

@@ -25,7 +25,7 @@ function newBuffer(size: number, entryBytes: number): Buffer {
   return buffer;
 }
 
-/** One source's recent runs, encoded. It drops whole chunks, oldest first. */
+/** One source's recent record batches, encoded and with no hole. It drops whole chunks, oldest first, and says so. */
 export class ReplayLog {
   /** Memory held. */
   bytes = 0;

@@ -1,8 +1,16 @@
+import type { CallOutcome } from '../overlay/calls.js';
+import type { MeshContext } from '../overlay/context.js';
 import { isPeer, type Peer } from '../overlay/peer.js';
-import { MAX_REGIONS } from '../routing/downlink.js';
 import { SummaryCopy } from '../summary/summary-copy.js';
-import type { Context } from './context.js';
-import { decodeBatch, encodeBatch, isSeq, pruneBatch, reaches, selectRows } from './record-batch.js';
+import {
+  decodeBatch,
+  encodeBatch,
+  isSeq,
+  MAX_REGIONS,
+  pruneBatch,
+  reaches,
+  selectRows,
+} from './record-batch.js';
 import type { Source } from './source.js';
 import type { SourceTable } from './source-table.js';
 
@@ -26,7 +34,7 @@ export interface ReplayRequest {
 }
 
 export interface LogPage {
-  /** Each run with the last sequence number that it covers. */
+  /** Each record batch with the last sequence number that it covers. */
   runs: [to: number, run: Uint8Array][];
   to: number;
   head: number;
@@ -38,13 +46,19 @@ export interface LogPage {
 /** `gone`: the source's process or its log is no more. `unreachable` shows nothing. */
 export type ReplayAnswer = LogPage | 'gone' | 'unreachable';
 
+/** The outcome of a call to the source's own broker. */
+export function answerOf(outcome: CallOutcome<ReplayAnswer>): ReplayAnswer {
+  if ('answer' in outcome) return outcome.answer;
+  return outcome.failure === 'gone' ? 'gone' : 'unreachable';
+}
+
 /** Answers requests for this broker's logs, and passes on those for brokers that the asker cannot reach. */
 export class ReplayServer {
   /** When another broker last read one of this broker's logs. */
   askedAt = 0;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: MeshContext,
     private readonly sources: SourceTable,
   ) {
     context.mesh.serve<ReplayRequest, ReplayAnswer>('replay', (request, _from, reply) => {
@@ -55,31 +69,18 @@ export class ReplayServer {
       if (origin.id === context.mesh.self.id) {
         if (upTo > after) this.askedAt = context.clock.now();
         reply(this.read(request));
-      } else this.ask(origin, request, reply);
+      } else {
+        context.mesh.call<ReplayAnswer>(origin, request, timeout, (outcome) => reply(answerOf(outcome)));
+      }
     });
   }
 
-  /** Puts the request to the origin, or to a broker that will. Never answers before it returns. */
-  ask(peer: Peer, request: ReplayRequest, done: (answer: ReplayAnswer) => void): void {
-    const { mesh, clock } = this.context;
-    if (peer.id === mesh.self.id) {
-      clock.soon(() => done(this.read(request)));
-      return;
-    }
-    const direct = peer.id === request.origin.id;
-    mesh.call<ReplayAnswer>(peer, request, direct ? request.timeout : request.timeout * 1.5, (outcome) => {
-      if ('answer' in outcome) done(outcome.answer);
-      else done(direct && outcome.failure === 'gone' ? 'gone' : 'unreachable');
-    });
-  }
-
-  private read(request: ReplayRequest): ReplayAnswer {
+  read(request: ReplayRequest): ReplayAnswer {
     const source = this.sources.get(request.source);
     return source === undefined ? 'gone' : this.page(source, request);
   }
 
-  private page({ log, tree }: Source, request: ReplayRequest): LogPage {
-    const head = tree.position;
+  private page({ log, info, position: head }: Source, request: ReplayRequest): LogPage {
     const after = request.after < 0 ? head + request.after : request.after;
     const upTo = Math.min(request.upTo, head);
     const dropped = after < Math.min(log.dropped.to, upTo) ? log.dropped : undefined;
@@ -95,13 +96,13 @@ export class ReplayServer {
         break;
       }
       read += bytes.length;
-      const run = decodeBatch(bytes);
-      const inReach = reaches(run, tree.record.origin, request.asker);
+      const batch = decodeBatch(bytes);
+      const inReach = reaches(batch, info.origin, request.asker);
       const part =
-        inReach && !wanted ? run : pruneBatch(run, inReach && wanted ? selectRows(run, wanted) : []);
+        inReach && !wanted ? batch : pruneBatch(batch, inReach && wanted ? selectRows(batch, wanted) : []);
       if (part === undefined) continue;
       page.runs.push([to, encodeBatch(part)]);
-      if (request.asker.id !== tree.record.origin.id) this.context.counters.forwarded += part.events.count;
+      if (request.asker.id !== info.origin.id) this.context.counters.forwarded += part.events.count;
     }
     return page;
   }

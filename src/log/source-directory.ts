@@ -1,7 +1,7 @@
 import { hashText } from '../core/hash.js';
+import type { MeshContext } from '../overlay/context.js';
 import { NeighborSync } from '../overlay/neighbor-sync.js';
 import type { Peer } from '../overlay/peer.js';
-import type { Context } from './context.js';
 import {
   EVERY_STREAM,
   endOf,
@@ -14,7 +14,7 @@ import {
 /** Past this, the sources that stopped first are forgotten early, and new ones are refused. */
 export const MAX_SOURCES = 50_000;
 const DIGEST_PERIOD = 5000;
-/** Hearsay gains a transit time at each hop, so a smaller difference means nothing. */
+/** Gossip gains a transit time at each hop, so a smaller difference means nothing. */
 export const GOSSIP_SLACK = 1000;
 
 interface Listing {
@@ -24,31 +24,31 @@ interface Listing {
 }
 
 /**
- * Every source in the mesh, and those that stopped lately. News floods; new neighbours exchange
+ * Every source in the mesh, and those that stopped lately. Gossip floods; new neighbours exchange
  * listings; digests catch what both missed. Stopped sources are kept so that a broker that never
  * heard of one can still tell its subscribers what they lost.
  */
 export class SourceDirectory {
-  private readonly records = new Map<string, SourceInfo>();
+  private readonly sources = new Map<string, SourceInfo>();
   private readonly byStream = new Map<string, Set<SourceInfo>>();
   private readonly sync: NeighborSync;
   private completeSince: number;
   private nextDigest = 0;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: MeshContext,
     private readonly isLocal: (id: string) => boolean,
-    private readonly changed: (record: SourceInfo) => void,
+    private readonly changed: (info: SourceInfo) => void,
   ) {
     const { mesh, clock } = context;
     this.completeSince = clock.now();
     this.sync = new NeighborSync(context, (peer, done) => this.pull(peer, done));
     mesh.serve<unknown, Listing>('listing', (_request, _from, reply) => {
       const now = clock.now();
-      const records = [...this.records.values()].map((record) => toGossip(record, now));
+      const records = [...this.sources.values()].map((info) => toGossip(info, now));
       reply({ records, depth: now - this.knownSince });
     });
-    mesh.handle<{ records: SourceGossip[] }>('news', ({ records }, from) => this.absorb(records, from));
+    mesh.handle<{ records: SourceGossip[] }>('news', ({ records }, from) => this.mergeAll(records, from));
     mesh.handle<{ digest: number }>('sources', ({ digest }, from) => {
       if (digest !== this.digest()) this.pull(from, () => {});
     });
@@ -65,89 +65,89 @@ export class SourceDirectory {
   }
 
   get size(): number {
-    return this.records.size;
+    return this.sources.size;
   }
 
   get(id: string): SourceInfo | undefined {
-    return this.records.get(id);
+    return this.sources.get(id);
   }
 
-  /** A source that a client has named. One of another stream is none of its business. */
+  /** A source that a client has named. It may not read one of another stream. */
   find(id: string, stream: string): SourceInfo | undefined {
-    const record = this.records.get(id);
-    return record?.stream === stream || record?.stream === EVERY_STREAM ? record : undefined;
+    const info = this.sources.get(id);
+    return info?.stream === stream || info?.stream === EVERY_STREAM ? info : undefined;
   }
 
   of(stream: string): SourceInfo[] {
     return [...(this.byStream.get(stream) ?? []), ...(this.byStream.get(EVERY_STREAM) ?? [])];
   }
 
-  isLive(record: SourceInfo): boolean {
+  isLive(info: SourceInfo): boolean {
     const { clock, timers } = this.context;
-    return record.stoppedAt === undefined && clock.now() < endOf(record, timers.replayWindow);
+    return info.stoppedAt === undefined && clock.now() < endOf(info, timers.replayWindow);
   }
 
-  /** Adds a record without telling anyone: its tree announces it. */
-  add(record: SourceInfo): void {
-    this.records.set(record.id, record);
-    const records = this.byStream.get(record.stream) ?? new Set();
-    this.byStream.set(record.stream, records.add(record));
+  /** Adds a source without telling anyone: its tree announces it. */
+  add(info: SourceInfo): void {
+    this.sources.set(info.id, info);
+    const records = this.byStream.get(info.stream) ?? new Set();
+    this.byStream.set(info.stream, records.add(info));
   }
 
   /** The source has ended at `last`, or, without it, has been found dead. */
-  stop(record: SourceInfo, last?: number): void {
-    if (record.stoppedAt !== undefined) return;
-    record.stoppedAt = this.context.clock.now();
-    record.last = last;
-    if (last !== undefined) record.revision++;
-    this.publish(record);
+  stop(info: SourceInfo, last?: number): void {
+    if (info.stoppedAt !== undefined) return;
+    info.stoppedAt = this.context.clock.now();
+    info.last = last;
+    if (last !== undefined) info.revision++;
+    this.announce(info);
   }
 
   /** For the origin: overrules everything said of the source so far. */
-  restate(record: SourceInfo, above = record.revision): void {
-    record.revision = Math.max(record.revision, above) + 1;
-    record.origin = this.context.mesh.self;
-    this.publish(record);
+  reassert(info: SourceInfo, above = info.revision): void {
+    info.revision = Math.max(info.revision, above) + 1;
+    info.origin = this.context.mesh.self;
+    this.announce(info);
   }
 
   /** First-hand evidence of life, with the origin's clock reading or a lower bound of it. */
-  heard(record: SourceInfo, originClock: number): void {
-    const wasLive = this.isLive(record);
-    record.heardAt = this.context.clock.now();
-    record.skew = record.heardAt - originClock;
-    if (!wasLive && this.isLive(record)) this.publish(record);
+  heard(info: SourceInfo, originClock: number): void {
+    const wasLive = this.isLive(info);
+    info.heardAt = this.context.clock.now();
+    info.skew = info.heardAt - originClock;
+    if (!wasLive && this.isLive(info)) this.announce(info);
   }
 
-  repair(): void {
+  tick(): void {
     const { clock, mesh, timers } = this.context;
     const now = clock.now();
-    this.sync.repair();
-    if (now < this.nextDigest || this.records.size === 0) return;
+    this.sync.tick();
+    if (now < this.nextDigest || this.sources.size === 0) return;
     this.nextDigest = now + DIGEST_PERIOD;
-    const end = (record: SourceInfo): number => endOf(record, timers.replayWindow);
-    const ended = [...this.records.values()]
-      .filter((record) => end(record) < now)
+    const end = (info: SourceInfo): number => endOf(info, timers.replayWindow);
+    const ended = [...this.sources.values()]
+      .filter((info) => end(info) < now)
       .sort((a, b) => end(a) - end(b));
-    for (const record of ended) {
-      if (end(record) > now - timers.sourceMemory && this.records.size < MAX_SOURCES * 0.9) break;
-      this.completeSince = Math.max(this.completeSince, end(record));
-      this.records.delete(record.id);
-      const records = this.byStream.get(record.stream);
-      records?.delete(record);
-      if (records?.size === 0) this.byStream.delete(record.stream);
+    for (const info of ended) {
+      if (end(info) > now - timers.sourceMemory && this.sources.size < MAX_SOURCES * 0.9) break;
+      this.completeSince = Math.max(this.completeSince, end(info));
+      this.sources.delete(info.id);
+      const records = this.byStream.get(info.stream);
+      records?.delete(info);
+      if (records?.size === 0) this.byStream.delete(info.stream);
     }
     const message = { t: 'sources', digest: this.digest() };
     for (const neighbor of mesh.neighbors) mesh.send(neighbor, message);
   }
 
-  private publish(record: SourceInfo): void {
-    this.changed(record);
-    this.flood([record]);
+  private announce(info: SourceInfo): void {
+    this.changed(info);
+    this.flood([info]);
   }
 
   private flood(records: readonly SourceInfo[], except?: Peer): void {
     const { clock, mesh } = this.context;
-    const message = { t: 'news', records: records.map((record) => toGossip(record, clock.now())) };
+    const message = { t: 'news', records: records.map((info) => toGossip(info, clock.now())) };
     for (const neighbor of mesh.neighbors) if (neighbor.id !== except?.id) mesh.send(neighbor, message);
   }
 
@@ -155,7 +155,7 @@ export class SourceDirectory {
     const { mesh, timers, clock } = this.context;
     mesh.call<Listing>(peer, { t: 'listing' }, timers.query, (outcome) => {
       if ('answer' in outcome) {
-        this.absorb(outcome.answer.records, peer);
+        this.mergeAll(outcome.answer.records, peer);
         const since = clock.now() - outcome.answer.depth;
         if (since < this.completeSince) this.completeSince = since;
       }
@@ -163,27 +163,27 @@ export class SourceDirectory {
     });
   }
 
-  private absorb(news: readonly SourceGossip[], from: Peer): void {
+  private mergeAll(gossip: readonly SourceGossip[], from: Peer): void {
     const now = this.context.clock.now();
-    const fresh = news.flatMap((item) => this.merge(fromGossip(item, now)) ?? []);
-    for (const record of fresh) this.changed(record);
+    const fresh = gossip.flatMap((item) => this.merge(fromGossip(item, now)) ?? []);
+    for (const info of fresh) this.changed(info);
     if (fresh.length > 0) this.flood(fresh, from);
   }
 
-  /** Returns the record if it changed in a way that others should hear of. */
+  /** Returns the source if it changed in a way that others should hear of. */
   private merge(told: SourceInfo): SourceInfo | undefined {
     const { clock, timers } = this.context;
-    const known = this.records.get(told.id);
+    const known = this.sources.get(told.id);
     if (known === undefined) {
       const forgotten = endOf(told, timers.replayWindow) < clock.now() - timers.sourceMemory;
-      if (forgotten || this.records.size >= MAX_SOURCES) return undefined;
+      if (forgotten || this.sources.size >= MAX_SOURCES) return undefined;
       this.add(told);
       return told;
     }
     if (told.revision < known.revision) return undefined;
     const crashed = told.stoppedAt !== undefined && known.stoppedAt === undefined;
     if (this.isLocal(told.id)) {
-      if (crashed) this.restate(known, told.revision);
+      if (crashed) this.reassert(known, told.revision);
       return undefined;
     }
     const wasLive = this.isLive(known);
@@ -200,14 +200,14 @@ export class SourceDirectory {
     return known;
   }
 
-  /** Leaves out old records, which neighbours forget at slightly different times. */
+  /** Leaves out old sources, which neighbours forget at slightly different times. */
   private digest(): number {
     const { clock, timers } = this.context;
     const horizon = clock.now() - timers.sourceMemory / 2;
     let digest = 0;
-    for (const record of this.records.values()) {
-      if (endOf(record, timers.replayWindow) < horizon) continue;
-      digest ^= hashText(record.id, record.revision * 2 + Number(this.isLive(record)));
+    for (const info of this.sources.values()) {
+      if (endOf(info, timers.replayWindow) < horizon) continue;
+      digest ^= hashText(info.id, info.revision * 2 + Number(this.isLive(info)));
     }
     return digest;
   }

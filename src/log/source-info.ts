@@ -21,7 +21,7 @@ export interface SourceInfo {
   last: number | undefined;
 }
 
-/** A record on a link. Ages stand for times, so brokers' clocks need not agree. */
+/** The same on a link. Ages stand for times, so brokers' clocks need not agree. */
 export interface SourceGossip {
   id: string;
   stream: string;
@@ -33,14 +33,14 @@ export interface SourceGossip {
   last: number | undefined;
 }
 
-export function toGossip(record: SourceInfo, now: number): SourceGossip {
-  const { id, stream, origin, revision, heardAt, skew, stoppedAt, last } = record;
+export function toGossip(info: SourceInfo, now: number): SourceGossip {
+  const { id, stream, origin, revision, heardAt, skew, stoppedAt, last } = info;
   const stoppedFor = stoppedAt === undefined ? undefined : now - stoppedAt;
   return { id, stream, origin, revision, silentFor: now - heardAt, clock: now - skew, stoppedFor, last };
 }
 
-export function fromGossip(news: SourceGossip, now: number): SourceInfo {
-  const { id, stream, origin, revision, silentFor, clock, stoppedFor, last } = news;
+export function fromGossip(gossip: SourceGossip, now: number): SourceInfo {
+  const { id, stream, origin, revision, silentFor, clock, stoppedFor, last } = gossip;
   const valid =
     isSourceId(id) &&
     typeof stream === 'string' &&
@@ -48,7 +48,7 @@ export function fromGossip(news: SourceGossip, now: number): SourceInfo {
     isSeq(revision) &&
     [silentFor, clock, stoppedFor ?? 0].every(Number.isFinite) &&
     isSeq(last ?? 0);
-  if (!valid) throw new Error('malformed news of a source');
+  if (!valid) throw new Error('malformed gossip about a source');
   const stoppedAt = stoppedFor === undefined ? undefined : now - stoppedFor;
   return { id, stream, origin, revision, heardAt: now - silentFor, skew: now - clock, stoppedAt, last };
 }
@@ -58,6 +58,6 @@ export function isSourceId(id: unknown): id is string {
 }
 
 /** When the source stopped, or will be given up if it stays silent. */
-export function endOf(record: SourceInfo, replayWindow: number): number {
-  return record.stoppedAt ?? record.heardAt + replayWindow;
+export function endOf(info: SourceInfo, replayWindow: number): number {
+  return info.stoppedAt ?? info.heardAt + replayWindow;
 }

@@ -1,17 +1,16 @@
 import { randomId } from '../core/clock.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Position } from '../protocol/messages.js';
-import type { TreeTable } from '../routing/tree-table.js';
-import type { Context } from './context.js';
 import type { FailureDetector } from './failure-detector.js';
+import type { LogContext } from './journal.js';
 import type { Dependency, RecordDraft } from './record-batch.js';
-import { Source } from './source.js';
+import { Source, type SourceSink } from './source.js';
 import { MAX_SOURCES, type SourceDirectory } from './source-directory.js';
-import { isSourceId } from './source-info.js';
+import { isSourceId, type SourceInfo } from './source-info.js';
 
 /** Sources of one stream on one broker. Past this, publishers that have moved here share one. */
-const MAX_LANES = 16;
-const SPARE_LANE = '(spare)';
+const MAX_PARTITIONS = 16;
+const SPARE_PARTITION = '(spare)';
 
 /** The sources that this broker runs, and the memory that their logs share. */
 export class SourceTable {
@@ -21,16 +20,17 @@ export class SourceTable {
   private readonly byStream = new Map<string, Map<string, Source>>();
 
   constructor(
-    private readonly context: Context,
+    private readonly context: LogContext,
     private readonly directory: SourceDirectory,
-    private readonly forest: TreeTable,
-    private readonly absentees: FailureDetector,
+    /** Tells the mesh of a new source, and starts its tree. */
+    private readonly announce: (info: SourceInfo) => SourceSink,
+    private readonly detector: Pick<FailureDetector, 'alone'>,
   ) {
     let { point } = context.mesh.self;
     context.mesh.onChange(() => {
       const moved = context.mesh.self.point.some((value, axis) => value !== point[axis]);
       point = context.mesh.self.point;
-      if (moved) for (const source of this.byId.values()) directory.restate(source.tree.record);
+      if (moved) for (const source of this.byId.values()) directory.reassert(source.info);
     });
   }
 
@@ -48,15 +48,15 @@ export class SourceTable {
 
   /**
    * The open source for a stream, begun if need be. Events that may have to wait for another
-   * source's go in a `lane` named by that source's id, so that they hold up nobody else's.
+   * source's go in a partition named by that source's id, so that they hold up nobody else's.
    */
-  open(stream: string, lane: string): Source {
-    const lanes = this.byStream.get(stream) ?? new Map<string, Source>();
-    const open = lanes.get(lane);
+  open(stream: string, partition: string): Source {
+    const partitions = this.byStream.get(stream) ?? new Map<string, Source>();
+    const open = partitions.get(partition);
     if (open !== undefined) return open;
-    if (lanes.size >= MAX_LANES && isSourceId(lane)) return this.open(stream, SPARE_LANE);
+    if (partitions.size >= MAX_PARTITIONS && isSourceId(partition)) return this.open(stream, SPARE_PARTITION);
     const { clock, random, mesh, limits } = this.context;
-    if (lanes.size === 0 && this.byStream.size >= limits.streams) {
+    if (partitions.size === 0 && this.byStream.size >= limits.streams) {
       throw new RangecastError(
         'too_many',
         `This broker already publishes its limit of ${limits.streams} streams.`,
@@ -65,7 +65,7 @@ export class SourceTable {
     if (this.directory.size >= MAX_SOURCES) {
       throw new RangecastError('too_many', `The mesh already has its limit of ${MAX_SOURCES} sources.`);
     }
-    const tree = this.forest.announce({
+    const info: SourceInfo = {
       id: randomId(random),
       stream,
       origin: mesh.self,
@@ -74,10 +74,10 @@ export class SourceTable {
       skew: 0,
       stoppedAt: undefined,
       last: undefined,
-    });
-    const source = new Source(this.context, tree, lane, this.absentees);
+    };
+    const source = new Source(this.context, info, partition, this.announce(info), this.detector);
     this.byId.set(source.id, source);
-    this.byStream.set(stream, lanes.set(lane, source));
+    this.byStream.set(stream, partitions.set(partition, source));
     return source;
   }
 
@@ -102,7 +102,7 @@ export class SourceTable {
     for (const source of this.byId.values()) this.end(source);
   }
 
-  repair(): void {
+  tick(): void {
     // Twice the window, so that an outage of a whole window leaves time to notice and to replay.
     const expiry = this.context.clock.now() - 2 * this.context.timers.replayWindow;
     for (const source of this.byId.values()) {
@@ -122,11 +122,11 @@ export class SourceTable {
 
   private end(source: Source): void {
     if (source.ended) return;
-    const { record, position } = source.tree;
+    const { info, position } = source;
     source.beat(true);
-    this.directory.stop(record, position);
-    const lanes = this.byStream.get(record.stream);
-    lanes?.delete(source.lane);
-    if (lanes?.size === 0) this.byStream.delete(record.stream);
+    this.directory.stop(info, position);
+    const partitions = this.byStream.get(info.stream);
+    partitions?.delete(source.partition);
+    if (partitions?.size === 0) this.byStream.delete(info.stream);
   }
 }

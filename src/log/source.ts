@@ -1,13 +1,27 @@
 import type { Position } from '../protocol/messages.js';
-import type { TreeNode } from '../routing/tree-node.js';
-import type { Context } from './context.js';
 import type { FailureDetector } from './failure-detector.js';
-import { encodeBatch, makeBatch, type RecordDraft } from './record-batch.js';
+import type { LogContext } from './journal.js';
+import { encodeBatch, makeBatch, type RecordDraft, type Segment } from './record-batch.js';
 import { ReplayLog } from './replay-log.js';
+import type { SourceInfo } from './source-info.js';
 
-/** One numbering of events on one stream, begun by this broker. */
+/** Where a source's segments go: the root of its tree. */
+export interface SourceSink {
+  /** A neighbour has attached, and so knows of the source. */
+  readonly hasChild: boolean;
+  /** The tree has formed, and none of its links is busy. */
+  readonly writable: boolean;
+  forward(segment: Segment, time: number): void;
+}
+
+/**
+ * One numbering of events on one stream, begun by this broker. Numbers start at 1 and have no hole, and a
+ * batch is in the log before it is sent, so whoever sees a number can ask for its event.
+ */
 export class Source {
   readonly log: ReplayLog;
+  /** The sequence number of the last event. */
+  position = 0;
   /** When it last accepted an event. */
   activeAt: number;
   /** Resolves when the journal has stored everything accepted so far. */
@@ -16,22 +30,24 @@ export class Source {
   /** If this broker crashed now, another would know that events may be lost. */
   private witnessed = false;
 
+  /** @param partition Tells apart this broker's sources of one stream. */
   constructor(
-    private readonly context: Context,
-    readonly tree: TreeNode,
-    readonly lane: string,
-    private readonly absentees: FailureDetector,
+    private readonly context: LogContext,
+    readonly info: SourceInfo,
+    readonly partition: string,
+    private readonly sink: SourceSink,
+    private readonly detector: Pick<FailureDetector, 'alone'>,
   ) {
     this.log = new ReplayLog(context.limits.logBytes / 16);
     this.activeAt = context.clock.now();
   }
 
   get id(): string {
-    return this.tree.record.id;
+    return this.info.id;
   }
 
   get ended(): boolean {
-    return this.tree.record.stoppedAt !== undefined;
+    return this.info.stoppedAt !== undefined;
   }
 
   /**
@@ -39,34 +55,34 @@ export class Source {
    * and no event crosses a link only because nobody had reported yet.
    */
   get accepting(): boolean {
-    this.witnessed ||= this.tree.downlinks.size > 0 || this.absentees.alone;
-    return this.witnessed && this.tree.formed && !this.tree.busy && (this.context.journal?.writable ?? true);
+    this.witnessed ||= this.sink.hasChild || this.detector.alone;
+    return this.witnessed && this.sink.writable && (this.context.journal?.writable ?? true);
   }
 
   /** Numbers, logs and sends the events. Returns the position of the last. */
   append(draft: RecordDraft): Position {
-    const { tree, context } = this;
-    const time = context.clock.now();
-    const from = tree.position;
+    const { clock, journal, stateChanged } = this.context;
+    const time = clock.now();
+    const from = this.position;
     const to = from + draft.events.count;
-    const run = makeBatch(draft, time, from + 1);
-    const entry = { from, to, time, bytes: encodeBatch(run) };
+    const batch = makeBatch(draft, time, from + 1);
+    const entry = { from, to, time, bytes: encodeBatch(batch) };
+    this.position = to;
     this.activeAt = time;
     this.log.append(entry);
-    this.stored = context.journal?.append(tree.record.stream, this.id, entry);
+    this.stored = journal?.append(this.info.stream, this.id, entry);
     // Whoever needs the outcome waits on `stored`. It fails only when the broker closes.
-    this.stored?.catch(() => {});
-    tree.carry({ from, to, batch: run }, time);
+    this.stored?.catch(() => {}).then(() => stateChanged.notify());
+    this.sink.forward({ from, to, batch }, time);
     return [this.id, to];
   }
 
   /** Shows the whole tree, pruned branches too, that the source lives and how far it has got. */
   beat(force = false): void {
-    const { tree, context } = this;
-    const now = context.clock.now();
-    tree.record.heardAt = now;
-    if (!force && now - this.beatAt < context.timers.heartbeat) return;
+    const now = this.context.clock.now();
+    this.info.heardAt = now;
+    if (!force && now - this.beatAt < this.context.timers.heartbeat) return;
     this.beatAt = now;
-    tree.carry({ from: tree.position, to: tree.position, batch: undefined }, now);
+    this.sink.forward({ from: this.position, to: this.position, batch: undefined }, now);
   }
 }

@@ -1,7 +1,7 @@
 import type { Clock } from '../core/clock.js';
 import { encodeMessage, isMessage, malformed, type PeerMessage } from './codec.js';
 import type { Link } from './link.js';
-import type { Links } from './links.js';
+import type { LinkTable } from './link-table.js';
 import type { Peer } from './peer.js';
 
 export type CallFailure = 'timeout' | 'closed' | 'gone';
@@ -30,7 +30,7 @@ export class Calls {
 
   constructor(
     private readonly clock: Clock,
-    private readonly links: Links,
+    private readonly links: LinkTable,
     /** Runs a caller's callback where no link is to blame for what it throws. */
     private readonly guard: (task: () => void) => void,
   ) {}

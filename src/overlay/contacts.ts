@@ -1,8 +1,9 @@
+import { backoff } from '../core/clock.js';
 import type { OverlayContext } from './context.js';
 import { squaredDistance } from './geometry.js';
 import { nextHop } from './greedy.js';
-import type { Ending, ProbeOutcome } from './link.js';
-import type { Links } from './links.js';
+import type { CloseCause, ProbeOutcome } from './link.js';
+import type { LinkTable } from './link-table.js';
 import { type Peer, sameProcess } from './peer.js';
 import { introduction } from './tables.js';
 
@@ -15,13 +16,13 @@ const KEEP_SILENT_MS = 24 * 3_600_000;
 const MAX_ROUTINE_MS = 10 * 60_000;
 
 /** Introductions that a joining broker sends before it starts to look for its place by itself. */
-const PATIENT_TRIES = 3;
+const INTRODUCTIONS = 3;
 
 interface ContactEvents {
   /** A probe has ended. */
   changed(): void;
   /** The peer keeps answering. If nobody has dialled back by now, perhaps nobody can. */
-  unheeded(peer: Peer): void;
+  notDialledBack(peer: Peer): void;
 }
 
 interface Contact {
@@ -53,7 +54,7 @@ export class Contacts {
 
   constructor(
     private readonly context: OverlayContext,
-    private readonly links: Links,
+    private readonly links: LinkTable,
     join: readonly string[],
     private readonly events: ContactEvents,
   ) {
@@ -71,7 +72,7 @@ export class Contacts {
     return this.links.connectionCount === 0 && ![...this.byUrl.values()].some(untried);
   }
 
-  lose(peer: Peer, ending: Ending): void {
+  lose(peer: Peer, ending: CloseCause): void {
     const contact = this.byUrl.get(peer.url) ?? this.add(peer.url, false);
     const stopped = ending !== 'closed';
     contact.peer = peer;
@@ -141,9 +142,9 @@ export class Contacts {
     if (tries === 0 && !answered) return 0;
     // In a mesh that holds the contact, only the contact has no next hop toward it.
     if (!joined || !peer || lost?.missing || !nextHop(self, neighbors, peer.point)) {
-      if (answered) return Math.min(timers.heartbeatMs * 2 ** (tries - 1), timers.probeMs);
+      if (answered) return backoff(tries - 1, timers.heartbeatMs, timers.probeMs);
       const urgent = !joined || (lost && now - lost.at < timers.missingMs);
-      return Math.min(timers.fastMs * 2 ** (tries - 1), urgent ? timers.heartbeatMs / 2 : timers.probeMs);
+      return backoff(tries - 1, timers.fastMs, urgent ? timers.heartbeatMs / 2 : timers.probeMs);
     }
     // Slower by the square of the distance in hops, so that the load on an address that thousands
     // have joined through grows only with the logarithm of their number.
@@ -173,7 +174,7 @@ export class Contacts {
       Object.assign(contact, { peer, answered: true });
       if (sameProcess(peer, self)) this.byUrl.delete(url);
       else this.links.send(peer, introduction(self));
-      if (contact.tries > PATIENT_TRIES) this.events.unheeded(peer);
+      if (contact.tries > INTRODUCTIONS) this.events.notDialledBack(peer);
     } else {
       if (permanent && contact.tries === 1 && !lost) {
         log.warn({ url, cause: outcome.cause }, 'Cannot reach a join address; will keep trying');

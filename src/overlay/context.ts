@@ -1,5 +1,7 @@
 import type { Clock, Random } from '../core/clock.js';
 import type { Logger } from '../core/logger.js';
+import type { BrokerContext } from '../protocol/context.js';
+import type { Mesh } from './mesh.js';
 import type { Peer } from './peer.js';
 import type { OverlayTimers } from './timers.js';
 
@@ -11,4 +13,9 @@ export interface OverlayContext {
   readonly random: Random;
   readonly log: Logger;
   readonly timers: OverlayTimers;
+}
+
+/** For the layers above the overlay that talk to other brokers. */
+export interface MeshContext extends BrokerContext {
+  readonly mesh: Mesh;
 }

@@ -7,7 +7,7 @@ import {
   packPeer,
   unpackPeer,
 } from './codec.js';
-import type { Connection, Link } from './link.js';
+import type { Link, PeerConnection } from './link.js';
 import type { Peer } from './peer.js';
 
 /*
@@ -66,6 +66,6 @@ export function offerNext(self: Peer, link: Link): void {
   next.wire.send(encodeMessage(offer));
 }
 
-export function acceptOffer(connection: Connection): void {
+export function acceptOffer(connection: PeerConnection): void {
   connection.wire.send(encodeMessage({ t: 'o.accept' }));
 }

@@ -3,7 +3,7 @@ import type { Peer } from './peer.js';
 import type { Wire } from './wire.js';
 
 /** Why a link, or an attempt at one, ended. */
-export type Ending =
+export type CloseCause =
   /** The address refused the connection, or another process answers there. */
   | 'gone'
   /** The other end said that it was leaving the mesh. */
@@ -12,7 +12,7 @@ export type Ending =
   | 'closed';
 
 /** One wire, from before its handshake until it closes. */
-export interface Connection {
+export interface PeerConnection {
   wire: Wire;
   /** When it was opened; once it carries a link, when the other end last gave a sign of life. */
   heardAt: number;
@@ -26,7 +26,7 @@ export interface Connection {
   report?: (outcome: ProbeOutcome) => void;
 }
 
-export type ProbeOutcome = { peer: Peer } | { ending: Ending; cause: string };
+export type ProbeOutcome = { peer: Peer } | { ending: CloseCause; cause: string };
 
 /**
  * The messages for one peer and the connection that carries them. A link comes up at most once, and
@@ -34,9 +34,9 @@ export type ProbeOutcome = { peer: Peer } | { ending: Ending; cause: string };
  */
 export class Link {
   /** Set while the link is up. */
-  connection: Connection | undefined;
+  connection: PeerConnection | undefined;
   /** Connections with this peer that are still shaking hands. */
-  readonly attempts = new Set<Connection>();
+  readonly attempts = new Set<PeerConnection>();
   /** The link has carried a message, or been needed by an end, since the repair loop last looked. */
   used = true;
   usedAt = 0;

@@ -4,8 +4,8 @@ import { type CallHandler, type CallOutcome, Calls, type Envelope } from './call
 import { type PeerMessage, unpackPeer } from './codec.js';
 import { Contacts } from './contacts.js';
 import type { OverlayContext } from './context.js';
-import type { Ending, Link } from './link.js';
-import { Links } from './links.js';
+import type { CloseCause, Link } from './link.js';
+import { LinkTable } from './link-table.js';
 import { isPeer, type Peer, type Point, pointFor, samePoint } from './peer.js';
 import { NeighborRepair } from './repair.js';
 import { type CheckMessage, type IntroduceMessage, readTable, type TableMessage } from './tables.js';
@@ -33,18 +33,19 @@ type Outgoing = PeerMessage | (PeerMessage & Record<string, unknown>);
 /** One broker's place in the Delaunay overlay, and its links to other brokers. It does no I/O. */
 export class Mesh {
   private readonly context: OverlayContext;
-  private readonly links: Links;
+  private readonly links: LinkTable;
   private readonly calls: Calls;
   private readonly repair: NeighborRepair;
   private readonly contacts: Contacts;
   private readonly handlers = new Map<string, (message: never, from: Peer) => void>();
   private readonly changeListeners: (() => void)[] = [];
+  private readonly drainListeners: (() => void)[] = [];
   private readonly linkDownListeners: ((peerId: string) => void)[] = [];
 
   private phase: 'new' | 'running' | 'stopped' = 'new';
   private currentNeighbors: readonly Peer[] = [];
   private hasJoined: boolean;
-  private holed = false;
+  private hasHole = false;
   /** Set while rejoining after a freeze: when to conclude that nobody else is left. */
   private rejoinBy: number | undefined;
   /** What the listeners last heard of. */
@@ -62,24 +63,27 @@ export class Mesh {
     const self = { id, incarnation, url, position, point: position };
     if (!isPeer(self)) throw new RangeError('A broker needs an id, a URL and a position of two numbers.');
     this.context = { self, clock, random, log, timers: { ...DEFAULT_OVERLAY_TIMERS, ...options.timers } };
-    this.links = new Links(this.context, options.dial, {
+    this.links = new LinkTable(this.context, options.dial, {
       beforeInput: (now) => this.recoverIfFrozen(now),
       up: ({ peer }) => this.linkUp(peer),
       moved: ({ peer }) => this.repair.linkChanged(peer),
       message: (message, link) => this.receive(message, link),
       ended: (link, ending, wasUp) => this.linkEnded(link, ending, wasUp),
       needs: (link) => this.repair.candidates.has(link.peer.id) || this.calls.awaits(link),
+      drained: () => {
+        for (const listener of this.drainListeners) this.guard(listener);
+      },
     });
     this.calls = new Calls(clock, this.links, (task) => this.guard(task));
     this.repair = new NeighborRepair(this.context, this.links, () => this.publish());
     this.contacts = new Contacts(this.context, this.links, options.join, {
       changed: () => this.contactsChanged(),
-      unheeded: (peer) => {
+      notDialledBack: (peer) => {
         if (!this.hasJoined) this.repair.consider(peer);
       },
     });
     this.hasJoined = this.contacts.founder;
-    this.announced = [self, this.currentNeighbors, false, this.missing];
+    this.announced = [self, this.currentNeighbors, false, false, this.missing];
   }
 
   get self(): Peer {
@@ -98,7 +102,7 @@ export class Mesh {
 
   /** A neighbour has gone, and the links that take its place are not all up yet. */
   get repairing(): boolean {
-    return this.holed;
+    return this.hasHole;
   }
 
   /** Ex-neighbours that neither left nor refused a connection, and have not come back. */
@@ -140,7 +144,7 @@ export class Mesh {
     this.links.closeAll('this broker is stopping');
   }
 
-  /** `neighbors`, `self`, `joined` or `missing` has changed. */
+  /** `neighbors`, `self`, `joined`, `repairing` or `missing` has changed. */
   onChange(listener: () => void): void {
     this.changeListeners.push(listener);
   }
@@ -148,6 +152,11 @@ export class Mesh {
   /** A link that was up has closed, so messages may be lost. Precedes any message of a newer link. */
   onLinkDown(listener: (peerId: string) => void): void {
     this.linkDownListeners.push(listener);
+  }
+
+  /** The backlog of some link has drained. */
+  onDrain(listener: () => void): void {
+    this.drainListeners.push(listener);
   }
 
   /** Sets the handler of a message type. If it throws, the link that the message came on is closed. */
@@ -170,6 +179,24 @@ export class Mesh {
     const finish = done as (outcome: CallOutcome<unknown>) => void;
     if (this.phase === 'stopped') this.calls.failSoon(finish, 'closed');
     else this.calls.call(to, request, timeoutMs, finish);
+  }
+
+  /**
+   * As `call`, but without an answer the request goes to a neighbour, whose handler must put it to the peer:
+   * one cut link must not pass for a dead broker. `relayed` is absent if no neighbour was asked.
+   */
+  callOrRelay<A>(
+    to: Peer,
+    request: Outgoing,
+    timeoutMs: number,
+    done: (direct: CallOutcome<A>, relayed?: CallOutcome<A>) => void,
+  ): void {
+    this.call<A>(to, request, timeoutMs, (direct) => {
+      const others = this.neighbors.filter(({ id }) => id !== to.id);
+      if ('answer' in direct || others.length === 0) return done(direct);
+      const relay = others[Math.floor(this.context.random() * others.length)];
+      this.call<A>(relay, request, 1.5 * timeoutMs, (relayed) => done(direct, relayed));
+    });
   }
 
   /** Bytes sent to a peer that the network has not taken yet. */
@@ -196,7 +223,7 @@ export class Mesh {
         this.repair.consider(unpackPeer((message as IntroduceMessage).peer));
         break;
       case 'o.leave':
-        this.repair.bury(peer, readTable(message as TableMessage));
+        this.repair.markUnreachable(peer, readTable(message as TableMessage));
         this.links.close(link, 'left', 'the broker has left');
         break;
       default:
@@ -210,11 +237,11 @@ export class Mesh {
     this.announce();
   }
 
-  private linkEnded(link: Link, ending: Ending, wasUp: boolean): void {
+  private linkEnded(link: Link, ending: CloseCause, wasUp: boolean): void {
     const { peer } = link;
     this.calls.abandon(link, ending === 'gone' ? 'gone' : 'closed');
     if (this.phase === 'stopped') return;
-    this.repair.bury(peer);
+    this.repair.markUnreachable(peer);
     if (!wasUp) return;
     if (this.currentNeighbors.some(({ id }) => id === peer.id)) {
       this.context.log.info({ peer: peer.id, url: peer.url, ending }, 'Lost a neighbour');
@@ -222,7 +249,7 @@ export class Mesh {
       for (const neighbor of this.currentNeighbors) {
         neighbor.mutual = neighbor.mutual?.filter((point) => !samePoint(point, peer.point));
       }
-      this.holed = true;
+      this.hasHole = true;
       this.contacts.lose(peer, ending);
       this.tickWithin(0);
     }
@@ -253,7 +280,7 @@ export class Mesh {
       changed = true;
     }
     if (changed) this.currentNeighbors = [...ring];
-    if (this.repair.settled) this.holed = false;
+    if (this.repair.settled) this.hasHole = false;
     else this.tickWithin(this.context.timers.heartbeatMs / 2);
     this.updateJoined();
     this.announce();
@@ -271,7 +298,7 @@ export class Mesh {
   }
 
   private announce(): void {
-    const state = [this.self, this.currentNeighbors, this.hasJoined, this.missing];
+    const state = [this.self, this.currentNeighbors, this.hasJoined, this.hasHole, this.missing];
     if (this.phase === 'stopped' || state.every((part, i) => part === this.announced[i])) return;
     this.announced = state;
     for (const listener of this.changeListeners) this.guard(listener);

@@ -1,4 +1,4 @@
-import type { Context } from '../log/context.js';
+import type { MeshContext } from './context.js';
 import type { Peer } from './peer.js';
 
 /** Runs an exchange once with each neighbour, and again whenever its link has been down. */
@@ -7,10 +7,10 @@ export class NeighborSync {
   private readonly attempts = new Map<string, { succeeded: boolean }>();
 
   constructor(
-    private readonly context: Context,
+    private readonly context: MeshContext,
     private readonly exchange: (peer: Peer, done: (ok: boolean) => void) => void,
   ) {
-    context.mesh.onChange(() => this.repair());
+    context.mesh.onChange(() => this.tick());
     context.mesh.onLinkDown((id) => this.attempts.delete(id));
   }
 
@@ -19,7 +19,7 @@ export class NeighborSync {
   }
 
   /** Starts the exchanges that are missing or have failed. */
-  repair(): void {
+  tick(): void {
     const { neighbors } = this.context.mesh;
     for (const id of this.attempts.keys())
       if (!neighbors.some((peer) => peer.id === id)) this.attempts.delete(id);
@@ -29,6 +29,7 @@ export class NeighborSync {
       this.attempts.set(peer.id, attempt);
       this.exchange(peer, (ok) => {
         attempt.succeeded = ok;
+        this.context.stateChanged.notify();
         if (!ok && this.attempts.get(peer.id) === attempt) this.attempts.delete(peer.id);
       });
     }

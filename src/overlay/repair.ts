@@ -1,12 +1,12 @@
 import type { OverlayContext } from './context.js';
 import { delaunayNeighbors, nearest } from './geometry.js';
-import type { Links } from './links.js';
+import type { LinkTable } from './link-table.js';
 import { type Peer, samePoint, sameProcess, separatedPoint } from './peer.js';
 import {
   type CheckMessage,
   digestOf,
   introduction,
-  type Table,
+  type NeighborTable,
   tableFor,
   tableMessage,
   tableOf,
@@ -15,14 +15,14 @@ import {
 /** Past this many candidates, the surplus is passed on before another is taken. */
 const MAX_CANDIDATES = 2048;
 /** Past these many, the oldest is forgotten. */
-const MAX_TOMBSTONES = 256;
-const MAX_BEQUESTS = 32;
+const MAX_UNREACHABLE = 256;
+const MAX_LOST_TABLES = 32;
 
 export interface Candidate {
-  /** Hearsay until the link is up; from then on, the peer's own word. */
+  /** As others describe it until the link is up, and from then on as it describes itself. */
   peer: Peer;
   /** Its neighbours, as it last reported them. */
-  table?: Table;
+  table?: NeighborTable;
   /** The digest of the table that it holds of us, if it holds one. */
   told?: number;
   /** When we began to wait for its link. */
@@ -47,17 +47,18 @@ export class NeighborRepair {
   ring: readonly Peer[] = [];
   /** Every neighbour that we have heard of is linked and has sent its table. */
   settled = true;
-  /** Brokers that could not be reached. Hearsay about them is ignored for a while; a link is not. */
-  private readonly tombstones = new Map<string, { peer: Peer; until: number }>();
+  /** Brokers that could not be reached. Gossip about them is ignored for a while; a link is not. */
+  private readonly unreachable = new Map<string, { peer: Peer; until: number }>();
   /** The last tables of lost neighbours, which name the brokers across the hole. */
-  private bequests: { peers: readonly Peer[]; until: number }[] = [];
+  private lostTables: { peers: readonly Peer[]; until: number }[] = [];
+  /** When a twin was last seen: another broker with the same position. */
   private twinSeenAt = Number.NEGATIVE_INFINITY;
   private scheduled = false;
   private stopped = false;
 
   constructor(
     private readonly context: OverlayContext,
-    private readonly links: Links,
+    private readonly links: LinkTable,
     private readonly onSettle: () => void,
   ) {}
 
@@ -67,7 +68,7 @@ export class NeighborRepair {
     if (this.candidates.size >= MAX_CANDIDATES) this.settle();
     let candidate = this.candidates.get(peer.id);
     if (!candidate || (candidate.peer.incarnation < peer.incarnation && !this.links.linked(peer.id))) {
-      if (this.isBuried(peer) || this.candidates.size >= MAX_CANDIDATES) return undefined;
+      if (this.isUnreachable(peer) || this.candidates.size >= MAX_CANDIDATES) return undefined;
       candidate = { peer };
       this.candidates.set(peer.id, candidate);
       this.settleSoon();
@@ -75,7 +76,7 @@ export class NeighborRepair {
     return candidate;
   }
 
-  receiveTable(from: Peer, table: Table): void {
+  receiveTable(from: Peer, table: NeighborTable): void {
     const isSelf = ({ id }: Peer): boolean => id === this.context.self.id;
     const listsUs = table.peers.some(isSelf);
     // A table that leaves us out is a refusal. Answering it with our own would never end.
@@ -101,36 +102,37 @@ export class NeighborRepair {
       this.twinSeenAt = this.context.clock.now();
       this.moveTo(separatedPoint(this.context.self));
     }
-    if (this.tombstones.delete(peer.id)) this.consider(peer);
+    if (this.unreachable.delete(peer.id)) this.consider(peer);
     if (this.candidates.has(peer.id)) this.settleSoon();
   }
 
   /** Gives up on a candidate whose link has ended or cannot be made. */
-  bury(peer: Peer, table = this.candidates.get(peer.id)?.table): void {
+  markUnreachable(peer: Peer, table = this.candidates.get(peer.id)?.table): void {
     const { clock, timers } = this.context;
     const candidate = this.candidates.get(peer.id);
     if (!candidate || !sameProcess(candidate.peer, peer)) return;
     this.candidates.delete(peer.id);
-    this.tombstones.set(peer.id, { peer, until: clock.now() + timers.tombstoneMs });
-    const [oldest] = this.tombstones.keys();
-    if (this.tombstones.size > MAX_TOMBSTONES) this.tombstones.delete(oldest);
+    this.unreachable.set(peer.id, { peer, until: clock.now() + timers.tombstoneMs });
+    const [oldest] = this.unreachable.keys();
+    if (this.unreachable.size > MAX_UNREACHABLE) this.unreachable.delete(oldest);
     if (table) {
-      const bequest = { peers: [...table.peers, ...table.beyond], until: clock.now() + timers.deadMs };
-      this.bequests = [...this.bequests.slice(1 - MAX_BEQUESTS), bequest];
+      const lost = { peers: [...table.peers, ...table.beyond], until: clock.now() + timers.deadMs };
+      this.lostTables = [...this.lostTables.slice(1 - MAX_LOST_TABLES), lost];
     }
     this.settleSoon();
   }
 
   /** Expires what is old, and looks past candidates that are slow to answer. Their dials go on. */
   tick(now: number): void {
-    for (const [id, { until }] of this.tombstones) {
+    for (const [id, { until }] of this.unreachable) {
       if (until > now) continue;
-      this.tombstones.delete(id);
+      this.unreachable.delete(id);
       this.settleSoon();
     }
-    if (this.bequests.length > 0) this.bequests = this.bequests.filter(({ until }) => until > now);
+    if (this.lostTables.length > 0) this.lostTables = this.lostTables.filter(({ until }) => until > now);
     for (const { peer, dialledAt } of this.candidates.values()) {
-      if (dialledAt !== undefined && now - dialledAt >= this.context.timers.heartbeatMs) this.bury(peer);
+      if (dialledAt !== undefined && now - dialledAt >= this.context.timers.heartbeatMs)
+        this.markUnreachable(peer);
     }
   }
 
@@ -156,7 +158,7 @@ export class NeighborRepair {
 
   /** Our own freeze ended the links, so it says nothing against the brokers at their other ends. */
   startOver(): void {
-    this.tombstones.clear();
+    this.unreachable.clear();
     this.settle();
   }
 
@@ -216,7 +218,7 @@ export class NeighborRepair {
       const held = known.get(heard.id);
       if ((held && held.incarnation >= heard.incarnation) || heard.id === this.context.self.id) return;
       const peer = this.links.linked(heard.id) ?? heard;
-      if (!this.isBuried(peer)) known.set(peer.id, peer);
+      if (!this.isUnreachable(peer)) known.set(peer.id, peer);
     };
     for (const candidate of this.candidates.values()) {
       const linked = this.links.linked(candidate.peer.id);
@@ -227,16 +229,16 @@ export class NeighborRepair {
       add(candidate.peer);
     }
     for (const { table } of this.candidates.values()) table?.peers.forEach(add);
-    for (const { peers } of this.bequests) peers.forEach(add);
+    for (const { peers } of this.lostTables) peers.forEach(add);
     return [...known.values()];
   }
 
-  private isBuried(peer: Peer): boolean {
-    const tombstone = this.tombstones.get(peer.id);
-    return tombstone !== undefined && sameProcess(tombstone.peer, peer) && !this.links.linked(peer.id);
+  private isUnreachable(peer: Peer): boolean {
+    const entry = this.unreachable.get(peer.id);
+    return entry !== undefined && sameProcess(entry.peer, peer) && !this.links.linked(peer.id);
   }
 
-  private ownTable(): Table {
+  private ownTable(): NeighborTable {
     return tableOf(this.context.self, this.ring, ({ id }) => this.candidates.get(id)?.table);
   }
 

@@ -1,6 +1,6 @@
 import { randomId } from '../core/clock.js';
 import { RecentMap } from '../core/recent-map.js';
-import type { Context } from '../log/context.js';
+import type { MeshContext } from './context.js';
 import { broadcastTargets } from './greedy.js';
 import { isPeer, type Peer } from './peer.js';
 
@@ -8,7 +8,7 @@ const REMEMBERED_QUESTIONS = 20_000;
 /** Each hop allows the next this share of its own time, so that it can still answer when that one does not. */
 const TIME_SHARE = 0.97;
 
-interface Poll<Q> {
+interface ScatterRequest<Q> {
   t: string;
   id: string;
   origin: Peer;
@@ -28,26 +28,32 @@ export class ScatterGather<Q, A> {
   private nextAging = 0;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: MeshContext,
     private readonly type: string,
-    private readonly topic: Responder<Q, A>,
+    private readonly responder: Responder<Q, A>,
   ) {
-    context.mesh.serve<Poll<Q>, A | null>(type, (poll, from, reply) => {
-      if (typeof poll.id !== 'string' || !isPeer(poll.origin) || !(poll.timeout > 0))
-        throw new Error('malformed poll');
-      if (this.seen.get(poll.id)) reply(null);
-      else this.spread(poll, from, reply);
+    context.mesh.serve<ScatterRequest<Q>, A | null>(type, (request, from, reply) => {
+      if (typeof request.id !== 'string' || !isPeer(request.origin) || !(request.timeout > 0))
+        throw new Error('malformed request');
+      if (this.seen.get(request.id)) reply(null);
+      else this.spread(request, from, reply);
     });
   }
 
   ask(question: Q, done: (answer: A) => void): void {
     const { random, mesh, timers } = this.context;
-    const poll = { t: this.type, id: randomId(random), origin: mesh.self, timeout: timers.query, question };
-    this.spread(poll, undefined, done);
+    const request = {
+      t: this.type,
+      id: randomId(random),
+      origin: mesh.self,
+      timeout: timers.query,
+      question,
+    };
+    this.spread(request, undefined, done);
   }
 
   private spread(
-    { t, id, origin, timeout, question }: Poll<Q>,
+    { t, id, origin, timeout, question }: ScatterRequest<Q>,
     from: Peer | undefined,
     done: (answer: A) => void,
   ): void {
@@ -65,14 +71,14 @@ export class ScatterGather<Q, A> {
     let open = targets.length + 1;
     const collect = (answer: A | null): void => {
       if (answer !== null) answers.push(answer);
-      if (--open === 0) done(this.topic.merge(question, answers));
+      if (--open === 0) done(this.responder.merge(question, answers));
     };
-    const onward: Poll<Q> = { t, id, origin, timeout: timeout * TIME_SHARE, question };
+    const onward: ScatterRequest<Q> = { t, id, origin, timeout: timeout * TIME_SHARE, question };
     for (const peer of targets) {
       mesh.call<A | null>(peer, onward, timeout, (outcome) =>
         collect('answer' in outcome ? outcome.answer : null),
       );
     }
-    this.topic.answer(question, collect);
+    this.responder.answer(question, collect);
   }
 }

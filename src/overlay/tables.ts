@@ -11,7 +11,7 @@ export interface TableMessage extends PeerMessage {
   beyond: PackedPeer[];
 }
 
-export interface Table {
+export interface NeighborTable {
   peers: readonly Peer[];
   /**
    * From a broker in a chain: the neighbours of its neighbours. A chain has no way round, so this is
@@ -30,7 +30,7 @@ export interface IntroduceMessage extends PeerMessage {
   peer: PackedPeer;
 }
 
-export const tableMessage = (t: 'o.table' | 'o.leave', table: Table): TableMessage => ({
+export const tableMessage = (t: 'o.table' | 'o.leave', table: NeighborTable): TableMessage => ({
   t,
   peers: table.peers.map(packPeer),
   beyond: table.beyond.map(packPeer),
@@ -38,7 +38,7 @@ export const tableMessage = (t: 'o.table' | 'o.leave', table: Table): TableMessa
 
 export const introduction = (peer: Peer): IntroduceMessage => ({ t: 'o.introduce', peer: packPeer(peer) });
 
-export function readTable({ peers, beyond }: TableMessage): Table {
+export function readTable({ peers, beyond }: TableMessage): NeighborTable {
   return { peers: readPeers(peers), beyond: readPeers(beyond) };
 }
 
@@ -53,15 +53,15 @@ function readPeers(peers: unknown): Peer[] {
 export function tableOf(
   self: Peer,
   ring: readonly Peer[],
-  reported: (peer: Peer) => Table | undefined,
-): Table {
+  reported: (peer: Peer) => NeighborTable | undefined,
+): NeighborTable {
   if (ring.length > 2) return { peers: ring, beyond: [] };
   const further = ring.flatMap((peer) => reported(peer)?.peers ?? []);
   return { peers: ring, beyond: further.filter(({ id }) => id !== self.id).slice(0, MAX_TABLE) };
 }
 
 /** The part of a table, whose peers are in order around `center`, that concerns the broker at `reader`. */
-export function tableFor(center: Point, whole: Table, reader: Point): Table {
+export function tableFor(center: Point, whole: NeighborTable, reader: Point): NeighborTable {
   const ring = whole.peers;
   if (ring.length <= MAX_TABLE) return whole;
   const bearing = ([x, y]: Point): number => Math.atan2(y - center[1], x - center[0]);
@@ -74,7 +74,7 @@ export function tableFor(center: Point, whole: Table, reader: Point): Table {
 const scratch = new DataView(new ArrayBuffer(24));
 
 /** Equal for equal tables, in whatever order. */
-export function digestOf({ peers, beyond }: Table): number {
+export function digestOf({ peers, beyond }: NeighborTable): number {
   return (sumOfHashes(peers) + 3 * sumOfHashes(beyond)) >>> 0;
 }
 

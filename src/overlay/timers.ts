@@ -14,7 +14,7 @@ export interface OverlayTimers {
   idleMs: number;
   /** Between comparisons of neighbour tables. */
   checkMs: number;
-  /** How long hearsay about a broker that could not be reached is ignored. */
+  /** How long gossip about a broker that could not be reached is ignored. */
   tombstoneMs: number;
   /** How long a neighbour that fell silent counts as missing. */
   missingMs: number;

@@ -12,6 +12,8 @@ export interface WireHandler {
   frame(bytes: Uint8Array): void;
   /** Part of a frame has arrived, so the other end is alive even if the frame is slow. */
   activity(): void;
+  /** What had piled up in `buffered` has been taken by the network. */
+  drained?(): void;
   /** `refused` means that nothing listens at the address; silence and resets do not show that. */
   closed(refused: boolean, cause: string): void;
 }

@@ -1,15 +1,16 @@
-import type { Context } from '../log/context.js';
-import { encodeBatch, type RecordBatch } from '../log/record-batch.js';
+import { encodeBatch, MAX_REGIONS, type RecordBatch } from '../log/record-batch.js';
+import type { Mesh } from '../overlay/mesh.js';
 import type { Peer } from '../overlay/peer.js';
 import { SummaryCopy } from '../summary/summary-copy.js';
 import type { SegmentMessage } from './tree-messages.js';
 
-/** The most regions taken from a child, whose own budget may differ from this broker's. */
-export const MAX_REGIONS = 65_536;
 /** Past this, a waiting version is acknowledged together with the next. */
 const MAX_WAITING = 64;
 
-/** One child in one tree: what it wants, and what it has been told. */
+/**
+ * A parent's side of the link to one child in one tree: what the child wants, and what it has been sent.
+ * A segment names a version of the child's summary only if all of its range was pruned by that version.
+ */
 export class Downlink {
   readonly wanted = new SummaryCopy(MAX_REGIONS);
   /** The last version that the child reported, and the digest that it gave for it. */
@@ -21,11 +22,11 @@ export class Downlink {
   private ackedVersion = 0;
   /** The child has been told of every sequence number up to this. */
   private sent = 0;
-  /** The child's versions that wait for a version of this broker's own summary to hold. */
+  /** The child's versions, each with the version of this broker's own summary that must be acknowledged first. */
   private readonly waiting: { version: number; needs: number }[] = [];
 
   constructor(
-    private readonly context: Context,
+    private readonly mesh: Mesh,
     private readonly source: string,
     readonly peer: Peer,
   ) {}
@@ -34,15 +35,16 @@ export class Downlink {
     return this.ackedVersion > 0;
   }
 
-  await(needs: number): void {
+  /** The child's present version is to be acknowledged once this broker's own version `needs` has been. */
+  awaitUpstream(needs: number): void {
     if (this.waiting.length >= MAX_WAITING) this.waiting.pop();
     this.waiting.push({ version: this.version, needs });
   }
 
-  /** Tells the child from which sequence number its waiting versions hold. */
-  acknowledge(upstreamHolds: number, position: number): void {
+  /** Acknowledges the waiting versions that `upstreamVersion` covers, from `position` on. */
+  acknowledge(upstreamVersion: number, position: number): void {
     let version = 0;
-    while (this.waiting.length > 0 && this.waiting[0].needs <= upstreamHolds) {
+    while (this.waiting.length > 0 && this.waiting[0].needs <= upstreamVersion) {
       version = this.waiting[0].version;
       this.waiting.shift();
     }
@@ -59,22 +61,17 @@ export class Downlink {
     this.sent = resume;
   }
 
-  /** Leaves a hole up to `to` without a word, for a link that cannot take more. */
+  /** Leaves a hole up to `to` and sends nothing, for a link that cannot take more. */
   drop(to: number): void {
     this.sent = to;
   }
 
-  send(to: number, originClock?: number, run?: RecordBatch): void {
-    const message: SegmentMessage = {
-      t: 'batch',
-      source: this.source,
-      from: this.sent,
-      to,
-      holds: this.ackedVersion,
-    };
+  send(to: number, originClock?: number, batch?: RecordBatch): void {
+    const { source, sent: from, ackedVersion: holds } = this;
+    const message: SegmentMessage = { t: 'batch', source, from, to, holds };
     if (originClock !== undefined) message.clock = originClock;
-    if (run !== undefined) message.run = encodeBatch(run);
+    if (batch !== undefined) message.run = encodeBatch(batch);
     this.sent = to;
-    this.context.mesh.send(this.peer, message);
+    this.mesh.send(this.peer, message);
   }
 }

@@ -1,16 +1,16 @@
 import { coalesced } from '../core/clock.js';
 import type { Filter } from '../filter/box.js';
-import type { Context } from '../log/context.js';
 import type { RecordBatch } from '../log/record-batch.js';
+import type { MeshContext } from '../overlay/context.js';
 import { encodeDelta } from '../summary/delta.js';
 import { regionsOf } from '../summary/region.js';
 import { Summary } from '../summary/summary.js';
 import type { TreeNode } from './tree-node.js';
 
 /** Filters summarised in one step, beyond those added since the last. */
-const CATCH_UP_STEP = 2000;
+const BACKLOG_STEP = 2000;
 
-/** One subscription's claim on events. Told apart by identity. */
+/** One subscription, as routing sees it. Told apart by identity. */
 export interface SubscriptionFilter {
   readonly filter: Filter;
 }
@@ -21,7 +21,10 @@ interface Activation {
   readonly tasks: (() => void)[];
 }
 
-/** What this broker's own subscribers want of one stream, and when the mesh has taken it in. */
+/**
+ * What this broker's own subscribers want of one stream, and when every tree has acknowledged it. A task of `whenActive`
+ * runs only after the trees have stopped trusting segments that an older summary pruned.
+ */
 export class Interest {
   /** The trees of this stream whose source is another broker. */
   private readonly trees = new Set<TreeNode>();
@@ -34,12 +37,12 @@ export class Interest {
   private readonly activations: Activation[] = [];
   private readonly schedule: () => void;
 
-  constructor(private readonly context: Context) {
+  constructor(private readonly context: MeshContext) {
     this.summary = new Summary(context.limits.summaryBoxes);
     this.schedule = coalesced(context.clock, () => this.step());
   }
 
-  /** The summary holds every wish. A tree does not attach before that. */
+  /** The summary has every filter. A tree does not attach before that. */
   get complete(): boolean {
     return this.backlog.size === 0;
   }
@@ -48,14 +51,14 @@ export class Interest {
     return this.filterCount === 0 && this.trees.size === 0;
   }
 
-  /** A wish that `replaces` an overlapping one is taken to be a pan, and the summary widens ahead of it. */
-  add(wish: SubscriptionFilter, replaces?: SubscriptionFilter): void {
-    this.backlog.add(wish);
+  /** A filter that `replaces` an overlapping one is taken to be a pan, and the summary widens ahead of it. */
+  add(subscription: SubscriptionFilter, replaces?: SubscriptionFilter): void {
+    this.backlog.add(subscription);
     this.filterCount++;
     if (this.trees.size === 0) return;
     if (replaces !== undefined) {
       const before = regionsOf(replaces.filter);
-      const after = regionsOf(wish.filter);
+      const after = regionsOf(subscription.filter);
       if (before.length === after.length)
         for (const [i, region] of after.entries()) this.summary.anticipate(before[i], region);
     }
@@ -63,13 +66,13 @@ export class Interest {
     this.schedule();
   }
 
-  remove(wish: SubscriptionFilter): void {
+  remove(subscription: SubscriptionFilter): void {
     this.filterCount--;
-    if (this.backlog.delete(wish)) return;
-    for (const region of regionsOf(wish.filter)) this.summary.remove(region);
+    if (this.backlog.delete(subscription)) return;
+    for (const region of regionsOf(subscription.filter)) this.summary.remove(region);
   }
 
-  /** Runs the task once every wish added so far holds in every live tree. Tasks run in order. */
+  /** Runs the task once every live tree has acknowledged every filter added so far. Tasks run in order. */
   whenActive(task: () => void): void {
     if (this.trees.size === 0 && this.tasks.length === 0 && this.activations.length === 0) {
       task();
@@ -81,7 +84,7 @@ export class Interest {
 
   attach(tree: TreeNode): void {
     this.trees.add(tree);
-    tree.absorb({ added: this.summary.regions(), removed: [] });
+    tree.applyDelta({ added: this.summary.regions(), removed: [] });
     this.schedule();
   }
 
@@ -90,14 +93,14 @@ export class Interest {
     this.activate();
   }
 
-  /** The wishes as a filter for replay, or nothing if they cannot be had at once. */
+  /** The summary as a filter for replay, or nothing if it cannot be had at once. */
   encode(): Uint8Array | undefined {
     if (!this.complete || this.summary.widened) return undefined;
     return encodeDelta({ added: this.summary.regions(), removed: [] });
   }
 
-  learn(run: RecordBatch, deadRows: readonly number[]): void {
-    if (this.filterCount > 0) this.summary.learn(run.events, deadRows);
+  learn(batch: RecordBatch, deadRows: readonly number[]): void {
+    if (this.filterCount > 0) this.summary.learn(batch.events, deadRows);
   }
 
   *compact(): Generator<void> {
@@ -108,7 +111,7 @@ export class Interest {
     if (this.summary.changed) this.schedule();
   }
 
-  /** Runs the tasks whose versions hold. A silent or late tree is left to replay. */
+  /** Runs the tasks whose versions are acknowledged. A silent or late tree is left to replay. */
   activate(): void {
     while (this.activations.length > 0) {
       const { needs, deadline, tasks } = this.activations[0];
@@ -123,19 +126,19 @@ export class Interest {
   }
 
   private step(): void {
-    let allowance = this.trees.size === 0 ? 0 : CATCH_UP_STEP + this.addedSinceStep;
+    let allowance = this.trees.size === 0 ? 0 : BACKLOG_STEP + this.addedSinceStep;
     this.addedSinceStep = 0;
-    for (const wish of this.backlog) {
+    for (const subscription of this.backlog) {
       if (allowance-- === 0) break;
-      this.backlog.delete(wish);
-      for (const region of regionsOf(wish.filter)) this.summary.add(region);
+      this.backlog.delete(subscription);
+      for (const region of regionsOf(subscription.filter)) this.summary.add(region);
     }
     if (this.trees.size > 0 && !this.complete) {
       this.schedule();
       return;
     }
-    const change = this.summary.take();
-    for (const tree of this.trees) tree.absorb(change);
+    const delta = this.summary.take();
+    for (const tree of this.trees) tree.applyDelta(delta);
     if (this.tasks.length === 0) return;
     const needs = new Map([...this.trees].map((tree) => [tree, tree.uplink?.requiredVersion() ?? 0]));
     const deadline = this.context.clock.now() + this.context.timers.activation;

@@ -1,13 +1,13 @@
-import type { Context } from '../log/context.js';
+import type { MeshContext } from '../overlay/context.js';
 
 /** Events skip a link that holds this many times `limits.linkBytes`. Replay fills the hole. */
 const OVERFLOW_FACTOR = 8;
 
-/** Judges links by their backlog. */
+/** Backpressure by a link's backlog. A busy link slows publishers for a while, and events skip a full one. */
 export class LinkLoad {
   private readonly busySince = new Map<string, number>();
 
-  constructor(private readonly context: Context) {
+  constructor(private readonly context: MeshContext) {
     context.mesh.onLinkDown((id) => this.busySince.delete(id));
   }
 

@@ -1,3 +1,5 @@
+/** The messages of a tree. Their types and fields are spelled as in handshake version 1, so brokers can be upgraded one by one. */
+
 import type { SourceGossip } from '../log/source-info.js';
 
 /** Spreads a new source by GRPB. Each receiver answers with a `report` or a `detach`. */
@@ -9,10 +11,10 @@ export interface AnnounceMessage {
 /** A version of a child's summary in one tree, with its digest. */
 export type SummaryStamp = [source: string, version: number, digest: number];
 
-/** One change to a child's summary, for every tree in which it is the same. */
+/** One delta of a child's summary, for every tree in which it is the same. */
 export interface ReportMessage {
   t: 'report';
-  /** `attach` is a whole summary. It and `widen` are acknowledged through `holds`. */
+  /** `attach` is a whole summary. It and `widen` are acknowledged by the next segment. */
   kind: 'attach' | 'widen' | 'shrink';
   change: Uint8Array;
   trees: SummaryStamp[];
@@ -37,14 +39,16 @@ export interface BusyMessage {
   busy: boolean;
 }
 
-/** Covers (from, to] for version `holds` of the receiver's summary. */
+/** Has every event in (from, to] that the receiver's summary lets through. */
 export interface SegmentMessage {
   t: 'batch';
   source: string;
   from: number;
   to: number;
+  /** The version of that summary, which is thereby acknowledged. */
   holds: number;
   /** A lower bound of the origin's clock. Only what comes from the origin itself has it. */
   clock?: number;
+  /** An encoded record batch. */
   run?: Uint8Array;
 }

@@ -1,4 +1,3 @@
-import type { Context } from '../log/context.js';
 import {
   decodeBatch,
   isSeq,
@@ -8,7 +7,9 @@ import {
   type Segment,
   selectRows,
 } from '../log/record-batch.js';
+import type { SourceSink } from '../log/source.js';
 import type { SourceInfo } from '../log/source-info.js';
+import type { MeshContext } from '../overlay/context.js';
 import { nextHop } from '../overlay/greedy.js';
 import { type Peer, SEPARATION } from '../overlay/peer.js';
 import type { SummaryDelta } from '../summary/ledger.js';
@@ -29,20 +30,20 @@ const RADIUS_SLACK = 8 * SEPARATION;
 /** What a tree needs from the broker around it. */
 export interface TreeHost {
   readonly load: LinkLoad;
-  /** The tree has something to report, or is busy and must be looked at again. */
+  /** The tree has something to report to its parent. */
   markDirty(tree: TreeNode): void;
-  /** Hands a batch to local subscribers, and marks in `used` the rows that any of them took. */
-  consume(tree: TreeNode, batch: Segment, used: Uint8Array | undefined): void;
-  /** Rows that a summary drew in vain. */
-  learn(tree: TreeNode, run: RecordBatch, deadRows: readonly number[]): void;
+  /** Hands a segment to local subscribers, and marks in `used` the rows that any of them took. */
+  consume(tree: TreeNode, segment: Segment, used: Uint8Array | undefined): void;
+  /** Takes note of events that were received and matched nobody. */
+  learn(tree: TreeNode, batch: RecordBatch, deadRows: readonly number[]): void;
 }
 
 /**
- * This broker's node in one source's tree. A tree only makes claims that it can back: each batch
- * names the range and the summary version that it is complete for. It never waits and never stores.
- * Whatever goes wrong shows downstream as a hole in the ranges, which replay fills.
+ * This broker's node in one source's tree. Each segment that it passes on names the range and the summary
+ * version that it is complete for. It never waits and never stores, so whatever goes wrong shows
+ * downstream as a hole in the ranges, which replay fills.
  */
-export class TreeNode {
+export class TreeNode implements SourceSink {
   /** Absent at the source. */
   readonly uplink: Uplink | undefined;
   readonly downlinks = new Map<string, Downlink>();
@@ -50,7 +51,7 @@ export class TreeNode {
   position = 0;
   /** When something last came down from the origin. */
   heardAt: number;
-  /** Local subscribers may rely on batches from this version on. */
+  /** A segment pruned by an older version of the summary may lack events that local subscribers are owed. */
   minVersion = 0;
   received = 0;
   wasted = 0;
@@ -60,14 +61,14 @@ export class TreeNode {
   private saidBusy = false;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: MeshContext,
     private readonly host: TreeHost,
-    readonly record: SourceInfo,
+    readonly info: SourceInfo,
     root: boolean,
     awaited: readonly Peer[],
   ) {
-    this.uplink = root ? undefined : new Uplink(record.id, context.limits.summaryBoxes);
-    this.heardAt = record.heardAt;
+    this.uplink = root ? undefined : new Uplink(info.id, context.limits.summaryBoxes);
+    this.heardAt = info.heardAt;
     this.awaited = new Set(awaited.map((peer) => peer.id));
     this.formsBy = context.clock.now() + context.timers.treeFormation;
     this.chooseParent();
@@ -79,6 +80,14 @@ export class TreeNode {
     return this.awaited.size === 0;
   }
 
+  get hasChild(): boolean {
+    return this.downlinks.size > 0;
+  }
+
+  get writable(): boolean {
+    return this.formed && !this.busy;
+  }
+
   /** Nothing has come down the tree for too long. */
   get silent(): boolean {
     return this.uplink !== undefined && this.context.clock.now() - this.heardAt > this.context.timers.silence;
@@ -86,10 +95,10 @@ export class TreeNode {
 
   /** A link that carries this tree's events is busy, here or further down. */
   get busy(): boolean {
-    for (const branch of this.downlinks.values()) {
-      if (branch.wanted.size === 0) continue;
-      if (this.host.load.isBusy(branch.peer.id)) return true;
-      if (branch.busyUntil > 0 && branch.busyUntil > this.context.clock.now()) return true;
+    for (const child of this.downlinks.values()) {
+      if (child.wanted.size === 0) continue;
+      if (this.host.load.isBusy(child.peer.id)) return true;
+      if (child.busyUntil > 0 && child.busyUntil > this.context.clock.now()) return true;
     }
     return false;
   }
@@ -99,7 +108,7 @@ export class TreeNode {
     const { uplink } = this;
     if (uplink === undefined) return;
     const { self, neighbors } = this.context.mesh;
-    const { origin } = this.record;
+    const { origin } = this.info;
     const parent = neighbors.find((peer) => peer.id === origin.id) ?? nextHop(self, neighbors, origin.point);
     if (parent?.id === uplink.parent?.id) return;
     const former = neighbors.find((peer) => peer.id === uplink.parent?.id);
@@ -115,15 +124,15 @@ export class TreeNode {
   }
 
   /** The neighbour is no child of this broker, whatever it was. */
-  forget(peerId: string): void {
-    const branch = this.downlinks.get(peerId);
-    if (branch !== undefined) this.absorb({ added: [], removed: branch.wanted.regions() });
+  removeChild(peerId: string): void {
+    const child = this.downlinks.get(peerId);
+    if (child !== undefined) this.applyDelta({ added: [], removed: child.wanted.regions() });
     this.downlinks.delete(peerId);
     if (this.awaited.delete(peerId)) this.host.markDirty(this);
   }
 
-  /** Feeds a change in what a child or the local subscribers want into this broker's summary. */
-  absorb({ added, removed }: SummaryDelta): void {
+  /** Feeds a delta of what a child or the local subscribers want into this broker's summary. */
+  applyDelta({ added, removed }: SummaryDelta): void {
     if (this.uplink === undefined) return;
     for (const region of added) this.uplink.summary.add(region);
     for (const region of removed) this.uplink.summary.remove(region);
@@ -133,127 +142,126 @@ export class TreeNode {
   onReport(from: Peer, { kind, change }: ReportMessage, [, version, digest]: SummaryStamp): void {
     if (!isSeq(version)) throw new Error('malformed summary version');
     if (kind === 'attach') {
-      this.forget(from.id);
-      this.downlinks.set(from.id, new Downlink(this.context, this.record.id, from));
+      this.removeChild(from.id);
+      this.downlinks.set(from.id, new Downlink(this.context.mesh, this.info.id, from));
     }
-    const branch = this.downlinks.get(from.id);
+    const child = this.downlinks.get(from.id);
     // A delta without its base: `resend` has been asked for, or the next check asks for it.
-    if (branch === undefined) return;
-    this.absorb(branch.wanted.apply(change));
-    branch.version = version;
-    branch.digest = digest;
-    if (!this.verify(branch) || kind === 'shrink') return;
-    branch.await(this.uplink?.requiredVersion() ?? 0);
-    branch.acknowledge(this.uplink?.ackedVersion ?? 0, this.position);
+    if (child === undefined) return;
+    this.applyDelta(child.wanted.apply(change));
+    child.version = version;
+    child.digest = digest;
+    if (!this.verify(child) || kind === 'shrink') return;
+    child.awaitUpstream(this.uplink?.requiredVersion() ?? 0);
+    child.acknowledge(this.uplink?.ackedVersion ?? 0, this.position);
   }
 
   onCheck(from: Peer, [, version, digest]: SummaryStamp): void {
-    const branch = this.downlinks.get(from.id);
-    if (branch?.version !== version || branch.wanted.digest !== digest) this.reject(from);
+    const child = this.downlinks.get(from.id);
+    if (child?.version !== version || child.wanted.digest !== digest) this.reject(from);
   }
 
-  onBatch(sender: Peer, message: SegmentMessage): void {
+  onSegment(sender: Peer, message: SegmentMessage): void {
     const { uplink, context } = this;
-    const { from, to, holds, clock } = message;
-    if (![from, to, holds].every(isSeq) || from > to || !Number.isFinite(clock ?? 0))
-      throw new Error('malformed batch');
-    const run = message.run && decodeBatch(message.run);
-    const count = run?.events.count ?? 0;
+    const { from, to, holds: version, clock } = message;
+    if (![from, to, version].every(isSeq) || from > to || !Number.isFinite(clock ?? 0))
+      throw new Error('malformed segment');
+    const batch = message.run && decodeBatch(message.run);
+    const count = batch?.events.count ?? 0;
     context.counters.received += count;
     this.received += count;
-    if (uplink?.parent?.id !== sender.id || holds < uplink.ackedVersion) {
-      if (uplink?.parent?.id !== sender.id && run === undefined) this.notify(sender, 'detach');
-      this.waste(count);
+    if (uplink?.parent?.id !== sender.id || version < uplink.ackedVersion) {
+      if (uplink?.parent?.id !== sender.id && batch === undefined) this.notify(sender, 'detach');
+      this.countWasted(count);
       return;
     }
     if (clock !== undefined) this.heardAt = context.clock.now();
     if (from > this.position) {
-      for (const branch of this.downlinks.values()) branch.skip(this.position, from);
+      for (const child of this.downlinks.values()) child.skip(this.position, from);
       this.position = from;
     }
-    if (holds > uplink.ackedVersion) {
-      uplink.ackedVersion = holds;
-      for (const branch of this.downlinks.values()) branch.acknowledge(holds, this.position);
+    if (version > uplink.ackedVersion) {
+      uplink.ackedVersion = version;
+      for (const child of this.downlinks.values()) child.acknowledge(version, this.position);
     }
     const used = count > 0 ? new Uint8Array(count) : undefined;
-    this.carry({ from, to, batch: run }, clock, used);
-    if (run === undefined || used === undefined) return;
+    this.forward({ from, to, batch }, clock, used);
+    if (batch === undefined || used === undefined) return;
     this.reportBusy();
     if (!used.includes(0)) return;
     const deadRows: number[] = [];
     for (let row = 0; row < count; row++) if (used[row] === 0) deadRows.push(row);
-    this.waste(deadRows.length);
-    this.host.learn(this, run, deadRows);
+    this.countWasted(deadRows.length);
+    this.host.learn(this, batch, deadRows);
   }
 
-  /** Passes a batch to the children that want any of it, then to local subscribers. */
-  carry(batch: Segment, originClock: number | undefined, used?: Uint8Array): void {
-    const { to, batch: run } = batch;
+  /** Passes a segment to the children that want any of it, then to local subscribers. */
+  forward(segment: Segment, originClock: number | undefined, used?: Uint8Array): void {
+    const { to, batch } = segment;
     // A new parent may lag behind the old one. What it repeats has been passed on already.
-    const fresh = run !== undefined && to > this.position;
+    const fresh = batch !== undefined && to > this.position;
     this.position = Math.max(this.position, to);
-    for (const branch of this.downlinks.values()) {
-      if (!branch.open || !this.verify(branch)) continue;
-      if (this.host.load.isFull(branch.peer.id)) branch.drop(this.position);
-      else if (fresh) this.forward(branch, run, originClock, used);
-      else if (run === undefined && originClock !== undefined) branch.send(this.position, originClock);
+    for (const child of this.downlinks.values()) {
+      if (!child.open || !this.verify(child)) continue;
+      if (this.host.load.isFull(child.peer.id)) child.drop(this.position);
+      else if (fresh) this.forwardTo(child, batch, originClock, used);
+      else if (batch === undefined && originClock !== undefined) child.send(this.position, originClock);
     }
     const trusted = this.uplink === undefined || this.uplink.ackedVersion >= this.minVersion;
-    this.host.consume(this, trusted ? batch : { from: to, to, batch: undefined }, used);
+    this.host.consume(this, trusted ? segment : { from: to, to, batch: undefined }, used);
   }
 
-  /** Tells the parent when the subtree becomes busy or drains. Returns whether it is busy. */
-  reportBusy(): boolean {
+  /** Tells the parent when the subtree becomes busy or drains. */
+  readonly reportBusy = (): void => {
     const { busy } = this;
     const parent = this.uplink?.parent;
+    if (busy && parent !== undefined) this.context.stateChanged.wait(this.reportBusy);
     if (busy !== this.saidBusy && parent !== undefined) {
       this.saidBusy = busy;
-      const message: BusyMessage = { t: 'busy', source: this.record.id, busy };
+      const message: BusyMessage = { t: 'busy', source: this.info.id, busy };
       this.context.mesh.send(parent, message);
-      if (busy) this.host.markDirty(this);
     }
-    return busy;
-  }
+  };
 
   notify(peer: Peer, t: NoticeMessage['t']): void {
-    const message: NoticeMessage = { t, source: this.record.id };
+    const message: NoticeMessage = { t, source: this.info.id };
     this.context.mesh.send(peer, message);
   }
 
-  private forward(
-    branch: Downlink,
-    run: RecordBatch,
+  private forwardTo(
+    child: Downlink,
+    batch: RecordBatch,
     originClock: number | undefined,
     used?: Uint8Array,
   ): void {
-    const wanted = branch.wanted.size > 0 && reaches(run, this.record.origin, branch.peer, RADIUS_SLACK);
-    let part: RecordBatch | undefined = run;
-    if (wanted && this.uplink?.summary.digest === branch.digest) {
+    const wanted = child.wanted.size > 0 && reaches(batch, this.info.origin, child.peer, RADIUS_SLACK);
+    let part: RecordBatch | undefined = batch;
+    if (wanted && this.uplink?.summary.digest === child.digest) {
       // The parent chose these events by the very same summary, so there is no need to look at them.
       used?.fill(1);
     } else {
-      const rows = wanted ? selectRows(run, branch.wanted) : [];
+      const rows = wanted ? selectRows(batch, child.wanted) : [];
       if (used !== undefined) for (const row of rows) used[row] = 1;
-      part = pruneBatch(run, rows);
+      part = pruneBatch(batch, rows);
     }
     if (part === undefined) return;
     this.context.counters.forwarded += part.events.count;
-    branch.send(this.position, originClock, part);
+    child.send(this.position, originClock, part);
   }
 
   /** A copy that is not what the child sent must never prune, so it is checked before each use. */
-  private verify(branch: Downlink): boolean {
-    if (branch.wanted.digest === branch.digest) return true;
-    this.reject(branch.peer);
+  private verify(child: Downlink): boolean {
+    if (child.wanted.digest === child.digest) return true;
+    this.reject(child.peer);
     return false;
   }
 
   private reject(child: Peer): void {
-    this.forget(child.id);
+    this.removeChild(child.id);
     this.notify(child, 'resend');
   }
 
-  private waste(count: number): void {
+  private countWasted(count: number): void {
     this.context.counters.wasted += count;
     this.wasted += count;
   }

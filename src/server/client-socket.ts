@@ -61,6 +61,7 @@ export class ClientWebSocket implements ClientSocket {
         this.refuse(STATUS.internal, 'internal', 'The broker failed on this frame. Its log has the cause.');
       }
     });
+    this.socket.on('drain', () => handler.drained());
     this.ws.on('close', () => handler.closed());
   }
 

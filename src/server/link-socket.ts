@@ -61,6 +61,7 @@ export class LinkSocket implements Wire {
       this.unprovenBytes += chunk.length;
       if (this.unprovenBytes > UNPROVEN_BYTES) this.fail('too much came before the proof of the mesh secret');
     });
+    socket.on('drain', () => this.handler?.drained?.());
     this.proof = prover(this.context.secret, (frame) => this.ws.send(frame));
     this.proof.next();
   }

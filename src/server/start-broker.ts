@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { Broker } from '../broker/broker.js';
 import { randomId, systemClock } from '../core/clock.js';
 import type { Journal } from '../log/journal.js';
@@ -31,8 +30,6 @@ export interface RunningBroker {
   /** Drains: answers what it has taken, moves clients on, leaves the mesh, and frees every socket. */
   close(): Promise<void>;
 }
-
-const READY_POLL_MS = 10;
 
 /**
  * Starts a broker in this process, and resolves once it listens.
@@ -87,6 +84,8 @@ export async function startBroker(options: BrokerOptions = {}): Promise<RunningB
   warnOfExposure(settings);
 
   const shutDown = async (): Promise<void> => {
+    // Whoever waits in `ready` must hear of it while the broker's clock still runs.
+    broker.context.stateChanged.notify();
     await new Promise<void>((resolve) => broker.drain(resolve));
     broker.stop();
     await Promise.all([listener.close(), clients.close(), links.close(), journal?.close()]);
@@ -99,7 +98,7 @@ export async function startBroker(options: BrokerOptions = {}): Promise<RunningB
     port: address.port,
     status: () => broker.status(),
     async ready() {
-      while (!closing && !broker.ready) await sleep(READY_POLL_MS);
+      await broker.context.stateChanged.until(() => closing !== undefined || broker.ready);
       if (closing) throw new RangecastError('closed', 'The broker has been closed.');
     },
     close: () => (closing ??= shutDown()),

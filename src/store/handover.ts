@@ -1,18 +1,17 @@
 import { allOf, listFor } from '../core/collect.js';
-import type { Context } from '../log/context.js';
+import type { MeshContext } from '../overlay/context.js';
 import { nextHop } from '../overlay/greedy.js';
 import { NeighborSync } from '../overlay/neighbor-sync.js';
 import type { Peer } from '../overlay/peer.js';
-import { type CopyRequest, chunksOf, type PackedValue, valueIn } from './packed-value.js';
+import { type CopyRequest, chunksOf, type PackedValue, unpackValue } from './packed-value.js';
 import { isBucket, type Placement, pointOf } from './placement.js';
 import type { Store, StoredValue } from './store.js';
 
 const OFFER_PERIOD = 5000;
-/** A copy that no owner has counted on for this long is handed on and dropped. */
+/** A bucket on which no owner has renewed its lease for this long is handed on and dropped. */
 const LEASE = 3 * OFFER_PERIOD;
-/** A new neighbour's whole share may have to cross the link in this time. */
+/** A new neighbour's buckets may all have to cross the link in this time. */
 const PULL_TIMEOUT = 60_000;
-const PULL_AGAIN = 20;
 
 /** "You should hold these buckets as I do." The answer lists those that differ. */
 interface OfferRequest {
@@ -21,18 +20,27 @@ interface OfferRequest {
   leased: boolean;
 }
 
-/** Keeps each bucket on its owner and its replicas, through joins, leaves, crashes and healed splits. */
+/** "Send me the buckets that are mine." With `wait`, not before the neighbour has pulled from its own. */
+interface PullRequest {
+  t: 'pull';
+  wait: boolean;
+}
+
+/**
+ * Keeps each bucket on its owner and its replicas, through joins, leaves, crashes and healed splits, by comparing
+ * digests and sending what differs. A bucket is dropped only after the next broker toward its owner has it.
+ */
 export class Handover {
   private readonly sync: NeighborSync;
   /** Neighbours that have handed over what they held when asked. By id, since a neighbour may move. */
-  private readonly drawn = new Set<string>();
+  private readonly pulled = new Set<string>();
   private offeredBy: Placement | undefined;
   private nextOffer = 0;
   private offering = false;
 
   /** @param diverged Two brokers were found to hold different values, so views may be out of line. */
   constructor(
-    private readonly context: Context,
+    private readonly context: MeshContext,
     private readonly store: Store,
     private readonly placement: () => Placement,
     private readonly diverged: () => void,
@@ -43,11 +51,19 @@ export class Handover {
       reply(true);
     });
     mesh.serve<OfferRequest, number[]>('offer', (request, _from, reply) => reply(this.compare(request)));
-    mesh.serve<unknown, 'done' | 'again'>('pull', (_request, from, reply) => this.serve(from, reply));
-    mesh.onLinkDown((id) => this.drawn.delete(id));
+    mesh.serve<PullRequest, 'done' | 'again'>('pull', ({ wait }, from, reply) => {
+      const deadline = context.clock.now() + (wait ? context.timers.request : 0);
+      context.stateChanged.whenOrAt(
+        context.clock,
+        deadline,
+        () => this.hasAllFor(from),
+        () => this.serve(from, reply),
+      );
+    });
+    mesh.onLinkDown((id) => this.pulled.delete(id));
     this.sync = new NeighborSync(context, (peer, done) => {
-      this.drawn.delete(peer.id);
-      this.pull(peer, done);
+      this.pulled.delete(peer.id);
+      this.pull(peer, false, done);
     });
   }
 
@@ -56,12 +72,12 @@ export class Handover {
     return this.sync.complete;
   }
 
-  repair(): void {
-    this.sync.repair();
+  tick(): void {
+    this.sync.tick();
     const placement = this.placement();
     const now = this.context.clock.now();
     if (this.offering || (placement === this.offeredBy && now < this.nextOffer)) return;
-    if (placement !== this.offeredBy) for (const bucket of this.store.buckets.values()) bucket.ahead = true;
+    if (placement !== this.offeredBy) for (const bucket of this.store.buckets.values()) bucket.dirty = true;
     this.offeredBy = placement;
     this.nextOffer = now + OFFER_PERIOD;
     this.offering = true;
@@ -80,8 +96,8 @@ export class Handover {
       const { next, replicas } = placement.of(id);
       for (const replica of replicas) listFor(leases, replica).push(id);
       if (next === undefined) bucket.leasedAt = now;
-      else if (bucket.ahead || now - bucket.leasedAt > LEASE) listFor(returns, next).push(id);
-      bucket.ahead = false;
+      else if (bucket.dirty || now - bucket.leasedAt > LEASE) listFor(returns, next).push(id);
+      bucket.dirty = false;
     }
     const finish = allOf<boolean>(leases.size + returns.size, true, done);
     for (const [peer, ids] of leases) this.offer(peer, ids, true, finish);
@@ -91,7 +107,7 @@ export class Handover {
         ids.forEach((id, i) => {
           const bucket = this.store.buckets.get(id);
           if (bucket === undefined) return;
-          if (!ok) bucket.ahead = true;
+          if (!ok) bucket.dirty = true;
           const spare =
             now - bucket.leasedAt > LEASE && bucket.digest === digests[i] && placement === this.placement();
           if (ok && spare) this.store.evict(id, () => true);
@@ -143,7 +159,7 @@ export class Handover {
       if (leased && bucket !== undefined) bucket.leasedAt = this.context.clock.now();
       if (bucket?.digest === digest) continue;
       differing.push(id);
-      if (bucket !== undefined) bucket.ahead = true;
+      if (bucket !== undefined) bucket.dirty = true;
     }
     if (differing.length > 0) this.diverged();
     return differing;
@@ -152,10 +168,10 @@ export class Handover {
   private take({ copies, leased }: CopyRequest): void {
     let changed = false;
     for (const copy of copies) {
-      const item = this.store.merge(copy[0], copy[1], valueIn(copy));
+      const item = this.store.merge(copy[0], copy[1], unpackValue(copy));
       if (item === undefined || leased) continue;
       const bucket = this.store.buckets.get(item.bucket);
-      if (bucket !== undefined) bucket.ahead = true;
+      if (bucket !== undefined) bucket.dirty = true;
       changed = true;
     }
     if (!changed) return;
@@ -165,22 +181,29 @@ export class Handover {
 
   /**
    * When two brokers join side by side, one may get its keys only through the other. So a neighbour
-   * is asked again until it has itself drawn on all of its own neighbours.
+   * is asked again until it has itself pulled from all of its own neighbours.
    */
-  private pull(peer: Peer, done: (ok: boolean) => void): void {
-    const { mesh, clock } = this.context;
-    mesh.call<'done' | 'again'>(peer, { t: 'pull' }, PULL_TIMEOUT, (outcome) => {
-      if ('answer' in outcome) this.drawn.add(peer.id);
+  private pull(peer: Peer, wait: boolean, done: (ok: boolean) => void): void {
+    const { mesh, stateChanged } = this.context;
+    const request: PullRequest = { t: 'pull', wait };
+    mesh.call<'done' | 'again'>(peer, request, PULL_TIMEOUT, (outcome) => {
+      if ('answer' in outcome) this.pulled.add(peer.id);
+      stateChanged.notify();
       if (!('answer' in outcome) || outcome.answer !== 'again') done('answer' in outcome);
-      else
-        clock.after(PULL_AGAIN, () => (mesh.neighbors.includes(peer) ? this.pull(peer, done) : done(false)));
+      else if (mesh.neighbors.includes(peer)) this.pull(peer, true, done);
+      else done(false);
     });
+  }
+
+  private hasAllFor(asker: Peer): boolean {
+    return (
+      this.settled || this.context.mesh.neighbors.every(({ id }) => id === asker.id || this.pulled.has(id))
+    );
   }
 
   private serve(asker: Peer, reply: (answer: 'done' | 'again') => void): void {
     const { self, neighbors } = this.context.mesh;
-    const complete =
-      neighbors.every((peer) => peer.id === asker.id || this.drawn.has(peer.id)) || this.settled;
+    const complete = this.hasAllFor(asker);
     const around = [...neighbors.filter((peer) => peer.id !== asker.id), asker];
     const ids = [...this.store.buckets.keys()].filter((id) => nextHop(self, around, pointOf(id)) === asker);
     const finish = (ok: boolean): void => reply(ok && complete ? 'done' : 'again');

@@ -31,7 +31,7 @@ export interface CopyRequest {
   leased: boolean;
 }
 
-function copyOf({
+function packValue({
   table,
   key,
   text,
@@ -51,7 +51,7 @@ export function* chunksOf(items: Iterable<StoredValue>): Generator<PackedValue[]
   let copies: PackedValue[] = [];
   let size = 0;
   for (const item of items) {
-    copies.push(copyOf(item));
+    copies.push(packValue(item));
     size += COPY_OVERHEAD + item.table.stream.length + item.key.length + (item.text?.length ?? 0);
     if (size < CHUNK_SIZE) continue;
     yield copies;
@@ -61,7 +61,7 @@ export function* chunksOf(items: Iterable<StoredValue>): Generator<PackedValue[]
   if (copies.length > 0) yield copies;
 }
 
-export function valueIn([
+export function unpackValue([
   stream,
   key,
   text,
@@ -89,7 +89,7 @@ export function toJournal(item: StoredValue): JournalValue {
   return {
     stream: item.table.stream,
     key: item.key,
-    bytes: internalCbor.encode([VALUE_FORMAT, copyOf(item)]),
+    bytes: internalCbor.encode([VALUE_FORMAT, packValue(item)]),
   };
 }
 

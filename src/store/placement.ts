@@ -54,6 +54,10 @@ export class Placement {
     return this.places[bucket];
   }
 
+  owns(bucket: number): boolean {
+    return this.of(bucket).next === undefined;
+  }
+
   private locate(point: Point): Place {
     const next = nextHop(this.self, this.neighbors, point);
     return { next, replicas: next ? [] : this.neighbors.toSorted(byDistance(point)).slice(0, REPLICAS) };

@@ -1,7 +1,7 @@
 import { mix } from '../core/hash.js';
 import type { Filter } from '../filter/box.js';
 import { type PackedFilter, packFilter, unpackFilter } from '../filter/packed.js';
-import type { Context } from '../log/context.js';
+import type { MeshContext } from '../overlay/context.js';
 import { ScatterGather } from '../overlay/scatter-gather.js';
 import { answer, mergeResults, type PartialResult } from '../query/answer.js';
 import type { Query } from '../query/query.js';
@@ -9,16 +9,17 @@ import { BUCKETS, type Placement } from './placement.js';
 import type { Store } from './store.js';
 
 const NOTHING: PartialResult = { rows: [], count: 0, more: false };
-const WAIT_STEP = 10;
+/** The pause before a query that met a bucket on the move is asked again. */
+const UNSETTLED_RETRY = 100;
 
-interface Asked {
+interface QueryRequest {
   stream: string;
   question: Query;
   filter: PackedFilter;
 }
 
-/** The shares of some brokers, and a sum that comes to `WHOLE` when each bucket is among them once. */
-interface Answer {
+/** The results of some brokers, and a sum that comes to `WHOLE` when each bucket is among them once. */
+interface QueryReply {
   share: PartialResult;
   coverage: number;
   /** One of them has lost a neighbour that may live on, with values of its own. */
@@ -26,9 +27,8 @@ interface Answer {
 }
 
 export interface MeshAnswer {
-  readonly share: PartialResult;
-  /** Some bucket had no owner that answered, or two. This passes once the mesh has settled. */
-  readonly unsettled: boolean;
+  readonly result: PartialResult;
+  /** Some values may be missing or out of date. */
   readonly partial: boolean;
 }
 
@@ -40,19 +40,28 @@ function coverageOf(owns: (bucket: number) => boolean): number {
 
 const WHOLE = coverageOf(() => true);
 
-/** Queries over current values: each owner answers for its buckets, and answers merge on the way back. */
+/**
+ * Queries over current values: each owner answers for its buckets, and results merge on the way back. An answer
+ * is `partial` unless every bucket had exactly one owner that answered.
+ */
 export class QueryService {
-  private readonly gather: ScatterGather<Asked, Answer>;
+  private readonly gather: ScatterGather<QueryRequest, QueryReply>;
   private readonly coverages = new WeakMap<Placement, number>();
 
   constructor(
-    private readonly context: Context,
+    private readonly context: MeshContext,
     private readonly store: Store,
     private readonly placement: () => Placement,
     private readonly settled: () => boolean,
   ) {
-    this.gather = new ScatterGather<Asked, Answer>(context, 'query', {
-      answer: (asked, done) => this.answer(asked, context.clock.now() + context.timers.request, done),
+    this.gather = new ScatterGather<QueryRequest, QueryReply>(context, 'query', {
+      answer: (asked, done) =>
+        context.stateChanged.whenOrAt(
+          context.clock,
+          context.clock.now() + context.timers.request,
+          settled,
+          () => this.answer(asked, done),
+        ),
       merge: ({ question }, answers) => ({
         share: mergeResults(
           question,
@@ -64,21 +73,27 @@ export class QueryService {
     });
   }
 
-  ask(stream: string, question: Query, filter: Filter, done: (result: MeshAnswer) => void): void {
-    this.gather.ask({ stream, question, filter: packFilter(filter) }, ({ share, coverage, split }) => {
-      done({ share, unsettled: coverage !== WHOLE, partial: split || coverage !== WHOLE });
+  /** Until the deadline, it asks again while some bucket has no owner that answers, or two. */
+  ask(
+    stream: string,
+    query: Query,
+    filter: Filter,
+    deadline: number,
+    done: (answer: MeshAnswer) => void,
+  ): void {
+    const { clock } = this.context;
+    this.gather.ask({ stream, question: query, filter: packFilter(filter) }, ({ share, coverage, split }) => {
+      if (coverage !== WHOLE && clock.now() < deadline)
+        clock.after(UNSETTLED_RETRY, () => this.ask(stream, query, filter, deadline, done));
+      else done({ result: share, partial: split || coverage !== WHOLE });
     });
   }
 
-  private answer(asked: Asked, deadline: number, done: (answer: Answer) => void): void {
+  private answer(asked: QueryRequest, done: (reply: QueryReply) => void): void {
     const { clock, mesh, log } = this.context;
     const settled = this.settled();
-    if (!settled && clock.now() < deadline) {
-      clock.after(WAIT_STEP, () => this.answer(asked, deadline, done));
-      return;
-    }
     const placement = this.placement();
-    const owns = (bucket: number): boolean => placement.of(bucket).next === undefined;
+    const owns = (bucket: number): boolean => placement.owns(bucket);
     const coverage = this.coverages.get(placement) ?? coverageOf(owns);
     this.coverages.set(placement, coverage);
     const table = this.store.tables.get(asked.stream);

@@ -30,6 +30,7 @@ export interface ValueState {
   seq: number;
 }
 
+/** A key and its state on this broker. */
 export class StoredValue implements ValueState {
   text: string | undefined = undefined;
   version = 0;
@@ -90,17 +91,21 @@ export class Bucket {
   /** Equal on two brokers that hold the same versions. */
   digest = 0;
   /** No item expires before this. */
-  due = Number.POSITIVE_INFINITY;
-  /** For a copy: when the owner last counted on it, and whether it may hold something that the owner lacks. */
+  nextExpiry = Number.POSITIVE_INFINITY;
+  /** For a replica: when the owner last renewed its lease on the bucket. */
   leasedAt = 0;
-  ahead = false;
+  /** It may hold something that the owner lacks. */
+  dirty = false;
 }
 
 export function costOf(key: string, textLength: number): number {
   return ITEM_OVERHEAD + key.length + textLength;
 }
 
-/** The current values on this broker: those that it owns, and copies of its neighbours'. */
+/**
+ * The current values on this broker: those that it owns, and replicas of its neighbours'. A key's version only
+ * rises, and brokers that have merged the same states hold the same value, in whatever order they got them.
+ */
 export class Store {
   readonly tables = new Map<string, StreamTable>();
   readonly buckets = new Map<number, Bucket>();
@@ -143,7 +148,7 @@ export class Store {
     item.version = version;
     item.expires = expires;
     bucket.digest ^= digestOf(item);
-    if (expires > 0 && expires < bucket.due) bucket.due = expires;
+    if (expires > 0 && expires < bucket.nextExpiry) bucket.nextExpiry = expires;
     item.table.index.touch(item);
   }
 
@@ -195,7 +200,10 @@ export class Store {
     }
     bucket.items = kept;
     bucket.digest = kept.reduce((digest, item) => digest ^ digestOf(item), 0);
-    bucket.due = kept.reduce((due, item) => Math.min(due, item.expires || due), Number.POSITIVE_INFINITY);
+    bucket.nextExpiry = kept.reduce(
+      (due, item) => Math.min(due, item.expires || due),
+      Number.POSITIVE_INFINITY,
+    );
     if (kept.length > 0) return;
     this.buckets.delete(id);
     this.slots[id] = undefined;

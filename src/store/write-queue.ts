@@ -1,77 +1,78 @@
-import { coalesced } from '../core/clock.js';
-import type { Context } from '../log/context.js';
+import { BatchQueue } from '../core/batch-queue.js';
+import { backoff } from '../core/clock.js';
+import type { LogContext } from '../log/journal.js';
 import { RangecastError } from '../protocol/errors.js';
 import { sizeOf, type Write, type WriteOutcome } from './write.js';
 import type { WriteRouter } from './write-router.js';
 
 const ROUND_BYTES = 1024 * 1024;
+/** With this much on its way to owners, the publisher must wait. */
+const MAX_BACKLOG_BYTES = 8 * 1024 * 1024;
 const FIRST_RETRY = 4;
 const LAST_RETRY = 250;
 
-interface Entry {
+interface QueuedWrite {
   readonly write: Write;
   readonly done: (error?: RangecastError) => void;
 }
 
-/**
- * One publisher's writes to one stream, sent in rounds, one round at a time. With two in flight, a
- * retry of the first could be overtaken by the second. What queues up meanwhile makes the next round.
- */
+/** One publisher's writes. Those to one stream are applied in order, and each is answered exactly once. */
 export class WriteQueue {
-  private readonly entries: Entry[] = [];
-  private sending = false;
-  /** After a refusal, so many entries go one at a time, and each gets its own answer. */
-  private singly = 0;
-  private readonly schedule: () => void;
+  private readonly byStream = new Map<string, BatchQueue<QueuedWrite>>();
+  private backlog = 0;
 
   constructor(
-    private readonly context: Context,
-    private readonly dispatch: WriteRouter,
-  ) {
-    this.schedule = coalesced(context.clock, () => this.next());
+    private readonly context: LogContext,
+    private readonly router: Pick<WriteRouter, 'route'>,
+  ) {}
+
+  get writable(): boolean {
+    return this.backlog < MAX_BACKLOG_BYTES && (this.context.journal?.writable ?? true);
   }
 
-  get empty(): boolean {
-    return this.entries.length === 0;
+  push(write: Write, done: QueuedWrite['done']): void {
+    const bytes = sizeOf(write);
+    const queue = this.byStream.get(write.stream) ?? this.open(write.stream);
+    const finish = (error?: RangecastError): void => {
+      this.backlog -= bytes;
+      done(error);
+    };
+    this.backlog += bytes;
+    queue.add({ write, done: finish }, bytes);
   }
 
-  push(write: Write, done: Entry['done']): void {
-    this.entries.push({ write, done });
-    this.next();
+  private open(stream: string): BatchQueue<QueuedWrite> {
+    const { clock, stateChanged } = this.context;
+    const send = (round: QueuedWrite[], next: () => void): void =>
+      this.send(round, () => {
+        next();
+        if (queue.idle) this.byStream.delete(stream);
+        stateChanged.notify();
+      });
+    const queue = new BatchQueue({ clock, roundBytes: ROUND_BYTES, linger: false, send });
+    this.byStream.set(stream, queue);
+    return queue;
   }
 
-  private next(): void {
-    if (this.sending || this.empty) return;
-    let count = 0;
-    for (let bytes = 0; count < this.entries.length && bytes < ROUND_BYTES; count++)
-      bytes += sizeOf(this.entries[count].write);
-    this.sending = true;
-    this.send(
-      this.singly > 0 ? 1 : count,
-      this.context.clock.now() + this.context.timers.publish,
-      FIRST_RETRY,
-    );
-  }
-
-  private send(count: number, deadline: number, pause: number): void {
-    const { clock } = this.context;
-    const writes = this.entries.slice(0, count).map((entry) => entry.write);
-    this.dispatch.route(writes, (outcome) => {
-      if (outcome === 'retry' && clock.now() < deadline) {
-        clock.after(pause, () => this.send(count, deadline, Math.min(pause * 2, LAST_RETRY)));
-        return;
-      }
-      if (typeof outcome === 'object' && count > 1) this.singly = count;
-      else this.finish(count, outcome);
-      this.sending = false;
-      if (!this.empty) this.schedule();
-    });
-  }
-
-  private finish(count: number, outcome: WriteOutcome): void {
-    this.singly = Math.max(0, this.singly - count);
-    for (const { write, done } of this.entries.splice(0, count))
-      done(outcome === 'done' ? undefined : this.errorOf(outcome, write));
+  /** After a refusal the writes of a round go one at a time, so that each gets its own answer. */
+  private send(round: readonly QueuedWrite[], next: () => void): void {
+    const { clock, timers } = this.context;
+    const deadline = clock.now() + timers.publish;
+    const writes = round.map(({ write }) => write);
+    const singly = (i: number): void =>
+      i === round.length ? next() : this.send([round[i]], () => clock.soon(() => singly(i + 1)));
+    const attempt = (failures: number): void =>
+      this.router.route(writes, (outcome) => {
+        if (outcome === 'retry' && clock.now() < deadline)
+          clock.after(backoff(failures, FIRST_RETRY, LAST_RETRY), () => attempt(failures + 1));
+        else if (typeof outcome === 'object' && round.length > 1) singly(0);
+        else {
+          for (const { write, done } of round)
+            done(outcome === 'done' ? undefined : this.errorOf(outcome, write));
+          next();
+        }
+      });
+    attempt(0);
   }
 
   private errorOf(outcome: Exclude<WriteOutcome, 'done'>, { keys }: Write): RangecastError {

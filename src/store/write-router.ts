@@ -1,6 +1,6 @@
 import { allOf, listFor } from '../core/collect.js';
 import { hashText } from '../core/hash.js';
-import type { Context } from '../log/context.js';
+import type { MeshContext } from '../overlay/context.js';
 import type { Peer } from '../overlay/peer.js';
 import { bucketOf, hashKey, type Placement } from './placement.js';
 import {
@@ -19,10 +19,10 @@ interface WriteRequest {
 
 type Apply = (writes: readonly Write[], done: (outcome: WriteOutcome) => void) => void;
 
-/** Routes writes greedily to their keys' owners. Each hop deals them out and answers for all that it got. */
+/** Routes writes greedily to their keys' owners. Each hop splits them by next hop, and answers for all that it got. */
 export class WriteRouter {
   constructor(
-    private readonly context: Context,
+    private readonly context: MeshContext,
     private readonly placement: () => Placement,
     private readonly apply: Apply,
   ) {
@@ -39,24 +39,24 @@ export class WriteRouter {
       this.apply(writes, done);
       return;
     }
-    const shares = new Map<Peer | undefined, Write[]>();
+    const byHop = new Map<Peer | undefined, Write[]>();
     for (const write of writes) {
       const streamHash = hashText(write.stream);
       const rows = new Map<Peer | undefined, number[]>();
       write.keys.forEach((key, row) => {
         listFor(rows, placement.of(bucketOf(hashKey(streamHash, key))).next).push(row);
       });
-      for (const [next, picked] of rows) listFor(shares, next).push(pickWrite(write, picked));
+      for (const [next, picked] of rows) listFor(byHop, next).push(pickWrite(write, picked));
     }
-    const finish = allOf<WriteOutcome>(shares.size, 'done', done);
-    for (const [next, share] of shares) {
+    const finish = allOf<WriteOutcome>(byHop.size, 'done', done);
+    for (const [next, part] of byHop) {
       if (next === undefined) continue;
-      const request: WriteRequest = { t: 'write', writes: share.map(packWrite) };
+      const request: WriteRequest = { t: 'write', writes: part.map(packWrite) };
       mesh.call<WriteOutcome>(next, request, timers.query, (outcome) =>
         finish(('answer' in outcome && outcome.answer) || 'retry'),
       );
     }
-    const own = shares.get(undefined);
+    const own = byHop.get(undefined);
     if (own !== undefined) this.apply(own, finish);
   }
 }

@@ -1,9 +1,9 @@
 import type { Filter } from '../filter/box.js';
 import { checkPackedSize, type PackedFilter, packFilter, unpackFilter } from '../filter/packed.js';
 import { extentOf, type PackedBlock, packBlock, pickRows, unpackBlock } from '../log/block-bytes.js';
-import type { Context } from '../log/context.js';
 import { isSeq } from '../log/record-batch.js';
 import type { EventBlock } from '../match/event-block.js';
+import type { BrokerContext } from '../protocol/context.js';
 import type { ErrorCode } from '../protocol/errors.js';
 
 /** Keyed events or deletions from one publisher, on their way to the keys' owners. */
@@ -31,8 +31,8 @@ export type PackedWrite = Omit<Write, 'events' | 'confinement'> & {
   confinement: PackedFilter | undefined;
 };
 
-/** The time as a version. The random microseconds part two writes of the same millisecond. */
-export function stampOf({ clock, random }: Context): number {
+/** The time as a version. The random microseconds tell apart two writes of the same millisecond. */
+export function stampOf({ clock, random }: BrokerContext): number {
   return Math.floor(clock.now()) * 1000 + Math.floor(random() * 1000);
 }
 

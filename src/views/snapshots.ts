@@ -1,8 +1,9 @@
+import { backoff } from '../core/clock.js';
 import type { Filter } from '../filter/box.js';
 import { extentOf } from '../log/block-bytes.js';
-import type { Context } from '../log/context.js';
 import type { RecordBatch } from '../log/record-batch.js';
 import { MatchIndex } from '../match/match-index.js';
+import type { BrokerContext } from '../protocol/context.js';
 import { RangecastError } from '../protocol/errors.js';
 import { finish } from '../query/answer.js';
 import { parseQuery } from '../query/query.js';
@@ -10,178 +11,183 @@ import type { QueryService } from '../store/query-service.js';
 import type { VersionedValue, View, ViewFilters } from './view.js';
 import type { ViewIndex } from './view-index.js';
 
-/** Changes kept for one snapshot while its query is out. Past this, the view is checked again later. */
-const MAX_OVERLAY_BYTES = 64 * 1024 * 1024;
-const UNSETTLED_RETRY = 100;
-/** How often a snapshot looks whether its connection has room for it. */
-const ROOM_POLL = 10;
+/** Events kept for one snapshot while its query is out. Past this, the view is checked again later. */
+const MAX_CONCURRENT_BYTES = 64 * 1024 * 1024;
 /** What a change takes in a message beside its key and text. */
 const CHANGE_OVERHEAD = 24;
-/** A view in doubt is checked after the first delay, then less and less often until it is right. */
+/** A stale view is checked after the first delay, then less and less often until it is right. */
 const FIRST_RECHECK = 500;
 const LAST_RECHECK = 4000;
-/** Views being checked at once, so that a stirred mesh is not hit by all of them together. */
+/** Stale views that are checked at once, so that a mesh that has just had a fault is not hit by all. */
 const PARALLEL_RECHECKS = 16;
-
-/** The keyed runs that have arrived since a snapshot was asked for. */
-interface Overlay {
-  readonly runs: RecordBatch[];
-  bytes: number;
-}
 
 interface Snapshot {
   readonly values: Map<string, VersionedValue>;
   bytes: number;
-  unsettled: boolean;
   partial: boolean;
+  /** The keyed batches that have arrived since it was asked for. */
+  readonly concurrent: RecordBatch[];
+  concurrentBytes: number;
 }
 
 /**
- * Brings views in line with the current values of one stream. The first snapshot, a change of filter
- * and recovery from a fault are all the same step: query, lay over it what has changed since, and
- * send the difference.
+ * Brings the views of one stream in line with its current values. The first snapshot, a new filter and recovery
+ * from a fault are all one step: query, apply the events that arrived meanwhile, and send the difference.
+ * So no event falls between a snapshot and the live changes after it.
  */
 export class Snapshots {
-  private readonly overlays = new Set<Overlay>();
-  private readonly doubtful = new Set<View>();
-  /** Every view is to join `doubtful`. */
-  private allInDoubt = false;
+  private readonly open = new Set<Snapshot>();
+  /** Views that may have missed a change. */
+  private readonly stale = new Set<View>();
+  /** Every view is to join `stale`. */
+  private allStale = false;
   private recheckAt = 0;
-  private delay = FIRST_RECHECK;
+  /** Rounds of checks since the last invalidation that left a view stale. */
+  private failures = 0;
   private rechecking = 0;
 
   constructor(
-    private readonly context: Context,
-    private readonly queries: QueryService,
+    private readonly context: BrokerContext,
+    private readonly queries: Pick<QueryService, 'ask'>,
     private readonly stream: string,
-    private readonly tracking: ViewIndex,
+    private readonly index: ViewIndex,
   ) {}
 
-  note(run: RecordBatch): void {
-    for (const overlay of this.overlays) {
-      overlay.bytes += 2 * extentOf(run.events);
-      if (overlay.bytes <= MAX_OVERLAY_BYTES) overlay.runs.push(run);
+  /** Takes every keyed batch of the stream. */
+  note(batch: RecordBatch): void {
+    for (const snapshot of this.open) {
+      snapshot.concurrentBytes += 2 * extentOf(batch.events);
+      if (snapshot.concurrentBytes <= MAX_CONCURRENT_BYTES) snapshot.concurrent.push(batch);
     }
   }
 
   /** Every view may have missed a change. */
   invalidateAll(): void {
-    if ((this.doubtful.size === 0 && !this.allInDoubt) || this.delay > FIRST_RECHECK)
+    if ((this.stale.size === 0 && !this.allStale) || this.failures > 0)
       this.recheckAt = this.context.clock.now() + FIRST_RECHECK;
-    this.delay = FIRST_RECHECK;
-    this.allInDoubt = true;
+    this.failures = 0;
+    this.allStale = true;
   }
 
-  repair(): void {
-    if (this.allInDoubt) for (const tracker of this.tracking.views) this.doubtful.add(tracker);
-    this.allInDoubt = false;
-    for (const tracker of this.doubtful) {
+  tick(): void {
+    if (this.allStale) for (const view of this.index.views) this.stale.add(view);
+    this.allStale = false;
+    for (const view of this.stale) {
       if (this.rechecking >= PARALLEL_RECHECKS || this.context.clock.now() < this.recheckAt) return;
-      this.doubtful.delete(tracker);
+      this.stale.delete(view);
       this.rechecking++;
-      this.align(tracker, undefined, () => {
+      this.align(view, undefined, () => {
         this.rechecking--;
-        this.context.clock.soon(() => this.repair());
+        this.context.clock.soon(() => this.tick());
       });
     }
   }
 
   /**
-   * Without `fences`, the tracker keeps the ones that it has. On an error it is left as it was. A map
+   * Without `filters`, the view keeps the ones that it has. On an error it is left as it was. A map
    * that pans faster than the mesh answers skips the filters that a later one has `superseded`.
    */
   align(
-    tracker: View,
-    fences: ViewFilters | undefined,
+    view: View,
+    filters: ViewFilters | undefined,
     done: (outcome?: RangecastError | 'superseded') => void,
   ): void {
-    const { clock, timers } = this.context;
-    const { jobs, turns } = tracker;
+    const { clock } = this.context;
+    const { jobs, permits } = view;
     const end = (outcome?: RangecastError | 'superseded'): void => {
       done(outcome);
-      turns.release();
+      permits.release();
       jobs.shift();
       if (jobs.length > 0) clock.soon(jobs[0].run);
     };
     const start = (): void => {
-      const target = fences ?? tracker.filters;
-      if (tracker.closed || target === undefined || jobs.some((job, i) => i > 0 && job.replaces))
+      const target = filters ?? view.filters;
+      if (view.closed || target === undefined || jobs.some((job, i) => i > 0 && job.replaces))
         end('superseded');
-      else this.attempt(tracker, target, fences ? clock.now() + timers.activation : 0, end);
+      else this.take(view, target, filters !== undefined, end);
     };
-    const run = (): void => turns.acquire(start);
-    if (jobs.push({ replaces: fences !== undefined, run }) === 1) run();
+    const run = (): void => permits.acquire(start);
+    if (jobs.push({ replaces: filters !== undefined, run }) === 1) run();
   }
 
-  private attempt(
-    tracker: View,
-    fences: ViewFilters,
-    deadline: number,
+  /** @param requested The client waits for this snapshot. Otherwise it is a recheck. */
+  private take(
+    view: View,
+    filters: ViewFilters,
+    requested: boolean,
     done: (error?: RangecastError) => void,
   ): void {
-    const { clock, limits } = this.context;
-    const overlay: Overlay = { runs: [], bytes: 0 };
-    const snapshot: Snapshot = { values: new Map(), bytes: 0, unsettled: false, partial: false };
-    this.overlays.add(overlay);
+    const { clock, limits, timers } = this.context;
+    const { backlog } = view.sink;
+    const snapshot: Snapshot = {
+      values: new Map(),
+      bytes: 0,
+      partial: false,
+      concurrent: [],
+      concurrentBytes: 0,
+    };
+    this.open.add(snapshot);
     const conclude = (error?: RangecastError): void => {
-      const crowded =
-        tracker.sink.pending > 0 && tracker.sink.pending + snapshot.bytes > limits.pendingBytes / 2;
-      const waiting = crowded && error === undefined && !tracker.closed;
-      if (waiting && deadline > 0) {
-        clock.after(ROOM_POLL, conclude);
+      const abandoned = error !== undefined || view.closed;
+      const congested = backlog.pending > 0 && backlog.pending + snapshot.bytes > limits.pendingBytes / 2;
+      if (congested && requested && !abandoned) {
+        backlog.whenDrained(conclude);
         return;
       }
-      this.overlays.delete(overlay);
-      if (error !== undefined || tracker.closed) done(error);
-      else if (waiting) {
-        // A recheck gives way, since the turns for those are shared with other connections.
-        this.recheckLater(tracker);
-        done();
-      } else if (snapshot.unsettled && clock.now() < deadline) {
-        clock.after(UNSETTLED_RETRY, () => this.attempt(tracker, fences, deadline, done));
-      } else {
-        const partial = snapshot.partial || overlay.bytes > MAX_OVERLAY_BYTES;
-        layOver(snapshot.values, overlay.runs, fences.outer);
-        this.tracking.align(tracker, fences, snapshot.values, partial);
-        // A client that asked for this snapshot must know that it is partial. Saying so once is enough.
-        if (partial && deadline > 0 && !tracker.gapReported)
-          tracker.sink.doubt(tracker.id, 'source_unreachable');
-        tracker.gapReported = partial && (tracker.gapReported || deadline > 0);
-        if (partial) this.recheckLater(tracker);
-        done();
-      }
+      this.open.delete(snapshot);
+      // A recheck does not wait for a slow client, since other connections wait for its place.
+      if (!abandoned && (congested || !this.send(view, filters, snapshot, requested)))
+        this.recheckLater(view);
+      done(error);
     };
-    this.collect(tracker, fences.outer, undefined, snapshot, conclude);
+    this.collect(
+      view,
+      filters.outer,
+      undefined,
+      requested ? clock.now() + timers.activation : 0,
+      snapshot,
+      conclude,
+    );
   }
 
-  private recheckLater(tracker: View): void {
+  /** Returns whether the snapshot was whole. */
+  private send(view: View, filters: ViewFilters, snapshot: Snapshot, requested: boolean): boolean {
+    const partial = snapshot.partial || snapshot.concurrentBytes > MAX_CONCURRENT_BYTES;
+    applyConcurrent(snapshot, filters.outer);
+    this.index.align(view, filters, snapshot.values, partial);
+    // A client that asked for this snapshot must know that it is partial. Saying so once is enough.
+    if (partial && requested && !view.gapReported) view.sink.gap([view.id], 'source_unreachable');
+    view.gapReported = partial && (view.gapReported || requested);
+    return !partial;
+  }
+
+  private recheckLater(view: View): void {
     const now = this.context.clock.now();
-    this.doubtful.add(tracker);
-    if (this.recheckAt > now) return;
-    this.delay = Math.min(this.delay * 2, LAST_RECHECK);
-    this.recheckAt = now + this.delay;
+    this.stale.add(view);
+    if (this.recheckAt <= now) this.recheckAt = now + backoff(++this.failures, FIRST_RECHECK, LAST_RECHECK);
   }
 
+  /** Reads the values inside the filter, a page at a time. */
   private collect(
-    tracker: View,
+    view: View,
     filter: Filter,
     after: string | undefined,
+    deadline: number,
     snapshot: Snapshot,
     done: (error?: RangecastError) => void,
   ): void {
     const { limits } = this.context;
-    const question = parseQuery({ after }, limits.queryResults);
-    this.queries.ask(this.stream, question, filter, ({ share, unsettled, partial }) => {
-      snapshot.unsettled ||= unsettled;
+    const query = parseQuery({ after }, limits.queryResults);
+    this.queries.ask(this.stream, query, filter, deadline, ({ result, partial }) => {
       snapshot.partial ||= partial;
-      for (const row of share.rows) {
+      for (const row of result.rows) {
         snapshot.values.set(row.key, row);
         snapshot.bytes += row.key.length + row.text.length + CHANGE_OVERHEAD;
       }
-      const { next } = finish(question, share);
+      const { next } = finish(query, result);
       // The snapshot is sent at once, so it must fit in what a connection may have waiting.
       const maxBytes = limits.pendingBytes / 2;
-      const maxKeys = this.tracking.roomFor(tracker);
+      const maxKeys = this.index.roomFor(view);
       if (snapshot.values.size > maxKeys || snapshot.bytes > maxBytes) {
         const limit = `${maxKeys} keys or ${maxBytes} bytes`;
         done(
@@ -191,18 +197,18 @@ export class Snapshots {
           ),
         );
       } else if (next === undefined) done();
-      else this.collect(tracker, filter, next, snapshot, done);
+      else this.collect(view, filter, next, deadline, snapshot, done);
     });
   }
 }
 
-/** Applies the changes that are newer than the snapshot. */
-function layOver(values: Map<string, VersionedValue>, runs: readonly RecordBatch[], filter: Filter): void {
-  if (runs.length === 0) return;
+/** Applies the events that are newer than the values that the query found. */
+function applyConcurrent({ values, concurrent }: Snapshot, filter: Filter): void {
+  if (concurrent.length === 0) return;
   const index = new MatchIndex();
   index.add(filter);
   const left = new Map<string, number>();
-  for (const { events, keyed } of runs) {
+  for (const { events, keyed } of concurrent) {
     if (keyed === undefined) continue;
     const inside = new Uint8Array(events.count);
     if (keyed.attribute !== undefined) index.select(events, inside);

@@ -1,9 +1,10 @@
+import type { Backlog } from '../consume/delivery.js';
 import type { Semaphore } from '../core/semaphore.js';
 import type { Filter } from '../filter/box.js';
 import { matches } from '../filter/evaluate.js';
-import type { Change, Id } from '../protocol/messages.js';
+import type { Change, GapReason, Id } from '../protocol/messages.js';
 
-/** A key's value as a view has it. Trackers that saw the same change share one. */
+/** A key's value as a view has it. Views that saw the same event share one. */
 export interface VersionedValue {
   readonly text: string;
   readonly version: number;
@@ -15,35 +16,37 @@ export interface ViewFilters {
   readonly outer: Filter;
 }
 
-/** The connection that a tracker reports to. */
+/** The connection that a view reports to. Its methods do not throw. */
 export interface ViewSink {
-  /** Bytes on their way to the client. */
-  readonly pending: number;
-  change(id: Id, change: Change, key: string, seen: VersionedValue): void;
-  /** The view may be out of line. */
-  doubt(id: Id, reason: 'source_unreachable' | 'view_full'): void;
+  readonly backlog: Backlog;
+  change(id: Id, change: Change, key: string, value: VersionedValue): void;
+  gap(ids: readonly Id[], reason: GapReason): void;
 }
 
-/** One tracking subscription. Changes are worked out against its view, so they alternate whatever happens. */
+/** One tracking subscription. Changes are worked out against its members, so they alternate whatever happens. */
 export class View {
   /** What the client has been told is inside. */
   readonly members = new Map<string, VersionedValue>();
   /** Absent until the first snapshot has been sent. */
   filters: ViewFilters | undefined;
+  /** The places of those filters in the index. */
   handles: number[] = [];
   /** The `sub` messages, answered or not, that it serves. */
   users = 0;
   closed = false;
-  /** The client has been told that the view may be out of line, and not yet seen it put right. */
+  /** The client has had a gap, and no whole snapshot since. */
   gapReported = false;
   /** Snapshots are taken one at a time, in order. */
   readonly jobs: { replaces: boolean; run(): void }[] = [];
 
-  /** @param confined The client may not see a value outside its filter, not even in an `exit`. */
+  /**
+   * @param permits Shared by the connection's views, so that many of them neither stall nor fill the broker.
+   * @param confined The client may not see a value outside its filter, not even in an `exit`.
+   */
   constructor(
     readonly id: Id,
     readonly sink: ViewSink,
-    readonly turns: Semaphore,
+    readonly permits: Semaphore,
     readonly confined: boolean,
   ) {}
 }

@@ -67,7 +67,7 @@ it('forgets a publisher once its connection and its events have gone', async () 
   const [leaver, stayer] = [speak(members[0]), speak(members[0])];
   for (const { say } of [leaver, stayer]) await say([1]);
   await cluster.outcome(leaver.client.close());
-  const remembered = () => Reflect.get(members[0].broker.publications, 'receipts').young.size;
+  const remembered = () => Reflect.get(members[0].broker.services.producers, 'producers').young.size;
   await cluster.run(100_000, 1000);
   expect(remembered()).toBe(2);
   await cluster.run(30_000, 1000);

@@ -51,6 +51,7 @@ describe('replay', () => {
     const { got, gaps } = await listen(members[2]);
     const mover = speak(members[0]);
     await mover.say([1]);
+    await cluster.until(() => got.length === 1);
     for (const other of members.slice(1)) cluster.network.block(members[0].host, other.host);
     await mover.say([2]);
     cluster.network.block(members[0].host, mover.host);

@@ -83,7 +83,7 @@ describe('a source tree', () => {
     await speak(members[0]).say([0]);
     await listen(members[2], { x: [0, 100] });
     const { subscription } = await listen(members[2], { x: [1, 2] });
-    const { uplink } = [...members[2].broker.channels.router.forest.trees.values()][0];
+    const { uplink } = [...members[2].broker.services.trees.trees.values()][0];
     const before = uplink?.stamp;
     for (const x of upTo(50)) await cluster.outcome(subscription.update({ x: [x, x + 1] }));
     await cluster.run(5000, 250);
@@ -105,7 +105,7 @@ describe('a source tree', () => {
     await cluster.run(1000);
     expect(got).toEqual(upTo(200).map((i) => i * 3));
     for (const { broker } of members.slice(0, 2)) {
-      const [branch] = [...broker.channels.router.forest.trees.values()][0].downlinks.values();
+      const [branch] = [...broker.services.trees.trees.values()][0].downlinks.values();
       expect(branch.wanted.size).toBeLessThanOrEqual(8);
     }
   });
@@ -128,7 +128,7 @@ describe('a source tree', () => {
     const { say } = speak(members[0]);
     await say([1]);
     await cluster.run(125_000, 1000);
-    expect(members.map(({ broker }) => broker.channels.router.forest.trees.size)).toEqual([0, 0, 0]);
+    expect(members.map(({ broker }) => broker.services.trees.trees.size)).toEqual([0, 0, 0]);
     expect(members[0].broker.status().gauges).toMatchObject({ sources: 0, logBytes: 0 });
     await say([2]);
     await cluster.run(1000);

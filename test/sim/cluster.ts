@@ -111,6 +111,7 @@ export class Cluster {
           read();
         },
         activity() {},
+        drained: () => session.drained(),
         closed: () => session.closed(),
       };
     });

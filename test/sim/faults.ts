@@ -137,7 +137,7 @@ export class Saboteur {
   private corrupt({ broker, host }: Member) {
     const { cluster } = this;
     const { mesh } = broker.context;
-    const tree = cluster.pick([...broker.channels.router.forest.trees.values()]);
+    const tree = cluster.pick([...broker.services.trees.trees.values()]);
     const branch = tree && cluster.pick([...tree.downlinks.values()]);
     const some = (regions: Region[]) => regions.filter(() => cluster.random() < 0.7);
     const damage: Record<string, () => unknown> = {

@@ -178,9 +178,14 @@ class Socket implements Wire {
     }
   };
 
+  private taken(bytes: number): void {
+    this.buffered -= bytes;
+    if (this.buffered === 0 && this.open) this.host.whenAwake(() => this.handler?.drained?.());
+  }
+
   private handOver(arrival: Arrival): void {
     if (arrival.kind === 'frame') {
-      if (this.remote) this.remote.buffered -= arrival.bytes.length;
+      this.remote?.taken(arrival.bytes.length);
       // A copy, as a real network makes: the two ends share no memory.
       this.handler?.frame(Buffer.from(arrival.bytes));
     } else if (arrival.kind === 'activity') this.handler?.activity();

@@ -32,7 +32,7 @@ describe('the checker', () => {
   it('fails with replay switched off', async () => {
     vi.spyOn(ReplayClient.prototype, 'fetch').mockImplementation(function (this, { after, upTo }, done) {
       const batches = upTo > after ? [{ from: after, to: upTo, batch: undefined }] : [];
-      Reflect.get(this, 'context').clock.soon(() => done({ batches, head: upTo }));
+      Reflect.get(this, 'context').clock.soon(() => done({ segments: batches, head: upTo }));
     });
     const { faults } = await runEventSchedule(1);
     expect(faults.join()).toContain('lost in silence');

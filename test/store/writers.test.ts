@@ -41,14 +41,14 @@ it.each(['move', 'exit'])('does not let a thawed broker undo a later %s', async 
 
 it('does not deadlock when two sources each wait for an event that the other has skipped', async () => {
   const { cluster, members } = await scene(1);
-  const { context, channels } = members[0].broker;
+  const { context, services } = members[0].broker;
   const delivered: string[] = [];
   const deliver = (source: string) => void delivered.push(source);
   const sink = { since: 0, congested: false, wanted: () => undefined, deliver, gap() {}, replayed() {} };
-  const sequencer = new StreamReader(context, channels.router, 's', sink);
+  const reader = new StreamReader(context, services, 's', sink);
   for (const [source, other] of ['ab', 'ba']) {
     const draft = { events: EventBlock.fromTexts(['{}']), publisher: source, first: 1, after: [[other, 1]] };
-    sequencer.offer(source, { from: 0, to: 2, batch: makeBatch(draft, cluster.clock.now(), 2) }, undefined);
+    reader.offer(source, { from: 0, to: 2, batch: makeBatch(draft, cluster.clock.now(), 2) }, undefined);
   }
   await cluster.run(100);
   expect(delivered.sort()).toEqual(['a', 'b']);

@@ -22,22 +22,22 @@ export function encodeWithTexts(format: Format, head: object, texts: readonly st
 /** `head` with `events`, `subs` and, if `numbered`, `at` added. */
 export function encodeCborDelivery(
   head: object,
-  run: RecordBatch,
-  parcel: DeliveryBatch,
+  batch: RecordBatch,
+  delivery: DeliveryBatch,
   numbered: boolean,
 ): Uint8Array {
-  const { events: block } = run;
+  const { events: block } = batch;
   const encoded = cborEvents.get(block) ?? new Array<Uint8Array>(block.count);
   cborEvents.set(block, encoded);
-  const rows = rowsOf(parcel);
+  const rows = rowsOf(delivery);
   for (const row of rows) encoded[row] ??= toCbor(block.text(row));
   const subs: Id[][] = [];
-  for (let hit = parcel.from; hit < parcel.to; hit++) {
-    if (hit > parcel.from && parcel.rows[hit] === parcel.rows[hit - 1])
-      subs[subs.length - 1].push(parcel.ids[hit]);
-    else subs.push([parcel.ids[hit]]);
+  for (let hit = delivery.from; hit < delivery.to; hit++) {
+    if (hit > delivery.from && delivery.rows[hit] === delivery.rows[hit - 1])
+      subs[subs.length - 1].push(delivery.ids[hit]);
+    else subs.push([delivery.ids[hit]]);
   }
-  const at = numbered ? rows.map((row) => offsetOf(run, row)) : undefined;
+  const at = numbered ? rows.map((row) => offsetOf(batch, row)) : undefined;
   return spliceCbor(
     { ...head, subs, at },
     rows.map((row) => encoded[row]),

@@ -8,7 +8,7 @@ import { RangecastError } from '../../protocol/errors.js';
 import type { Cursor, Id } from '../../protocol/messages.js';
 import { isRecord } from '../../protocol/values.js';
 
-/** Sources in a cursor that had not stopped. */
+/** The most sources in a cursor that had not stopped. */
 const MAX_OPEN_SOURCES = 20_000;
 
 export type Fields = Record<string, unknown>;

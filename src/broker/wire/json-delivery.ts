@@ -1,7 +1,8 @@
 /** The hot path of delivery: a JSON `events` message, written byte by byte with no strings built. */
 
 import type { DeliveryBatch } from '../../consume/delivery.js';
-import { copyBytes, viewOf } from '../../log/block-bytes.js';
+import { viewOf } from '../../core/bytes.js';
+import { copyBytes } from '../../log/block-bytes.js';
 import { offsetOf, type RecordBatch } from '../../log/record-batch.js';
 import type { Id } from '../../protocol/messages.js';
 import type { FrameWriter } from './frame-writer.js';
@@ -19,15 +20,16 @@ const NAMES_ROOM = 64;
 export function writeJsonDelivery(
   frame: FrameWriter,
   head: string,
-  run: RecordBatch,
-  parcel: DeliveryBatch,
+  batch: RecordBatch,
+  delivery: DeliveryBatch,
   numbered: boolean,
 ): void {
-  const { rows, ids, from, to } = parcel;
-  const start = frame.begin(head.length * 3 + parcel.bytes + parcel.count * EVENT_ROOM + NAMES_ROOM);
-  const { bytes: out, view } = frame;
-  const { spans } = run.events;
-  const source = viewOf(run.events.bytes);
+  const { rows, ids, from, to } = delivery;
+  const start = frame.begin(head.length * 3 + delivery.bytes + delivery.count * EVENT_ROOM + NAMES_ROOM);
+  const out = frame.bytes;
+  const view = viewOf(out);
+  const { spans } = batch.events;
+  const source = viewOf(batch.events.bytes);
   // Each list is written with a comma after every item. The last is then overwritten.
   let o = writeAscii(out, start + out.write(head, start) - 1, ',"events":[');
   for (let hit = from, last = -1; hit < to; hit++) {
@@ -53,11 +55,11 @@ export function writeJsonDelivery(
     for (let hit = from, last = -1; hit < to; hit++) {
       if (rows[hit] === last) continue;
       last = rows[hit];
-      o = writeId(out, o, offsetOf(run, last));
+      o = writeId(out, o, offsetOf(batch, last));
       out[o++] = COMMA;
     }
   }
-  frame.commit(writeAscii(out, o - 1, ']}'));
+  frame.length = writeAscii(out, o - 1, ']}');
 }
 
 function writeAscii(out: Buffer, start: number, text: string): number {

@@ -1,5 +1,6 @@
-import type { Context } from '../../log/context.js';
+import type { FaultBoundary } from '../../core/fault-boundary.js';
 import type { ScannedMessage } from '../../match/frame-scan.js';
+import type { BrokerContext } from '../../protocol/context.js';
 import type { ClientSocket } from './socket.js';
 
 /** With this much waiting, the socket is not read, which slows the client. */
@@ -8,9 +9,6 @@ const PAUSE_BYTES = 1024 * 1024;
 const FRAME_OVERHEAD = 512;
 /** Messages handled before other connections get a turn. */
 const TURN = 2000;
-/** A message that has to wait is tried again after a tenth of the time since the last one went, within these bounds. */
-const FIRST_RETRY = 1;
-const LAST_RETRY = 100;
 
 interface QueuedFrame {
   readonly messages: readonly ScannedMessage[];
@@ -19,8 +17,8 @@ interface QueuedFrame {
   next: number;
 }
 
-/** Returns false if the message has to wait. It must not once the message is `overdue`. */
-export type Handle = (message: ScannedMessage, overdue: boolean) => boolean;
+/** Returns false if the message has to wait for `stateChanged`. It must not once the message is `overdue`. */
+export type RequestHandler = (message: ScannedMessage, overdue: boolean) => boolean;
 
 /** One client's messages, handled in order. One that has to wait holds up those behind it. */
 export class RequestQueue {
@@ -28,13 +26,12 @@ export class RequestQueue {
   private bytes = 0;
   private paused = false;
   private scheduled = false;
-  /** When a message was last handled, or else when the one in hand arrived. */
-  private movedAt = 0;
 
   constructor(
-    private readonly context: Context,
+    private readonly context: BrokerContext,
+    private readonly boundary: FaultBoundary,
     private readonly socket: ClientSocket,
-    private readonly handle: Handle,
+    private readonly handle: RequestHandler,
   ) {}
 
   get empty(): boolean {
@@ -45,8 +42,7 @@ export class RequestQueue {
     const bytes = size + FRAME_OVERHEAD;
     this.frames.push({ messages, bytes, arrivedAt: this.context.clock.now(), next: 0 });
     this.bytes += bytes;
-    if (this.scheduled) this.throttle();
-    else this.work();
+    this.boundary.run(() => (this.scheduled ? this.throttle() : this.work()));
   }
 
   /** Drops all that waits. The handler may call it. */
@@ -55,13 +51,12 @@ export class RequestQueue {
     this.bytes = 0;
   }
 
-  private readonly work = (): void => {
-    const { clock, timers } = this.context;
+  private work(): void {
+    const { clock, timers, stateChanged } = this.context;
     this.scheduled = false;
     const now = clock.now();
     for (let turn = TURN; this.frames.length > 0 && !this.scheduled; turn--) {
       const frame = this.frames[0];
-      this.movedAt = Math.max(this.movedAt, frame.arrivedAt);
       if (frame.next === frame.messages.length) {
         this.frames.shift();
         this.bytes -= frame.bytes;
@@ -71,15 +66,14 @@ export class RequestQueue {
       ) {
         // After a burst of subscriptions V8 makes messages in old space, where a dead one would keep its events.
         frame.messages[frame.next++].events = undefined;
-        this.movedAt = now;
       } else {
         this.scheduled = true;
-        if (turn <= 0) clock.soon(this.work);
-        else clock.after(Math.min(Math.max(FIRST_RETRY, (now - this.movedAt) / 10), LAST_RETRY), this.work);
+        if (turn <= 0) clock.soon(() => this.work());
+        else stateChanged.wait(this.boundary.wrap(() => this.work()));
       }
     }
     this.throttle();
-  };
+  }
 
   private throttle(): void {
     if (this.paused === this.bytes > PAUSE_BYTES) return;

@@ -1,37 +1,34 @@
+import { type Backlog, MESSAGE_BYTES } from '../../consume/delivery.js';
 import type { FaultBoundary } from '../../core/fault-boundary.js';
-import type { Context } from '../../log/context.js';
+import type { BrokerContext } from '../../protocol/context.js';
 import type { BrokerMessage, Change, Format, Id } from '../../protocol/messages.js';
 import type { VersionedValue } from '../../views/view.js';
 import { encodeMessage, encodeWithTexts } from './encode.js';
 import { FrameWriter } from './frame-writer.js';
 import type { ClientSocket } from './socket.js';
 
-/**
- * Messages and frames are cut at about this size. A client then reads while the broker goes on, and a frame's
- * text stays under 128 KiB, past which V8 and malloc fetch fresh pages for each one.
- */
-export const MESSAGE_BYTES = 48 * 1024;
-
-/** Changes to tracking subscriptions that will share a message. */
-interface Changes {
+/** Changes to views that will share a message. */
+interface ChangeBatch {
   readonly head: { op: 'events'; stream: string; subs: Id[][]; changes: Change[]; keys: string[] };
   readonly texts: string[];
   last: VersionedValue | undefined;
   bytes: number;
 }
 
-/** What is on its way to one client. All that is sent in a tick shares a frame. */
-export class SendBuffer {
+/** What is on its way to one client. Messages keep their order, and all that is sent in a tick shares a frame. */
+export class SendBuffer implements Backlog {
   /** Frames sent so far. */
   frames = 0;
   private frame: FrameWriter;
-  private changes: Changes | undefined;
+  private changes: ChangeBatch | undefined;
   private scheduled = false;
   private closed = false;
+  /** Some work waits for the backlog to fall. */
+  private awaited = false;
 
   /** @param overflowed The client has let more than its limit pile up. */
   constructor(
-    private readonly context: Context,
+    private readonly context: BrokerContext,
     private readonly boundary: FaultBoundary,
     private readonly socket: ClientSocket,
     readonly format: Format,
@@ -41,16 +38,27 @@ export class SendBuffer {
   }
 
   get pending(): number {
-    return this.socket.buffered + this.frame.size;
+    return this.socket.buffered + this.frame.length;
+  }
+
+  whenDrained(task: () => void): void {
+    this.awaited = true;
+    this.context.stateChanged.wait(task);
+  }
+
+  /** The backlog has fallen. */
+  drained(): void {
+    if (this.awaited) this.context.stateChanged.notify();
+    this.awaited = false;
   }
 
   send(message: BrokerMessage): void {
-    this.compose((frame) => frame.append(encodeMessage(this.format, message)));
+    this.compose((frame) => frame.add(encodeMessage(this.format, message)));
   }
 
   /** Sends `head` with `events` added, from their JSON texts. */
   sendWithEvents(head: object, texts: readonly string[]): void {
-    this.compose((frame) => frame.append(encodeWithTexts(this.format, head, texts)));
+    this.compose((frame) => frame.add(encodeWithTexts(this.format, head, texts)));
   }
 
   /** Lets the caller write one message in place. It never throws, since a delivery to many calls it. */
@@ -59,7 +67,7 @@ export class SendBuffer {
     this.boundary.run(() => {
       this.sealChanges();
       write(this.frame);
-      if (this.frame.size >= MESSAGE_BYTES) this.flush();
+      if (this.frame.length >= MESSAGE_BYTES) this.flush();
       else this.schedule();
     });
   }
@@ -70,7 +78,7 @@ export class SendBuffer {
     this.changes = undefined;
   }
 
-  change(stream: string, id: Id, change: Change, key: string, seen: VersionedValue): void {
+  change(stream: string, id: Id, change: Change, key: string, value: VersionedValue): void {
     if (
       this.changes !== undefined &&
       (this.changes.head.stream !== stream || this.changes.bytes > MESSAGE_BYTES)
@@ -84,16 +92,16 @@ export class SendBuffer {
       bytes: 0,
     };
     const { head, texts, last } = this.changes;
-    if (last === seen && head.changes.at(-1) === change) {
+    if (last === value && head.changes.at(-1) === change) {
       head.subs[head.subs.length - 1].push(id);
       return;
     }
     head.subs.push([id]);
     head.changes.push(change);
     head.keys.push(key);
-    texts.push(seen.text);
-    this.changes.last = seen;
-    this.changes.bytes += seen.text.length + key.length;
+    texts.push(value.text);
+    this.changes.last = value;
+    this.changes.bytes += value.text.length + key.length;
     this.context.counters.delivered++;
     this.schedule();
   }
@@ -115,12 +123,13 @@ export class SendBuffer {
 
   private flush(): void {
     this.write();
+    if (this.socket.buffered === 0) this.drained();
     if (!this.closed && this.socket.buffered > this.context.limits.pendingBytes) this.overflowed();
   }
 
   private write(): void {
     this.sealChanges();
-    if (this.frame.size === 0) return;
+    if (this.frame.length === 0) return;
     this.frames++;
     this.socket.send(this.frame.take());
   }

@@ -12,5 +12,7 @@ export interface ClientSocket {
 
 export interface ClientHandler {
   frame(bytes: Buffer, binary: boolean): void;
+  /** What had piled up in `buffered` has been taken by the network. */
+  drained(): void;
   closed(): void;
 }

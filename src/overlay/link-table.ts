@@ -1,7 +1,8 @@
+import { LogThrottle } from '../core/logger.js';
 import { decodeFrame, encodeMessage, malformed, type PeerMessage } from './codec.js';
 import type { OverlayContext } from './context.js';
 import { acceptOffer, decides, hello, type Offer, offerNext, readHello } from './handshake.js';
-import { type Connection, type Ending, Link, type ProbeOutcome } from './link.js';
+import { type CloseCause, Link, type PeerConnection, type ProbeOutcome } from './link.js';
 import { type Peer, sameProcess } from './peer.js';
 import type { Dial, Wire, WireHandler } from './wire.js';
 
@@ -27,23 +28,26 @@ export interface LinkEvents {
   moved(link: Link): void;
   message(message: PeerMessage, link: Link): void;
   /** Called once for every link, also one that never came up. */
-  ended(link: Link, ending: Ending, wasUp: boolean): void;
+  ended(link: Link, ending: CloseCause, wasUp: boolean): void;
   needs(link: Link): boolean;
+  drained(): void;
 }
 
 /** At most one link per peer: dials, shakes hands, batches messages and notices silence. */
-export class Links {
+export class LinkTable {
   private readonly byId = new Map<string, Link>();
   /** A connection is open exactly while it is in here. */
-  private readonly connections = new Set<Connection>();
+  private readonly connections = new Set<PeerConnection>();
   private unflushed = new Set<Link>();
-  private lastRefusal = { cause: '', at: 0 };
+  private readonly refusalLog: LogThrottle;
 
   constructor(
     private readonly context: OverlayContext,
     private readonly dial: Dial,
     private readonly events: LinkEvents,
-  ) {}
+  ) {
+    this.refusalLog = new LogThrottle(context.clock, REFUSAL_LOG_MS);
+  }
 
   get connectionCount(): number {
     return this.connections.size;
@@ -86,7 +90,7 @@ export class Links {
   accept(wire: Wire): WireHandler {
     const { clock, self } = this.context;
     this.events.beforeInput(clock.now());
-    const connection: Connection = { wire, heardAt: clock.now() };
+    const connection: PeerConnection = { wire, heardAt: clock.now() };
     if (this.connections.size < MAX_CONNECTIONS) {
       this.connections.add(connection);
       wire.send(hello(self));
@@ -165,7 +169,7 @@ export class Links {
     return anySuspect;
   }
 
-  close(link: Link, ending: Ending, cause: string): void {
+  close(link: Link, ending: CloseCause, cause: string): void {
     if (link.connection) this.drop(link.connection, ending, cause);
     else this.end(link, ending, cause);
   }
@@ -180,15 +184,18 @@ export class Links {
     for (const link of links) this.end(link, 'closed', cause);
   }
 
-  private connect(url: string): Connection {
+  private connect(url: string): PeerConnection {
     const handler = this.handlerFor(() => connection);
-    const connection: Connection = { wire: this.dialSafely(url, handler), heardAt: this.context.clock.now() };
+    const connection: PeerConnection = {
+      wire: this.dialSafely(url, handler),
+      heardAt: this.context.clock.now(),
+    };
     this.connections.add(connection);
     connection.wire.send(hello(this.context.self));
     return connection;
   }
 
-  /** A URL is another broker's word, and a dialler may throw on one that it cannot parse. */
+  /** A URL comes from another broker, and a dialler may throw on one that it cannot parse. */
   private dialSafely(url: string, handler: WireHandler): Wire {
     try {
       if (this.connections.size >= MAX_CONNECTIONS_TO_DIAL) throw new Error('too many connections');
@@ -199,10 +206,11 @@ export class Links {
     }
   }
 
-  private handlerFor(connection: () => Connection): WireHandler {
+  private handlerFor(connection: () => PeerConnection): WireHandler {
     return {
       frame: (bytes) => this.receive(connection(), bytes),
       activity: () => void this.hear(connection()),
+      drained: () => this.events.drained(),
       closed: (refused, cause) => {
         this.events.beforeInput(this.context.clock.now());
         this.drop(connection(), refused ? 'gone' : 'closed', cause);
@@ -211,14 +219,14 @@ export class Links {
   }
 
   /** Notes a sign of life, and says whether the connection is still open. */
-  private hear(connection: Connection): boolean {
+  private hear(connection: PeerConnection): boolean {
     const now = this.context.clock.now();
     this.events.beforeInput(now);
     if (connection.link?.connection === connection) connection.heardAt = now;
     return this.connections.has(connection);
   }
 
-  private receive(connection: Connection, frame: Uint8Array): void {
+  private receive(connection: PeerConnection, frame: Uint8Array): void {
     if (!this.hear(connection)) return;
     if (frame.length === 1 && frame[0] <= HEARTBEAT_NEEDED[0]) {
       if (connection.link && frame[0] === HEARTBEAT_NEEDED[0]) connection.link.used = true;
@@ -238,7 +246,7 @@ export class Links {
     }
   }
 
-  private dispatch(connection: Connection, message: PeerMessage): void {
+  private dispatch(connection: PeerConnection, message: PeerMessage): void {
     const { link, peer } = connection;
     if (!link || !peer) {
       this.greet(connection, readHello(message));
@@ -265,7 +273,7 @@ export class Links {
   }
 
   /** Files a connection under the peer that turns out to be at its other end. */
-  private greet(connection: Connection, peer: Peer): void {
+  private greet(connection: PeerConnection, peer: Peer): void {
     const { self } = this.context;
     const { link: intended, report } = connection;
     if (intended && !sameProcess(intended.peer, peer)) {
@@ -293,7 +301,7 @@ export class Links {
     report?.({ peer });
   }
 
-  private establish(connection: Connection, intended: Link, peer: Peer): void {
+  private establish(connection: PeerConnection, intended: Link, peer: Peer): void {
     // Dropping a stale connection moves this one to a new link.
     if (intended.connection) this.drop(intended.connection, 'closed', 'the broker has reconnected');
     const link = connection.link;
@@ -307,8 +315,8 @@ export class Links {
     this.events.up(link);
   }
 
-  /** Closes one connection, and ends its link if it carried it or was its last hope. */
-  private drop(connection: Connection, ending: Ending, cause: string): void {
+  /** Closes one connection, and ends its link if it carried it or was its last attempt. */
+  private drop(connection: PeerConnection, ending: CloseCause, cause: string): void {
     if (!this.release(connection)) return;
     connection.report?.({ ending, cause });
     const { link } = connection;
@@ -334,19 +342,18 @@ export class Links {
   }
 
   private logRefusal(cause: string): void {
-    const at = this.context.clock.now();
-    if (cause === this.lastRefusal.cause && at - this.lastRefusal.at < REFUSAL_LOG_MS) return;
-    this.lastRefusal = { cause, at };
-    this.context.log.error({ cause }, 'Refused a connection with another broker');
+    this.refusalLog.pass(cause, () =>
+      this.context.log.error({ cause }, 'Refused a connection with another broker'),
+    );
   }
 
-  private release(connection: Connection): boolean {
+  private release(connection: PeerConnection): boolean {
     if (!this.connections.delete(connection)) return false;
     connection.wire.close();
     return true;
   }
 
-  private end(link: Link, ending: Ending, cause: string): void {
+  private end(link: Link, ending: CloseCause, cause: string): void {
     const { connection, peer } = link;
     if (this.byId.get(peer.id) === link) this.byId.delete(peer.id);
     if (connection) this.release(connection);

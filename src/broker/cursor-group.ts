@@ -1,0 +1,83 @@
+import { type DeliveryBatch, type DeliveryTarget, rowsOf } from '../consume/delivery.js';
+import type { GroupCursor } from '../consume/group-cursor.js';
+import type { RecordBatch } from '../log/record-batch.js';
+import type { Change, EventsMessage, GapReason, Id } from '../protocol/messages.js';
+import type { Counters } from '../protocol/status.js';
+import type { VersionedValue, ViewSink } from '../views/view.js';
+import type { Caller } from './session.js';
+import { encodeCborDelivery } from './wire/encode.js';
+import { writeJsonDelivery } from './wire/json-delivery.js';
+import type { SendBuffer } from './wire/send-buffer.js';
+
+/** Subscription ids in one `gap` message. */
+const GAP_IDS = 10_000;
+
+/** Writes the messages for the subscriptions of one connection to one stream that share a cursor. */
+export class CursorGroup implements DeliveryTarget, ViewSink {
+  /** Subscriptions, pending ones included. */
+  size = 0;
+  hits = 0;
+  /** The frame that the last cursor went in. */
+  private cursorFrame = -1;
+
+  constructor(
+    private readonly counters: Counters,
+    private readonly caller: Pick<Caller, 'output' | 'greeted'>,
+    readonly stream: string,
+    readonly name: string,
+    readonly cursor: GroupCursor,
+  ) {}
+
+  get backlog(): SendBuffer {
+    return this.caller.output;
+  }
+
+  deliver(source: string, batch: RecordBatch, delivery: DeliveryBatch): void {
+    const { output, greeted } = this.caller;
+    const head: Partial<EventsMessage> = { op: 'events', stream: this.stream };
+    if (greeted) {
+      const { keyed } = batch;
+      if (this.name !== '') head.group = this.name;
+      head.source = source;
+      head.base = batch.base;
+      head.publisher = batch.publisher;
+      if (keyed === undefined) head.first = batch.first;
+      else {
+        head.key = keyed.attribute;
+        head.numbers = rowsOf(delivery).map((row) => keyed.numbers[row]);
+      }
+    }
+    this.counters.delivered += delivery.count;
+    output.compose((frame) =>
+      output.format === 'cbor'
+        ? frame.add(encodeCborDelivery(head, batch, delivery, greeted))
+        : writeJsonDelivery(frame, JSON.stringify(head), batch, delivery, greeted),
+    );
+  }
+
+  change(id: Id, change: Change, key: string, value: VersionedValue): void {
+    this.caller.output.change(this.stream, id, change, key, value);
+  }
+
+  gap(ids: readonly Id[], reason: GapReason): void {
+    const { stream } = this;
+    for (let first = 0; first < ids.length; first += GAP_IDS) {
+      this.counters.gaps++;
+      this.caller.output.send({ op: 'gap', stream, subs: ids.slice(first, first + GAP_IDS), reason });
+    }
+  }
+
+  /** At most one for each frame, however many subscriptions are answered in it. */
+  sendCursor(): void {
+    const { output, greeted } = this.caller;
+    const cursor = greeted && this.cursorFrame !== output.frames ? this.cursor.issue() : undefined;
+    if (cursor === undefined) return;
+    this.cursorFrame = output.frames;
+    output.send({
+      op: 'cursor',
+      stream: this.stream,
+      group: this.name === '' ? undefined : this.name,
+      cursor,
+    });
+  }
+}

@@ -1,0 +1,56 @@
+import type { Upstream } from '../consume/source-reader.js';
+import { FailureDetector } from '../log/failure-detector.js';
+import type { LogContext } from '../log/journal.js';
+import { ProducerTable } from '../log/producer-table.js';
+import { ReplayClient } from '../log/replay-client.js';
+import { ReplayServer } from '../log/replay-server.js';
+import { SourceDirectory } from '../log/source-directory.js';
+import { SourceTable } from '../log/source-table.js';
+import { TreeTable } from '../routing/tree-table.js';
+import { ValueService } from '../store/value-service.js';
+import { FanoutTable } from './fanout-table.js';
+
+/** The parts of one broker that all connections share. This is the only place that joins them. */
+export class Services implements Upstream {
+  readonly directory: SourceDirectory;
+  readonly trees: TreeTable;
+  readonly sources: SourceTable;
+  readonly producers: ProducerTable;
+  readonly replayServer: ReplayServer;
+  readonly replay: ReplayClient;
+  readonly values: ValueService;
+  readonly fanouts: FanoutTable;
+  private readonly detector: FailureDetector;
+
+  constructor(context: LogContext) {
+    this.fanouts = new FanoutTable(context, this);
+    this.directory = new SourceDirectory(
+      context,
+      (id) => this.sources.get(id) !== undefined,
+      (info) => {
+        this.trees.follow(info);
+        this.fanouts.notice(info);
+      },
+    );
+    this.trees = new TreeTable(context, this.directory, this.fanouts, (info, done) =>
+      this.replay.probe(info, done),
+    );
+    this.detector = new FailureDetector(context, this.directory);
+    this.sources = new SourceTable(
+      context,
+      this.directory,
+      (info) => this.trees.announce(info),
+      this.detector,
+    );
+    this.producers = new ProducerTable(context, this.sources, this.directory);
+    this.replayServer = new ReplayServer(context, this.sources);
+    this.replay = new ReplayClient(context, this.directory, this.replayServer);
+    this.values = new ValueService(context, this.sources, () => this.fanouts.invalidateViews());
+  }
+
+  /** Each part retries what has failed, expires what is old, and checks what it has derived from the others. */
+  tick(): void {
+    const { directory, detector, sources, trees, values, fanouts, producers } = this;
+    for (const part of [directory, detector, sources, trees, values, fanouts, producers]) part.tick();
+  }
+}

@@ -1,0 +1,235 @@
+import type { LogContext } from '../log/journal.js';
+import { type Dependency, type RecordBatch, reaches, type Segment } from '../log/record-batch.js';
+import type { ReplayClient, ReplayPage } from '../log/replay-client.js';
+import { GOSSIP_SLACK, type SourceDirectory } from '../log/source-directory.js';
+import { endOf, type SourceInfo } from '../log/source-info.js';
+import type { GapReason } from '../protocol/messages.js';
+import type { TreeTable } from '../routing/tree-table.js';
+import { HoleFetcher } from './hole-fetcher.js';
+import { ReorderBuffer } from './reorder-buffer.js';
+
+/** Where readers learn of sources, and get the events that no tree has brought. */
+export interface Upstream {
+  readonly directory: Pick<SourceDirectory, 'find' | 'get' | 'of' | 'knownSince'>;
+  readonly trees: Pick<TreeTable, 'positionOf' | 'isFlowing'>;
+  readonly replay: Pick<ReplayClient, 'fetch'>;
+}
+
+/** Where a reader's events go. Times are by this broker's clock. */
+export interface EventSink {
+  /** Nothing older is owed to anyone. Infinite while there is nobody. */
+  readonly since: number;
+  /** It cannot take more for now. */
+  readonly congested: boolean;
+  /** An encoded summary of what it wants, if that is less than everything. */
+  wanted(): Uint8Array | undefined;
+  /** The batch's events beyond `after` are next. None was published later than `time`. */
+  deliver(
+    source: string,
+    batch: RecordBatch,
+    after: number,
+    time: number,
+    used: Uint8Array | undefined,
+  ): void;
+  /** Events published up to `until` may be missing. */
+  gap(reason: GapReason, until: number): void;
+  /** Events have come by replay, so those of different sources may be far out of step. */
+  replayed(): void;
+}
+
+/** What the reader of one source needs from the reader of the stream. */
+export interface ReaderHost {
+  readonly context: LogContext;
+  readonly upstream: Upstream;
+  readonly stream: string;
+  readonly sink: EventSink;
+  /** It serves one resuming group, so a long wait in it holds up nobody else. */
+  readonly resuming: boolean;
+  /** Whether another source has been read up to a position. If not, `waiter` is pumped when it may have. */
+  hasPassed(dependency: Dependency, waiter: SourceReader, waitingSince: number): boolean;
+  advanced(): void;
+}
+
+/**
+ * Reads one source in order for one sink: drops repeats and fetches holes. `position` passes a sequence
+ * number only when its event has been delivered, is not owed, or has been reported as a gap.
+ */
+export class SourceReader {
+  /** Nothing more is expected, and whatever was lost before this time has been reported. */
+  closedAt: number | undefined;
+  private readonly buffer = new ReorderBuffer();
+  private readonly fetcher: HoleFetcher;
+  /** The highest sequence number known to exist. */
+  private target: number;
+  /** What the source last gave as its highest number, and when it was asked. */
+  private confirmed = { head: 0, at: Number.NEGATIVE_INFINITY };
+  /** When the next batch began to wait for another source. */
+  private blockedAt: number | undefined;
+
+  /**
+   * @param floor Overrides the sink's `since`.
+   * @param deadline When to stop waiting for a source that the directory does not know.
+   */
+  constructor(
+    private readonly host: ReaderHost,
+    readonly source: string,
+    public position: number,
+    private readonly floor: number | undefined,
+    private readonly deadline: number,
+  ) {
+    this.target = position;
+    this.fetcher = new HoleFetcher(host.context, host.upstream.replay);
+  }
+
+  /** Nothing is held or under way. */
+  get idle(): boolean {
+    return !this.fetcher.busy && this.buffer.empty;
+  }
+
+  private get info(): SourceInfo | undefined {
+    return this.host.upstream.directory.find(this.source, this.host.stream);
+  }
+
+  private get since(): number {
+    return this.floor ?? this.host.sink.since;
+  }
+
+  /** Takes a segment from the tree, and marks in `used` the rows that were or may be wanted. */
+  offer(segment: Segment, used: Uint8Array | undefined): void {
+    this.closedAt = undefined;
+    this.target = Math.max(this.target, segment.to);
+    if (segment.to <= this.position) return;
+    if (this.buffer.empty && this.pass(segment, used)) {
+      this.host.advanced();
+      return;
+    }
+    used?.fill(1);
+    this.buffer.hold(segment);
+    this.pump();
+  }
+
+  /** Whether all is read up to `seq`, or up to what existed at `time`: a publisher may name any number. */
+  hasPassed(seq: number, time: number): boolean {
+    const { position, confirmed } = this;
+    return (
+      position >= seq || this.closedAt !== undefined || (confirmed.at >= time && position >= confirmed.head)
+    );
+  }
+
+  /** Events up to `seq` exist, and should be fetched if the tree has not brought them. */
+  expect(seq: number): void {
+    if (seq <= this.target) return;
+    this.target = seq;
+    this.fetchHole();
+  }
+
+  /** Delivers what is in order, then fetches what is not there. */
+  readonly pump = (): void => {
+    const before = this.position;
+    this.buffer.drain((segment) => this.pass(segment, undefined));
+    const wasOpen = this.closedAt === undefined;
+    this.updateClosed();
+    this.fetchHole();
+    if (this.position > before || (wasOpen && this.closedAt !== undefined)) this.host.advanced();
+  };
+
+  /** Closes if the source owes nothing more, and reopens if it has come back. */
+  private updateClosed(): void {
+    const { info } = this;
+    if (info === undefined) return;
+    const { clock, timers } = this.host.context;
+    if (this.closedAt !== undefined) {
+      if ((info.stoppedAt ?? info.heardAt) <= this.closedAt + GOSSIP_SLACK) return;
+      this.closedAt = undefined;
+    }
+    this.target = Math.max(this.target, info.last ?? 0);
+    const end = endOf(info, timers.replayWindow);
+    if (end > clock.now() || !this.idle) return;
+    if (end < this.since) this.position = this.target;
+    if (end < this.since || this.position >= (info.last ?? Number.POSITIVE_INFINITY)) this.closedAt = end;
+  }
+
+  /** Delivers a segment if it is next, and says whether the reader is now past it. */
+  private pass({ from, to, batch }: Segment, used: Uint8Array | undefined): boolean {
+    if (to <= this.position) return true;
+    const { sink, context } = this.host;
+    if (this.since !== Number.POSITIVE_INFINITY) {
+      if (from > this.position) return false;
+      if (batch !== undefined) {
+        if (batch.after !== undefined && batch.base - 1 > this.position) {
+          // The events skipped before the batch are passed now, since the awaited source may wait for them.
+          this.position = batch.base - 1;
+          this.host.advanced();
+        }
+        if (sink.congested || (batch.after !== undefined && !this.mayFollow(batch, batch.after)))
+          return false;
+        const { info } = this;
+        const time = batch.time + (info?.skew ?? 0);
+        const inReach = info === undefined || reaches(batch, info.origin, context.mesh.self);
+        if (inReach && time >= this.since) sink.deliver(this.source, batch, this.position, time, used);
+      }
+    }
+    this.position = to;
+    return true;
+  }
+
+  /** A publisher's or a key's earlier events, on other sources, go first. */
+  private mayFollow(batch: RecordBatch, after: readonly Dependency[]): boolean {
+    const { clock, timers } = this.host.context;
+    const blockedAt = this.blockedAt ?? clock.now();
+    if (after.filter((dependency) => !this.host.hasPassed(dependency, this, blockedAt)).length > 0) {
+      this.blockedAt = blockedAt;
+      // All of an owner's keys share a source, so they cannot wait out an outage as one publisher can.
+      if (batch.keyed === undefined || this.host.resuming || clock.now() - blockedAt < timers.keyOrder)
+        return false;
+      this.host.sink.gap('source_unreachable', clock.now());
+    }
+    this.blockedAt = undefined;
+    return true;
+  }
+
+  /** Asks for the hole before the held segments, or polls a source whose tree is silent. */
+  private fetchHole(): void {
+    const { context, upstream, stream, sink } = this.host;
+    if (!this.fetcher.ready || this.buffer.hasFetched || this.closedAt !== undefined || sink.congested)
+      return;
+    const { source, position: after, since, deadline } = this;
+    const { heldFrom } = this.buffer;
+    const upTo = Math.max(after, heldFrom ?? this.target);
+    if (upTo === after && (heldFrom !== undefined || upstream.trees.isFlowing(source))) return;
+    const now = context.clock.now();
+    if (since === Number.POSITIVE_INFINITY) return;
+    // There is nobody to ask about an unknown source until gossip brings it, or the deadline passes.
+    if (this.info === undefined && context.journal === undefined && now < deadline) return;
+    const wanted = upTo > after ? sink.wanted() : undefined;
+    this.fetcher.fetch({ stream, source, after, upTo, since, wanted, deadline }, this.target, (page) => {
+      if (page !== undefined) this.accept(page, after);
+      if (page?.exact) this.confirm(page.head, upTo, now);
+      this.pump();
+    });
+  }
+
+  private confirm(head: number, asked: number, at: number): void {
+    this.confirmed = { head, at };
+    if (head >= asked) return;
+    if (this.target === asked) this.target = Math.max(head, this.position);
+    this.host.advanced();
+  }
+
+  private accept({ segments, head, loss, final }: ReplayPage, after: number): void {
+    const { sink, context } = this.host;
+    // The tree may have filled the hole meanwhile. Ask again rather than report what was not lost.
+    if ((loss !== undefined || final) && this.position !== after) return;
+    if (loss !== undefined && loss.until >= this.since) sink.gap(loss.reason, loss.until);
+    if (segments.length > 0 || final) sink.replayed();
+    this.target = Math.max(this.target, head);
+    this.buffer.fill(segments);
+    if (!final) return;
+    const { heldFrom } = this.buffer;
+    if (heldFrom !== undefined) this.position = Math.max(this.position, heldFrom);
+    else {
+      this.closedAt = context.clock.now();
+      this.host.advanced();
+    }
+  }
+}
