@@ -1,11 +1,12 @@
 import { Command, Option } from 'commander';
-import { pino } from 'pino';
 import { type Bridge, type BridgeOptions, startBridge } from '../nats/bridge/bridge.js';
 import { checkBridgeOptions } from '../nats/bridge/options.js';
 import type { Format } from '../protocol/messages.js';
 import { parseSize } from '../server/quantities.js';
+import { collect, wrongUsage } from './arguments.js';
 import { type ConnectionFlags, withAdvice, withConnectionFlags } from './connection.js';
 import { interrupted } from './interrupt.js';
+import { LOG_LEVELS, openLog } from './output.js';
 
 interface Flags extends ConnectionFlags {
   nats: string;
@@ -52,7 +53,7 @@ export function bridgeCommand(): Command {
   const add = (option: Option): void => void command.addOption(option);
   const one = (flag: string, help: string): Option => new Option(`--${flag}`, help);
   const many = (flag: string, help: string): Option =>
-    one(flag, `${help}; may be repeated`).argParser((next, given: string[] = []) => [...given, next]);
+    one(flag, `${help}; may be repeated`).argParser(collect);
   const fromEnvironment = (flag: string, help: string): Option =>
     one(flag, help).env(`RANGECAST_${flag.split(' ')[0].toUpperCase().replaceAll('-', '_')}`);
 
@@ -76,11 +77,7 @@ export function bridgeCommand(): Command {
   add(fromEnvironment('nats-ca <FILE>', 'PEM authorities that vouch for the NATS server'));
   add(fromEnvironment('nats-cert <FILE>', 'PEM client certificate for NATS'));
   add(fromEnvironment('nats-key <FILE>', 'its PEM private key'));
-  add(
-    one('log-level <LEVEL>', 'how much to log')
-      .choices(['debug', 'info', 'warn', 'error', 'silent'])
-      .default('info'),
-  );
+  add(one('log-level <LEVEL>', 'how much to log').choices(LOG_LEVELS).default('info'));
 
   return withConnectionFlags(command).action(async (flags: Flags) => {
     let options: BridgeOptions;
@@ -88,7 +85,7 @@ export function bridgeCommand(): Command {
       options = optionsFrom(flags);
       checkBridgeOptions(options);
     } catch (error) {
-      return command.error(`error: ${(error as Error).message}`, { exitCode: 2 });
+      return wrongUsage(command, (error as Error).message);
     }
     await run(options, flags);
   });
@@ -150,17 +147,10 @@ function split(text: string, at: number, form: string): [string, string] {
 }
 
 async function run(options: BridgeOptions, flags: Flags): Promise<void> {
-  const log = pino(
-    {
-      level: flags.logLevel,
-      timestamp: pino.stdTimeFunctions.isoTime,
-      formatters: { level: (label) => ({ level: label }) },
-    },
-    process.stderr,
-  );
   const stop = new AbortController();
   void interrupted().then(() => stop.abort());
 
+  const log = await openLog(flags.logLevel);
   let bridge: Bridge;
   try {
     bridge = await startBridge({ ...options, log, signal: stop.signal });

@@ -1,5 +1,6 @@
 /** Results as JSON lines on standard output, and everything else on standard error. */
 
+import type { Logger } from '../core/logger.js';
 import { stringifyJson } from '../protocol/json.js';
 
 /** In characters. Lines are gathered up to this, because a write for each would set the pace. */
@@ -25,6 +26,17 @@ export function showProgress(text: string): void {
   if (!process.stderr.isTTY || !(text || progressShown)) return;
   process.stderr.write(CLEAR_LINE + text);
   progressShown = text !== '';
+}
+
+export const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'];
+
+/** The JSON log of a long-running command. `pino` is loaded here, so that other commands do not wait for it. */
+export async function openLog(level: string): Promise<Logger> {
+  const { pino } = await import('pino');
+  return pino<never>(
+    { level, timestamp: pino.stdTimeFunctions.isoTime, formatters: { level: (label) => ({ level: label }) } },
+    process.stderr,
+  );
 }
 
 export function amount(count: number, noun: string): string {

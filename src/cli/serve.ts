@@ -4,8 +4,8 @@ import { SETTINGS } from '../server/setting-list.js';
 import { gatherSettings } from '../server/setting-sources.js';
 import { SettingsError } from '../server/validation.js';
 import { collect, wrongUsage } from './arguments.js';
+import { LOG_LEVELS, openLog } from './output.js';
 
-const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'];
 const SIGNALS = ['SIGTERM', 'SIGINT'];
 /** A terminal and a wrapper such as npx both pass on one Ctrl-C, so a signal this soon is the same one. */
 const ECHO_MS = 1000;
@@ -43,15 +43,8 @@ async function serve(flags: Record<string, unknown>): Promise<void> {
   const { logLevel = 'info', ...options } = gatherSettings(flags, process.env);
   const level = LOG_LEVELS.find((each) => each === logLevel);
   if (level === undefined) throw new SettingsError(`The log level must be one of ${LOG_LEVELS.join(', ')}.`);
-  // Loaded here, so that the help and a usage error do not wait for them.
-  const [{ startBroker }, { pino }] = await Promise.all([
-    import('../server/start-broker.js'),
-    import('pino'),
-  ]);
-  const log = pino(
-    { level, timestamp: pino.stdTimeFunctions.isoTime, formatters: { level: (label) => ({ level: label }) } },
-    process.stderr,
-  );
+  // Loaded here, so that the help and a usage error do not wait for it.
+  const [{ startBroker }, log] = await Promise.all([import('../server/start-broker.js'), openLog(level)]);
   const broker = await startBroker({ ...options, log });
   keepHeapRoom();
   const signal = firstSignal();

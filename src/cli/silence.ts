@@ -2,6 +2,7 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Client } from '../client/node.js';
+import { backoff } from '../core/clock.js';
 import type { Filter } from '../filter/box.js';
 import { diagnose } from '../filter/diagnose.js';
 import { matches } from '../filter/evaluate.js';
@@ -10,7 +11,8 @@ import { amount, say } from './output.js';
 /** A sample asks the whole mesh, so the wait between two grows. */
 const FIRST_WAIT_MS = 1000;
 const LONGEST_WAIT_MS = 15_000;
-const GROWTH = 1.5;
+/** Each wait is 1.5 times the last. */
+const DOUBLINGS_PER_ATTEMPT = Math.log2(1.5);
 
 /** Reports on the stream, each sentence once, until something has matched or the client is closed. */
 export async function explainSilence(
@@ -20,10 +22,10 @@ export async function explainSilence(
   matched: () => number,
 ): Promise<void> {
   let said: string[] = [];
-  let wait = FIRST_WAIT_MS;
+  let attempt = 0;
   do {
+    const wait = backoff(attempt++ * DOUBLINGS_PER_ATTEMPT, FIRST_WAIT_MS, LONGEST_WAIT_MS);
     await sleep(wait, undefined, { ref: false });
-    wait = Math.min(wait * GROWTH, LONGEST_WAIT_MS);
     // This is advice. If the connection is in trouble, the subscription says so.
     const sample = await client.sample(stream).catch(() => undefined);
     if (!sample) continue;

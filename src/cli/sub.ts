@@ -1,3 +1,4 @@
+import { readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import type { Client, Gap } from '../client/node.js';
 import type { Filter } from '../filter/box.js';
@@ -13,7 +14,6 @@ import {
   wrongUsage,
 } from './arguments.js';
 import { type ConnectionFlags, reconnectOption, withClient, withConnectionFlags } from './connection.js';
-import { loadCursor, saveCursor } from './cursor-file.js';
 import { interrupted } from './interrupt.js';
 import { amount, Results, say } from './output.js';
 import { explainSilence } from './silence.js';
@@ -144,4 +144,25 @@ function since(text: string): number {
   // A bare number could be an age or a timestamp.
   if (/^[\d.]+ ?[a-z]+$/.test(text)) return Date.now() - duration(text);
   throw new InvalidArgumentError('Expected an age such as 30s, or a time such as 2026-01-31T12:00:00Z.');
+}
+
+/** The cursor that the last run saved, or undefined on the first run. */
+function loadCursor(path: string): string | undefined {
+  try {
+    return readFileSync(path, 'utf8').trim() || undefined;
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === 'ENOENT') return undefined;
+    throw new Error(`cannot read the cursor from ${path}: ${(error as Error).message}`);
+  }
+}
+
+/** By renaming, so that a crash leaves the old cursor or the new one and never half of either. */
+function saveCursor(path: string, cursor: string): void {
+  const draft = `${path}.${process.pid}.tmp`;
+  try {
+    writeFileSync(draft, `${cursor}\n`);
+    renameSync(draft, path);
+  } catch (error) {
+    throw new Error(`cannot save the cursor to ${path}: ${(error as Error).message}`);
+  }
 }

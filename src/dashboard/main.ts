@@ -1,18 +1,22 @@
 /** The dashboard: it polls the broker that served it, and connects to it as any page would. */
 
 import { type Client, connect, RangecastError } from '../client/browser.js';
+import type { Survey } from '../server/routes.js';
 import type { BrokerStatus } from '../server/start-broker.js';
-import type { Survey } from '../server/survey.js';
-import { byId, setText } from './elements.js';
+import { byId, html, setText } from './elements.js';
+import { brief } from './figures.js';
 import { MeshPanel } from './mesh-panel.js';
+import { Rates } from './rates.js';
 import { StreamPanel } from './stream-panel.js';
-import { Tiles } from './tiles.js';
+
+const RATE_COUNTERS = ['published', 'delivered', 'forwarded', 'received', 'wasted'] as const;
+
+const counterRates = new Rates();
 
 const POLL_MS = 1000;
 const FETCH_TIMEOUT_MS = 15_000;
 const TOKEN_CODES = ['unauthorized', 'token_expired'];
 
-const tiles = new Tiles();
 const mesh = new MeshPanel();
 const streams = new StreamPanel();
 
@@ -25,6 +29,20 @@ let refused = false;
 function showState(state: string): void {
   byId('state').dataset.state = state;
   setText(byId('state'), state);
+}
+
+/** The row of figures about the broker that serves the page. */
+function showCounters({ counters, gauges }: BrokerStatus): void {
+  counterRates.add(performance.now(), new Map(Object.entries(counters)));
+  const figures: [string, number][] = [
+    ...RATE_COUNTERS.map((name): [string, number] => [`${name} / s`, counterRates.perSecond(name)]),
+    ['connections', gauges.connections],
+    ['subscriptions', gauges.subscriptions],
+    ['gaps', counters.gaps],
+  ];
+  byId('tiles').replaceChildren(
+    ...figures.map(([label, value]) => html('div', html('dt', label), html('dd', brief(value)))),
+  );
 }
 
 function askForToken(reason: string): void {
@@ -74,7 +92,7 @@ async function pollStatus(): Promise<void> {
     client ??= openClient();
     setText(byId('broker'), `${status.id} at ${status.url}`);
     showState(status.ready ? 'ready' : 'not ready');
-    tiles.show(status);
+    showCounters(status);
     const survey = await fetchJson<Survey>('survey');
     mesh.show(survey);
     streams.offer(

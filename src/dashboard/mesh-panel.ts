@@ -1,4 +1,4 @@
-import type { Survey } from '../server/survey.js';
+import type { Survey } from '../server/routes.js';
 import { byId, setOptions, setText } from './elements.js';
 import { brief, counted, shortened } from './figures.js';
 import { type Branch, drawMesh, linksOf } from './mesh-drawing.js';

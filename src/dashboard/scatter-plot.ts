@@ -1,3 +1,4 @@
+import { coalesced, systemClock } from '../core/clock.js';
 import { readAttribute } from '../filter/attribute.js';
 import type { Axis, Filter } from '../filter/box.js';
 import { coordinate } from '../filter/evaluate.js';
@@ -29,7 +30,9 @@ export class ScatterPlot {
   private scene: Scene = { seen: [], matched: [], notice: '' };
   private spans: Span[] | undefined;
   private drag: { from: Pair; to: Pair } | undefined;
-  private scheduled = false;
+  private readonly redraw = coalesced({ ...systemClock, soon: (task) => requestAnimationFrame(task) }, () =>
+    this.draw(),
+  );
 
   constructor(
     private readonly canvas: HTMLCanvasElement,
@@ -43,28 +46,23 @@ export class ScatterPlot {
     canvas.addEventListener('pointermove', (event) => {
       if (this.drag === undefined) return;
       this.drag.to = this.pointerAt(event);
-      this.show(this.scene);
+      this.redraw();
     });
     canvas.addEventListener('pointerup', () => this.endDrag(true));
     canvas.addEventListener('pointercancel', () => this.endDrag(false));
-    new ResizeObserver(() => this.show(this.scene)).observe(canvas);
+    new ResizeObserver(() => this.redraw()).observe(canvas);
   }
 
   show(scene: Scene): void {
     this.scene = scene;
-    if (this.scheduled) return;
-    this.scheduled = true;
-    requestAnimationFrame(() => {
-      this.scheduled = false;
-      this.draw();
-    });
+    this.redraw();
   }
 
   private endDrag(completed: boolean): void {
     const { drag, spans } = this;
     const { axes } = this.scene;
     this.drag = undefined;
-    this.show(this.scene);
+    this.redraw();
     if (!completed || !drag || !spans || !axes) return;
     if (axes.some((_, i) => Math.abs(drag.to[i] - drag.from[i]) < MIN_DRAG)) return;
     const conditions = axes.map((axis, i) => {

@@ -1,4 +1,5 @@
 import type { Client } from '../client/browser.js';
+import { coalesced, systemClock } from '../core/clock.js';
 import type { Axis } from '../filter/box.js';
 import { stringifyJson } from '../protocol/json.js';
 import { axesOf } from './axes.js';
@@ -26,7 +27,9 @@ export class StreamPanel {
   private client: Client | undefined;
   private watch: Watch | undefined;
   private axes: Axis[] = [];
-  private scheduled = false;
+  private readonly redraw = coalesced({ ...systemClock, soon: (task) => setTimeout(task, REDRAW_MS) }, () =>
+    this.draw(),
+  );
 
   constructor() {
     this.stream.addEventListener('change', () => this.restart());
@@ -66,15 +69,6 @@ export class StreamPanel {
     for (const picker of this.pickers) setOptions(picker, []);
     this.redraw();
     void this.sample();
-  }
-
-  private redraw(): void {
-    if (this.scheduled) return;
-    this.scheduled = true;
-    setTimeout(() => {
-      this.scheduled = false;
-      this.draw();
-    }, REDRAW_MS);
   }
 
   private draw(): void {

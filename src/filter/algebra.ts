@@ -1,7 +1,7 @@
 import { isRecord } from '../protocol/values.js';
 import type { Box, Filter } from './box.js';
 import { Expansion, makeBox, type Range, rangesOf } from './conjunction.js';
-import { GeofenceTerm, WITHIN } from './geofence-term.js';
+import { GeofenceTerm, WITHIN } from './geofence.js';
 import { badFilter, show } from './refusal.js';
 
 export type Margin = number | Record<string, number>;

@@ -1,14 +1,56 @@
-/** Reads the value of `$within`. */
+/** Geofences: the term that tests a position, and how the value of `$within` is read into such terms. */
 
 import type { RangecastError } from '../protocol/errors.js';
 import { isRecord } from '../protocol/values.js';
-import type { Box, Filter } from './box.js';
+import type { Box, Filter, Within } from './box.js';
 import { checkName } from './condition.js';
 import type { Expansion } from './conjunction.js';
-import { GeofenceTerm, WITHIN } from './geofence-term.js';
+import { makeBox, type Range } from './conjunction.js';
 import { FILTER_LIMITS } from './limits.js';
 import { badFilter, show, tooLarge } from './refusal.js';
+import type { Shape } from './shapes.js';
 import { Point, Polygon, type Vertex } from './shapes.js';
+import { coverExtent, type Extent } from './sphere.js';
+
+/** The key of a geofence in the object form, and of its distance in a margin. */
+export const WITHIN = '$within';
+
+/** The positions within `metres` of a shape. */
+export class GeofenceTerm implements Within {
+  constructor(
+    readonly lon: string,
+    readonly lat: string,
+    readonly shape: Shape,
+    readonly metres: number,
+  ) {}
+
+  get kind(): 'within' {
+    return 'within';
+  }
+
+  contains(lon: number, lat: number): boolean {
+    return Math.abs(lon) <= 180 && Math.abs(lat) <= 90 && this.shape.isNear(lon, lat, this.metres);
+  }
+
+  grownBy(metres: number): GeofenceTerm {
+    return new GeofenceTerm(this.lon, this.lat, this.shape, this.metres + metres);
+  }
+
+  extents(): Extent[] {
+    return coverExtent(this.shape.extent, this.metres);
+  }
+
+  /** Bounding boxes, each with this fence as its term. */
+  toFilter(): Filter {
+    return this.extents().flatMap(([west, east, south, north]) => {
+      const ranges: Range[] = [
+        { attribute: this.lon, kind: 'number', low: west, high: east },
+        { attribute: this.lat, kind: 'number', low: south, high: north },
+      ];
+      return makeBox(ranges, [this]) ?? [];
+    });
+  }
+}
 
 const FORMS = 'expected {"circle": [lon, lat], "metres": R} or {"polygon": GeoJSON}';
 const FIELDS = ['circle', 'metres', 'polygon', 'lon', 'lat'];

@@ -1,7 +1,7 @@
 /** A compiled filter as plain data, for brokers to pass among themselves. */
 
 import type { Box, Filter, NotEqual, OneOf, Scalar, Term } from './box.js';
-import { GeofenceTerm } from './geofence-term.js';
+import { GeofenceTerm } from './geofence.js';
 import { FILTER_LIMITS } from './limits.js';
 import { tooLarge } from './refusal.js';
 import { Point, Polygon, type Vertex } from './shapes.js';

@@ -4,14 +4,11 @@ import { attributesOf } from './algebra.js';
 import type { Box, Filter } from './box.js';
 import { Conditions } from './condition.js';
 import { Expansion } from './conjunction.js';
-import { readGeofence } from './geofence.js';
-import { WITHIN } from './geofence-term.js';
+import { readGeofence, WITHIN } from './geofence.js';
 import { FILTER_LIMITS } from './limits.js';
 import { AND, warnOfOmissions } from './omissions.js';
 import { badFilter, checkUniqueKeys, show, tooLarge } from './refusal.js';
 import { parseText } from './text.js';
-
-export { FILTER_LIMITS };
 
 /** The end of a range: a number, a time, or `null` for an open end. */
 export type Bound = number | bigint | string | Date | null;

@@ -1,7 +1,8 @@
 /** JSON lines, arrays, GeoJSON and runs of pretty-printed objects to events. Values are never changed. */
 
+import { isRecord } from '../protocol/values.js';
 import { isLocalDate, looksOrdered } from './cells.js';
-import { isObject, JsonSplitter } from './json-splitter.js';
+import { JsonSplitter } from './json-splitter.js';
 import { type Entry, excerpt, type InputEvent, type Note } from './reading.js';
 
 /** Whole numbers in quotes are left alone: they are usually ids. */
@@ -43,7 +44,7 @@ function noteQuotedValue({ event, line }: InputEvent, note: Note): void {
 }
 
 function noteWrapper({ event }: InputEvent, note: Note): void {
-  const list = Object.entries(event).find(([, value]) => Array.isArray(value) && isObject(value[1]));
+  const list = Object.entries(event).find(([, value]) => Array.isArray(value) && isRecord(value[1]));
   if (list)
     note(`the input is one event; --each ${excerpt(list[0])} reads the objects in that array instead`);
 }

@@ -1,9 +1,8 @@
 /** Cuts a stream of JSON text into events, whatever its layout. */
 
 import { parseJson } from '../protocol/json.js';
-import type { EventData } from '../protocol/messages.js';
-import { INPUT_LIMITS } from './limits.js';
-import { countNewlines, type Entry, excerpt, InputError } from './reading.js';
+import { isRecord } from '../protocol/values.js';
+import { countNewlines, type Entry, excerpt, INPUT_LIMITS, InputError } from './reading.js';
 
 /** Between events: white space, commas, the separator of JSON text sequences, the marks of joined files. */
 // biome-ignore lint/suspicious/noControlCharactersInRegex: RFC 7464 puts this character before each value
@@ -161,7 +160,7 @@ export class JsonSplitter {
 
   /** The array of a wrapper. GeoJSON with sorted keys names its type only after the features. */
   private eventsIn(value: unknown): unknown[] | undefined {
-    if (!isObject(value)) return undefined;
+    if (!isRecord(value)) return undefined;
     const list = value[this.each ?? 'features'];
     if (!Array.isArray(list)) return undefined;
     const isCollection =
@@ -197,7 +196,7 @@ export class JsonSplitter {
     for (const event of wrapped ?? [value]) {
       const kind = Array.isArray(event) ? 'an array' : event === null ? 'null' : `a ${typeof event}`;
       this.entries.push(
-        isObject(event) ? { line, event } : new InputError(line, `an event is an object, not ${kind}`),
+        isRecord(event) ? { line, event } : new InputError(line, `an event is an object, not ${kind}`),
       );
     }
   }
@@ -255,8 +254,4 @@ function tryParse(text: string): unknown {
   } catch {
     return undefined;
   }
-}
-
-export function isObject(value: unknown): value is EventData {
-  return typeof value === 'object' && value !== null && !Array.isArray(value);
 }

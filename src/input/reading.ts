@@ -1,6 +1,17 @@
 /** What the readers in this directory take and give. `docs/files.md` is the reference. */
 
+import { DEFAULT_LIMITS } from '../protocol/limits.js';
 import type { EventData } from '../protocol/messages.js';
+
+/** What keeps the memory of `rangecast pub` constant. Lengths are in characters. */
+export const INPUT_LIMITS = {
+  /** One row of a table. It bounds what a quote that is never closed can swallow. */
+  rowLength: 4 * 1024 * 1024,
+  /** One JSON value. No frame could carry a longer event. */
+  valueLength: DEFAULT_LIMITS.frameBytes,
+  /** How far a file is read ahead to choose the types of its columns. */
+  surveyRows: 250_000,
+} as const;
 
 /** The flags of `rangecast pub` that say how to read. Messages name them as the way out. */
 export interface ReadOptions {

@@ -1,8 +1,7 @@
 /** Text to rows of cells, each with its line. */
 
 import { CsvError, type Options, parse } from 'csv-parse/sync';
-import { INPUT_LIMITS } from './limits.js';
-import { countNewlines, InputError } from './reading.js';
+import { countNewlines, INPUT_LIMITS, InputError } from './reading.js';
 
 export interface Row {
   line: number;

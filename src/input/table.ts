@@ -3,9 +3,16 @@
 import type { EventData } from '../protocol/messages.js';
 import { Column } from './column.js';
 import { findLayout, type Layout, showsLayout } from './layout.js';
-import { INPUT_LIMITS } from './limits.js';
 import { lookAhead } from './look-ahead.js';
-import { type DecimalMark, type Entry, excerpt, InputError, type Note, type ReadOptions } from './reading.js';
+import {
+  type DecimalMark,
+  type Entry,
+  excerpt,
+  INPUT_LIMITS,
+  InputError,
+  type Note,
+  type ReadOptions,
+} from './reading.js';
 import { type Row, RowSplitter } from './rows.js';
 
 /** How much text may go by, in characters, before the header must have shown. */

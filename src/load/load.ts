@@ -1,5 +1,7 @@
 import { setTimeout as sleep, setImmediate as turn } from 'node:timers/promises';
 import { build, type Histogram } from 'hdr-histogram-js';
+import { systemClock } from '../core/clock.js';
+import { Signal } from '../core/signal.js';
 import { Ledger } from './ledger.js';
 import type { LoadEvent, LoadFilter, Workload } from './workload.js';
 
@@ -49,7 +51,9 @@ export class Load {
   private readonly scheduled: Float64Array;
   private published = 0;
   private microseconds: Histogram | undefined;
-  private wait: { until: number; wake(): void } | undefined;
+  /** Notified once `awaited` deliveries are in, and at a wrong one. */
+  private readonly arrived = new Signal();
+  private awaited = 0;
 
   /** Only the first `checked` subscriptions are held to the ledger, so the others are free to move. */
   constructor(
@@ -70,8 +74,7 @@ export class Load {
       if (subscription >= checked) return;
       ledger.record(subscription, id);
       this.microseconds?.recordValue(Math.max(0, Math.round(1000 * (performance.now() - scheduled[id]))));
-      if (this.wait !== undefined && (ledger.delivered >= this.wait.until || ledger.wrong > 0))
-        this.wait.wake();
+      if (ledger.delivered >= this.awaited || ledger.wrong > 0) this.arrived.notify();
     });
   }
 
@@ -117,15 +120,13 @@ export class Load {
   private async deliveriesOf(events: number): Promise<void> {
     const { ledger } = this;
     const until = ledger.due(events);
-    while (ledger.wrong === 0 && ledger.delivered < until) {
+    const isOver = (): boolean => ledger.wrong > 0 || ledger.delivered >= until;
+    this.awaited = until;
+    while (!isOver()) {
       const had = ledger.delivered;
-      let timer: NodeJS.Timeout | undefined;
-      await new Promise<void>((wake) => {
-        timer = setTimeout(wake, STALL_MS);
-        this.wait = { until, wake };
-      });
-      clearTimeout(timer);
-      this.wait = undefined;
+      await new Promise<void>((done) =>
+        this.arrived.whenOrAt(systemClock, systemClock.now() + STALL_MS, isOver, done),
+      );
       if (ledger.wrong === 0 && ledger.delivered === had)
         throw new Error(`${until - had} deliveries are missing, and none has come for ${STALL_MS / 1000} s`);
     }

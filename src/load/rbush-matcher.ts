@@ -1,4 +1,5 @@
 import RBush, { type BBox } from 'rbush';
+import { listFor } from '../core/collect.js';
 import type { LoadEvent, LoadFilter } from './workload.js';
 
 interface Entry extends BBox {
@@ -26,8 +27,7 @@ export class RbushMatcher {
         (filter[name] as (number | null)[]).map((end) => end ?? Number.POSITIVE_INFINITY),
       );
       const text = this.text && filter[this.text];
-      if (!lists.has(text)) lists.set(text, []);
-      lists.get(text)?.push({ minX, minY, maxX, maxY, subscription, rest });
+      listFor(lists, text).push({ minX, minY, maxX, maxY, subscription, rest });
     }
     for (const [text, list] of lists) this.trees.set(text, new RBush<Entry>(nodeSize).load(list));
   }

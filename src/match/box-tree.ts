@@ -1,6 +1,6 @@
 import { GridTree } from './grid-tree.js';
+import type { Visits } from './leaves.js';
 import type { Entries } from './split.js';
-import type { Visits } from './visits.js';
 
 /**
  * Boxes over one list of dimensions, with upkeep that never pauses for long.

@@ -1,10 +1,8 @@
 import type { Axis, Scalar } from '../filter/box.js';
-import { AxisReader } from './axis-reader.js';
 import { skipNumber } from './json-number.js';
-import { skipSpace, skipString } from './json-syntax.js';
-import { Picker } from './picker.js';
+import { cachedString, skipSpace, skipString } from './json-syntax.js';
+import { AxisReader, Picker } from './picker.js';
 import { newFloats, newSpans } from './slab.js';
-import { cachedString } from './string-cache.js';
 
 const QUOTE = 0x22;
 const LOWER_T = 0x74;

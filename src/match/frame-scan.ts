@@ -1,11 +1,12 @@
+import { grown } from '../core/bytes.js';
 import type { Axis } from '../filter/box.js';
 import { namedTwice } from '../filter/refusal.js';
 import { RangecastError } from '../protocol/errors.js';
 import { repeatedKey } from '../protocol/json.js';
-import { AxisReader } from './axis-reader.js';
 import { EventBlock } from './event-block.js';
 import { readNumber } from './json-number.js';
 import {
+  cachedString,
   forEachItem,
   nesting,
   skipColon,
@@ -14,8 +15,8 @@ import {
   skipValue,
   syntaxError,
 } from './json-syntax.js';
+import { AxisReader } from './picker.js';
 import { newSpans } from './slab.js';
-import { cachedString } from './string-cache.js';
 
 const QUOTE = 0x22;
 const NINE = 0x39;
@@ -151,13 +152,13 @@ class FrameScanner {
         message.error = new RangecastError('bad_event', `The event at index ${count} is not a JSON object.`);
         return skipValue(bytes, at);
       }
-      if (2 * count === spans.length) spans = copyInto(new Uint32Array(4 * count), spans);
+      if (2 * count === spans.length) spans = grown(spans, 4 * count);
       const needed = (count + 1) * axes.length;
       if (needed > MAX_EARLY_VALUES) {
         axes = NO_AXES;
         reader = AxisReader.of(axes);
       } else if (needed > values.length) {
-        values = copyInto(new Float64Array(2 * needed), values);
+        values = grown(values, 2 * needed);
       }
       nesting.deepest = 0;
       const eventEnd = reader.read(bytes, at, values, count * axes.length);
@@ -181,9 +182,4 @@ class FrameScanner {
     const limit = `A message may have ${this.limits.nesting} levels of arrays and objects`;
     return new RangecastError('too_deep', `${subject} is nested too deeply. ${limit}.`);
   }
-}
-
-function copyInto<T extends Uint32Array | Float64Array>(larger: T, smaller: T): T {
-  larger.set(smaller);
-  return larger;
 }

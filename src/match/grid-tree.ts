@@ -1,8 +1,8 @@
+import type { Visits } from './leaves.js';
 import { Leaves } from './leaves.js';
 import { planGrid } from './plan.js';
 import { newFloats } from './slab.js';
 import { cellAt, type Entries, NONE, type Node, Split } from './split.js';
-import type { Visits } from './visits.js';
 
 /** A leaf with more entries becomes a split. */
 const LEAF_ENTRIES = 64;

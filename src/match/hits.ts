@@ -1,3 +1,4 @@
+import { grown } from '../core/bytes.js';
 import type { Filter, Term } from '../filter/box.js';
 import { accepts } from '../filter/evaluate.js';
 import type { Column, Columns } from './columns.js';
@@ -48,26 +49,16 @@ export class Hits {
 
   report(handle: number): boolean {
     if (this.firstOnly) return true;
-    if (this.count === this.handles.length) this.grow();
+    if (this.count === this.handles.length) this.handles = grown(this.handles, Math.max(16, 2 * this.count));
     this.handles[this.count++] = handle;
     return false;
-  }
-
-  private grow(): void {
-    const larger = new Uint32Array(Math.max(16, 2 * this.count));
-    larger.set(this.handles);
-    this.handles = larger;
   }
 
   private check(leaf: Entries, at: number): boolean {
     const packed = -1 - leaf[at];
     const handle = packed | 0;
     const place = (packed / HANDLE_RANGE) | 0;
-    if (handle >= this.stamps.length) {
-      const larger = new Float64Array(Math.ceil(1.25 * this.filters.length));
-      larger.set(this.stamps);
-      this.stamps = larger;
-    }
+    if (handle >= this.stamps.length) this.stamps = grown(this.stamps, Math.ceil(1.25 * this.filters.length));
     if (this.stamps[handle] === this.stamp) return false;
     if (place & 1) {
       for (const term of (this.filters[handle] as Filter)[place >> 1].terms)

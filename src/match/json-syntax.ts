@@ -3,6 +3,7 @@
  * and returns the offset after it. Reading past the end gives undefined, which fails every test here.
  */
 
+import { grown } from '../core/bytes.js';
 import { RangecastError } from '../protocol/errors.js';
 import { skipNumber } from './json-number.js';
 
@@ -92,7 +93,7 @@ export function skipValue(bytes: Buffer, start: number): number {
   for (;;) {
     const byte = bytes[at];
     if (byte === OPEN_BRACE || byte === OPEN_BRACKET) {
-      if (depth === closers.length) closers = doubled(closers);
+      if (depth === closers.length) closers = grown(closers, 2 * depth);
       closers[depth++] = byte + TO_CLOSER;
       if (depth > nesting.deepest) nesting.deepest = depth;
       at = skipSpace(bytes, at + 1);
@@ -140,8 +141,27 @@ function escapeEnd(bytes: Buffer, at: number): number {
   return at + 4;
 }
 
-function doubled(stack: Uint8Array): Uint8Array<ArrayBuffer> {
-  const larger = new Uint8Array(2 * stack.length);
-  larger.set(stack);
-  return larger;
+const MAX_CACHED_LENGTH = 32;
+const CACHE_SIZE = 1 << 14;
+const strings = new Array<string>(CACHE_SIZE).fill('');
+
+/**
+ * `decodeString` for text that recurs, such as symbols, ops and stream names. A hit makes no call into
+ * Node and no allocation, and the string keeps the hash that a `Map` gave it.
+ */
+export function cachedString(bytes: Buffer, start: number, end: number): string {
+  const length = end - start - 2;
+  if (length > MAX_CACHED_LENGTH) return decodeString(bytes, start, end);
+  let hash = 0;
+  for (let at = start + 1; at < end - 1; at++) {
+    // Only in plain ASCII is each byte a character.
+    if (bytes[at] === BACKSLASH || bytes[at] > 0x7f) return decodeString(bytes, start, end);
+    hash = Math.imul(hash ^ bytes[at], 0x9e3779b1);
+  }
+  const slot = (hash >>> 18) & (CACHE_SIZE - 1);
+  const known = strings[slot];
+  let same = known.length === length;
+  for (let i = 0; same && i < length; i++) same = known.charCodeAt(i) === bytes[start + 1 + i];
+  if (!same) strings[slot] = bytes.toString('latin1', start + 1, end - 1);
+  return strings[slot];
 }

@@ -7,7 +7,10 @@
  * 32-bit sketches for each pair of dimensions; then the entries.
  */
 
+import { grown } from '../core/bytes.js';
+import { listFor } from '../core/collect.js';
 import type { Hits } from './hits.js';
+
 import { cellAt, type Entries, type Leaf } from './split.js';
 
 // The header's fields, in int32, and its length in float64.
@@ -168,9 +171,7 @@ export class Leaves {
   release(leaf: Leaf): void {
     const capacity = this.field(leaf, CAPACITY);
     this.free ??= new Map();
-    const blocks = this.free.get(capacity);
-    if (blocks === undefined) this.free.set(capacity, [leaf]);
-    else blocks.push(leaf);
+    listFor(this.free, capacity).push(leaf);
   }
 
   /**
@@ -275,5 +276,37 @@ export class Leaves {
     return (
       (leaf & OFFSET_MASK) + HEADER + 2 * this.dimensions + ((this.words * this.field(leaf, CAPACITY)) >> 1)
     );
+  }
+}
+
+/**
+ * The leaves that some events have to search. Listing them first lets `warm` ask for all their memory at
+ * once, where searching each as it is found would wait for one cache miss after another.
+ */
+export class Visits {
+  count = 0;
+  /** What `add` files under: the event's row, and the group of boxes. */
+  row = 0;
+  group = 0;
+  /** Three numbers for each visit: row, group and leaf. */
+  fields = new Int32Array(3 * 256);
+  readonly stores: Leaves[] = [];
+  /** Never read. It keeps the compiler from dropping the loads. */
+  residue = 0;
+
+  add(store: Leaves, leaf: Leaf): void {
+    const at = 3 * this.count;
+    if (at === this.fields.length) this.fields = grown(this.fields, 2 * at);
+    this.fields[at] = this.row;
+    this.fields[at + 1] = this.group;
+    this.fields[at + 2] = leaf;
+    this.stores[this.count++] = store;
+  }
+
+  warm(): void {
+    const { fields, stores, count } = this;
+    let residue = 0;
+    for (let i = 0; i < count; i++) residue ^= stores[i].touch(fields[3 * i + 2]);
+    this.residue = residue & 1;
   }
 }

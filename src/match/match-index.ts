@@ -5,7 +5,7 @@ import { type Column, Columns } from './columns.js';
 import { EventBlock } from './event-block.js';
 import { Hits, tagOf } from './hits.js';
 import { type Layout, layoutOf } from './layout.js';
-import { Visits } from './visits.js';
+import { Visits } from './leaves.js';
 
 /** Row `r` matched `handles[offsets[r]]` up to `handles[offsets[r + 1]]`, in no particular order. */
 export interface Matches {

@@ -1,3 +1,5 @@
+import { RecentMap } from '../core/recent-map.js';
+import type { Axis } from '../filter/box.js';
 import { parseInstant } from '../filter/time.js';
 import { readNumber, skipNumber } from './json-number.js';
 import {
@@ -21,9 +23,7 @@ const OPEN_BRACKET = 0x5b;
 const OPEN_BRACE = 0x7b;
 const CLOSE_BRACE = 0x7d;
 
-/** When this many pickers are kept, all are dropped. */
-const MAX_PICKERS = 1024;
-const pickers = new Map<string, Picker>();
+const pickers = new RecentMap<string, Picker>(512);
 
 /** The paths that go on inside one member. */
 interface Descent {
@@ -55,7 +55,6 @@ export class Picker {
     const key = paths.length === 1 && paths[0][0] !== '[' ? paths[0] : JSON.stringify(paths);
     let picker = pickers.get(key);
     if (picker === undefined) {
-      if (pickers.size >= MAX_PICKERS) pickers.clear();
       picker = new Picker(paths);
       pickers.set(key, picker);
     }
@@ -204,5 +203,44 @@ export class Picker {
     while (this.table[hash] >= 0) hash = (hash + 1) & mask;
     this.table[hash] = slot;
     return encoded;
+  }
+}
+
+/** Reads events' coordinates on some axes. */
+export class AxisReader {
+  private static readonly byAxes = new WeakMap<readonly Axis[], AxisReader>();
+  /** Room for one event's coordinates. */
+  readonly values: Float64Array;
+  private readonly picker: Picker;
+  private readonly slots: number[];
+  private readonly isTime: boolean[];
+
+  /** Readers are kept by the identity of `axes`, which must not change afterwards. */
+  static of(axes: readonly Axis[]): AxisReader {
+    let reader = AxisReader.byAxes.get(axes);
+    if (reader === undefined) {
+      reader = new AxisReader(axes);
+      AxisReader.byAxes.set(axes, reader);
+    }
+    return reader;
+  }
+
+  private constructor(axes: readonly Axis[]) {
+    const paths = axes.map((axis) => axis.attribute);
+    this.values = new Float64Array(axes.length);
+    this.picker = Picker.of(paths);
+    this.slots = paths.map((path) => this.picker.slotFor(path));
+    this.isTime = axes.map((axis) => axis.kind === 'time');
+  }
+
+  /** Reads the event at `start` into `out`, from `index` on, and returns the offset after it. */
+  read(bytes: Buffer, start: number, out: Float64Array, index: number): number {
+    const { picker, slots, isTime } = this;
+    const end = picker.pick(bytes, start);
+    for (let i = 0; i < slots.length; i++) {
+      if (isTime[i]) out[index + i] = picker.instant(bytes, slots[i]);
+      else out[index + i] = picker.numbers[slots[i]];
+    }
+    return end;
   }
 }

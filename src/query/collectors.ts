@@ -4,9 +4,16 @@ import type { Guide } from './candidates.js';
 import { DominanceTree, undominated } from './dominance.js';
 import { metricOf } from './metric.js';
 import { type Pace, runToEnd, type Steps, sortInSteps } from './pace.js';
-import { byDistance, byKey, cut, distanceOf, type PartialResult, type Row } from './partial-result.js';
+import {
+  byDistance,
+  byKey,
+  cut,
+  distanceOf,
+  type PartialResult,
+  type Row,
+  Shortlist,
+} from './partial-result.js';
 import type { NearestQuestion, Query, RangeQuestion, SkylineQuestion } from './query.js';
-import { Shortlist } from './shortlist.js';
 import type { Item } from './slot-table.js';
 
 export interface Collector {

@@ -1,5 +1,6 @@
 /** Dimensions turn both attributes and the conditions on them into numbers, for an index to order. */
 
+import { hashText } from '../core/hash.js';
 import type { Axis, Box, Filter, Scalar } from '../filter/box.js';
 import type { EventBlock } from '../match/event-block.js';
 
@@ -52,10 +53,7 @@ export function confinedDimensions(filter: Filter, most: number): Dimension[] {
     .filter((dimension) => filter.every((box) => intervalsOf(box, dimension)));
 }
 
-/** FNV-1a. A collision only adds a candidate, which the filter then refuses. */
+/** A collision only adds a candidate, which the filter then refuses. */
 function hash(value: Scalar): number {
-  const text = String(value);
-  let code = 0x811c9dc5;
-  for (let at = 0; at < text.length; at++) code = Math.imul(code ^ text.charCodeAt(at), 0x01000193);
-  return code;
+  return hashText(String(value));
 }

@@ -3,7 +3,6 @@
 import { FILTER_LIMITS } from '../filter/limits.js';
 import { RangecastError } from '../protocol/errors.js';
 import { isRecord } from '../protocol/values.js';
-import { readPageToken } from './page-token.js';
 
 export interface RangeQuestion {
   kind: 'range';
@@ -134,4 +133,27 @@ function quote(name: string): string {
 
 function refuse(message: string): never {
   throw new RangecastError('bad_query', message);
+}
+
+const PAGE_TOKEN_PREFIX = 'v1.';
+
+/** A page token holds the last key returned, so any broker can continue from it at any time. */
+export function pageToken(lastKey: string): string {
+  // JSON escapes a lone surrogate, which UTF-8 alone would lose.
+  return PAGE_TOKEN_PREFIX + Buffer.from(JSON.stringify(lastKey)).toString('base64url');
+}
+
+function readPageToken(token: unknown): string {
+  const key = typeof token === 'string' ? decodePageToken(token) : undefined;
+  if (typeof key === 'string' && pageToken(key) === token) return key;
+  return refuse('"after" must be the "next" of an earlier result, unchanged');
+}
+
+function decodePageToken(token: string): unknown {
+  const json = Buffer.from(token.slice(PAGE_TOKEN_PREFIX.length), 'base64url').toString();
+  try {
+    return json.startsWith('"') ? JSON.parse(json) : undefined;
+  } catch {
+    return undefined;
+  }
 }

@@ -1,4 +1,5 @@
 import type { BBox } from 'rbush';
+import { grown } from '../core/bytes.js';
 import { kdOrder } from './kd-order.js';
 import { Pace, type Steps } from './pace.js';
 import { RectangleTree } from './region.js';
@@ -110,7 +111,5 @@ export class Tiling {
 
 /** A copy with room for `slot` and a quarter more, filled with zeros. */
 export function widened<T extends Int32Array | Float64Array>(array: T, slot: number): T {
-  const wider = new (array.constructor as new (length: number) => T)(slot + (slot >> 2) + 64);
-  wider.set(array);
-  return wider;
+  return grown(array, slot + (slot >> 2) + 64);
 }

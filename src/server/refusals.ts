@@ -1,5 +1,6 @@
 import type { IncomingMessage } from 'node:http';
-import type { Logger } from '../core/logger.js';
+import { systemClock } from '../core/clock.js';
+import { type Logger, LogThrottle } from '../core/logger.js';
 
 const MESSAGES = {
   origin: 'refused a request from a foreign page or host name',
@@ -17,17 +18,14 @@ const LOG_INTERVAL_MS = 10_000;
 /** Counts what the sockets turn away, and logs so little of it that a flood cannot fill a disk. */
 export class Refusals {
   readonly counts = new Map(Object.keys(MESSAGES).map((reason) => [reason, 0]));
-  private readonly logged = new Map<RefusalReason, number>();
+  private readonly throttle = new LogThrottle(systemClock, LOG_INTERVAL_MS);
 
   constructor(private readonly log: Logger) {}
 
   record(reason: RefusalReason, fields: object): void {
     const total = (this.counts.get(reason) ?? 0) + 1;
     this.counts.set(reason, total);
-    const now = performance.now();
-    if (now - (this.logged.get(reason) ?? -Infinity) < LOG_INTERVAL_MS) return;
-    this.logged.set(reason, now);
-    this.log.warn({ reason, total, ...fields }, MESSAGES[reason]);
+    this.throttle.pass(reason, () => this.log.warn({ reason, total, ...fields }, MESSAGES[reason]));
   }
 
   /** Leaves out the request's URL, which may hold a token. */

@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { Broker } from '../broker/broker.js';
+import type { Broker, BrokerSurvey } from '../broker/broker.js';
 import { RangecastError } from '../protocol/errors.js';
 import { ASSETS, serveAsset } from './assets.js';
 import type { Gate } from './gate.js';
@@ -9,7 +9,6 @@ import type { Refusals } from './refusals.js';
 import { reply, replyError, replyJson } from './reply.js';
 import { targetOf } from './request.js';
 import type { Settings } from './settings.js';
-import { cachedSurvey } from './survey.js';
 
 interface Route {
   method: 'GET' | 'POST';
@@ -114,4 +113,31 @@ function createRoutes(
     ['/survey', monitored(async (to) => replyJson(to, 200, await survey()))],
     [STREAMS_PATH, publish],
   ]);
+}
+
+/** The answer to `GET /survey`. */
+export interface Survey {
+  /** The broker that asked. */
+  self: string;
+  /** When, in milliseconds since 1970. Rates are differences between surveys. */
+  time: number;
+  brokers: BrokerSurvey[];
+}
+
+/** A survey costs the whole mesh a broadcast, so any number of dashboards share one. */
+export function cachedSurvey(broker: Broker, keepMs: number): () => Promise<Survey> {
+  let latest: Promise<Survey> | undefined;
+  let staleAt = Infinity;
+  return () => {
+    if (latest === undefined || performance.now() >= staleAt) {
+      const time = Date.now();
+      staleAt = Infinity;
+      latest = new Promise<Survey>((resolve) => {
+        broker.survey((brokers) => resolve({ self: broker.status().id, time, brokers }));
+      }).finally(() => {
+        staleAt = performance.now() + keepMs;
+      });
+    }
+    return latest;
+  };
 }

@@ -1,6 +1,7 @@
 /** Gathers the settings of `rangecast serve`. A flag beats a variable, which beats the file. */
 
 import { dirname } from 'node:path';
+import { isRecord } from '../protocol/values.js';
 import { readTextFile, SETTINGS, type Setting } from './setting-list.js';
 import { SettingsError, suggest } from './validation.js';
 
@@ -95,7 +96,7 @@ function fromFile(file: string): Given[] {
       throw new SettingsError(`There is no setting ${name}. ${suggest(key, SETTINGS.map(fileKeyOf))}`);
     }
     if (setting.names === undefined) return [{ name, setting, value }];
-    if (!isTree(value)) throw new SettingsError(`${name} must be an object.`);
+    if (!isRecord(value)) throw new SettingsError(`${name} must be an object.`);
     return Object.entries(value).map(([row, amount]) => ({
       name: `"${key}.${row}" in ${file}`,
       setting,
@@ -116,7 +117,7 @@ function parseObject(text: string): Tree {
       `is not JSON${at ? ` (line ${text.slice(0, Number(at)).split('\n').length})` : ''}.`,
     );
   }
-  if (!isTree(content)) throw new SettingsError('must hold a JSON object.');
+  if (!isRecord(content)) throw new SettingsError('must hold a JSON object.');
   return content;
 }
 
@@ -159,8 +160,4 @@ export function naming<T>(name: string, read: () => T): T {
 
 function camelCase(flag: string): string {
   return flag.replace(/-(.)/g, (_dash, letter: string) => letter.toUpperCase());
-}
-
-function isTree(value: unknown): value is Tree {
-  return typeof value === 'object' && value !== null && !Array.isArray(value);
 }

@@ -7,9 +7,31 @@ import type { JournalOptions } from '../nats/types.js';
 import { DEFAULT_OVERLAY_TIMERS } from '../overlay/timers.js';
 import { DEFAULT_LIMITS, DEFAULT_TIMERS } from '../protocol/limits.js';
 import { brokerUrl, isLoopback, isWildcard, tryUrl, unbracket } from './address.js';
-import { SERVER_LIMITS, SERVER_TIMERS } from './defaults.js';
 import { jwtSecretSchema, pemSchema } from './token.js';
 import { closedObject, SettingsError, validate } from './validation.js';
+
+/** Limits and timers of sockets and HTTP. Users set them beside the broker's own. */
+
+const SERVER_LIMITS = {
+  /** Sockets beyond `connections`: room for links, HTTP, and telling a client that the broker is full. */
+  spareSockets: 1024,
+  /** The request line and headers, a token included. */
+  headerBytes: 64 * 1024,
+  /** All POST bodies in progress together. */
+  uploadBytes: 256 * 1024 * 1024,
+};
+
+/** Milliseconds. */
+const SERVER_TIMERS = {
+  /** A quiet client is pinged this often, and dropped after two pings without a sign of life. */
+  ping: 15_000,
+  /** How long a closed connection may take to read what it was sent, before its socket is freed. */
+  linger: 5000,
+  /** An HTTP request must arrive whole within this. */
+  upload: 60_000,
+  /** How long one survey of the mesh serves all dashboards. */
+  surveyCache: 900,
+};
 
 export const DEFAULT_HOST = '127.0.0.1';
 export const DEFAULT_PORT = 7400;

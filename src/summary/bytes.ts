@@ -1,5 +1,6 @@
 /** The primitive fields of an encoded change. */
 
+import { asBuffer, ByteBuffer } from '../core/bytes.js';
 import { RangecastError } from '../protocol/errors.js';
 
 const ID_BYTES = 7;
@@ -9,31 +10,28 @@ export function malformed(cause: string): RangecastError {
   return new RangecastError('bad_message', `Malformed summary change: ${cause}`);
 }
 
-export class ByteWriter {
-  private buffer = Buffer.allocUnsafe(128);
-  private length = 0;
-
+export class ByteWriter extends ByteBuffer {
   varint(value: number): void {
     this.reserve(MAX_VARINT_BYTES);
     let rest = value;
-    for (; rest >= 0x80; rest >>>= 7) this.buffer[this.length++] = rest | 0x80;
-    this.buffer[this.length++] = rest;
+    for (; rest >= 0x80; rest >>>= 7) this.bytes[this.length++] = rest | 0x80;
+    this.bytes[this.length++] = rest;
   }
 
   word(value: number): void {
     this.reserve(4);
-    this.length = this.buffer.writeInt32LE(value, this.length);
+    this.length = this.bytes.writeInt32LE(value, this.length);
   }
 
   float(value: number): void {
     this.reserve(8);
-    this.length = this.buffer.writeDoubleLE(value, this.length);
+    this.length = this.bytes.writeDoubleLE(value, this.length);
   }
 
   id(id: number): void {
     this.reserve(ID_BYTES);
-    this.length = this.buffer.writeUInt32LE(id >>> 0, this.length);
-    this.length = this.buffer.writeUIntLE(Math.floor(id / 2 ** 32), this.length, ID_BYTES - 4);
+    this.length = this.bytes.writeUInt32LE(id >>> 0, this.length);
+    this.length = this.bytes.writeUIntLE(Math.floor(id / 2 ** 32), this.length, ID_BYTES - 4);
   }
 
   /** Code units, not UTF-8, so that a name with half a surrogate pair survives. */
@@ -43,12 +41,7 @@ export class ByteWriter {
   }
 
   finish(): Uint8Array {
-    return new Uint8Array(this.buffer.subarray(0, this.length));
-  }
-
-  private reserve(bytes: number): void {
-    if (this.length + bytes > this.buffer.length)
-      this.buffer = Buffer.concat([this.buffer], 2 * this.buffer.length);
+    return new Uint8Array(this.bytes.subarray(0, this.length));
   }
 }
 
@@ -58,7 +51,7 @@ export class ByteReader {
   private offset = 0;
 
   constructor(bytes: Uint8Array) {
-    this.buffer = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+    this.buffer = asBuffer(bytes);
   }
 
   varint(limit: number, what: string): number {

@@ -30,7 +30,7 @@ interface Shape {
 
 /** Equal changes give equal bytes, in whatever order they list their regions. */
 export function encodeDelta(change: SummaryDelta): Uint8Array {
-  const out = new ByteWriter();
+  const out = new ByteWriter(128);
   out.varint(change.removed.length);
   for (const { id } of change.removed.toSorted(byId)) out.id(id);
   out.varint(change.added.length);

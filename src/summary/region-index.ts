@@ -1,3 +1,4 @@
+import { listFor } from '../core/collect.js';
 import type { EventBlock } from '../match/event-block.js';
 import { MatchIndex } from '../match/match-index.js';
 import { hashValue, VALUE_HASHES } from './hash.js';
@@ -77,11 +78,7 @@ export class RegionIndex {
     const hasChoice = region.axes.length > 0 || set !== region.sets.at(-1);
     if (hasChoice && numbers.some((number) => (shelves.get(number)?.length ?? 0) >= CROWDED)) return false;
     this.shelves.set(set.attribute, shelves);
-    for (const number of numbers) {
-      const shelf = shelves.get(number);
-      if (shelf) shelf.push(region);
-      else shelves.set(number, [region]);
-    }
+    for (const number of numbers) listFor(shelves, number).push(region);
     return true;
   }
 

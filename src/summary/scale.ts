@@ -5,6 +5,7 @@
  */
 
 import { pointToIndex } from 'hilbert-curve';
+import { listFor } from '../core/collect.js';
 import type { Axis } from '../filter/box.js';
 import { VALUE_HASHES } from './hash.js';
 import type { Region } from './region.js';
@@ -68,12 +69,12 @@ export class Scale {
     const sets = new Map<Dimension, ValueSet[]>();
     for (const region of sample) {
       region.axes.forEach((axis, i) => {
-        listIn(bounds, this.dimension(axis.kind, axis.attribute)).push(
+        listFor(bounds, this.dimension(axis.kind, axis.attribute)).push(
           region.bounds[2 * i],
           region.bounds[2 * i + 1],
         );
       });
-      for (const set of region.sets) listIn(sets, this.dimension('set', set.attribute)).push(set);
+      for (const set of region.sets) listFor(sets, this.dimension('set', set.attribute)).push(set);
     }
 
     // An attribute is selective if it cuts most regions down to a small share of the events.
@@ -127,12 +128,6 @@ export class Scale {
     }
     return dimension;
   }
-}
-
-function listIn<Key, Item>(lists: Map<Key, Item[]>, key: Key): Item[] {
-  const list = lists.get(key) ?? [];
-  lists.set(key, list);
-  return list;
 }
 
 function insertByRank(sides: Side[], side: Side): void {

@@ -1,7 +1,8 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { matches } from '../../src/filter/evaluate.js';
-import { FILTER_LIMITS, parseFilter } from '../../src/filter/parse.js';
+import { FILTER_LIMITS } from '../../src/filter/limits.js';
+import { parseFilter } from '../../src/filter/parse.js';
 import { parseInstant } from '../../src/filter/time.js';
 import { RangecastError } from '../../src/protocol/errors.js';
 import { documentedRefusals } from '../support/docs.js';

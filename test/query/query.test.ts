@@ -1,6 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { pageToken } from '../../src/query/page-token.js';
-import { parseQuery } from '../../src/query/query.js';
+import { pageToken, parseQuery } from '../../src/query/query.js';
 
 const sphere = (to: object) => ({ nearest: { to, k: 1, metric: 'sphere' } });
 

@@ -3,7 +3,7 @@
 import { describe, expect, it } from 'vitest';
 import { serveCommand } from '../../src/cli/serve.js';
 import { FILTER_LIMITS } from '../../src/filter/limits.js';
-import { INPUT_LIMITS } from '../../src/input/limits.js';
+import { INPUT_LIMITS } from '../../src/input/reading.js';
 import { MAX_SOURCES } from '../../src/log/source-directory.js';
 import { MAX_FRAME_BYTES } from '../../src/overlay/codec.js';
 import { MAX_DIGITS } from '../../src/protocol/values.js';

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { describe, expect, it } from 'vitest';
-import { cachedSurvey } from '../../src/server/survey.js';
+import { cachedSurvey } from '../../src/server/routes.js';
 import { defer, http, listen, meshSecret, Raw, serve, until } from './harness.js';
 
 describe('POST /streams/NAME', () => {
