@@ -9,7 +9,7 @@
  *          by the clock, and `cpuRatio` rates for each second of the reader's own CPU time.
  * journal  One client publishes to a broker with and without `--journal`: the rate in bulk, the rate with
  *          keys, and the time to acknowledge one event. The events are encoded beforehand, so that the
- *          client does not set the pace.
+ *          client is not the bottleneck.
  *
  * Figures are medians of interleaved rounds, after one round of warming up.
  */

@@ -60,7 +60,7 @@ async function answerOf<T>(child: ChildProcess, name: string): Promise<T> {
   }
 }
 
-/** Sets up every contender, then has them take turns, so that a noisy spell falls on all alike. */
+/** Sets up every contender, then has them take turns, so that noise from the machine affects all alike. */
 export async function compete(
   setUps: readonly SetUp[],
   rounds: number,

@@ -2,7 +2,7 @@
 
 import { subscribe } from 'node:diagnostics_channel';
 import type { Socket } from 'node:net';
-import { Load, type Target } from '../../dist/load/load.js';
+import { LoadGenerator, type LoadTarget } from '../../dist/load/load.js';
 import { MeshTarget } from '../../dist/load/mesh-target.js';
 import { WORKLOADS } from '../workloads.js';
 import { probe, startBrokers } from './brokers.js';
@@ -24,7 +24,7 @@ const bytesRead = (): number => sockets.reduce((sum, socket) => sum + socket.byt
 const mesh = system === 'rangecast' ? await startBrokers(servers, setUp.farEnd) : undefined;
 const broker = mesh?.processes.at(-1);
 
-async function open(): Promise<[Target, pids: number[]]> {
+async function open(): Promise<[LoadTarget, pids: number[]]> {
   if (mesh !== undefined) {
     const target = await MeshTarget.open({
       stream: 'events',
@@ -48,7 +48,7 @@ async function open(): Promise<[Target, pids: number[]]> {
 
 const [target, pids] = await open();
 const movers = Math.round(workload.filters.length * (setUp.movers?.share ?? 0));
-const load = new Load(target, workload, workload.filters.length - movers);
+const load = new LoadGenerator(target, workload, workload.filters.length - movers);
 const empty = broker && (await probe(broker, 'collect'));
 await load.subscribe();
 const full = broker && (await probe(broker, 'collect'));

@@ -1,7 +1,7 @@
-/** How long a mesh on default settings takes to mend its links, and what subscribers notice meanwhile. */
+/** How long a mesh on default settings takes to repair its links, and what subscribers notice meanwhile. */
 
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Load } from '../../dist/load/load.js';
+import { LoadGenerator } from '../../dist/load/load.js';
 import { MeshTarget } from '../../dist/load/mesh-target.js';
 import { TemporaryMesh } from '../../dist/load/temporary-mesh.js';
 import { accuracy } from '../../test/sim/delaunay-oracle.js';
@@ -49,7 +49,7 @@ async function trial(signal: NodeJS.Signals, seconds: number): Promise<{ mended:
   });
   try {
     await rightlyLinked(mesh.urls);
-    const load = new Load(target, fleetWorkload({ events: 40_000 }));
+    const load = new LoadGenerator(target, fleetWorkload({ events: 40_000 }));
     await load.subscribe();
     const traffic = load.run({ events: RATE * seconds, rate: RATE, latency: true });
     // At a random point between two heartbeats.

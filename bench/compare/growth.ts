@@ -1,4 +1,4 @@
-/** How rangecast bears more subscriptions, moving ones, keys and idle connections. */
+/** How rangecast copes with more subscriptions, moving ones, keys and idle connections. */
 
 import { connect } from '../../dist/client/node.js';
 import { printTable } from '../figures.js';
@@ -54,7 +54,7 @@ export async function moving(): Promise<Panel[]> {
       movers: { share: 0.1, moving: false },
     };
     const moving: SetUp = { ...still, movers: { share: 0.1, moving: true } };
-    // At full speed a tick takes in megabytes of events, which would hide a pause for upkeep.
+    // At full speed a tick takes in megabytes of events, which would hide a pause for maintenance.
     const [fixed, fast, paced] = await compete(
       [still, moving, { ...moving, rate: 10_000, events: 20_000 }],
       ROUNDS,

@@ -3,7 +3,7 @@
 import { once } from 'node:events';
 import { type AddressInfo, createServer } from 'node:net';
 import { connect, type NatsConnection } from 'nats';
-import type { Deliver, Target } from '../../src/load/load.js';
+import type { Deliver, LoadTarget } from '../../src/load/load.js';
 import { RbushMatcher } from '../../src/load/rbush-matcher.js';
 import type { LoadEvent, LoadFilter } from '../../src/load/workload.js';
 import { type NatsServer, startNatsServer } from '../../test/support/nats-server.js';
@@ -29,7 +29,7 @@ async function freePort(): Promise<number> {
   return port;
 }
 
-export class NatsTarget implements Target {
+export class NatsTarget implements LoadTarget {
   private constructor(
     private readonly publisher: NatsConnection,
     private readonly subscribers: NatsConnection[],

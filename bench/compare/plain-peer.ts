@@ -3,10 +3,10 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { once } from 'node:events';
 import WebSocket from 'ws';
-import type { Deliver, Target } from '../../src/load/load.js';
+import type { Deliver, LoadTarget } from '../../src/load/load.js';
 import type { LoadEvent, LoadFilter } from '../../src/load/workload.js';
 
-export class PlainTarget implements Target {
+export class PlainTarget implements LoadTarget {
   private constructor(
     readonly server: ChildProcess,
     private readonly publisher: WebSocket,

@@ -22,7 +22,7 @@ const around = ({ lon, lat }: FleetEvent, half: number): FilterInput => ({
   lat: [lat - half, lat + half],
 });
 
-const QUESTIONS: Record<string, (at: FleetEvent) => [FilterInput, QueryOptions]> = {
+const QUERY_KINDS: Record<string, (at: FleetEvent) => [FilterInput, QueryOptions]> = {
   'Range, 0.2° box': (at) => [around(at, 0.1), {}],
   'Count, 2° box': (at) => [around(at, 1), { count: true }],
   'Nearest 5, sphere': ({ lon, lat }) => [{}, { nearest: { to: { lon, lat }, k: 5, metric: 'sphere' } }],
@@ -35,11 +35,11 @@ async function timeQueries(
   places: FleetEvent[],
 ): Promise<Record<string, string | number>[]> {
   const rows = [];
-  for (const [name, question] of Object.entries(QUESTIONS)) {
+  for (const [name, query] of Object.entries(QUERY_KINDS)) {
     const times: number[] = [];
     for (const place of places) {
       const start = performance.now();
-      const { partial, events, count } = await client.query('fleet', ...question(place));
+      const { partial, events, count } = await client.query('fleet', ...query(place));
       times.push(performance.now() - start);
       if (partial || !(count ?? events.length))
         throw new Error(`${name} has not found the key at its centre.`);

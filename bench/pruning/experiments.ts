@@ -205,7 +205,7 @@ export function learning(): Panel[] {
           summaries.learn(broker, traffic.block, wasted),
         );
       }
-      summaries.tidy();
+      summaries.compact();
     }
     const after = countCrossings(tree, summaries, unseen).dead;
     const perSecond = (summaries.bytesSent - bytesSent) / seconds;

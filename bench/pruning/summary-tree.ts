@@ -24,7 +24,7 @@ interface Node {
 
 /** The product's summaries on one source tree, wired as in a broker. */
 export class SummaryTree implements Scheme {
-  /** Of all the changes sent so far. */
+  /** Of all the deltas sent so far. */
   bytesSent = 0;
   private readonly nodes: Node[];
 
@@ -47,7 +47,7 @@ export class SummaryTree implements Scheme {
       });
       this.report();
     }
-    for (let second = 0; second < SETTLING; second++) this.tidy();
+    for (let second = 0; second < SETTLING; second++) this.compact();
   }
 
   select(broker: number, block: EventBlock, marks: Uint8Array): void {
@@ -59,8 +59,8 @@ export class SummaryTree implements Scheme {
     this.nodes[broker].subtree.learn(block, wasted);
   }
 
-  /** One second's upkeep. */
-  tidy(): void {
+  /** One second's compaction. */
+  compact(): void {
     for (const { local, subtree } of this.nodes) {
       Array.from(local.compact());
       Array.from(subtree.compact());
@@ -77,7 +77,7 @@ export class SummaryTree implements Scheme {
     };
   }
 
-  /** Carries every change to the source. */
+  /** Carries every delta to the source. */
   private report(): void {
     for (const broker of this.tree.upward) {
       const { local, subtree, copy } = this.nodes[broker];

@@ -7,11 +7,11 @@ import { regionsOf } from '../../src/summary/region.js';
 import { Summary } from '../../src/summary/summary.js';
 import { SummaryCopy } from '../../src/summary/summary-copy.js';
 
-/** Calls between two readings of the clock. A pause is the longest such run, or the longest tidy. */
+/** Calls between two readings of the clock. A pause is the longest such run, or the longest compaction. */
 const RUN = 100;
-const TIDIES = 20;
+const COMPACTIONS = 20;
 
-/** Adds the filters, removes half, tidies, and removes the rest. `unwanted` events match no filter. */
+/** Adds the filters, removes half, compactions, and removes the rest. `unwanted` events match no filter. */
 export function measureUpkeep(inputs: unknown[], budget: number, unwanted: object[]): Record<string, number> {
   const filters = inputs.map((input) => parseFilter(input));
   const summary = new Summary(budget);
@@ -46,7 +46,7 @@ export function measureUpkeep(inputs: unknown[], budget: number, unwanted: objec
   copy.select(EventBlock.fromTexts(unwanted.map((event) => JSON.stringify(event))), marks);
 
   const remove = microsecondsEach('remove', 0, filters.length / 2);
-  for (let i = 0; i < TIDIES; i++) timed(() => Array.from(summary.compact()));
+  for (let i = 0; i < COMPACTIONS; i++) timed(() => Array.from(summary.compact()));
   microsecondsEach('remove', filters.length / 2, filters.length);
   return {
     'add µs': add,

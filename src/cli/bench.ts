@@ -1,16 +1,18 @@
+/** `rangecast bench`: loads a mesh, checks every delivery, and reports throughput and latency. */
+
 import { Command, Option } from 'commander';
 import { randomId } from '../core/clock.js';
 import { Deferred, ignorable } from '../core/deferred.js';
-import { Load, type Outcome } from '../load/load.js';
+import { LoadGenerator, type Outcome } from '../load/load.js';
 import { MeshTarget } from '../load/mesh-target.js';
 import { TemporaryMesh } from '../load/temporary-mesh.js';
 import { uniformWorkload } from '../load/workload.js';
 import type { Format } from '../protocol/messages.js';
 import { positive, wholeNumberUpTo, wrongUsage } from './arguments.js';
 import { type ConnectionFlags, withAdvice, withConnectionFlags } from './connection.js';
-import { amount, printResults, say, showProgress } from './output.js';
+import { plural, printResults, say, showProgress } from './output.js';
 
-interface Flags extends ConnectionFlags {
+interface BenchFlags extends ConnectionFlags {
   brokers: number;
   subscriptions: number;
   connections: number;
@@ -59,11 +61,11 @@ export function benchCommand(): Command {
     .option('--stream <NAME>', 'to publish on (default: bench- and random letters)')
     .option('--json', 'print the figures as one JSON line')
     .addHelpText('after', EXAMPLES);
-  return withConnectionFlags(command, { temporary: true }).action(async (flags: Flags) => {
+  return withConnectionFlags(command, { temporary: true }).action(async (flags: BenchFlags) => {
     const running = command.getOptionValue('url') !== undefined;
     if (running && command.getOptionValueSource('brokers') === 'cli')
       wrongUsage(command, '--brokers starts a temporary mesh, so it cannot go with --url');
-    if (!running) say(`Starting ${amount(flags.brokers, 'broker')} on loopback.`);
+    if (!running) say(`Starting ${plural(flags.brokers, 'broker')} on loopback.`);
     const mesh = running ? undefined : await TemporaryMesh.start(new Array(flags.brokers).fill({}));
     try {
       const urls = mesh?.urls ?? flags.url;
@@ -74,7 +76,7 @@ export function benchCommand(): Command {
   });
 }
 
-async function measure(flags: Flags, urls: readonly string[], running: boolean): Promise<Outcome> {
+async function measure(flags: BenchFlags, urls: readonly string[], running: boolean): Promise<Outcome> {
   const { subscriptions, attributes, rate, format, token, ca } = flags;
   const events = flags.events ?? (rate === undefined ? DEFAULT_EVENTS : Math.ceil(rate * DEFAULT_SECONDS));
   const { promise: failure, reject: fail } = new Deferred<never>();
@@ -95,21 +97,21 @@ async function measure(flags: Flags, urls: readonly string[], running: boolean):
     throw withAdvice(error, flags);
   });
   const run = async (): Promise<Outcome> => {
-    say(`Making ${amount(subscriptions, 'subscription')} on ${amount(flags.connections, 'connection')}.`);
-    const load = new Load(target, uniformWorkload(attributes, { subscriptions, events: POOL }));
+    say(`Making ${plural(subscriptions, 'subscription')} on ${plural(flags.connections, 'connection')}.`);
+    const load = new LoadGenerator(target, uniformWorkload(attributes, { subscriptions, events: POOL }));
     await load.subscribe();
     const warmUp = Math.min(
       events,
       WARM_UP_EVENTS,
       Math.ceil((rate ?? Number.POSITIVE_INFINITY) * WARM_UP_SECONDS),
     );
-    say(`Publishing ${amount(events, 'event')}, after ${warmUp.toLocaleString('en-US')} to warm up.`);
+    say(`Publishing ${plural(events, 'event')}, after ${warmUp.toLocaleString('en-US')} to warm up.`);
     await load.run({ events: warmUp, rate, latency: true });
     let shownAt = 0;
     const onProgress = (published: number): void => {
       if (performance.now() - shownAt < PROGRESS_MS) return;
       shownAt = performance.now();
-      showProgress(`${Math.floor((100 * published) / events)}%  ${amount(published, 'event')}`);
+      showProgress(`${Math.floor((100 * published) / events)}%  ${plural(published, 'event')}`);
     };
     return load.run({ events, rate, latency: true, onProgress });
   };
@@ -121,7 +123,7 @@ async function measure(flags: Flags, urls: readonly string[], running: boolean):
   }
 }
 
-async function report(flags: Flags, brokers: number, outcome: Outcome): Promise<void> {
+async function report(flags: BenchFlags, brokers: number, outcome: Outcome): Promise<void> {
   const { subscriptions, connections, attributes, rate, format } = flags;
   if (flags.json) {
     await printResults([{ brokers, subscriptions, connections, attributes, rate, format, ...outcome }]);

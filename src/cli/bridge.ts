@@ -1,3 +1,5 @@
+/** `rangecast bridge`: turns flags into bridge options, and runs the bridge until it is interrupted. */
+
 import { Command, Option } from 'commander';
 import { type Bridge, type BridgeOptions, startBridge } from '../nats/bridge/bridge.js';
 import { checkBridgeOptions } from '../nats/bridge/options.js';
@@ -8,7 +10,7 @@ import { type ConnectionFlags, withAdvice, withConnectionFlags } from './connect
 import { interrupted } from './interrupt.js';
 import { LOG_LEVELS, openLog } from './output.js';
 
-interface Flags extends ConnectionFlags {
+interface BridgeFlags extends ConnectionFlags {
   nats: string;
   in?: string[];
   out?: string[];
@@ -79,7 +81,7 @@ export function bridgeCommand(): Command {
   add(fromEnvironment('nats-key <FILE>', 'its PEM private key'));
   add(one('log-level <LEVEL>', 'how much to log').choices(LOG_LEVELS).default('info'));
 
-  return withConnectionFlags(command).action(async (flags: Flags) => {
+  return withConnectionFlags(command).action(async (flags: BridgeFlags) => {
     let options: BridgeOptions;
     try {
       options = optionsFrom(flags);
@@ -91,7 +93,7 @@ export function bridgeCommand(): Command {
   });
 }
 
-function optionsFrom(flags: Flags): BridgeOptions {
+function optionsFrom(flags: BridgeFlags): BridgeOptions {
   const { in: inward = [], out: outward = [], filter: filters = [], format } = flags;
   if (inward.length + outward.length === 0) throw new Error('Give at least one --in or --out');
   if (filters.length > 0 && outward.length === 0)
@@ -146,7 +148,7 @@ function split(text: string, at: number, form: string): [string, string] {
   return [text.slice(0, at), text.slice(at + 1)];
 }
 
-async function run(options: BridgeOptions, flags: Flags): Promise<void> {
+async function run(options: BridgeOptions, flags: BridgeFlags): Promise<void> {
   const stop = new AbortController();
   void interrupted().then(() => stop.abort());
 

@@ -81,13 +81,13 @@ export async function withClient(
       if (state === 'closed' && cause) fail(new Error(cause));
       if (state !== 'reconnecting') return;
       say(`lost ${url} (${cause}); reconnecting`);
-      const patience = Math.min(flags.reconnect ?? Infinity, LONGEST_TIMER_MS);
+      const timeoutMs = Math.min(flags.reconnect ?? Infinity, LONGEST_TIMER_MS);
       outage = setTimeout(
-        () => fail(new Error(`no broker could be reached for ${patience / 1000} s`)),
-        patience,
+        () => fail(new Error(`no broker could be reached for ${timeoutMs / 1000} s`)),
+        timeoutMs,
       );
     },
-    // The client gets over an unreadable frame by reconnecting, which has been said.
+    // The client recovers from an unreadable frame by reconnecting, which `onState` reports.
     onError: onError ?? ((error) => codeOf(error) === 'bad_frame' || fail(error)),
   }).catch((error) => {
     throw withAdvice(error, flags);
@@ -104,7 +104,7 @@ export function codeOf(error: unknown): string | undefined {
   return error instanceof RangecastError ? error.code : undefined;
 }
 
-/** Adds the likely way out of a failed first contact. */
+/** Adds the likely fix to the error of a failed first connection. */
 export function withAdvice(error: Error, { url, token, ca }: ConnectionFlags): Error {
   let advice = '';
   if (codeOf(error) === 'unauthorized' && !token) advice = ' Pass --token, or set RANGECAST_TOKEN.';

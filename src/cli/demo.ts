@@ -1,14 +1,16 @@
+/** `rangecast demo`: replays earthquakes through five brokers, and checks the deliveries by brute force. */
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { Command } from 'commander';
 import { type Client, connect } from '../client/node.js';
-import { openSource, readEvents } from '../input/read-events.js';
+import { openInput, readEvents } from '../input/read-events.js';
 import { InputError } from '../input/reading.js';
 import type { RunningBroker } from '../server/start-broker.js';
 import { portNumber } from './arguments.js';
 import { interrupted } from './interrupt.js';
-import { amount, printResults, say } from './output.js';
-import { pacer } from './pace.js';
+import { plural, printResults, say } from './output.js';
+import { rateLimiter } from './rate-limiter.js';
 
 interface Quake {
   id: string;
@@ -49,11 +51,11 @@ const SUBSCRIBERS: readonly { site: string; filter: string; wants(quake: Quake):
 ];
 
 async function loadQuakes(): Promise<Quake[]> {
-  const source = await openSource(
+  const input = await openInput(
     fileURLToPath(new URL('../../examples/data/earthquakes.csv', import.meta.url)),
   );
   const quakes: Quake[] = [];
-  for await (const entries of readEvents(source, {}, () => {})) {
+  for await (const entries of readEvents(input, {}, () => {})) {
     for (const entry of entries) {
       if (entry instanceof InputError) throw entry;
       quakes.push(entry.event as unknown as Quake);
@@ -62,7 +64,7 @@ async function loadQuakes(): Promise<Quake[]> {
   return quakes;
 }
 
-interface Flags {
+interface DemoFlags {
   keep?: boolean;
   port: number;
 }
@@ -85,7 +87,7 @@ export function demoCommand(): Command {
     .option('--keep', 'stay up, keep replaying, and print the address of the dashboard')
     .option('--port <PORT>', 'of the first broker; 0 takes a free one', portNumber, 0)
     .addHelpText('after', EXAMPLES)
-    .action(async (flags: Flags) => {
+    .action(async (flags: DemoFlags) => {
       const mesh = new DemoMesh();
       try {
         const quakes = await loadQuakes();
@@ -148,7 +150,7 @@ async function replayOnce(mesh: DemoMesh, publisher: Client, quakes: Quake[]): P
     }),
   );
   say(
-    `Publishing ${amount(quakes.length, 'earthquake')} (USGS, 31 January to 7 February 2018) at the first.`,
+    `Publishing ${plural(quakes.length, 'earthquake')} (USGS, 31 January to 7 February 2018) at the first.`,
   );
   await publisher.publish(STREAM, quakes);
   const isOver = (): boolean =>
@@ -176,11 +178,11 @@ async function replayOnce(mesh: DemoMesh, publisher: Client, quakes: Quake[]): P
   }
   say('');
   say('"exact": the same events, in the same order, as a brute-force pass over the file.');
-  const share = `${Math.round((100 * saved) / flooding)}%`;
+  const percent = `${Math.round((100 * saved) / flooding)}%`;
   say(
-    `${amount(crossings, 'link crossing')}, where flooding takes ${flooding.toLocaleString('en-US')}: pruning saved ${share}.`,
+    `${plural(crossings, 'link crossing')}, where flooding takes ${flooding.toLocaleString('en-US')}: pruning saved ${percent}.`,
   );
-  await printUnlessSeen([...rows, { published: quakes.length, crossings, flooding, saved }]);
+  await printUnlessTerminal([...rows, { published: quakes.length, crossings, flooding, saved }]);
   if (!rows.every(({ exact }) => exact)) throw new Error('a subscriber did not get what brute force gives');
 }
 
@@ -194,15 +196,15 @@ async function keepReplaying(publisher: Client, quakes: Quake[]): Promise<void> 
   say(`Dashboard: ${dashboard}`);
   say(`Or try:    rangecast sub ${STREAM} 'mag >= 4' --url ${publisher.url}`);
   say(`Replaying ${REPLAY_RATE} events a second. Ctrl-C stops.`);
-  await printUnlessSeen([{ dashboard, url: publisher.url }]);
-  const pace = pacer(REPLAY_RATE);
+  await printUnlessTerminal([{ dashboard, url: publisher.url }]);
+  const throttle = rateLimiter(REPLAY_RATE);
   for (let i = 0; !stopped; i = (i + 1) % quakes.length) {
-    await pace();
+    await throttle();
     await publisher.publish(STREAM, quakes[i]);
   }
 }
 
-/** On a terminal, the report has already shown the same. */
-async function printUnlessSeen(results: object[]): Promise<void> {
+/** On a terminal, the report has already shown these figures. */
+async function printUnlessTerminal(results: object[]): Promise<void> {
   if (!process.stdout.isTTY) await printResults(results);
 }

@@ -55,12 +55,12 @@ function outcomeOf(error: unknown): { status: number; message?: string } {
     if (error.code === 'commander.help') return { status: WRONG_USAGE };
     return { status: WRONG_USAGE, message: error.message.replace(/^error: /, '') };
   }
-  // The reader has had enough, as `head` does.
+  // The reader closed the pipe, as `head` does.
   if ((error as NodeJS.ErrnoException | undefined)?.code === 'EPIPE') return { status: 0 };
   return { status: FAILURE, message: error instanceof Error ? error.message : String(error) };
 }
 
-// A failed write is seen by its own callback. Unheard, the event would end the process with a stack trace.
+// A failed write is seen by its own callback. With no listener, the event would crash the process.
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
 
 const name = process.argv[2] ?? '';

@@ -3,7 +3,7 @@
 import type { Logger } from '../core/logger.js';
 import { stringifyJson } from '../protocol/json.js';
 
-/** In characters. Lines are gathered up to this, because a write for each would set the pace. */
+/** In characters. Lines are gathered up to this, because a write for each would limit throughput. */
 const WRITE_LENGTH = 64 * 1024;
 const CLEAR_LINE = '\r\x1b[K';
 
@@ -39,18 +39,18 @@ export async function openLog(level: string): Promise<Logger> {
   );
 }
 
-export function amount(count: number, noun: string): string {
+export function plural(count: number, noun: string): string {
   return `${count.toLocaleString('en-US')} ${noun}${count === 1 ? '' : 's'}`;
 }
 
-export class Results {
+export class ResultWriter {
   private lines = '';
   private written: Promise<void> = Promise.resolve();
 
-  /** `onFailure` hears of a failed write that nobody may be waiting for. */
+  /** `onFailure` is called for a failed write, since nobody may be awaiting it. */
   constructor(private readonly onFailure: (error: Error) => void = () => {}) {}
 
-  /** The line goes out by the end of the tick. A loop awaits what this returns, to keep the reader's pace. */
+  /** The line goes out by the end of the tick. A loop awaits what this returns, for backpressure. */
   print(result: unknown): Promise<void> | undefined {
     if (this.lines === '') setImmediate(() => this.flush());
     this.lines += `${stringifyJson(result)}\n`;
@@ -73,7 +73,7 @@ export class Results {
 }
 
 export async function printResults(results: Iterable<unknown>): Promise<void> {
-  const output = new Results();
+  const output = new ResultWriter();
   for (const result of results) await output.print(result);
   await output.flush();
 }

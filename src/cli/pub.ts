@@ -1,6 +1,8 @@
+/** `rangecast pub`: publishes a file or a pipe. It succeeds only once every event sent is acknowledged. */
+
 import { Command } from 'commander';
 import { checkEvent } from '../client/arguments.js';
-import { openSource, readEvents, type Source } from '../input/read-events.js';
+import { type InputFile, openInput, readEvents } from '../input/read-events.js';
 import { InputError, type InputEvent, type ReadOptions } from '../input/reading.js';
 import { duration, notNegative, positive, streamArgument, wrongUsage } from './arguments.js';
 import {
@@ -11,11 +13,11 @@ import {
   withConnectionFlags,
 } from './connection.js';
 import { withInputFlags } from './input-flags.js';
-import { amount, printResults, Results, say, showProgress } from './output.js';
-import { pacer } from './pace.js';
+import { plural, printResults, ResultWriter, say, showProgress } from './output.js';
+import { rateLimiter } from './rate-limiter.js';
 import { Upload } from './upload.js';
 
-interface Flags extends ConnectionFlags, ReadOptions {
+interface PubFlags extends ConnectionFlags, ReadOptions {
   key?: string;
   /** In milliseconds. */
   ttl?: number;
@@ -25,7 +27,7 @@ interface Flags extends ConnectionFlags, ReadOptions {
 }
 
 /** Takes one event. A promise asks the reader to wait. */
-type Sink = (entry: InputEvent) => Promise<void> | undefined;
+type EventConsumer = (entry: InputEvent) => Promise<void> | undefined;
 
 /** The refusals that are one event's fault. */
 const BAD_ROW = new Set(['bad_event', 'bad_key', 'too_large', 'too_deep']);
@@ -52,20 +54,20 @@ export function pubCommand(): Command {
     .option('--dry-run', 'print the events instead of publishing them')
     .addHelpText('after', EXAMPLES);
   withConnectionFlags(withInputFlags(command)).addOption(reconnectOption('ends'));
-  return command.action(async (stream: string, path: string | undefined, flags: Flags) => {
+  return command.action(async (stream: string, path: string | undefined, flags: PubFlags) => {
     if (flags.ttl !== undefined && flags.key === undefined) wrongUsage(command, '--ttl needs --key');
     const both = flags.text?.find((name) => flags.number?.includes(name));
     if (both !== undefined) wrongUsage(command, `the column "${both}" cannot be both --text and --number`);
-    const source = await openSource(path);
-    if (source.bytes === process.stdin && process.stdin.isTTY) say('type one JSON event a line; Ctrl-D ends');
-    await (flags.dryRun ? dryRun(source, flags) : publish(stream, source, flags));
+    const input = await openInput(path);
+    if (input.bytes === process.stdin && process.stdin.isTTY) say('type one JSON event a line; Ctrl-D ends');
+    await (flags.dryRun ? dryRun(input, flags) : publish(stream, input, flags));
   });
 }
 
-async function dryRun(source: Source, flags: Flags): Promise<void> {
-  const results = new Results();
+async function dryRun(input: InputFile, flags: PubFlags): Promise<void> {
+  const results = new ResultWriter();
   try {
-    await feed(source, flags, ({ event }) => {
+    await feed(input, flags, ({ event }) => {
       checkEvent(event, flags.key);
       return results.print(event);
     });
@@ -74,29 +76,29 @@ async function dryRun(source: Source, flags: Flags): Promise<void> {
   }
 }
 
-async function publish(stream: string, source: Source, flags: Flags): Promise<void> {
+async function publish(stream: string, input: InputFile, flags: PubFlags): Promise<void> {
   const { key, radius, ttl } = flags;
   const upload = new Upload(stream, { key, radius, ttl: ttl === undefined ? undefined : ttl / 1000 });
-  const progress = watchProgress(source, upload);
+  const progress = watchProgress(input, upload);
   let skipped = 0;
   try {
     await withClient(
       flags,
       async (client, fail) => {
         try {
-          skipped = await feed(progress.source, flags, (entry) => {
+          skipped = await feed(progress.input, flags, (entry) => {
             upload.send(client, entry, fail);
             return client.ready();
           });
         } finally {
-          await upload.answered();
+          await upload.settled();
         }
       },
       upload.onError,
     );
   } catch (error) {
     if (upload.sent === 0) throw error;
-    const tally = `acknowledged: ${upload.acknowledged} of ${amount(upload.sent, 'event')} sent`;
+    const tally = `acknowledged: ${upload.acknowledged} of ${plural(upload.sent, 'event')} sent`;
     throw new Error(`${(error as Error).message} (${tally})`, { cause: error });
   } finally {
     progress.stop();
@@ -104,17 +106,17 @@ async function publish(stream: string, source: Source, flags: Flags): Promise<vo
   await printResults([{ stream, published: upload.acknowledged, skipped }]);
 }
 
-/** Passes each event to the sink at the chosen rate. Returns how many bad rows were skipped. */
-async function feed(source: Source, flags: Flags, sink: Sink): Promise<number> {
-  const pace = flags.rate === undefined ? undefined : pacer(flags.rate);
-  const note = (message: string): void => say(`${source.name}: ${message}`);
+/** Passes each event to `consume` at the chosen rate. Returns how many bad rows were skipped. */
+async function feed(input: InputFile, flags: PubFlags, consume: EventConsumer): Promise<number> {
+  const throttle = flags.rate === undefined ? undefined : rateLimiter(flags.rate);
+  const note = (message: string): void => say(`${input.name}: ${message}`);
   let taken = 0;
   let skipped = 0;
   const take = async (entry: InputEvent | InputError): Promise<void> => {
     try {
       if (entry instanceof InputError) throw entry;
-      if (pace) await pace();
-      await sink(entry);
+      if (throttle) await throttle();
+      await consume(entry);
       taken++;
     } catch (error) {
       const fault = BAD_ROW.has(codeOf(error) ?? '')
@@ -126,33 +128,33 @@ async function feed(source: Source, flags: Flags, sink: Sink): Promise<number> {
     }
   };
   try {
-    for await (const entries of readEvents(source, flags, note))
+    for await (const entries of readEvents(input, flags, note))
       for (const entry of entries) await take(entry);
   } catch (error) {
-    throw error instanceof InputError ? new Error(`${source.name}: ${error.message}`) : error;
+    throw error instanceof InputError ? new Error(`${input.name}: ${error.message}`) : error;
   }
-  if (taken === 0 && skipped > 0) throw new Error(`${source.name}: every row is bad`);
+  if (taken === 0 && skipped > 0) throw new Error(`${input.name}: every row is bad`);
   if (taken === 0) note('there are no events in it');
   return skipped;
 }
 
-/** Shows the count on a terminal. Read from the returned source, so that it can show the share read too. */
-function watchProgress(source: Source, upload: Upload): { source: Source; stop(): void } {
+/** Shows the count on a terminal. Read from the returned input, so that it can show the fraction read too. */
+function watchProgress(input: InputFile, upload: Upload): { input: InputFile; stop(): void } {
   let read = 0;
   async function* counted(): AsyncGenerator<Buffer> {
-    for await (const chunk of source.bytes) {
+    for await (const chunk of input.bytes) {
       yield chunk;
       read += chunk.length;
     }
   }
   const timer = setInterval(() => {
     // It would overwrite what the user is typing.
-    if (source.bytes === process.stdin && process.stdin.isTTY) return;
-    const share = source.size ? `, ${Math.floor((100 * read) / source.size)}% read` : '';
-    showProgress(`${amount(upload.acknowledged, 'event')} acknowledged${share}`);
+    if (input.bytes === process.stdin && process.stdin.isTTY) return;
+    const percent = input.size ? `, ${Math.floor((100 * read) / input.size)}% read` : '';
+    showProgress(`${plural(upload.acknowledged, 'event')} acknowledged${percent}`);
   }, PROGRESS_MS);
   return {
-    source: { ...source, bytes: counted() },
+    input: { ...input, bytes: counted() },
     stop() {
       clearInterval(timer);
       showProgress('');

@@ -1,3 +1,5 @@
+/** `rangecast query`: prints current values, page by page. A partial answer is a failure. */
+
 import { Command, InvalidArgumentError, Option } from 'commander';
 import type { Client, QueryOptions } from '../client/node.js';
 import type { Filter } from '../filter/box.js';
@@ -14,7 +16,7 @@ import {
 import { type ConnectionFlags, reconnectOption, withClient, withConnectionFlags } from './connection.js';
 import { printResults, say } from './output.js';
 
-interface Flags extends ConnectionFlags {
+interface QueryFlags extends ConnectionFlags {
   limit?: number;
   after?: string;
   count?: boolean;
@@ -66,7 +68,7 @@ export function queryCommand(): Command {
     )
     .addHelpText('after', EXAMPLES);
   withConnectionFlags(command).addOption(reconnectOption('ends'));
-  return command.action(async (stream: string, text: string | undefined, flags: Flags) => {
+  return command.action(async (stream: string, text: string | undefined, flags: QueryFlags) => {
     const filter = checkFilter(command, text);
     if (!flags.nearest && (flags.sphere || flags.distances))
       wrongUsage(command, '--sphere and --distances need --nearest');
@@ -85,7 +87,7 @@ async function printAnswer(
   client: Client,
   stream: string,
   text: string | undefined,
-  flags: Flags,
+  flags: QueryFlags,
 ): Promise<{ found: number; partial: boolean }> {
   const whole = wholeAnswer(flags);
   if (whole) {
@@ -119,7 +121,7 @@ function wholeAnswer({
   nearest,
   sphere,
   limit = DEFAULT_NEAREST,
-}: Flags): QueryOptions | undefined {
+}: QueryFlags): QueryOptions | undefined {
   if (nearest) return { nearest: { to: nearest, k: limit, metric: sphere ? 'sphere' : 'euclidean' } };
   return count || skyline ? { count, skyline } : undefined;
 }

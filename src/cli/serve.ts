@@ -1,7 +1,9 @@
+/** `rangecast serve`: runs one broker, and drains it at the first signal. */
+
 import { Command, Option } from 'commander';
-import { keepHeapRoom } from '../server/heap-room.js';
+import { gatherSettings } from '../server/gather-settings.js';
+import { tuneHeapGrowth } from '../server/heap-growth.js';
 import { SETTINGS } from '../server/setting-list.js';
-import { gatherSettings } from '../server/setting-sources.js';
 import { SettingsError } from '../server/validation.js';
 import { collect, wrongUsage } from './arguments.js';
 import { LOG_LEVELS, openLog } from './output.js';
@@ -46,7 +48,7 @@ async function serve(flags: Record<string, unknown>): Promise<void> {
   // Loaded here, so that the help and a usage error do not wait for it.
   const [{ startBroker }, log] = await Promise.all([import('../server/start-broker.js'), openLog(level)]);
   const broker = await startBroker({ ...options, log });
-  keepHeapRoom();
+  tuneHeapGrowth();
   const signal = firstSignal();
   process.stdout.write(`${JSON.stringify({ id: broker.id, url: broker.url, port: broker.port })}\n`);
   log.info({ signal: await signal }, 'draining; a second signal stops at once');

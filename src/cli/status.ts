@@ -1,3 +1,5 @@
+/** `rangecast status`: prints each broker's answer to `GET /status`. */
+
 import { get as httpGet, type IncomingMessage } from 'node:http';
 import { get as httpsGet } from 'node:https';
 import { Command } from 'commander';

@@ -1,3 +1,5 @@
+/** `rangecast sub`: prints matching events, or the changes of a live view. */
+
 import { readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import type { Client, Gap } from '../client/node.js';
@@ -15,10 +17,10 @@ import {
 } from './arguments.js';
 import { type ConnectionFlags, reconnectOption, withClient, withConnectionFlags } from './connection.js';
 import { interrupted } from './interrupt.js';
-import { amount, Results, say } from './output.js';
-import { explainSilence } from './silence.js';
+import { explainNoMatches } from './no-matches.js';
+import { plural, ResultWriter, say } from './output.js';
 
-interface Flags extends ConnectionFlags {
+interface SubFlags extends ConnectionFlags {
   count?: number;
   track?: boolean;
   margin?: number | Record<string, number>;
@@ -26,12 +28,12 @@ interface Flags extends ConnectionFlags {
   cursorFile?: string;
 }
 
-interface Request {
+interface SubRequest {
   stream: string;
   /** As typed, for the broker, and compiled, for advice. */
   text: string | undefined;
   filter: Filter;
-  flags: Flags;
+  flags: SubFlags;
 }
 
 const SAVE_MS = 1000;
@@ -67,20 +69,20 @@ export function subCommand(): Command {
     .option('--cursor-file <FILE>', 'go on from the cursor in this file, and keep it up to date')
     .addHelpText('after', EXAMPLES);
   withConnectionFlags(command).addOption(reconnectOption('runs on'));
-  return command.action(async (stream: string, text: string | undefined, flags: Flags) => {
+  return command.action(async (stream: string, text: string | undefined, flags: SubFlags) => {
     if (flags.margin !== undefined && !flags.track) wrongUsage(command, '--margin needs --track');
     const request = { stream, text, filter: checkFilter(command, text), flags };
     await withClient(flags, (client, fail) => (flags.track ? track : follow)(client, request, fail));
   });
 }
 
-async function follow(client: Client, request: Request, fail: (error: Error) => void): Promise<void> {
+async function follow(client: Client, request: SubRequest, fail: (error: Error) => void): Promise<void> {
   const { stream, text, flags } = request;
   const { cursorFile } = flags;
   const cursor = cursorFile === undefined ? undefined : loadCursor(cursorFile);
   const start = cursor === undefined ? { since: flags.since } : { cursor };
   const subscription = await client.subscribe(stream, text, { ...start, onGap });
-  const results = new Results(fail);
+  const results = new ResultWriter(fail);
   let printed = 0;
 
   // The cursor is saved only after the events before it are out, so a crash repeats and never skips.
@@ -106,9 +108,9 @@ async function follow(client: Client, request: Request, fail: (error: Error) => 
   }
 }
 
-async function track(client: Client, request: Request, fail: (error: Error) => void): Promise<void> {
+async function track(client: Client, request: SubRequest, fail: (error: Error) => void): Promise<void> {
   const { stream, text, flags } = request;
-  const results = new Results(fail);
+  const results = new ResultWriter(fail);
   let printed = 0;
   await new Promise<void>((resolve, reject) => {
     const onChange = (change: string, event: object, key: string): void => {
@@ -118,15 +120,15 @@ async function track(client: Client, request: Request, fail: (error: Error) => v
     };
     client.track(stream, text, { margin: flags.margin, onChange, onGap }).then((view) => {
       interrupted().then(resolve);
-      announce(client, request, () => printed, `, with ${amount(view.size, 'key')} in view`);
+      announce(client, request, () => printed, `, with ${plural(view.size, 'key')} in view`);
     }, reject);
   });
   await results.flush();
 }
 
-function announce(client: Client, { stream, filter }: Request, matched: () => number, detail = ''): void {
+function announce(client: Client, { stream, filter }: SubRequest, matched: () => number, detail = ''): void {
   say(`subscribed to ${JSON.stringify(stream)} at ${client.url}: active on every broker${detail}`);
-  void explainSilence(client, stream, filter, matched);
+  void explainNoMatches(client, stream, filter, matched);
 }
 
 function onGap({ stream, reason }: Gap): void {

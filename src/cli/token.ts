@@ -1,13 +1,15 @@
+/** `rangecast token`: mints a token from flags. */
+
 import { Command, Option } from 'commander';
 import { RangecastError } from '../protocol/errors.js';
+import { withSettingName } from '../server/gather-settings.js';
 import { parseDuration } from '../server/quantities.js';
 import { readTextFile } from '../server/setting-list.js';
-import { naming } from '../server/setting-sources.js';
 import { mintToken, type TokenOptions } from '../server/token.js';
 import { SettingsError } from '../server/validation.js';
 import { collect, wrongUsage } from './arguments.js';
 
-interface Flags {
+interface TokenFlags {
   publish?: string[];
   subscribe?: string[];
   filter?: string[];
@@ -54,7 +56,7 @@ export function tokenCommand(): Command {
     )
     .addOption(key('--jwt-private-key <FILE>', 'or sign with this PEM key', 'RANGECAST_JWT_PRIVATE_KEY'))
     .addHelpText('after', EXAMPLES);
-  return command.action(async (flags: Flags) => {
+  return command.action(async (flags: TokenFlags) => {
     try {
       process.stdout.write(`${await mintToken({ ...claimsOf(flags), ...keyOf(flags, command) })}\n`);
     } catch (error) {
@@ -64,7 +66,14 @@ export function tokenCommand(): Command {
   });
 }
 
-function claimsOf({ publish, subscribe, filter: filters = [], monitor, subject, ttl }: Flags): TokenOptions {
+function claimsOf({
+  publish,
+  subscribe,
+  filter: filters = [],
+  monitor,
+  subject,
+  ttl,
+}: TokenFlags): TokenOptions {
   if (!publish && !subscribe && !monitor) {
     throw new SettingsError('The token would grant nothing. Give --publish, --subscribe or --monitor.');
   }
@@ -75,11 +84,11 @@ function claimsOf({ publish, subscribe, filter: filters = [], monitor, subject, 
 }
 
 /** A flag beats a variable. */
-function keyOf(flags: Flags, command: Command): TokenOptions {
+function keyOf(flags: TokenFlags, command: Command): TokenOptions {
   const given = KEY_FLAGS.filter((name) => flags[name]);
   const typed = given.filter((name) => command.getOptionValueSource(name) === 'cli');
-  const [chosen, rival] = typed.length > 0 ? typed : given;
-  if (chosen === undefined || rival !== undefined) {
+  const [chosen, other] = typed.length > 0 ? typed : given;
+  if (chosen === undefined || other !== undefined) {
     throw new SettingsError(
       'Give one key to sign with: --jwt-secret-file, --jwt-secret or --jwt-private-key.',
     );
@@ -87,6 +96,6 @@ function keyOf(flags: Flags, command: Command): TokenOptions {
   const value = flags[chosen] ?? '';
   if (chosen === 'jwtSecret') return { secret: value };
   return chosen === 'jwtSecretFile'
-    ? { secret: naming('--jwt-secret-file', () => readTextFile(value)) }
-    : { privateKey: naming('--jwt-private-key', () => readTextFile(value)) };
+    ? { secret: withSettingName('--jwt-secret-file', () => readTextFile(value)) }
+    : { privateKey: withSettingName('--jwt-private-key', () => readTextFile(value)) };
 }

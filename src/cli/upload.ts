@@ -4,8 +4,8 @@ import type { Client, PublishOptions } from '../client/node.js';
 import type { InputEvent } from '../input/reading.js';
 
 /** Events that the client sends, and the mesh answers, together. */
-interface Batch {
-  answer: Promise<void>;
+interface PendingPublish {
+  ack: Promise<void>;
   lastLine: number;
   count: number;
 }
@@ -13,8 +13,8 @@ interface Batch {
 export class Upload {
   sent = 0;
   acknowledged = 0;
-  private batch: Batch | undefined;
-  private readonly unanswered = new Set<Promise<void>>();
+  private pending: PendingPublish | undefined;
+  private readonly unsettled = new Set<Promise<void>>();
   private reported: Error | undefined;
 
   constructor(
@@ -30,33 +30,33 @@ export class Upload {
   /** Throws if the event cannot be sent. A refusal by the mesh comes later, and goes to `fail`. */
   send(client: Client, { event, line }: InputEvent, fail: (error: Error) => void): void {
     this.reported = undefined;
-    const answer = client.publish(this.stream, event, this.options);
+    const ack = client.publish(this.stream, event, this.options);
     if (this.reported) throw this.reported;
-    if (this.batch?.answer !== answer) this.batch = this.follow(answer, line, fail);
-    this.batch.lastLine = line;
-    this.batch.count++;
+    if (this.pending?.ack !== ack) this.pending = this.follow(ack, line, fail);
+    this.pending.lastLine = line;
+    this.pending.count++;
     this.sent++;
   }
 
   /** Resolves when all that was sent has been answered. */
-  async answered(): Promise<void> {
-    await Promise.all(this.unanswered);
+  async settled(): Promise<void> {
+    await Promise.all(this.unsettled);
   }
 
-  private follow(answer: Promise<void>, line: number, fail: (error: Error) => void): Batch {
-    const batch = { answer, lastLine: line, count: 0 };
-    const counted: Promise<void> = answer
+  private follow(ack: Promise<void>, line: number, fail: (error: Error) => void): PendingPublish {
+    const pending = { ack, lastLine: line, count: 0 };
+    const counted: Promise<void> = ack
       .then(
         () => {
-          this.acknowledged += batch.count;
+          this.acknowledged += pending.count;
         },
         ({ message }: Error) => {
-          const lines = batch.lastLine > line ? `lines ${line} to ${batch.lastLine}` : `line ${line}`;
+          const lines = pending.lastLine > line ? `lines ${line} to ${pending.lastLine}` : `line ${line}`;
           fail(new Error(`the mesh did not take ${lines}: ${message}`));
         },
       )
-      .then(() => void this.unanswered.delete(counted));
-    this.unanswered.add(counted);
-    return batch;
+      .then(() => void this.unsettled.delete(counted));
+    this.unsettled.add(counted);
+    return pending;
   }
 }

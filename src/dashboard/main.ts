@@ -4,7 +4,7 @@ import { type Client, connect, RangecastError } from '../client/browser.js';
 import type { Survey } from '../server/routes.js';
 import type { BrokerStatus } from '../server/start-broker.js';
 import { byId, html, setText } from './elements.js';
-import { brief } from './figures.js';
+import { compactNumber } from './format.js';
 import { MeshPanel } from './mesh-panel.js';
 import { Rates } from './rates.js';
 import { StreamPanel } from './stream-panel.js';
@@ -41,7 +41,7 @@ function showCounters({ counters, gauges }: BrokerStatus): void {
     ['gaps', counters.gaps],
   ];
   byId('tiles').replaceChildren(
-    ...figures.map(([label, value]) => html('div', html('dt', label), html('dd', brief(value)))),
+    ...figures.map(([label, value]) => html('div', html('dt', label), html('dd', compactNumber(value)))),
   );
 }
 

@@ -2,10 +2,10 @@
 
 import type { BrokerSurvey } from '../broker/broker.js';
 import { svg } from './elements.js';
-import { brief, shortened } from './figures.js';
+import { compactNumber, shortened } from './format.js';
 
 /** A link of a tree, with its events per second. */
-export interface Branch {
+export interface TreeEdge {
   parent: string;
   child: string;
   rate: number;
@@ -17,7 +17,7 @@ export interface MeshPicture {
   brokers: BrokerSurvey[];
   self: string;
   origin?: string;
-  branches: Branch[];
+  edges: TreeEdge[];
 }
 
 /** Beyond this many brokers, labels would cover each other, and are left to tooltips. */
@@ -35,16 +35,16 @@ export function linksOf(brokers: BrokerSurvey[]): [string, string][] {
   return [...links.values()];
 }
 
-export function drawMesh(stage: SVGElement, { brokers, self, origin, branches }: MeshPicture): void {
-  const spots = layOut(brokers, stage.clientWidth, stage.clientHeight);
-  const at = (id: string): Spot => spots.get(id) ?? [0, 0];
+export function drawMesh(surface: SVGElement, { brokers, self, origin, edges }: MeshPicture): void {
+  const points = layOut(brokers, surface.clientWidth, surface.clientHeight);
+  const at = (id: string): ScreenPoint => points.get(id) ?? [0, 0];
   const labelled = brokers.length <= MAX_LABELLED;
   const radius = labelled ? 9 : 4;
-  const drawn = branches.filter(({ parent }) => spots.has(parent));
+  const drawn = edges.filter(({ parent }) => points.has(parent));
   const busiest = Math.max(1, ...drawn.map(({ rate }) => rate));
   const shapes = [
     ...linksOf(brokers).map(([a, b]) => line(at(a), at(b), { class: 'link' })),
-    ...drawn.map((branch) => drawBranch(branch, at(branch.parent), at(branch.child), radius, busiest)),
+    ...drawn.map((edge) => drawEdge(edge, at(edge.parent), at(edge.child), radius, busiest)),
     ...brokers.map(({ id, url, position }) => {
       const [cx, cy] = at(id);
       const kind = `broker${id === self ? ' self' : ''}${id === origin ? ' origin' : ''}`;
@@ -54,23 +54,33 @@ export function drawMesh(stage: SVGElement, { brokers, self, origin, branches }:
   ];
   const labels = [
     ...brokers.map(({ id, neighbors }) => {
-      const angle = widestGap(at(id), neighbors.filter((other) => spots.has(other)).map(at));
+      const angle = widestGap(at(id), neighbors.filter((other) => points.has(other)).map(at));
       return label('name', shortened(id, 18) + (id === self ? ' (here)' : ''), at(id), angle, radius + 5);
     }),
-    ...drawn.flatMap((branch) => labelBranch(branch, at(branch.parent), at(branch.child))),
+    ...drawn.flatMap((edge) => labelEdge(edge, at(edge.parent), at(edge.child))),
   ];
-  stage.replaceChildren(...shapes, ...(labelled ? labels : []));
-  if (labelled) for (const text of labels) keepInside(text, stage.clientWidth);
+  surface.replaceChildren(...shapes, ...(labelled ? labels : []));
+  if (labelled) for (const text of labels) keepInside(text, surface.clientWidth);
 }
 
-function line([x1, y1]: Spot, [x2, y2]: Spot, attributes: Record<string, string | number>): SVGElement {
+function line(
+  [x1, y1]: ScreenPoint,
+  [x2, y2]: ScreenPoint,
+  attributes: Record<string, string | number>,
+): SVGElement {
   return svg('line', { x1, y1, x2, y2, ...attributes });
 }
 
-function drawBranch(branch: Branch, from: Spot, to: Spot, radius: number, busiest: number): SVGElement {
-  const { parent, child, rate, wasted } = branch;
+function drawEdge(
+  edge: TreeEdge,
+  from: ScreenPoint,
+  to: ScreenPoint,
+  radius: number,
+  busiest: number,
+): SVGElement {
+  const { parent, child, rate, wasted } = edge;
   const angle = angleOf(from, to);
-  const before = (by: number): Spot => [to[0] - by * Math.cos(angle), to[1] - by * Math.sin(angle)];
+  const before = (by: number): ScreenPoint => [to[0] - by * Math.cos(angle), to[1] - by * Math.sin(angle)];
   const head = radius * 1.4;
   const kind = rate === 0 ? 'idle' : wasted > 0 ? 'dead' : 'busy';
   return svg(
@@ -79,7 +89,7 @@ function drawBranch(branch: Branch, from: Spot, to: Spot, radius: number, busies
     svg(
       'title',
       {},
-      `${parent} to ${child}: ${brief(rate)} events/s, of which ${brief(wasted)} are dead ends`,
+      `${parent} to ${child}: ${compactNumber(rate)} events/s, of which ${compactNumber(wasted)} are dead ends`,
     ),
     line(from, before(radius + head), { 'stroke-width': 1.5 + (radius / 3) * Math.sqrt(rate / busiest) }),
     svg('path', {
@@ -89,23 +99,24 @@ function drawBranch(branch: Branch, from: Spot, to: Spot, radius: number, busies
   );
 }
 
-function labelBranch({ rate, wasted }: Branch, from: Spot, to: Spot): SVGElement[] {
+function labelEdge({ rate, wasted }: TreeEdge, from: ScreenPoint, to: ScreenPoint): SVGElement[] {
   if (rate === 0) return [];
-  const middle: Spot = [(from[0] + to[0]) / 2, (from[1] + to[1]) / 2];
+  const middle: ScreenPoint = [(from[0] + to[0]) / 2, (from[1] + to[1]) / 2];
   const left = angleOf(from, to) - Math.PI / 2;
-  const labels = [label('rate', `${brief(rate)}/s`, middle, left, 5)];
-  if (wasted > 0) labels.push(label('rate dead', `${brief(wasted)}/s dead ends`, middle, left + Math.PI, 5));
+  const labels = [label('rate', `${compactNumber(rate)}/s`, middle, left, 5)];
+  if (wasted > 0)
+    labels.push(label('rate dead', `${compactNumber(wasted)}/s dead ends`, middle, left + Math.PI, 5));
   return labels;
 }
 
-/** Text whose near edge lies `gap` pixels from a spot, in the direction of `angle`. */
-function label(kind: string, text: string, [x, y]: Spot, angle: number, gap: number): SVGElement {
+/** Text whose near edge lies `gap` pixels from a point, in the direction of `angle`. */
+function label(kind: string, text: string, [x, y]: ScreenPoint, angle: number, gap: number): SVGElement {
   const halfWidth = (text.length * LETTER.width) / 2;
   const [dx, dy] = [Math.cos(angle) * (gap + halfWidth), Math.sin(angle) * (gap + LETTER.height / 2)];
   return svg('text', { class: kind, x: x + dx, y: y + dy }, text);
 }
 
-/** On a narrow stage, a label beside the outermost broker would be cut off. */
+/** On a narrow surface, a label beside the outermost broker would be cut off. */
 function keepInside(text: SVGElement, width: number): void {
   const half = ((text.textContent ?? '').length * LETTER.width) / 2;
   const x = Number(text.getAttribute('x'));
@@ -113,58 +124,58 @@ function keepInside(text: SVGElement, width: number): void {
 }
 
 /** The direction from a broker that is furthest from all its links. */
-function widestGap(spot: Spot, others: Spot[]): number {
-  const angles = others.map((other) => angleOf(spot, other)).sort((a, b) => a - b);
+function widestGap(point: ScreenPoint, others: ScreenPoint[]): number {
+  const angles = others.map((other) => angleOf(point, other)).sort((a, b) => a - b);
   const gaps = angles.map((angle, i) => (angles[i + 1] ?? angles[0] + 2 * Math.PI) - angle);
   const widest = gaps.indexOf(Math.max(...gaps));
   return widest < 0 ? Math.PI / 2 : angles[widest] + gaps[widest] / 2;
 }
 
-function angleOf(from: Spot, to: Spot): number {
+function angleOf(from: ScreenPoint, to: ScreenPoint): number {
   return Math.atan2(to[1] - from[1], to[0] - from[0]);
 }
 
-type Spot = [x: number, y: number];
+type ScreenPoint = [x: number, y: number];
 
-/** Room for labels beside and above, as a share of the stage. */
+/** Room for labels beside and above, as a fraction of the surface. */
 const MARGINS = [0.17, 0.1];
 /** Brokers at one site are drawn this far apart, in pixels, where there is room. */
-const ELBOW_ROOM = 70;
-const NUDGES = 30;
-/** Nudging takes quadratic time, and a larger mesh leaves no room for it anyway. */
-const MAX_NUDGED = 60;
+const MIN_SPACING = 70;
+const SPACING_ROUNDS = 30;
+/** Pushing them apart takes quadratic time, and a larger mesh leaves no room for it anyway. */
+const MAX_SPACED = 60;
 const GOLDEN_ANGLE = Math.PI * (3 - Math.sqrt(5));
 
 /**
  * Where to draw each broker. Real sites lie in a narrow band of latitude, so each axis is stretched
- * by itself to fill the stage. That makes no two links cross.
+ * by itself to fill the surface. That makes no two links cross.
  */
-function layOut(brokers: readonly BrokerSurvey[], width: number, height: number): Map<string, Spot> {
+function layOut(brokers: readonly BrokerSurvey[], width: number, height: number): Map<string, ScreenPoint> {
   const ordered = brokers.toSorted((a, b) => (a.id < b.id ? -1 : 1));
-  const spots = ordered.map(({ position: [x, y] }): Spot => [x, -y]);
-  stretch(spots, [width, height]);
-  if (spots.length <= MAX_NUDGED) {
-    const room = Math.min(ELBOW_ROOM, Math.sqrt((width * height) / spots.length) / 2);
-    for (let round = 0; round < NUDGES; round++) nudge(spots, room);
-    stretch(spots, [width, height]);
+  const points = ordered.map(({ position: [x, y] }): ScreenPoint => [x, -y]);
+  stretch(points, [width, height]);
+  if (points.length <= MAX_SPACED) {
+    const room = Math.min(MIN_SPACING, Math.sqrt((width * height) / points.length) / 2);
+    for (let round = 0; round < SPACING_ROUNDS; round++) pushApart(points, room);
+    stretch(points, [width, height]);
   }
-  return new Map(ordered.map(({ id }, i) => [id, spots[i]]));
+  return new Map(ordered.map(({ id }, i) => [id, points[i]]));
 }
 
-function stretch(spots: Spot[], sizes: number[]): void {
+function stretch(points: ScreenPoint[], sizes: number[]): void {
   sizes.forEach((size, axis) => {
-    const values = spots.map((spot) => spot[axis]);
+    const values = points.map((point) => point[axis]);
     const [low, high] = [Math.min(...values), Math.max(...values)];
-    for (const spot of spots) {
-      const share = high > low ? (spot[axis] - low) / (high - low) : 0.5;
-      spot[axis] = size * (MARGINS[axis] + share * (1 - 2 * MARGINS[axis]));
+    for (const point of points) {
+      const fraction = high > low ? (point[axis] - low) / (high - low) : 0.5;
+      point[axis] = size * (MARGINS[axis] + fraction * (1 - 2 * MARGINS[axis]));
     }
   });
 }
 
-function nudge(spots: Spot[], room: number): void {
-  spots.forEach((a, i) => {
-    spots.slice(0, i).forEach((b, j) => {
+function pushApart(points: ScreenPoint[], room: number): void {
+  points.forEach((a, i) => {
+    points.slice(0, i).forEach((b, j) => {
       const apart = Math.hypot(a[0] - b[0], a[1] - b[1]);
       if (apart >= room) return;
       const angle = apart > 0 ? Math.atan2(a[1] - b[1], a[0] - b[0]) : (i + j) * GOLDEN_ANGLE;

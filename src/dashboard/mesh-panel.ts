@@ -1,19 +1,19 @@
 import type { Survey } from '../server/routes.js';
 import { byId, setOptions, setText } from './elements.js';
-import { brief, counted, shortened } from './figures.js';
-import { type Branch, drawMesh, linksOf } from './mesh-drawing.js';
+import { compactNumber, plural, shortened } from './format.js';
+import { drawMesh, linksOf, type TreeEdge } from './mesh-drawing.js';
 import { Rates } from './rates.js';
 
 /** The mesh, and the tree of the source that the user has chosen. */
 export class MeshPanel {
-  private readonly stage = byId<SVGElement>('mesh');
+  private readonly surface = byId<SVGElement>('mesh');
   private readonly sources = byId<HTMLSelectElement>('source');
   private readonly rates = new Rates();
   private survey: Survey | undefined;
 
   constructor() {
     this.sources.addEventListener('change', () => this.draw());
-    new ResizeObserver(() => this.draw()).observe(this.stage);
+    new ResizeObserver(() => this.draw()).observe(this.surface);
   }
 
   show(survey: Survey): void {
@@ -36,7 +36,7 @@ export class MeshPanel {
     if (this.survey === undefined) return;
     const { brokers, self } = this.survey;
     const source = this.sources.value;
-    const branches: Branch[] = [];
+    const edges: TreeEdge[] = [];
     let origin: string | undefined;
     for (const { id, trees } of brokers) {
       const tree = trees.find((each) => each.source === source);
@@ -45,13 +45,13 @@ export class MeshPanel {
       const [rate, wasted] = ['received', 'wasted'].map((total) =>
         this.rates.perSecond(`${total} ${source} ${id}`),
       );
-      branches.push({ parent: tree.parent, child: id, rate, wasted });
+      edges.push({ parent: tree.parent, child: id, rate, wasted });
     }
-    drawMesh(this.stage, { brokers, self, origin, branches });
+    drawMesh(this.surface, { brokers, self, origin, edges });
     const sum = (part: 'rate' | 'wasted'): string =>
-      brief(branches.reduce((all, branch) => all + branch[part], 0));
-    const mesh = `${counted(brokers.length, 'broker')}, ${counted(linksOf(brokers).length, 'link')}.`;
+      compactNumber(edges.reduce((all, edge) => all + edge[part], 0));
+    const mesh = `${plural(brokers.length, 'broker')}, ${plural(linksOf(brokers).length, 'link')}.`;
     const tree = ` This tree: ${sum('rate')} link crossings a second, ${sum('wasted')} of them dead ends.`;
-    setText(byId('mesh-summary'), mesh + (branches.length > 0 ? tree : ''));
+    setText(byId('mesh-summary'), mesh + (edges.length > 0 ? tree : ''));
   }
 }

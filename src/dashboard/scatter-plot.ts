@@ -89,9 +89,9 @@ export class ScatterPlot {
     const { axes, notice } = this.scene;
     canvas.width = canvas.clientWidth * devicePixelRatio;
     canvas.height = canvas.clientHeight * devicePixelRatio;
-    const pen = canvas.getContext('2d');
-    if (pen === null) return;
-    pen.scale(devicePixelRatio, devicePixelRatio);
+    const context = canvas.getContext('2d');
+    if (context === null) return;
+    context.scale(devicePixelRatio, devicePixelRatio);
     const [seen, matched] = [this.scene.seen, this.scene.matched].map((events) =>
       axes ? pointsOf(events, axes) : [],
     );
@@ -99,71 +99,71 @@ export class ScatterPlot {
     if (this.drag === undefined) this.spans = spansOf([...seen, ...matched]);
     const { spans } = this;
     if (axes === undefined || spans === undefined) {
-      Object.assign(pen, {
+      Object.assign(context, {
         font: '14px system-ui, sans-serif',
         fillStyle: this.colour('muted'),
         textAlign: 'center',
       });
-      pen.fillText(notice, canvas.clientWidth / 2, canvas.clientHeight / 2);
+      context.fillText(notice, canvas.clientWidth / 2, canvas.clientHeight / 2);
       return;
     }
     const toPixels = (point: number[]): Pair =>
       point.map((value, i) => clamp(rescale(value, spans[i], this.pixels(i)), this.pixels(i))) as Pair;
-    this.drawGrid(pen, axes, spans);
-    this.drawDots(pen, seen.map(toPixels), 'muted', 2, 0.55);
-    this.drawDots(pen, matched.map(toPixels), 'accent', 2.4, 0.75);
-    this.drawDots(pen, matched.slice(-FRESH).map(toPixels), 'text', 3, 0.9);
-    if (this.drag !== undefined) this.drawRectangle(pen, this.drag.from, this.drag.to);
+    this.drawGrid(context, axes, spans);
+    this.drawDots(context, seen.map(toPixels), 'muted', 2, 0.55);
+    this.drawDots(context, matched.map(toPixels), 'accent', 2.4, 0.75);
+    this.drawDots(context, matched.slice(-FRESH).map(toPixels), 'text', 3, 0.9);
+    if (this.drag !== undefined) this.drawRectangle(context, this.drag.from, this.drag.to);
     else
       for (const [low, high] of cornersOf(this.scene.filter ?? [], axes))
-        this.drawRectangle(pen, toPixels(low), toPixels(high));
+        this.drawRectangle(context, toPixels(low), toPixels(high));
   }
 
-  private drawGrid(pen: CanvasRenderingContext2D, axes: Axis[], spans: Span[]): void {
+  private drawGrid(context: CanvasRenderingContext2D, axes: Axis[], spans: Span[]): void {
     const [[left, right], [bottom, top]] = [this.pixels(0), this.pixels(1)];
-    pen.font = '11px system-ui, sans-serif';
-    pen.textBaseline = 'middle';
+    context.font = '11px system-ui, sans-serif';
+    context.textBaseline = 'middle';
     axes.forEach((axis, i) => {
-      pen.textAlign = i === 0 ? 'center' : 'right';
+      context.textAlign = i === 0 ? 'center' : 'right';
       const room = i === 0 ? (right - left) / TICK_ROOM[axis.kind] : (bottom - top) / TICK_ROOM.line;
       for (const [value, label] of ticks(axis, spans[i], room)) {
         const at = Math.round(rescale(value, spans[i], this.pixels(i)));
-        pen.fillStyle = this.colour('line');
-        if (i === 0) pen.fillRect(at, top, 1, bottom - top);
-        else pen.fillRect(left, at, right - left, 1);
-        pen.fillStyle = this.colour('muted');
-        if (i === 0) pen.fillText(label, at, bottom + 15);
-        else pen.fillText(label, left - 7, at, left - 10);
+        context.fillStyle = this.colour('line');
+        if (i === 0) context.fillRect(at, top, 1, bottom - top);
+        else context.fillRect(left, at, right - left, 1);
+        context.fillStyle = this.colour('muted');
+        if (i === 0) context.fillText(label, at, bottom + 15);
+        else context.fillText(label, left - 7, at, left - 10);
       }
     });
   }
 
   private drawDots(
-    pen: CanvasRenderingContext2D,
+    context: CanvasRenderingContext2D,
     dots: Pair[],
     colour: string,
     radius: number,
     alpha: number,
   ): void {
-    pen.fillStyle = this.colour(colour);
-    pen.globalAlpha = alpha;
+    context.fillStyle = this.colour(colour);
+    context.globalAlpha = alpha;
     for (const [x, y] of dots) {
-      pen.beginPath();
-      pen.arc(x, y, radius, 0, 2 * Math.PI);
-      pen.fill();
+      context.beginPath();
+      context.arc(x, y, radius, 0, 2 * Math.PI);
+      context.fill();
     }
   }
 
-  private drawRectangle(pen: CanvasRenderingContext2D, [x, y]: Pair, [toX, toY]: Pair): void {
-    Object.assign(pen, {
+  private drawRectangle(context: CanvasRenderingContext2D, [x, y]: Pair, [toX, toY]: Pair): void {
+    Object.assign(context, {
       fillStyle: this.colour('accent'),
       strokeStyle: this.colour('accent'),
       lineWidth: 1.5,
     });
-    pen.globalAlpha = 0.08;
-    pen.fillRect(x, y, toX - x, toY - y);
-    pen.globalAlpha = 1;
-    pen.strokeRect(x, y, toX - x, toY - y);
+    context.globalAlpha = 0.08;
+    context.fillRect(x, y, toX - x, toY - y);
+    context.globalAlpha = 1;
+    context.strokeRect(x, y, toX - x, toY - y);
   }
 
   private colour(name: string): string {

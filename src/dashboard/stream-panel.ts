@@ -4,12 +4,12 @@ import type { Axis } from '../filter/box.js';
 import { stringifyJson } from '../protocol/json.js';
 import { axesOf } from './axes.js';
 import { byId, html, setOptions, setText } from './elements.js';
-import { counted, shortened } from './figures.js';
+import { plural, shortened } from './format.js';
 import { ScatterPlot } from './scatter-plot.js';
-import { Watch } from './watch.js';
+import { StreamMonitor } from './stream-monitor.js';
 
 /** The axes to start with, where a stream has them. */
-const FAVOURITES = [
+const DEFAULT_AXES = [
   /(^|\.)(lon|lng|longitude|coordinates\.0|x)$/i,
   /(^|\.)(lat|latitude|coordinates\.1|y)$/i,
 ];
@@ -19,13 +19,13 @@ const REDRAW_MS = 60;
 export class StreamPanel {
   private readonly stream = byId<HTMLInputElement>('stream');
   private readonly filter = byId<HTMLInputElement>('filter');
-  private readonly pickers = [byId<HTMLSelectElement>('x'), byId<HTMLSelectElement>('y')];
+  private readonly axisSelects = [byId<HTMLSelectElement>('x'), byId<HTMLSelectElement>('y')];
   private readonly plot = new ScatterPlot(byId<HTMLCanvasElement>('plot'), (text) => {
     this.filter.value = text;
-    void this.watch?.subscribe(text);
+    void this.monitor?.subscribe(text);
   });
   private client: Client | undefined;
-  private watch: Watch | undefined;
+  private monitor: StreamMonitor | undefined;
   private axes: Axis[] = [];
   private readonly redraw = coalesced({ ...systemClock, soon: (task) => setTimeout(task, REDRAW_MS) }, () =>
     this.draw(),
@@ -33,12 +33,12 @@ export class StreamPanel {
 
   constructor() {
     this.stream.addEventListener('change', () => this.restart());
-    for (const picker of this.pickers) picker.addEventListener('change', () => this.redraw());
-    byId('refit').addEventListener('click', () => this.watch?.clear());
-    byId('unsubscribe').addEventListener('click', () => this.watch?.unsubscribe());
+    for (const select of this.axisSelects) select.addEventListener('change', () => this.redraw());
+    byId('refit').addEventListener('click', () => this.monitor?.clear());
+    byId('unsubscribe').addEventListener('click', () => this.monitor?.unsubscribe());
     byId('subscribe').addEventListener('submit', (event) => {
       event.preventDefault();
-      void this.watch?.subscribe(this.filter.value);
+      void this.monitor?.subscribe(this.filter.value);
     });
   }
 
@@ -58,31 +58,34 @@ export class StreamPanel {
   }
 
   async sample(): Promise<void> {
-    await this.watch?.sample();
+    await this.monitor?.sample();
   }
 
   private restart(): void {
     const { client, stream } = this;
-    this.watch?.unsubscribe();
-    this.watch = client && stream.value ? new Watch(client, stream.value, () => this.redraw()) : undefined;
+    this.monitor?.unsubscribe();
+    this.monitor =
+      client && stream.value ? new StreamMonitor(client, stream.value, () => this.redraw()) : undefined;
     this.axes = [];
-    for (const picker of this.pickers) setOptions(picker, []);
+    for (const select of this.axisSelects) setOptions(select, []);
     this.redraw();
     void this.sample();
   }
 
   private draw(): void {
-    const { watch } = this;
-    const { seen = [], matched = [], recent = [], warnings = [], filter } = watch ?? {};
+    const { monitor } = this;
+    const { seen = [], matched = [], recent = [], warnings = [], filter } = monitor ?? {};
     this.offerAxes(recent);
-    const [x, y] = this.pickers.map(({ value }) => this.axes.find(({ attribute }) => attribute === value));
+    const [x, y] = this.axisSelects.map(({ value }) =>
+      this.axes.find(({ attribute }) => attribute === value),
+    );
     const empty =
       seen.length === 0 ? 'No recent events on this stream.' : 'These events hold no numbers on both axes.';
-    const notice = watch === undefined ? 'Name a stream to see its events.' : empty;
+    const notice = monitor === undefined ? 'Name a stream to see its events.' : empty;
     this.plot.show({ axes: x && y && [x, y], seen, matched, filter, notice });
 
     byId<HTMLButtonElement>('unsubscribe').disabled = filter === undefined;
-    setText(byId('tally'), watch === undefined ? '' : tallyOf(watch));
+    setText(byId('tally'), monitor === undefined ? '' : tallyOf(monitor));
     const latest = (filter === undefined ? recent : matched).at(-1);
     setText(byId('latest'), latest === undefined ? '' : shortened(stringifyJson(latest), 400));
     const hints = byId('hints');
@@ -93,21 +96,24 @@ export class StreamPanel {
   /** An attribute that is in use stays on offer, even if the latest events lack it. */
   private offerAxes(events: object[]): void {
     const first = this.axes.length === 0;
-    const chosen = this.axes.filter(({ attribute }) => this.pickers.some(({ value }) => value === attribute));
+    const chosen = this.axes.filter(({ attribute }) =>
+      this.axisSelects.some(({ value }) => value === attribute),
+    );
     const byName = new Map([...chosen, ...axesOf(events)].map((axis) => [axis.attribute, axis]));
     this.axes = [...byName.values()];
     const names = [...byName.keys()];
     const options = names.toSorted().map((name): [string, string] => [name, shortened(name, 60)]);
-    this.pickers.forEach((picker, i) => {
-      setOptions(picker, options);
-      if (first) picker.value = names.find((name) => FAVOURITES[i].test(name)) ?? names[i] ?? names[0] ?? '';
+    this.axisSelects.forEach((select, i) => {
+      setOptions(select, options);
+      if (first)
+        select.value = names.find((name) => DEFAULT_AXES[i].test(name)) ?? names[i] ?? names[0] ?? '';
     });
   }
 }
 
-function tallyOf({ filter, seenCount, matchedCount }: Watch): string {
+function tallyOf({ filter, seenCount, matchedCount }: StreamMonitor): string {
   if (filter === undefined) return 'Grey points are samples. Drag a rectangle to subscribe to it.';
   // A confined token is not told the whole stream's count.
   const seen = Math.max(seenCount, matchedCount);
-  return `Subscribed: ${matchedCount.toLocaleString('en')} matched of ${counted(seen, 'event')} seen.`;
+  return `Subscribed: ${matchedCount.toLocaleString('en')} matched of ${plural(seen, 'event')} seen.`;
 }

@@ -1,3 +1,5 @@
+/** Operations on compiled filters. Each returns a new filter and leaves its arguments as they are. */
+
 import { isRecord } from '../protocol/values.js';
 import type { Box, Filter } from './box.js';
 import { Expansion, makeBox, type Range, rangesOf } from './conjunction.js';

@@ -1,3 +1,5 @@
+/** The compiled form of a filter, a union of boxes, which every matcher and summary works on. */
+
 /** A value that a filter can test for equality. */
 export type Scalar = string | number | boolean;
 

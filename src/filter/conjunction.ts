@@ -1,4 +1,4 @@
-/** Builds boxes. A million of them stay in memory, so they share what they can and hold no slack. */
+/** Builds boxes. A million of them stay in memory, so they share what they can and have no spare capacity. */
 
 import type { Axis, Box, Filter, OneOf, Term } from './box.js';
 import { compareAxes } from './box.js';

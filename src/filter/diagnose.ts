@@ -1,3 +1,5 @@
+/** Explains why a filter matches nothing: a misspelt attribute, a wrong type, or swapped coordinates. */
+
 import { distance } from 'fastest-levenshtein';
 import { readAttribute } from './attribute.js';
 import type { Box, Filter } from './box.js';
@@ -104,7 +106,7 @@ function suggest(attribute: string, paths: readonly string[]): string {
   return `They have ${paths.slice(0, MAX_LISTED).map(show).join(', ')}${paths.length > MAX_LISTED ? ' and more' : ''}.`;
 }
 
-/** How unlike two paths are, in edits. Infinity if one is no likely slip for the other. */
+/** How unlike two paths are, in edits. Infinity if one is not a likely misspelling of the other. */
 function gapBetween(attribute: string, path: string): number {
   const [asked, held] = [attribute.toLowerCase(), path.toLowerCase()];
   const [askedName, heldName] = [asked, held].map((text) => text.slice(text.lastIndexOf('.') + 1));

@@ -8,8 +8,8 @@ import type { Expansion } from './conjunction.js';
 import { makeBox, type Range } from './conjunction.js';
 import { FILTER_LIMITS } from './limits.js';
 import { badFilter, show, tooLarge } from './refusal.js';
-import type { Shape } from './shapes.js';
-import { Point, Polygon, type Vertex } from './shapes.js';
+import type { FenceShape } from './shapes.js';
+import { CircleCentre, Polygon, type Vertex } from './shapes.js';
 import { coverExtent, type Extent } from './sphere.js';
 
 /** The key of a geofence in the object form, and of its distance in a margin. */
@@ -20,7 +20,7 @@ export class GeofenceTerm implements Within {
   constructor(
     readonly lon: string,
     readonly lat: string,
-    readonly shape: Shape,
+    readonly shape: FenceShape,
     readonly metres: number,
   ) {}
 
@@ -69,7 +69,7 @@ export function readGeofence(input: unknown, expansion: Expansion): Filter {
   if (typeof metres !== 'number' || !Number.isFinite(metres) || metres < 0) {
     throw refuse(`metres is a distance of 0 or more, not ${show(metres)}`);
   }
-  const shapes = circle === undefined ? readPolygons(polygon) : [new Point(...readVertex(circle))];
+  const shapes = circle === undefined ? readPolygons(polygon) : [new CircleCentre(...readVertex(circle))];
   const boxes: Box[] = [];
   for (const shape of shapes) expansion.addTo(boxes, new GeofenceTerm(lon, lat, shape, metres).toFilter());
   return boxes.slice();

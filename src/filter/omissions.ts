@@ -1,4 +1,4 @@
-/** Finds what a filter seems to ask for and does not. Each such slip makes it match more. */
+/** Finds conditions that are dropped from a filter, such as `undefined`. Each makes it match more. */
 
 import { isRecord } from '../protocol/values.js';
 import { show } from './refusal.js';

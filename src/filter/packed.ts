@@ -4,7 +4,7 @@ import type { Box, Filter, NotEqual, OneOf, Scalar, Term } from './box.js';
 import { GeofenceTerm } from './geofence.js';
 import { FILTER_LIMITS } from './limits.js';
 import { tooLarge } from './refusal.js';
-import { Point, Polygon, type Vertex } from './shapes.js';
+import { CircleCentre, Polygon, type Vertex } from './shapes.js';
 
 interface PackedFence {
   readonly kind: 'within';
@@ -68,11 +68,11 @@ export function unpackFilter(packed: PackedFilter): Filter {
 
 function packFence({ kind, lon, lat, metres, shape }: GeofenceTerm): PackedFence {
   const common = { kind, lon, lat, metres };
-  return shape instanceof Point
+  return shape instanceof CircleCentre
     ? { ...common, centre: [shape.lon, shape.lat] }
     : { ...common, rings: (shape as Polygon).vertices };
 }
 
 function unpackFence({ lon, lat, metres, centre, rings = [] }: PackedFence): GeofenceTerm {
-  return new GeofenceTerm(lon, lat, centre ? new Point(...centre) : new Polygon(rings), metres);
+  return new GeofenceTerm(lon, lat, centre ? new CircleCentre(...centre) : new Polygon(rings), metres);
 }

@@ -1,3 +1,5 @@
+/** The forms in which users write a filter, and their compilation to boxes within `FILTER_LIMITS`. */
+
 import { RangecastError } from '../protocol/errors.js';
 import { isRecord } from '../protocol/values.js';
 import { attributesOf } from './algebra.js';

@@ -1,3 +1,5 @@
+/** The errors that refuse a filter. A user's text is shortened before it goes into one. */
+
 import { RangecastError } from '../protocol/errors.js';
 import { repeatedKey } from '../protocol/json.js';
 

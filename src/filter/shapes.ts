@@ -1,3 +1,5 @@
+/** The geometry of geofences, correct across the 180th meridian and at the poles. */
+
 import pointInPolygon from 'point-in-polygon-hao';
 import { distanceMetres, EARTH_RADIUS, type Extent, parallelScale, RADIANS, shortWay } from './sphere.js';
 
@@ -5,13 +7,13 @@ import { distanceMetres, EARTH_RADIUS, type Extent, parallelScale, RADIANS, shor
 export type Vertex = [lon: number, lat: number];
 
 /** A geofence is the positions within some distance of one of these. */
-export interface Shape {
+export interface FenceShape {
   readonly extent: Extent;
   isNear(lon: number, lat: number, metres: number): boolean;
 }
 
 /** The centre of a circle. */
-export class Point implements Shape {
+export class CircleCentre implements FenceShape {
   constructor(
     readonly lon: number,
     readonly lat: number,
@@ -27,7 +29,7 @@ export class Point implements Shape {
 }
 
 /** An outer ring and its holes. Edges are straight in longitude and latitude, and belong to it. */
-export class Polygon implements Shape {
+export class Polygon implements FenceShape {
   readonly extent: Extent;
   private readonly rings: Ring[];
 

@@ -1,3 +1,5 @@
+/** Distances and bounding boxes on the Earth, taken as a sphere. */
+
 /** The Earth's mean radius, in metres. */
 export const EARTH_RADIUS = 6_371_008.8;
 export const RADIANS = Math.PI / 180;

@@ -7,7 +7,7 @@ import type { Expansion } from './conjunction.js';
 import { readGeofence } from './geofence.js';
 import { FILTER_LIMITS } from './limits.js';
 import { badFilter, show } from './refusal.js';
-import { Tokens } from './tokens.js';
+import { Tokenizer } from './tokenizer.js';
 
 const COMPARISONS = new Map([
   ['=', 'eq'],
@@ -28,7 +28,7 @@ const NAME_PAIR = /(?:[^\s'"`(),<>=!]+|(?:'[^']*'){1,512}|(?:"[^"]*"){1,512}|(?:
 const NAMES_SHOWN = 8;
 
 export function parseText(text: string, expansion: Expansion): Filter {
-  const tokens = new Tokens(text);
+  const tokens = new Tokenizer(text);
   const filter = new TextParser(tokens, expansion).disjunction(0);
   if (tokens.next.kind !== 'end') throw tokens.unexpected('"and", "or" or the end of the filter');
   return filter;
@@ -39,7 +39,7 @@ class TextParser {
   private readonly named: string[] = [];
 
   constructor(
-    private readonly tokens: Tokens,
+    private readonly tokens: Tokenizer,
     private readonly expansion: Expansion,
   ) {}
 

@@ -10,7 +10,7 @@ const FOUR_CENTURIES = 146_097 * 86_400_000;
 export function parseInstant(text: string): number {
   const parts = INSTANT.exec(text);
   if (parts === null) return Number.NaN;
-  const field = (group: number): number => Number(parts[group] ?? 0);
+  const field = (capture: number): number => Number(parts[capture] ?? 0);
   const [year, month, day] = [field(1), field(2), field(3)];
   const [hour, minute, second] = [field(4), field(5), field(6)];
   const fraction = parts[7] ?? '';

@@ -16,20 +16,20 @@ type ColumnType = 'number' | 'boolean' | 'text';
 /** Days since 1900, as a spreadsheet saves a date that has lost its format: 1982 to 2064. */
 const SERIAL_DAY = /^[3-5]\d{4}(?:[.,]\d+)?$/;
 
-interface Sighting {
+interface KindCount {
   count: number;
   /** The first cell of the kind. */
   cell: string;
   line: number;
 }
 
-export class Column {
+export class CsvColumn {
   private type: ColumnType | undefined;
   private mark: DecimalMark | undefined;
   /** The user chose the type. */
   readonly declared: boolean;
   private readonly mayHoldDays: boolean;
-  private readonly seen = new Map<CellKind, Sighting>();
+  private readonly seen = new Map<CellKind, KindCount>();
   private readonly noted = new Set<string>();
 
   constructor(
@@ -45,15 +45,15 @@ export class Column {
   }
 
   /** Counts a cell toward the choice of type. */
-  survey(cell: string, line: number): void {
+  sample(cell: string, line: number): void {
     const kind = classify(cell);
-    const sighting = this.seen.get(kind);
-    if (sighting) sighting.count++;
+    const tally = this.seen.get(kind);
+    if (tally) tally.count++;
     else this.seen.set(kind, { count: 1, cell, line });
   }
 
   /** Chooses the type, if any cell has shown one. Returns the decimal mark that the column proves. */
-  settle(): DecimalMark | undefined {
+  chooseType(): DecimalMark | undefined {
     const numbers = this.count('number', 'point', 'comma', 'either');
     const booleans = this.count('boolean');
     const texts = this.count('text');
@@ -65,16 +65,16 @@ export class Column {
     return this.mark;
   }
 
-  /** Reads one surveyed cell of each kind, so that a doubt stops the file before its first event. */
-  rehearse(tableMark: DecimalMark | undefined): void {
+  /** Reads one sampled cell of each kind, so that an ambiguous column stops the file before its first event. */
+  checkSamples(tableMark: DecimalMark | undefined): void {
     for (const { cell, line } of this.seen.values()) this.read(cell, line, tableMark);
   }
 
   /** The value of a cell that is not empty, or undefined where it stands for no value. */
   read(cell: string, line: number, tableMark: DecimalMark | undefined): unknown {
     if (this.type === undefined) {
-      this.survey(cell, line);
-      this.settle();
+      this.sample(cell, line);
+      this.chooseType();
     }
     if (this.type === 'text') return this.readText(cell, line);
     const kind = classify(cell);

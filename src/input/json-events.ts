@@ -3,7 +3,7 @@
 import { isRecord } from '../protocol/values.js';
 import { isLocalDate, looksOrdered } from './cells.js';
 import { JsonSplitter } from './json-splitter.js';
-import { type Entry, excerpt, type InputEvent, type Note } from './reading.js';
+import { excerpt, type InputEvent, type Note, type ReadResult } from './reading.js';
 
 /** Whole numbers in quotes are left alone: they are usually ids. */
 const QUOTED_FRACTION = /^-?\d+\.\d+$/;
@@ -12,7 +12,7 @@ export async function* readJson(
   text: AsyncIterable<string>,
   each: string | undefined,
   note: Note,
-): AsyncGenerator<Entry[]> {
+): AsyncGenerator<ReadResult[]> {
   const splitter = new JsonSplitter(each);
   let count = 0;
   let first: InputEvent | undefined;

@@ -2,7 +2,7 @@
 
 import { parseJson } from '../protocol/json.js';
 import { isRecord } from '../protocol/values.js';
-import { countNewlines, type Entry, excerpt, INPUT_LIMITS, InputError } from './reading.js';
+import { countNewlines, excerpt, INPUT_LIMITS, InputError, type ReadResult } from './reading.js';
 
 /** Between events: white space, commas, the separator of JSON text sequences, the marks of joined files. */
 // biome-ignore lint/suspicious/noControlCharactersInRegex: RFC 7464 puts this character before each value
@@ -25,7 +25,7 @@ export class JsonSplitter {
   private place: 'top' | 'array' | 'wrapped' | 'tail' | 'lost' = 'top';
   private arrayLine = 0;
   private fatal: InputError | undefined;
-  private entries: Entry[] = [];
+  private entries: ReadResult[] = [];
 
   // The scan of the value at the start of `text`, kept from one chunk to the next.
   private at = 0;
@@ -38,7 +38,7 @@ export class JsonSplitter {
 
   constructor(private readonly each: string | undefined) {}
 
-  push(chunk: string): Entry[] {
+  push(chunk: string): ReadResult[] {
     this.text += chunk;
     while (!this.fatal && this.step());
     if (this.text.length > INPUT_LIMITS.valueLength) {
@@ -51,7 +51,7 @@ export class JsonSplitter {
     return this.entries.splice(0);
   }
 
-  end(): Entry[] {
+  end(): ReadResult[] {
     while (!this.fatal && this.place === 'top' && this.text) {
       this.broken('the input ends inside this object');
       while (this.step());

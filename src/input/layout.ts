@@ -2,9 +2,9 @@
 
 import { classify, isLocalDate, isNumeric } from './cells.js';
 import { excerpt, InputError, type Note, type ReadOptions } from './reading.js';
-import { filledCells, type Row, RowSplitter } from './rows.js';
+import { type CsvRow, filledCells, RowSplitter } from './rows.js';
 
-export interface Layout {
+export interface CsvLayout {
   delimiter: string;
   /** Empty for a column with no name. */
   names: string[];
@@ -20,11 +20,11 @@ const SAMPLE_LINES = 200;
 /** Lines of one cell are taken for a title until there are this many. */
 const TITLE_LINES = 20;
 
-/** The text so far under one delimiter. */
-interface Trial {
+/** How well the first lines parse with one delimiter. */
+interface DelimiterFit {
   delimiter: string;
   /** Without the empty ones. */
-  rows: Row[];
+  rows: CsvRow[];
   /** The most common number of cells above one, and how many rows have it. */
   width: number;
   agreeing: number;
@@ -34,7 +34,7 @@ interface Trial {
 
 /** Whether `start` shows a header and a row. A live table is read from then on. */
 export function showsLayout(start: string, options: ReadOptions): boolean {
-  const [{ rows, agreeing }] = trials(start, options, false);
+  const [{ rows, agreeing }] = delimiterFits(start, options, false);
   if (options.columns) return rows.length > 0;
   if (options.headerLine) return rows.length > 1;
   if (agreeing > 1)
@@ -43,8 +43,8 @@ export function showsLayout(start: string, options: ReadOptions): boolean {
 }
 
 /** Undefined if there is nothing but empty rows. */
-export function findLayout(start: string, options: ReadOptions, note: Note): Layout | undefined {
-  const [best, second] = trials(start, options, true);
+export function findLayout(start: string, options: ReadOptions, note: Note): CsvLayout | undefined {
+  const [best, second] = delimiterFits(start, options, true);
   const { delimiter, rows } = best;
   if (rows.length === 0) return undefined;
   const json = rows.find((row) => /^(\{\s*("|$)|\[\s*(\{|$))/.test(row.cells[0]));
@@ -76,7 +76,7 @@ export function findLayout(start: string, options: ReadOptions, note: Note): Lay
 }
 
 /** Best first: the delimiter under which most rows agree. */
-function trials(start: string, options: ReadOptions, complete: boolean): Trial[] {
+function delimiterFits(start: string, options: ReadOptions, complete: boolean): DelimiterFit[] {
   const hint = DELIMITER_HINT.exec(start);
   const given = options.delimiter ?? hint?.[1];
   const firstLine = options.headerLine ?? (hint ? 2 : 1);
@@ -87,16 +87,16 @@ function trials(start: string, options: ReadOptions, complete: boolean): Trial[]
 
   return (given ? [given] : DELIMITERS)
     .map((delimiter) => tryDelimiter(delimiter, sample, firstLine, complete))
-    .filter((trial) => given || !cutsNumbers(trial))
+    .filter((fit) => given || !cutsNumbers(fit))
     .sort((a, b) => b.score - a.score || b.width - a.width);
 }
 
-function tryDelimiter(delimiter: string, sample: string, firstLine: number, complete: boolean): Trial {
+function tryDelimiter(delimiter: string, sample: string, firstLine: number, complete: boolean): DelimiterFit {
   const splitter = new RowSplitter(delimiter, firstLine);
   const rows = splitter
     .push(`${sample}\n`)
     .concat(complete ? splitter.end() : [])
-    .filter((row): row is Row => 'cells' in row && filledCells(row) > 0);
+    .filter((row): row is CsvRow => 'cells' in row && filledCells(row) > 0);
   const widths = new Map<number, number>();
   for (const { cells } of rows) widths.set(cells.length, (widths.get(cells.length) ?? 0) + 1);
   widths.delete(1);
@@ -105,22 +105,22 @@ function tryDelimiter(delimiter: string, sample: string, firstLine: number, comp
 }
 
 /** Whether the commas are the decimal marks of a single column. */
-function cutsNumbers({ delimiter, width, rows: [header, ...rest] }: Trial): boolean {
+function cutsNumbers({ delimiter, width, rows: [header, ...rest] }: DelimiterFit): boolean {
   if (delimiter !== ',' || width === 1 || header.cells.length > 1) return false;
   return rest.every((row) => isNumeric(classify(row.cells.join(','))));
 }
 
 /** The first row that is not plainly a title: at most half filled, or narrow and set off by a gap. */
-function findHeader({ rows, width }: Trial): Row {
+function findHeader({ rows, width }: DelimiterFit): CsvRow {
   const full = Math.max(1, ...rows.filter((row) => row.cells.length === width).map(filledCells));
   const firstWide = rows.findIndex((row) => row.cells.length >= width);
   const setOff = firstWide > 0 && rows[firstWide].line > rows[firstWide - 1].line + 1;
   // A data frame leaves the first cell empty, above its index.
-  const named = (row: Row): number => filledCells(row) + (row.cells[0] === '' ? 1 : 0);
+  const named = (row: CsvRow): number => filledCells(row) + (row.cells[0] === '' ? 1 : 0);
   return rows.slice(setOff ? firstWide : 0).find((row) => named(row) * 2 > full) ?? rows[0];
 }
 
-function checkHeader(names: string[], line: number, rows: Row[], options: ReadOptions): void {
+function checkHeader(names: string[], line: number, rows: CsvRow[], options: ReadOptions): void {
   const isYear = (name: string): boolean => /^(1[89]|2[01])\d\d$/.test(name);
   const value = names.find((name) => isValue(name) && !isYear(name));
   if (value !== undefined) {

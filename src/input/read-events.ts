@@ -5,11 +5,11 @@ import { stat } from 'node:fs/promises';
 import { extname } from 'node:path';
 import { readJson } from './json-events.js';
 import { lookAhead } from './look-ahead.js';
-import type { Entry, Note, ReadOptions } from './reading.js';
+import type { Note, ReadOptions, ReadResult } from './reading.js';
 import { readTable } from './table.js';
 import { decodeText } from './text.js';
 
-export interface Source {
+export interface InputFile {
   /** For messages, and for its extension. */
   name: string;
   bytes: AsyncIterable<Buffer>;
@@ -30,7 +30,7 @@ const FORMATS = new Map<string, ReadOptions['format']>([
 const TABLE_OPTIONS = ['delimiter', 'decimal', 'dates', 'headerLine', 'columns', 'text', 'number'] as const;
 
 /** Standard input when the path is absent or `-`. */
-export async function openSource(path?: string): Promise<Source> {
+export async function openInput(path?: string): Promise<InputFile> {
   if (path === undefined || path === '-') return { name: 'standard input', bytes: process.stdin };
   const stats = await stat(path).catch((error: NodeJS.ErrnoException) => {
     throw new Error(`cannot read ${path}: ${error.code === 'ENOENT' ? 'no such file' : error.message}`);
@@ -44,10 +44,14 @@ export async function openSource(path?: string): Promise<Source> {
 }
 
 /** Batches of events and bad rows, in the order of the input, as soon as their bytes have come. */
-export async function* readEvents(source: Source, options: ReadOptions, note: Note): AsyncGenerator<Entry[]> {
+export async function* readEvents(
+  input: InputFile,
+  options: ReadOptions,
+  note: Note,
+): AsyncGenerator<ReadResult[]> {
   const decode = (bytes: AsyncIterable<Buffer>): AsyncIterable<string> => decodeText(bytes, options.encoding);
-  const { head, all } = await lookAhead(decode(source.bytes), (chunks) => /\S/.test(chunks.at(-1) ?? ''));
-  const format = options.format ?? FORMATS.get(extname(source.name).toLowerCase());
+  const { head, all } = await lookAhead(decode(input.bytes), (chunks) => /\S/.test(chunks.at(-1) ?? ''));
+  const format = options.format ?? FORMATS.get(extname(input.name).toLowerCase());
   if (format ? format === 'json' : ['{', '[', '\x1e'].includes(head.at(-1)?.trimStart()[0] ?? '')) {
     if (TABLE_OPTIONS.some((option) => options[option] !== undefined)) {
       note('the input is JSON, whose values are never changed: the flags for tables have no effect');
@@ -55,7 +59,7 @@ export async function* readEvents(source: Source, options: ReadOptions, note: No
     yield* readJson(all, options.each, note);
   } else {
     if (options.each !== undefined) note('the input is a table, which --each does not apply to');
-    const { again } = source;
+    const { again } = input;
     const delimiter = options.delimiter ?? (options.format === 'tsv' ? '\t' : undefined);
     yield* readTable(all, again && (() => decode(again())), { ...options, format, delimiter }, note);
   }

@@ -1,4 +1,4 @@
-/** What the readers in this directory take and give. `docs/files.md` is the reference. */
+/** The options, limits, results and errors that all readers share. `docs/files.md` is the reference. */
 
 import { DEFAULT_LIMITS } from '../protocol/limits.js';
 import type { EventData } from '../protocol/messages.js';
@@ -13,7 +13,7 @@ export const INPUT_LIMITS = {
   surveyRows: 250_000,
 } as const;
 
-/** The flags of `rangecast pub` that say how to read. Messages name them as the way out. */
+/** The flags of `rangecast pub` that say how to read. Error messages name the one that helps. */
 export interface ReadOptions {
   format?: 'json' | 'csv' | 'tsv';
   encoding?: string;
@@ -42,7 +42,7 @@ export interface InputEvent {
   event: EventData;
 }
 
-/** Input that cannot be read. Thrown, it ends the reading; as an `Entry`, it spoils one row only. */
+/** Input that cannot be read. Thrown, it ends the reading; as an `ReadResult`, it spoils one row only. */
 export class InputError extends Error {
   override readonly name = 'InputError';
 
@@ -54,7 +54,7 @@ export class InputError extends Error {
   }
 }
 
-export type Entry = InputEvent | InputError;
+export type ReadResult = InputEvent | InputError;
 
 /** A piece of the input for a message: short, and with its control characters escaped. */
 export function excerpt(text: string): string {

@@ -3,7 +3,7 @@
 import { CsvError, type Options, parse } from 'csv-parse/sync';
 import { countNewlines, INPUT_LIMITS, InputError } from './reading.js';
 
-export interface Row {
+export interface CsvRow {
   line: number;
   cells: string[];
 }
@@ -28,7 +28,7 @@ export class RowSplitter {
     this.options = { delimiter, record_delimiter: '\n', relax_column_count: true, trim: true };
   }
 
-  push(text: string): (Row | InputError)[] {
+  push(text: string): (CsvRow | InputError)[] {
     this.pending += text;
     if (text.includes('"')) this.quoteOpen = false;
     const rows = text.includes('\n') && !this.quoteOpen ? this.split(false) : [];
@@ -41,13 +41,13 @@ export class RowSplitter {
     return rows;
   }
 
-  end(): (Row | InputError)[] {
+  end(): (CsvRow | InputError)[] {
     if (this.pending && !this.pending.endsWith('\n')) this.pending += '\n';
     return this.split(true);
   }
 
-  private split(atEnd: boolean): (Row | InputError)[] {
-    const rows: (Row | InputError)[] = [];
+  private split(atEnd: boolean): (CsvRow | InputError)[] {
+    const rows: (CsvRow | InputError)[] = [];
     const take = (cells: string[]): null => {
       rows.push({ line: this.line, cells });
       this.drop(cells.reduce((lines, cell) => lines + countNewlines(cell), 1));
@@ -75,7 +75,7 @@ export class RowSplitter {
   }
 
   /** A quote inside a cell, as in `5" pipe`, is text. It never joins lines. */
-  private withStrayQuote(text: string): Row | InputError {
+  private withStrayQuote(text: string): CsvRow | InputError {
     try {
       const [cells] = parse(text, {
         ...this.options,
@@ -98,6 +98,6 @@ export class RowSplitter {
   }
 }
 
-export function filledCells(row: Row): number {
+export function filledCells(row: CsvRow): number {
   return row.cells.reduce((count, cell) => count + (cell.trim() ? 1 : 0), 0);
 }

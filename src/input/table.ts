@@ -1,25 +1,25 @@
 /** CSV and TSV to events. */
 
 import type { EventData } from '../protocol/messages.js';
-import { Column } from './column.js';
-import { findLayout, type Layout, showsLayout } from './layout.js';
+import { CsvColumn } from './column.js';
+import { type CsvLayout, findLayout, showsLayout } from './layout.js';
 import { lookAhead } from './look-ahead.js';
 import {
   type DecimalMark,
-  type Entry,
   excerpt,
   INPUT_LIMITS,
   InputError,
   type Note,
   type ReadOptions,
+  type ReadResult,
 } from './reading.js';
-import { type Row, RowSplitter } from './rows.js';
+import { type CsvRow, RowSplitter } from './rows.js';
 
 /** How much text may go by, in characters, before the header must have shown. */
 const LAYOUT_LENGTH = 4 * 1024 * 1024;
 const TOTALS = /^(?:Totals?|TOTALS?|Grand [Tt]otal|Sum):?$/;
 
-type Rows = (Row | InputError)[];
+type CsvRows = (CsvRow | InputError)[];
 
 /**
  * `again` reads the same text from its start, where that can be done. Without it, types come from
@@ -30,16 +30,16 @@ export async function* readTable(
   again: (() => AsyncIterable<string>) | undefined,
   options: ReadOptions,
   note: Note,
-): AsyncGenerator<Entry[]> {
+): AsyncGenerator<ReadResult[]> {
   const { head, all } = await lookAhead(text, (chunks) => {
     const start = chunks.join('');
     return start.length > LAYOUT_LENGTH || showsLayout(start, options);
   });
   const layout = findLayout(head.join(''), options, note);
   if (!layout) return;
-  const table = new Table(layout, options, note);
+  const table = new CsvTable(layout, options, note);
   const rows = await lookAhead(dataRows(all, layout), () => true);
-  await table.survey(again ? dataRows(again(), layout) : rows.head);
+  await table.sample(again ? dataRows(again(), layout) : rows.head);
 
   for await (const batch of rows.all) {
     yield batch.flatMap((row) => ('cells' in row ? (table.toEntry(row) ?? []) : row));
@@ -47,10 +47,10 @@ export async function* readTable(
 }
 
 /** Batches of the rows below the header, without empty rows and repeats of the header. */
-async function* dataRows(text: AsyncIterable<string>, layout: Layout): AsyncGenerator<Rows> {
+async function* dataRows(text: AsyncIterable<string>, layout: CsvLayout): AsyncGenerator<CsvRows> {
   const { delimiter, names, headerLine } = layout;
   const splitter = new RowSplitter(delimiter);
-  const isData = (row: Row | InputError): boolean => {
+  const isData = (row: CsvRow | InputError): boolean => {
     if (row.line <= headerLine) return false;
     if (!('cells' in row)) return true;
     const { cells } = row;
@@ -67,8 +67,8 @@ async function* dataRows(text: AsyncIterable<string>, layout: Layout): AsyncGene
   if (rows.length > 0) yield rows;
 }
 
-class Table {
-  private readonly columns: Column[];
+class CsvTable {
+  private readonly columns: CsvColumn[];
   /** A row must reach the last column that has a name. */
   private readonly minCells: number;
   /** The decimal mark, if all the columns that show one agree. */
@@ -77,7 +77,7 @@ class Table {
   private totalRows = 0;
 
   constructor(
-    private readonly layout: Layout,
+    private readonly layout: CsvLayout,
     private readonly options: ReadOptions,
     note: Note,
   ) {
@@ -92,32 +92,34 @@ class Table {
         `no column is named ${excerpt(unknown)}; there are ${known}`,
       );
     }
-    this.columns = names.map((name) => new Column(name, { ...options, delimiter: layout.delimiter }, note));
+    this.columns = names.map(
+      (name) => new CsvColumn(name, { ...options, delimiter: layout.delimiter }, note),
+    );
     this.minCells = layout.names.findLastIndex(Boolean) + 1;
   }
 
-  async survey(batches: AsyncIterable<Rows> | Iterable<Rows>): Promise<void> {
+  async sample(batches: AsyncIterable<CsvRows> | Iterable<CsvRows>): Promise<void> {
     let count = 0;
     for await (const batch of batches) {
       for (const row of batch) {
-        if (!('cells' in row) || this.misfit(row)) continue;
+        if (!('cells' in row) || this.widthError(row)) continue;
         if (TOTALS.test(row.cells[0])) this.totalRows++;
         this.columns.forEach((column, i) => {
           const cell = row.cells[i]?.trim();
-          if (cell) column.survey(cell, row.line);
+          if (cell) column.sample(cell, row.line);
         });
       }
       count += batch.length;
       if (count >= INPUT_LIMITS.surveyRows) break;
     }
-    const marks = new Set(this.columns.flatMap((column) => column.settle() ?? []));
+    const marks = new Set(this.columns.flatMap((column) => column.chooseType() ?? []));
     if (marks.size === 1) [this.mark] = marks;
-    if (!this.options.skipBadRows) for (const column of this.columns) column.rehearse(this.mark);
+    if (!this.options.skipBadRows) for (const column of this.columns) column.checkSamples(this.mark);
   }
 
   /** Undefined for a row in which no cell has a value. */
-  toEntry(row: Row): Entry | undefined {
-    const fault = this.misfit(row) ?? this.totals(row);
+  toEntry(row: CsvRow): ReadResult | undefined {
+    const fault = this.widthError(row) ?? this.totals(row);
     if (fault) return fault;
     const event: EventData = {};
     let empty = true;
@@ -139,21 +141,21 @@ class Table {
     return empty ? undefined : { line: row.line, event };
   }
 
-  private totals({ cells, line }: Row): InputError | undefined {
+  private totals({ cells, line }: CsvRow): InputError | undefined {
     const [first] = this.columns;
     if (this.totalRows > 1 || first.declared || !TOTALS.test(cells[0])) return undefined;
     const choices = `--skip-bad-rows leaves it out, and ${first.flag('text')} keeps it`;
     return new InputError(line, `this looks like a row of totals; ${choices}`);
   }
 
-  private misfit({ cells, line }: Row): InputError | undefined {
+  private widthError({ cells, line }: CsvRow): InputError | undefined {
     if (cells.length >= this.minCells && cells.findLastIndex(Boolean) < this.columns.length) return undefined;
     const { delimiter, headerLine } = this.layout;
-    const source = this.options.columns ? '--columns' : `the header on line ${headerLine}`;
+    const namedBy = this.options.columns ? '--columns' : `the header on line ${headerLine}`;
     const found = `${cells.length} ${cells.length === 1 ? 'cell' : 'cells'}`;
     return new InputError(
       line,
-      `${excerpt(cells.join(delimiter))} has ${found}, but ${source} has ${this.minCells}`,
+      `${excerpt(cells.join(delimiter))} has ${found}, but ${namedBy} has ${this.minCells}`,
     );
   }
 }

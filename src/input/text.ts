@@ -31,7 +31,7 @@ export function isEncoding(name: string): boolean {
 }
 
 /**
- * Decodes a stream, with every line ending as `\n`. What the file marks wins over `encoding`. Code
+ * Decodes a stream, with every line ending as `\n`. A byte-order mark wins over `encoding`. Code
  * pages cannot be told apart by their bytes, so anything unmarked must be valid UTF-8 or be named.
  */
 export async function* decodeText(bytes: AsyncIterable<Buffer>, encoding = 'utf-8'): AsyncGenerator<string> {

@@ -2,10 +2,10 @@ import { setTimeout as sleep, setImmediate as turn } from 'node:timers/promises'
 import { build, type Histogram } from 'hdr-histogram-js';
 import { systemClock } from '../core/clock.js';
 import { Signal } from '../core/signal.js';
-import { Ledger } from './ledger.js';
+import { DeliveryChecker } from './delivery-checker.js';
 import type { LoadEvent, LoadFilter, Workload } from './workload.js';
 
-/** Events handed over between two looks at the sockets. */
+/** Events published in one turn of the event loop. */
 const CHUNK = 500;
 /** The most events published beyond the last whose deliveries are in. */
 const WINDOW = 20_000;
@@ -14,7 +14,7 @@ const STALL_MS = 20_000;
 export type Deliver = (subscription: number, event: LoadEvent) => void;
 
 /** A system under load. */
-export interface Target {
+export interface LoadTarget {
   /** Resolves once all are active. A subscription is known by its place in the list. */
   subscribe(filters: readonly LoadFilter[], deliver: Deliver): Promise<void>;
   /** Does what can be done beforehand, and returns a function that publishes a range of the events. */
@@ -42,9 +42,9 @@ export interface Outcome {
   latencyMs?: { p50: number; p99: number; p999: number; max: number };
 }
 
-/** Publishes a workload to a target, and checks that each subscription gets what it is owed, in order. */
-export class Load {
-  private readonly ledger: Ledger;
+/** Publishes a workload to a target, and checks that each subscription gets its matches, in order. */
+export class LoadGenerator {
+  private readonly checker: DeliveryChecker;
   private readonly publish: (from: number, to: number) => void;
   private readonly window: number;
   /** By event id: when it was last due to be sent. */
@@ -55,26 +55,26 @@ export class Load {
   private readonly arrived = new Signal();
   private awaited = 0;
 
-  /** Only the first `checked` subscriptions are held to the ledger, so the others are free to move. */
+  /** Only the first `checked` subscriptions are checked, so the others are free to move. */
   constructor(
-    private readonly target: Target,
+    private readonly target: LoadTarget,
     private readonly workload: Workload,
     private readonly checked = workload.filters.length,
   ) {
     const { filters, events } = workload;
-    this.ledger = new Ledger({ filters: filters.slice(0, checked), events });
+    this.checker = new DeliveryChecker({ filters: filters.slice(0, checked), events });
     this.publish = target.prepare(events);
     this.window = Math.min(WINDOW, events.length >> 1);
     this.scheduled = new Float64Array(events.length);
   }
 
   subscribe(): Promise<void> {
-    const { ledger, scheduled, checked } = this;
+    const { checker, scheduled, checked } = this;
     return this.target.subscribe(this.workload.filters, (subscription, { id }) => {
       if (subscription >= checked) return;
-      ledger.record(subscription, id);
+      checker.record(subscription, id);
       this.microseconds?.recordValue(Math.max(0, Math.round(1000 * (performance.now() - scheduled[id]))));
-      if (ledger.delivered >= this.awaited || ledger.wrong > 0) this.arrived.notify();
+      if (checker.delivered >= this.awaited || checker.wrong > 0) this.arrived.notify();
     });
   }
 
@@ -84,9 +84,9 @@ export class Load {
    * @throws Error if a delivery is wrong or missing.
    */
   async run({ events, rate, latency, onProgress }: RunOptions): Promise<Outcome> {
-    const { ledger, scheduled } = this;
+    const { checker, scheduled } = this;
     const first = this.published;
-    const before = ledger.delivered;
+    const before = checker.delivered;
     this.microseconds = latency ? build({ numberOfSignificantValueDigits: 3 }) : undefined;
     const start = performance.now();
     for (let sent = 0; sent < events; ) {
@@ -106,7 +106,7 @@ export class Load {
     }
     await Promise.all([this.target.flush(), this.deliveriesOf(first + events)]);
     const seconds = (performance.now() - start) / 1000;
-    const deliveries = ledger.delivered - before;
+    const deliveries = checker.delivered - before;
     return {
       events,
       deliveries,
@@ -118,20 +118,22 @@ export class Load {
   }
 
   private async deliveriesOf(events: number): Promise<void> {
-    const { ledger } = this;
-    const until = ledger.due(events);
-    const isOver = (): boolean => ledger.wrong > 0 || ledger.delivered >= until;
+    const { checker } = this;
+    const until = checker.due(events);
+    const isOver = (): boolean => checker.wrong > 0 || checker.delivered >= until;
     this.awaited = until;
     while (!isOver()) {
-      const had = ledger.delivered;
+      const had = checker.delivered;
       await new Promise<void>((done) =>
         this.arrived.whenOrAt(systemClock, systemClock.now() + STALL_MS, isOver, done),
       );
-      if (ledger.wrong === 0 && ledger.delivered === had)
+      if (checker.wrong === 0 && checker.delivered === had)
         throw new Error(`${until - had} deliveries are missing, and none has come for ${STALL_MS / 1000} s`);
     }
-    if (ledger.wrong > 0)
-      throw new Error(`${ledger.wrong} deliveries were unwanted, repeated, out of order or after a lost one`);
+    if (checker.wrong > 0)
+      throw new Error(
+        `${checker.wrong} deliveries were unwanted, repeated, out of order or after a lost one`,
+      );
   }
 }
 

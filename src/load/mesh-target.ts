@@ -5,7 +5,7 @@ import {
   type PublishOptions,
   type Subscription,
 } from '../client/node.js';
-import type { Deliver, Target } from './load.js';
+import type { Deliver, LoadTarget } from './load.js';
 import type { LoadEvent, LoadFilter } from './workload.js';
 
 /** Subscriptions asked for at a time. */
@@ -15,7 +15,7 @@ export interface MeshTargetOptions {
   stream: string;
   /** The publisher's broker. */
   publisher: string;
-  /** The subscribers' connections are dealt out over these. */
+  /** The subscribers' connections are spread over these. */
   subscribers: readonly string[];
   connections: number;
   client?: ClientOptions;
@@ -23,7 +23,7 @@ export interface MeshTargetOptions {
 }
 
 /** A rangecast mesh, loaded through the client library. */
-export class MeshTarget implements Target {
+export class MeshTarget implements LoadTarget {
   readonly subscriptions: Subscription[] = [];
 
   private constructor(

@@ -2,7 +2,7 @@ import RBush, { type BBox } from 'rbush';
 import { listFor } from '../core/collect.js';
 import type { LoadEvent, LoadFilter } from './workload.js';
 
-interface Entry extends BBox {
+interface IndexedFilter extends BBox {
   readonly subscription: number;
   /** The ends of the ranges beyond the first two. */
   readonly rest: number[];
@@ -15,13 +15,13 @@ interface Entry extends BBox {
 export class RbushMatcher {
   private readonly text: string | undefined;
   private readonly ranges: string[];
-  private readonly trees = new Map<unknown, RBush<Entry>>();
+  private readonly trees = new Map<unknown, RBush<IndexedFilter>>();
 
   constructor(subscriptions: readonly (readonly [number, LoadFilter])[], nodeSize = 9) {
     const conditions = Object.entries(subscriptions[0]?.[1] ?? {});
     this.text = conditions.find(([, condition]) => typeof condition === 'string')?.[0];
     this.ranges = conditions.flatMap(([name]) => (name === this.text ? [] : name));
-    const lists = new Map<unknown, Entry[]>();
+    const lists = new Map<unknown, IndexedFilter[]>();
     for (const [subscription, filter] of subscriptions) {
       const [minX = 0, maxX = 0, minY = 0, maxY = 0, ...rest] = this.ranges.flatMap((name) =>
         (filter[name] as (number | null)[]).map((end) => end ?? Number.POSITIVE_INFINITY),
@@ -29,7 +29,7 @@ export class RbushMatcher {
       const text = this.text && filter[this.text];
       listFor(lists, text).push({ minX, minY, maxX, maxY, subscription, rest });
     }
-    for (const [text, list] of lists) this.trees.set(text, new RBush<Entry>(nodeSize).load(list));
+    for (const [text, list] of lists) this.trees.set(text, new RBush<IndexedFilter>(nodeSize).load(list));
   }
 
   match(event: LoadEvent, found: (subscription: number, event: LoadEvent) => void): void {

@@ -50,8 +50,8 @@ export function generate<F, E>(
 /** Attributes `a0`, `a1`, … uniform from 0 to 1000, and boxes that bound them all: about two hold each event. */
 export function uniformWorkload(attributes: number, options: WorkloadOptions = {}): Workload {
   const names = Array.from({ length: attributes }, (_, i) => `a${i}`);
-  const share = Math.min(0.95, (2 / (options.subscriptions ?? 10_000)) ** (1 / attributes));
-  const side = (1000 * share) / (1 - share);
+  const fraction = Math.min(0.95, (2 / (options.subscriptions ?? 10_000)) ** (1 / attributes));
+  const side = (1000 * fraction) / (1 - fraction);
   const range = (random: () => number): [number, number] => {
     const width = side * (0.5 + random());
     const low = (1000 + width) * random() - width;

@@ -3,13 +3,13 @@ import type { EventBlock } from './event-block.js';
 import { newFloats } from './slab.js';
 
 /** An axis, or an attribute that is tested for equality through its value's code. */
-export interface Dimension {
+export interface ColumnKey {
   readonly attribute: string;
   readonly kind: Axis['kind'] | 'code';
 }
 
 /** A dimension in use, with its coordinate in each row of the block that is being matched. */
-export interface Column extends Dimension {
+export interface IndexColumn extends ColumnKey {
   users: number;
   values: Float64Array;
 }
@@ -19,7 +19,7 @@ const UNLOADED = new Float64Array(0);
 /** The dimensions that one index reads from events. */
 export class Columns {
   readonly codes = new ValueCodes();
-  private readonly all: Column[] = [];
+  private readonly all: IndexColumn[] = [];
   /** The same array until the set changes, because readers and blocks cache by its identity. */
   private knownAxes: readonly Axis[] | undefined;
 
@@ -34,12 +34,12 @@ export class Columns {
     return this.knownAxes;
   }
 
-  find(attribute: string, kind: Dimension['kind']): Column | undefined {
+  find(attribute: string, kind: ColumnKey['kind']): IndexColumn | undefined {
     for (const column of this.all) if (column.attribute === attribute && column.kind === kind) return column;
     return undefined;
   }
 
-  acquire({ attribute, kind }: Dimension): Column {
+  acquire({ attribute, kind }: ColumnKey): IndexColumn {
     let column = this.find(attribute, kind);
     if (column === undefined) {
       column = { attribute, kind, users: 0, values: UNLOADED };
@@ -50,7 +50,7 @@ export class Columns {
     return column;
   }
 
-  release(column: Column): void {
+  release(column: IndexColumn): void {
     if (--column.users > 0) return;
     this.all.splice(this.all.indexOf(column), 1);
     this.knownAxes = undefined;

@@ -1,7 +1,7 @@
 import type { Axis, Scalar } from '../filter/box.js';
+import { AttributeScanner, AxisReader } from './attribute-scanner.js';
 import { skipNumber } from './json-number.js';
 import { cachedString, skipSpace, skipString } from './json-syntax.js';
-import { AxisReader, Picker } from './picker.js';
 import { newFloats, newSpans } from './slab.js';
 
 const QUOTE = 0x22;
@@ -66,14 +66,14 @@ export class EventBlock {
 
   /** A string's value or a number's canonical text; an integer beyond 2^53 digit for digit. */
   keyAt(attribute: string, row: number): string | undefined {
-    return this.key(Picker.of([attribute]), row);
+    return this.key(AttributeScanner.of([attribute]), row);
   }
 
   /** `keyAt` for every row. */
   keys(attribute: string): (string | undefined)[] {
-    const picker = Picker.of([attribute]);
+    const scanner = AttributeScanner.of([attribute]);
     const keys = new Array<string | undefined>(this.count);
-    for (let row = 0; row < this.count; row++) keys[row] = this.key(picker, row);
+    for (let row = 0; row < this.count; row++) keys[row] = this.key(scanner, row);
     return keys;
   }
 
@@ -99,9 +99,9 @@ export class EventBlock {
     this.scalarColumns ??= new Map();
     let column = this.scalarColumns.get(attribute);
     if (column === undefined) {
-      const picker = Picker.of([attribute]);
+      const scanner = AttributeScanner.of([attribute]);
       column = new Array<Scalar | undefined>(this.count);
-      for (let row = 0; row < this.count; row++) column[row] = this.scalar(picker, row);
+      for (let row = 0; row < this.count; row++) column[row] = this.scalar(scanner, row);
       this.scalarColumns.set(attribute, column);
     }
     return column;
@@ -127,21 +127,21 @@ export class EventBlock {
     return columns;
   }
 
-  private scalar(picker: Picker, row: number): Scalar | undefined {
+  private scalar(scanner: AttributeScanner, row: number): Scalar | undefined {
     const { bytes } = this;
-    picker.pick(bytes, this.startOf(row));
-    const start = picker.starts[0];
+    scanner.scan(bytes, this.startOf(row));
+    const start = scanner.starts[0];
     if (start < 0) return undefined;
     if (bytes[start] === QUOTE) return cachedString(bytes, start, skipString(bytes, start));
     if (bytes[start] === LOWER_T || bytes[start] === LOWER_F) return bytes[start] === LOWER_T;
-    return Number.isNaN(picker.numbers[0]) ? undefined : picker.numbers[0];
+    return Number.isNaN(scanner.numbers[0]) ? undefined : scanner.numbers[0];
   }
 
-  private key(picker: Picker, row: number): string | undefined {
-    const value = this.scalar(picker, row);
+  private key(scanner: AttributeScanner, row: number): string | undefined {
+    const value = this.scalar(scanner, row);
     if (typeof value !== 'number') return typeof value === 'string' ? value : undefined;
     if (Math.abs(value) <= Number.MAX_SAFE_INTEGER) return String(value);
-    const start = picker.starts[0];
+    const start = scanner.starts[0];
     const digits = this.bytes.toString('latin1', start, skipNumber(this.bytes, start));
     return INTEGER.test(digits) ? digits : String(value);
   }

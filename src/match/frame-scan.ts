@@ -3,6 +3,7 @@ import type { Axis } from '../filter/box.js';
 import { namedTwice } from '../filter/refusal.js';
 import { RangecastError } from '../protocol/errors.js';
 import { repeatedKey } from '../protocol/json.js';
+import { AxisReader } from './attribute-scanner.js';
 import { EventBlock } from './event-block.js';
 import { readNumber } from './json-number.js';
 import {
@@ -15,7 +16,6 @@ import {
   skipValue,
   syntaxError,
 } from './json-syntax.js';
-import { AxisReader } from './picker.js';
 import { newSpans } from './slab.js';
 
 const QUOTE = 0x22;

@@ -1,16 +1,16 @@
-import type { Visits } from './leaves.js';
-import { Leaves } from './leaves.js';
-import { planGrid } from './plan.js';
+import { cellAt, type Entries, GridNode, NONE, type Node } from './grid-node.js';
+import { planGrid } from './grid-plan.js';
+import type { LeafVisits } from './leaves.js';
+import { LeafStore } from './leaves.js';
 import { newFloats } from './slab.js';
-import { cellAt, type Entries, NONE, type Node, Split } from './split.js';
 
-/** A leaf with more entries becomes a split. */
+/** A leaf with more entries becomes a grid node. */
 const LEAF_ENTRIES = 64;
-/** A split is planned afresh once its count has grown or shrunk by this factor. */
+/** A grid node is planned afresh once its count has grown or shrunk by this factor. */
 const DRIFT = 3;
 /** The most entries rebuilt in one go, which takes a few milliseconds. */
 const REBUILD_ENTRIES = 8192;
-/** A split is not planned from a smaller sample. */
+/** A grid node is not planned from a smaller sample. */
 const MIN_SAMPLE = 32;
 /** Leaves at this depth just grow. It bounds every recursion here. */
 const MAX_DEPTH = 48;
@@ -22,14 +22,14 @@ export class GridTree {
   /** While set, removal leaves the shape alone: the tree is being filled or emptied. */
   frozen = false;
   private root: Node = NONE;
-  private readonly leaves: Leaves;
+  private readonly leaves: LeafStore;
 
   constructor(private readonly stride: number) {
-    this.leaves = new Leaves(stride);
+    this.leaves = new LeafStore(stride);
   }
 
   /** Lists each leaf that may hold the point. */
-  locate(point: Float64Array, visits: Visits, from: Node = this.root): void {
+  locate(point: Float64Array, visits: LeafVisits, from: Node = this.root): void {
     let node = from;
     while (typeof node !== 'number') {
       const { hulls, children, cells } = node;
@@ -64,7 +64,7 @@ export class GridTree {
   successor(): GridTree {
     const every = Math.ceil(this.countOf(this.root) / REBUILD_ENTRIES);
     const tree = new GridTree(this.stride);
-    tree.root = tree.outline(this.collect(this.root, Math.max(1, every)), every, 0);
+    tree.root = tree.skeleton(this.collect(this.root, Math.max(1, every)), every, 0);
     return tree;
   }
 
@@ -87,7 +87,7 @@ export class GridTree {
       if (node.count <= REBUILD_ENTRIES) return this.insert(this.rebuild(node, depth), entries, at, depth);
       this.stale = true;
     }
-    const child = node.admit(entries, at, this.stride);
+    const child = node.countEntry(entries, at, this.stride);
     node.children[child] = this.insert(node.children[child], entries, at, depth + 1);
     return node;
   }
@@ -126,19 +126,19 @@ export class GridTree {
     const count = entries.length / this.stride;
     if (count === 0) return NONE;
     if (count <= LEAF_ENTRIES || depth >= MAX_DEPTH) return this.leaves.create(entries, 0, count);
-    const split = new Split(planGrid(entries, this.stride, count, depth), count);
-    split.partition(entries, this.stride, (part) => this.build(part, depth + 1));
-    return split;
+    const gridNode = new GridNode(planGrid(entries, this.stride, count, depth), count);
+    gridNode.partition(entries, this.stride, (part) => this.build(part, depth + 1));
+    return gridNode;
   }
 
-  /** Empty splits for `weight` times as many entries as the sample. */
-  private outline(sample: Entries, weight: number, depth: number): Node {
+  /** Empty nodes for `weight` times as many entries as the sample. */
+  private skeleton(sample: Entries, weight: number, depth: number): Node {
     const count = sample.length / this.stride;
     if (count < MIN_SAMPLE || count * weight <= LEAF_ENTRIES || depth >= MAX_DEPTH) return NONE;
-    const split = new Split(planGrid(sample, this.stride, count * weight, depth), count * weight);
-    split.partition(sample, this.stride, (part) => this.outline(part, weight, depth + 1));
-    split.count = 0;
-    return split;
+    const gridNode = new GridNode(planGrid(sample, this.stride, count * weight, depth), count * weight);
+    gridNode.partition(sample, this.stride, (part) => this.skeleton(part, weight, depth + 1));
+    gridNode.count = 0;
+    return gridNode;
   }
 
   /** A copy of one in every so many of the entries beneath a node. */

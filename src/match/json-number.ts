@@ -64,9 +64,9 @@ export function readNumber(bytes: Buffer, start: number, out: Float64Array, inde
       const product = value * divisor;
       const remainder = head - product - productError(value, divisor, product);
       const rest = remainder / divisor + tail / POWERS[decimals];
-      const doubt = value * 1e-27;
-      const below = value + (rest - doubt);
-      value += rest + doubt;
+      const tolerance = value * 1e-27;
+      const below = value + (rest - tolerance);
+      value += rest + tolerance;
       if (value !== below) return readSlowly(bytes, start, out, index);
     }
   }

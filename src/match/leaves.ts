@@ -3,15 +3,14 @@
  * search reads, so a leaf keeps a 7-bit sketch of every bound ahead of the exact ones. One subtraction
  * tests four sketched ends, and only the entries that pass them all are read in full.
  *
- * A block holds: a header; an origin and a scale for each dimension, which map it to 0–127; a run of
+ * A block holds: a header; an origin and a scale for each dimension, which map it to 0–127; an array of
  * 32-bit sketches for each pair of dimensions; then the entries.
  */
 
 import { grown } from '../core/bytes.js';
 import { listFor } from '../core/collect.js';
-import type { Hits } from './hits.js';
-
-import { cellAt, type Entries, type Leaf } from './split.js';
+import { cellAt, type Entries, type Leaf } from './grid-node.js';
+import type { HitCollector } from './hit-collector.js';
 
 // The header's fields, in int32, and its length in float64.
 const COUNT = 0;
@@ -29,7 +28,7 @@ const STEP = 4;
 
 let candidates = new Int32Array(256);
 
-export class Leaves {
+export class LeafStore {
   private readonly ints: Int32Array[] = [];
   private readonly floats: Float64Array[] = [];
   /** How much of the last page is taken. */
@@ -46,7 +45,7 @@ export class Leaves {
   }
 
   /** The hot path. Gives `hits` each entry that holds the point. True if `hits` asked to stop. */
-  search(leaf: Leaf, point: Float64Array, hits: Hits): boolean {
+  search(leaf: Leaf, point: Float64Array, hits: HitCollector): boolean {
     const { dimensions, words, stride } = this;
     const ints = this.ints[leaf >> OFFSET_BITS];
     const floats = this.floats[leaf >> OFFSET_BITS];
@@ -280,30 +279,30 @@ export class Leaves {
 }
 
 /**
- * The leaves that some events have to search. Listing them first lets `warm` ask for all their memory at
+ * The leaves that some events have to search. Listing them first lets `prefetch` ask for all their memory at
  * once, where searching each as it is found would wait for one cache miss after another.
  */
-export class Visits {
+export class LeafVisits {
   count = 0;
-  /** What `add` files under: the event's row, and the group of boxes. */
+  /** What `add` records with each leaf: the event's row, and the number of the box set. */
   row = 0;
-  group = 0;
-  /** Three numbers for each visit: row, group and leaf. */
+  boxSet = 0;
+  /** Three numbers for each visit: row, box set and leaf. */
   fields = new Int32Array(3 * 256);
-  readonly stores: Leaves[] = [];
+  readonly stores: LeafStore[] = [];
   /** Never read. It keeps the compiler from dropping the loads. */
   residue = 0;
 
-  add(store: Leaves, leaf: Leaf): void {
+  add(store: LeafStore, leaf: Leaf): void {
     const at = 3 * this.count;
     if (at === this.fields.length) this.fields = grown(this.fields, 2 * at);
     this.fields[at] = this.row;
-    this.fields[at + 1] = this.group;
+    this.fields[at + 1] = this.boxSet;
     this.fields[at + 2] = leaf;
     this.stores[this.count++] = store;
   }
 
-  warm(): void {
+  prefetch(): void {
     const { fields, stores, count } = this;
     let residue = 0;
     for (let i = 0; i < count; i++) residue ^= stores[i].touch(fields[3 * i + 2]);

@@ -1,11 +1,11 @@
 import type { Axis, Box, Filter } from '../filter/box.js';
 import { matches } from '../filter/evaluate.js';
+import { type BoxLayout, layoutOf } from './box-layout.js';
 import { BoxTree } from './box-tree.js';
-import { type Column, Columns } from './columns.js';
+import { Columns, type IndexColumn } from './columns.js';
 import { EventBlock } from './event-block.js';
-import { Hits, tagOf } from './hits.js';
-import { type Layout, layoutOf } from './layout.js';
-import { Visits } from './leaves.js';
+import { HitCollector, tagOf } from './hit-collector.js';
+import { LeafVisits } from './leaves.js';
 
 /** Row `r` matched `handles[offsets[r]]` up to `handles[offsets[r + 1]]`, in no particular order. */
 export interface Matches {
@@ -14,23 +14,23 @@ export interface Matches {
 }
 
 /** The boxes over one list of dimensions. */
-interface Group {
-  readonly columns: readonly Column[];
-  readonly tree: BoxTree;
+interface BoxSet {
+  readonly columns: readonly IndexColumn[];
+  readonly boxes: BoxTree;
 }
 
-/** Every column costs time and memory for every event. A filter that needs more is tested plainly. */
+/** Every column costs time and memory for every event. A filter that needs more is left unindexed. */
 const MAX_COLUMNS = 512;
 /** A block with more coordinates than this is matched in parts. */
 const MAX_COORDINATES = 1 << 22;
-/** Matching moves a leaf for this many events, so that a tree's move ends even without changes. */
+/** Matching advances a rebuild by one leaf for this many events, so that it ends even if no filter changes. */
 const ROWS_PER_LEAF = 32;
 const MAX_LEAVES_PER_MATCH = 64;
 /** Leaves listed before they are searched. Their first lines fit the nearest cache. */
 const VISITS = 64;
 const NO_OFFSETS = new Uint32Array(0);
 
-const visits = new Visits();
+const visits = new LeafVisits();
 const point = new Float64Array(MAX_COLUMNS);
 const entry = new Float64Array(2 * MAX_COLUMNS + 1);
 
@@ -40,9 +40,9 @@ export class MatchIndex {
   private readonly filters: (Filter | undefined)[] = [];
   private readonly freeHandles: number[] = [];
   private readonly columns = new Columns();
-  private readonly hits = new Hits(this.filters, this.columns);
-  private readonly groups: Group[] = [];
-  private groupsByKey: Map<string, Group> | undefined;
+  private readonly hits = new HitCollector(this.filters, this.columns);
+  private readonly boxSets: BoxSet[] = [];
+  private boxSetsByKey: Map<string, BoxSet> | undefined;
   /** The filters past `MAX_COLUMNS`, by handle. */
   private unindexed: Map<number, Filter> | undefined;
   private offsets = NO_OFFSETS;
@@ -61,7 +61,7 @@ export class MatchIndex {
     const handle = this.freeHandles.pop() ?? this.filters.length;
     this.filters[handle] = filter;
     if (this.hasRoomFor(filter)) {
-      for (let box = 0; box < filter.length; box++) this.file(handle, filter, box, true);
+      for (let box = 0; box < filter.length; box++) this.updateEntries(handle, filter, box, true);
     } else {
       this.unindexed = (this.unindexed ?? new Map()).set(handle, filter);
     }
@@ -73,7 +73,7 @@ export class MatchIndex {
     const filter = this.filters[handle];
     if (filter === undefined) return;
     if (!this.unindexed?.delete(handle)) {
-      for (let box = 0; box < filter.length; box++) this.file(handle, filter, box, false);
+      for (let box = 0; box < filter.length; box++) this.updateEntries(handle, filter, box, false);
     }
     this.filters[handle] = undefined;
     this.freeHandles.push(handle);
@@ -101,8 +101,8 @@ export class MatchIndex {
       this.run(new EventBlock(block.bytes, block.spans.subarray(2 * half)), base + half, marks);
       return;
     }
-    for (const { tree } of this.groups)
-      tree.advance(Math.min(MAX_LEAVES_PER_MATCH, Math.ceil(block.count / ROWS_PER_LEAF)));
+    for (const { boxes } of this.boxSets)
+      boxes.advance(Math.min(MAX_LEAVES_PER_MATCH, Math.ceil(block.count / ROWS_PER_LEAF)));
     columns.load(block);
     hits.block = block;
     for (let row = 0; row < block.count; ) {
@@ -110,7 +110,7 @@ export class MatchIndex {
       visits.count = 0;
       for (; row < block.count && visits.count < VISITS; row++)
         if (marks?.[base + row] !== 1) this.locate(row);
-      visits.warm();
+      visits.prefetch();
       this.search(block, first, row, base, marks);
     }
     visits.stores.length = 0;
@@ -119,26 +119,26 @@ export class MatchIndex {
   }
 
   private locate(row: number): void {
-    const { groups } = this;
+    const { boxSets } = this;
     visits.row = row;
-    for (let group = 0; group < groups.length; group++) {
-      visits.group = group;
-      if (loadPoint(groups[group].columns, row)) groups[group].tree.locate(point, visits);
+    for (let boxSet = 0; boxSet < boxSets.length; boxSet++) {
+      visits.boxSet = boxSet;
+      if (loadPoint(boxSets[boxSet].columns, row)) boxSets[boxSet].boxes.locate(point, visits);
     }
   }
 
   /** Searches the leaves that have been listed for these rows. */
   private search(block: EventBlock, first: number, end: number, base: number, marks?: Uint8Array): void {
-    const { groups, hits, offsets } = this;
+    const { boxSets, hits, offsets } = this;
     const { fields, stores, count } = visits;
     for (let row = first, visit = 0; row < end; row++) {
       hits.begin(row, marks !== undefined);
       let stopped = marks?.[base + row] === 1;
       for (let loaded = -1; visit < count && fields[3 * visit] === row; visit++) {
         if (stopped) continue;
-        const group = fields[3 * visit + 1];
-        if (group !== loaded) loadPoint(groups[group].columns, row);
-        loaded = group;
+        const boxSet = fields[3 * visit + 1];
+        if (boxSet !== loaded) loadPoint(boxSets[boxSet].columns, row);
+        loaded = boxSet;
         stopped = stores[visit].search(fields[3 * visit + 2], point, hits);
       }
       if (!stopped && this.unindexed?.size) stopped = this.searchUnindexed(this.unindexed, block.text(row));
@@ -172,10 +172,10 @@ export class MatchIndex {
   }
 
   /** Adds or removes the entries of one box. */
-  private file(handle: number, filter: Filter, place: number, adding: boolean): void {
+  private updateEntries(handle: number, filter: Filter, place: number, adding: boolean): void {
     const box: Box = filter[place];
     const layout = layoutOf(box, filter.length);
-    const group = this.groupsByKey?.get(layout.key) ?? this.openGroup(layout);
+    const boxSet = this.boxSetsByKey?.get(layout.key) ?? this.addBoxSet(layout);
     const { codes } = this.columns;
     for (let i = 0; i < layout.entries; i++) {
       let at = 0;
@@ -187,29 +187,29 @@ export class MatchIndex {
         entry[at++] = code;
       }
       entry[at] = tagOf(handle, filter, place, box.terms.length > layout.coded.length);
-      if (adding) group.tree.add(entry);
-      else group.tree.remove(entry);
+      if (adding) boxSet.boxes.add(entry);
+      else boxSet.boxes.remove(entry);
     }
-    if (group.tree.size === 0) this.closeGroup(layout, group);
+    if (boxSet.boxes.size === 0) this.removeBoxSet(layout, boxSet);
   }
 
-  private openGroup({ key, dimensions }: Layout): Group {
+  private addBoxSet({ key, dimensions }: BoxLayout): BoxSet {
     const columns = dimensions.map((dimension) => this.columns.acquire(dimension));
-    const group = { columns, tree: new BoxTree(columns.length) };
-    this.groups.push(group);
-    this.groupsByKey = (this.groupsByKey ?? new Map()).set(key, group);
-    return group;
+    const boxSet = { columns, boxes: new BoxTree(columns.length) };
+    this.boxSets.push(boxSet);
+    this.boxSetsByKey = (this.boxSetsByKey ?? new Map()).set(key, boxSet);
+    return boxSet;
   }
 
-  private closeGroup({ key }: Layout, group: Group): void {
-    for (const column of group.columns) this.columns.release(column);
-    this.groups.splice(this.groups.indexOf(group), 1);
-    this.groupsByKey?.delete(key);
+  private removeBoxSet({ key }: BoxLayout, boxSet: BoxSet): void {
+    for (const column of boxSet.columns) this.columns.release(column);
+    this.boxSets.splice(this.boxSets.indexOf(boxSet), 1);
+    this.boxSetsByKey?.delete(key);
   }
 }
 
 /** Puts a row's coordinates in `point`. False if it lacks one. */
-function loadPoint(columns: readonly Column[], row: number): boolean {
+function loadPoint(columns: readonly IndexColumn[], row: number): boolean {
   // A tree without dimensions still reads the first coordinate, and accepts any number there.
   point[0] = 0;
   for (let i = 0; i < columns.length; i++) {

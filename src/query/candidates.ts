@@ -1,21 +1,21 @@
 /** Lists the slots that a query must look at, in batches. A batch, even an empty one, is bounded work. */
 
 import type { BBox } from 'rbush';
-import type { Plane } from './plane.js';
-import type { Region } from './region.js';
+import type { FilterWindows } from './filter-windows.js';
+import type { PlaneIndex } from './plane-index.js';
 import { BATCH_ITEMS, type SlotTable } from './slot-table.js';
-import type { Branch, Tile } from './tiling.js';
+import type { Tile, TileNode } from './tiling.js';
 
 const POINTS_PER_BATCH = 2048;
-/** Sweeping past this many loose points costs about as much as considering one. */
+/** Sweeping past this many overflow points costs about as much as considering one. */
 const SWEPT_PER_POINT = 16;
 
-/** What a nearest or skyline search has learnt so far, in the coordinates of its plane. */
-export interface Guide {
+/** Orders and bounds a nearest or skyline search by the results so far, in the coordinates of its plane. */
+export interface SearchHeuristic {
   /** Rectangles with a lower figure are searched sooner. */
   priority(rectangle: BBox): number;
   /** False if no value in the rectangle can change the answer. */
-  promising(minX: number, minY: number, maxX: number, maxY: number): boolean;
+  mayImprove(minX: number, minY: number, maxX: number, maxY: number): boolean;
   /** A rectangle that holds everything promising. */
   extent(): BBox;
 }
@@ -30,22 +30,26 @@ export function* everySlot(table: SlotTable): Generator<number[], void> {
 }
 
 /**
- * The slots of a refreshed plane that lie in a region. Each is met once: in the sweep if it was loose
- * at the start, else in its tile, which holds the place that it had then.
+ * The slots of a refreshed plane that lie in the windows. Each is met once: in the sweep if it was in the
+ * overflow at the start, else in its tile, which holds the place that it had then.
  */
-export function* slotsIn(plane: Plane, region: Region, guide?: Guide): Generator<number[], void> {
+export function* slotsIn(
+  plane: PlaneIndex,
+  windows: FilterWindows,
+  heuristic?: SearchHeuristic,
+): Generator<number[], void> {
   const { tiling } = plane;
-  const looseCount = tiling.loose.length;
+  const overflowCount = tiling.overflow.length;
   const frontier = new Frontier();
   let slots: number[] = [];
   let seen = 0;
   const consider = (slot: number): void => {
     const x = plane.xs[slot];
     const y = plane.ys[slot];
-    if (region.meets(x, y, x, y) && (!guide || guide.promising(x, y, x, y))) slots.push(slot);
+    if (windows.meets(x, y, x, y) && (!heuristic || heuristic.mayImprove(x, y, x, y))) slots.push(slot);
   };
-  // A guide learns from each batch, so it gets them early.
-  const enough = guide ? 16 : BATCH_ITEMS;
+  // Each batch tightens the bounds, so a best-first search uses small ones.
+  const enough = heuristic ? 16 : BATCH_ITEMS;
   const take = (): number[] => {
     const batch = slots;
     slots = [];
@@ -53,27 +57,27 @@ export function* slotsIn(plane: Plane, region: Region, guide?: Guide): Generator
     return batch;
   };
 
-  for (let node: Branch | Tile | undefined = tiling.root; node; node = frontier.pop()) {
+  for (let node: TileNode | Tile | undefined = tiling.root; node; node = frontier.pop()) {
     seen += 16;
-    if (!guide || guide.promising(node.minX, node.minY, node.maxX, node.maxY)) {
+    if (!heuristic || heuristic.mayImprove(node.minX, node.minY, node.maxX, node.maxY)) {
       if ('children' in node) {
         for (const child of node.children) {
-          if (region.meets(child.minX, child.minY, child.maxX, child.maxY)) {
-            frontier.push(child, guide?.priority(child) ?? 0);
+          if (windows.meets(child.minX, child.minY, child.maxX, child.maxY)) {
+            frontier.push(child, heuristic?.priority(child) ?? 0);
           }
         }
       } else {
         for (let at = node.from; at < node.to; at++) {
-          if (!tiling.isLoose(tiling.order[at], looseCount)) consider(tiling.order[at]);
+          if (!tiling.inOverflow(tiling.order[at], overflowCount)) consider(tiling.order[at]);
         }
         seen += node.to - node.from;
       }
     }
     if (slots.length >= enough || seen >= POINTS_PER_BATCH) yield take();
   }
-  for (let from = 0; from < looseCount; from += BATCH_ITEMS) {
-    const window = guide ? overlap(region.extent, guide.extent()) : region.extent;
-    const inside = tiling.sweep(from, Math.min(looseCount, from + BATCH_ITEMS), window);
+  for (let from = 0; from < overflowCount; from += BATCH_ITEMS) {
+    const window = heuristic ? overlap(windows.extent, heuristic.extent()) : windows.extent;
+    const inside = tiling.sweep(from, Math.min(overflowCount, from + BATCH_ITEMS), window);
     for (const slot of inside) consider(slot);
     seen += inside.length + BATCH_ITEMS / SWEPT_PER_POINT;
     if (slots.length >= enough || seen >= POINTS_PER_BATCH) yield take();
@@ -81,8 +85,8 @@ export function* slotsIn(plane: Plane, region: Region, guide?: Guide): Generator
   yield slots;
 }
 
-/** A guide for a plane whose dimensions are the other way round. */
-export function transposed(guide: Guide): Guide {
+/** A heuristic for a plane whose dimensions are the other way round. */
+export function transposed(heuristic: SearchHeuristic): SearchHeuristic {
   const flip = ({ minX, minY, maxX, maxY }: BBox): BBox => ({
     minX: minY,
     minY: minX,
@@ -90,9 +94,9 @@ export function transposed(guide: Guide): Guide {
     maxY: maxX,
   });
   return {
-    priority: (rectangle) => guide.priority(flip(rectangle)),
-    promising: (minX, minY, maxX, maxY) => guide.promising(minY, minX, maxY, maxX),
-    extent: () => flip(guide.extent()),
+    priority: (rectangle) => heuristic.priority(flip(rectangle)),
+    mayImprove: (minX, minY, maxX, maxY) => heuristic.mayImprove(minY, minX, maxY, maxX),
+    extent: () => flip(heuristic.extent()),
   };
 }
 
@@ -107,9 +111,9 @@ function overlap(a: BBox, b: BBox): BBox {
 
 /** The nodes still to visit: a binary heap with the lowest priority on top. */
 class Frontier {
-  private readonly heap: { node: Branch | Tile; priority: number }[] = [];
+  private readonly heap: { node: TileNode | Tile; priority: number }[] = [];
 
-  push(node: Branch | Tile, priority: number): void {
+  push(node: TileNode | Tile, priority: number): void {
     const { heap } = this;
     let at = heap.length;
     for (; at > 0 && heap[(at - 1) >> 1].priority > priority; at = (at - 1) >> 1)
@@ -117,7 +121,7 @@ class Frontier {
     heap[at] = { node, priority };
   }
 
-  pop(): Branch | Tile | undefined {
+  pop(): TileNode | Tile | undefined {
     const { heap } = this;
     const last = heap.pop();
     if (last === undefined || heap.length === 0) return last?.node;

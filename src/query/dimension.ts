@@ -5,11 +5,11 @@ import type { Axis, Box, Filter, Scalar } from '../filter/box.js';
 import type { EventBlock } from '../match/event-block.js';
 
 /** An ordered attribute, or the hash of one that is tested for equality. */
-export type Dimension = Axis | { readonly attribute: string; readonly kind: 'hash' };
+export type IndexDimension = Axis | { readonly attribute: string; readonly kind: 'hash' };
 
 export type Interval = readonly [low: number, high: number];
 
-export function sameDimension(a: Dimension, b: Dimension): boolean {
+export function sameDimension(a: IndexDimension, b: IndexDimension): boolean {
   return a.attribute === b.attribute && a.kind === b.kind;
 }
 
@@ -18,7 +18,7 @@ export function numberAxes(attributes: readonly string[]): Axis[] {
 }
 
 /** One column for each dimension, with NaN where an event lacks it. */
-export function readColumns(block: EventBlock, dimensions: readonly Dimension[]): Float64Array[] {
+export function readColumns(block: EventBlock, dimensions: readonly IndexDimension[]): Float64Array[] {
   const axes = dimensions.filter((dimension) => dimension.kind !== 'hash');
   const numbers = axes.length > 0 ? block.numbers(axes) : [];
   return dimensions.map((dimension) =>
@@ -31,7 +31,7 @@ export function readColumns(block: EventBlock, dimensions: readonly Dimension[])
 }
 
 /** Where a box confines a dimension, or undefined if it does not. */
-export function intervalsOf(box: Box, { attribute, kind }: Dimension): Interval[] | undefined {
+export function intervalsOf(box: Box, { attribute, kind }: IndexDimension): Interval[] | undefined {
   if (kind !== 'hash') {
     const at = box.axes.findIndex((axis) => axis.attribute === attribute && axis.kind === kind);
     return at < 0 ? undefined : [[box.bounds[2 * at], box.bounds[2 * at + 1]]];
@@ -41,10 +41,10 @@ export function intervalsOf(box: Box, { attribute, kind }: Dimension): Interval[
 }
 
 /** Up to `most` dimensions that every box confines, so that every match has a value in them. */
-export function confinedDimensions(filter: Filter, most: number): Dimension[] {
+export function confinedDimensions(filter: Filter, most: number): IndexDimension[] {
   if (filter.length === 0) return [];
   const [{ axes, terms }] = filter;
-  const hashes = terms.flatMap((term): Dimension[] =>
+  const hashes = terms.flatMap((term): IndexDimension[] =>
     term.kind === 'in' ? [{ attribute: term.attribute, kind: 'hash' }] : [],
   );
   return [...axes, ...hashes]

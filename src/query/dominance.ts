@@ -1,8 +1,8 @@
 /** One point dominates another if it is nowhere higher and somewhere lower. So equal points both stay. */
 
 import { kdOrder } from './kd-order.js';
-import type { Pace, Steps } from './pace.js';
-import type { Row } from './partial-result.js';
+import type { ResultRow } from './partial-result.js';
+import type { Steps, WorkBudget } from './steps.js';
 
 const LEAF = 4;
 const COMPARISONS_PER_UNIT = 48;
@@ -19,16 +19,16 @@ export class DominanceTree {
     private readonly corners: Float64Array,
   ) {}
 
-  static *build(rows: readonly Row[], width: number, pace: Pace): Steps<DominanceTree> {
+  static *build(rows: readonly ResultRow[], width: number, budget: WorkBudget): Steps<DominanceTree> {
     const columns = Array.from({ length: width }, () => new Float64Array(rows.length));
     const order = new Int32Array(rows.length);
     for (let at = 0; at < rows.length; at++) {
       const { rank = [] } = rows[at];
       for (let axis = 0; axis < width; axis++) columns[axis][at] = rank[axis];
       order[at] = at;
-      if (pace.spend(width / 16)) yield;
+      if (budget.spend(width / 16)) yield;
     }
-    yield* kdOrder(order, columns, LEAF, pace);
+    yield* kdOrder(order, columns, LEAF, budget);
 
     let base = 1;
     while (base < rows.length) base *= 2;
@@ -40,7 +40,7 @@ export class DominanceTree {
             ? columns[axis][order[node - base]]
             : Math.min(corners[2 * node * width + axis], corners[(2 * node + 1) * width + axis]);
       }
-      if (pace.spend(width / 32)) yield;
+      if (budget.spend(width / 32)) yield;
     }
     return new DominanceTree(width, base, corners);
   }
@@ -60,7 +60,7 @@ export class DominanceTree {
     );
   }
 
-  /** The work done by `dominates` since the last call, in units of `Pace`. */
+  /** The work done by `dominates` since the last call, in units of `WorkBudget`. */
   takeCost(): number {
     const cost = (this.visits * this.width) / COMPARISONS_PER_UNIT;
     this.visits = 0;
@@ -69,12 +69,16 @@ export class DominanceTree {
 }
 
 /** The rows whose rank no other row's dominates. */
-export function* undominated(rows: readonly Row[], width: number, pace: Pace): Steps<Row[]> {
-  const tree = yield* DominanceTree.build(rows, width, pace);
-  const kept: Row[] = [];
+export function* undominated(
+  rows: readonly ResultRow[],
+  width: number,
+  budget: WorkBudget,
+): Steps<ResultRow[]> {
+  const kdTree = yield* DominanceTree.build(rows, width, budget);
+  const kept: ResultRow[] = [];
   for (const row of rows) {
-    if (!tree.dominates(row.rank ?? [])) kept.push(row);
-    if (pace.spend(tree.takeCost())) yield;
+    if (!kdTree.dominates(row.rank ?? [])) kept.push(row);
+    if (budget.spend(kdTree.takeCost())) yield;
   }
   return kept;
 }

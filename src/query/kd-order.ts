@@ -1,4 +1,4 @@
-import type { Pace, Steps } from './pace.js';
+import type { Steps, WorkBudget } from './steps.js';
 
 const SWAPS_PER_SWEEP = 16_384;
 const VISITS_PER_UNIT = 40;
@@ -11,7 +11,7 @@ export function* kdOrder(
   order: Int32Array,
   columns: readonly Float64Array[],
   leaf: number,
-  pace: Pace,
+  budget: WorkBudget,
 ): Steps {
   const stack = [{ from: 0, to: order.length, depth: 0 }];
   const ends = { low: 0, high: 0 };
@@ -31,7 +31,7 @@ export function* kdOrder(
       ends.low = left;
       ends.high = right;
       while (ends.low <= ends.high) {
-        if (pace.spend(sweep(order, column, pivot, ends) / VISITS_PER_UNIT)) yield;
+        if (budget.spend(sweep(order, column, pivot, ends) / VISITS_PER_UNIT)) yield;
       }
       if (ends.high < split) left = ends.low;
       if (split < ends.low) right = ends.high;

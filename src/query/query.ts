@@ -1,17 +1,17 @@
-/** What a query asks, apart from its filter. Questions are plain data and travel between brokers. */
+/** What a query asks, apart from its filter. Queries are plain data and travel between brokers. */
 
 import { FILTER_LIMITS } from '../filter/limits.js';
 import { RangecastError } from '../protocol/errors.js';
 import { isRecord } from '../protocol/values.js';
 
-export interface RangeQuestion {
+export interface RangeQuery {
   kind: 'range';
   limit: number;
   /** Only keys that sort after this one. */
   after?: string;
 }
 
-export interface NearestQuestion {
+export interface NearestQuery {
   kind: 'nearest';
   /** The query's `k`. */
   limit: number;
@@ -21,7 +21,7 @@ export interface NearestQuestion {
   to: number[];
 }
 
-export interface SkylineQuestion {
+export interface SkylineQuery {
   kind: 'skyline';
   limit: number;
   attributes: string[];
@@ -29,7 +29,7 @@ export interface SkylineQuestion {
   signs: number[];
 }
 
-export type Query = RangeQuestion | { kind: 'count' } | NearestQuestion | SkylineQuestion;
+export type Query = RangeQuery | { kind: 'count' } | NearestQuery | SkylineQuery;
 
 /** Checks the options of an untrusted query message. An option that is `null` counts as absent. */
 export function parseQuery(options: Record<string, unknown>, maxResults: number): Query {
@@ -51,7 +51,7 @@ export function parseQuery(options: Record<string, unknown>, maxResults: number)
   };
 }
 
-function parseNearest(nearest: unknown, maxResults: number): NearestQuestion {
+function parseNearest(nearest: unknown, maxResults: number): NearestQuery {
   if (!isRecord(nearest)) refuse('"nearest" must be an object such as {"to":{"x":1,"y":2},"k":5}');
   const stray = Object.keys(nearest).find((name) => !['to', 'k', 'metric'].includes(name));
   if (stray !== undefined) refuse(`"nearest" takes "to", "k" and "metric", not ${quote(stray)}`);
@@ -85,7 +85,7 @@ function checkPosition(attributes: string[], to: number[]): void {
   }
 }
 
-function parseSkyline(skyline: unknown, maxResults: number): SkylineQuestion {
+function parseSkyline(skyline: unknown, maxResults: number): SkylineQuery {
   const entries = parseAttributes('skyline', skyline, '{"price":"min","rating":"max"}');
   const signs = entries.map(([attribute, goal]) => {
     if (goal !== 'min' && goal !== 'max') refuse(`${quote(attribute)} in "skyline" must be "min" or "max"`);

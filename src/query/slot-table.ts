@@ -13,7 +13,7 @@ export interface Item {
 export const BATCH_ITEMS = 1024;
 export const BATCH_CHARACTERS = 256 * 1024;
 
-const ENROLLED_PER_STEP = 32_768;
+const BACKFILLED_PER_STEP = 32_768;
 
 /**
  * Numbers a stream's items densely, so that indexes can be typed arrays. An item keeps its slot until
@@ -31,8 +31,8 @@ export class SlotTable {
   }
 
   /** Gives slots to one step's worth of the older items. True once all have one. */
-  enrol(): boolean {
-    for (let count = 0; this.existing && count < ENROLLED_PER_STEP; count++) {
+  backfill(): boolean {
+    for (let count = 0; this.existing && count < BACKFILLED_PER_STEP; count++) {
       const next = this.existing.next();
       if (next.done) this.existing = undefined;
       else this.update(next.value);
@@ -72,7 +72,7 @@ export class SlotTable {
   }
 }
 
-/** The units of `Pace` that reading a batch takes. */
+/** The units of `WorkBudget` that reading a batch takes. */
 export function readingCost(items: number, characters: number): number {
   return items + characters / 128;
 }

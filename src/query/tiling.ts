@@ -1,8 +1,8 @@
 import type { BBox } from 'rbush';
 import { grown } from '../core/bytes.js';
+import { RectangleTree } from './filter-windows.js';
 import { kdOrder } from './kd-order.js';
-import { Pace, type Steps } from './pace.js';
-import { RectangleTree } from './region.js';
+import { type Steps, WorkBudget } from './steps.js';
 
 const MIN_TILE_POINTS = 32;
 /** Few enough for the R-tree to be loaded in one step. Tiles grow to keep to it. */
@@ -16,26 +16,26 @@ export interface Tile extends BBox {
 }
 
 /** A node of the R-tree, as `rbush` exports it. */
-export interface Branch extends BBox {
-  readonly children: readonly (Branch | Tile)[];
+export interface TileNode extends BBox {
+  readonly children: readonly (TileNode | Tile)[];
 }
 
 /**
  * An R-tree over tiles of points, rather than over points, which would cost an object per key.
  *
  * The tree never changes, so a search can pause in it. A point that moves within its tile needs
- * nothing. One that leaves it, or is new, joins `loose`, which only grows and which searches sweep.
+ * nothing. One that leaves it, or is new, joins `overflow`, which only grows and which searches scan.
  */
 export class Tiling {
-  readonly root: Branch;
-  readonly loose: number[] = [];
-  /** The x and y of each loose slot, side by side, so that a sweep reads memory in order. */
+  readonly root: TileNode;
+  readonly overflow: number[] = [];
+  /** The x and y of each overflow slot, side by side, so that a sweep reads memory in order. */
   private points = new Float64Array(0);
 
   constructor(
     readonly order = new Int32Array(0),
     private readonly tiles: readonly Tile[] = [],
-    /** By slot: n > 0 for `tiles[n - 1]`, n < 0 for `loose[-n - 1]`, 0 for neither. */
+    /** By slot: n > 0 for `tiles[n - 1]`, n < 0 for `overflow[-n - 1]`, 0 for neither. */
     private places = new Int32Array(0),
   ) {
     this.root = new RectangleTree<Tile>().load(tiles).toJSON();
@@ -43,16 +43,16 @@ export class Tiling {
 
   /** Tiles the points that have coordinates. The columns must not change meanwhile. */
   static *build(xs: Float64Array, ys: Float64Array, dimensions: number): Steps<Tiling> {
-    const pace = new Pace();
+    const budget = new WorkBudget();
     const slots = new Int32Array(xs.length);
     let count = 0;
     for (let slot = 0; slot < xs.length; slot++) {
       if (!Number.isNaN(xs[slot])) slots[count++] = slot;
-      if (pace.spend(1 / 64)) yield;
+      if (budget.spend(1 / 64)) yield;
     }
     const order = slots.subarray(0, count);
     const size = Math.max(MIN_TILE_POINTS, Math.ceil(count / MAX_TILES));
-    yield* kdOrder(order, [xs, ys].slice(0, dimensions), size, pace);
+    yield* kdOrder(order, [xs, ys].slice(0, dimensions), size, budget);
 
     const tiles: Tile[] = [];
     const places = new Int32Array(xs.length);
@@ -68,7 +68,7 @@ export class Tiling {
         tile.maxY = Math.max(tile.maxY, ys[slot]);
         places[slot] = tiles.length;
       }
-      if (pace.spend(size / 16)) yield;
+      if (budget.spend(size / 16)) yield;
     }
     return new Tiling(order, tiles, places);
   }
@@ -82,28 +82,28 @@ export class Tiling {
       const tile = this.tiles[place - 1];
       if (x >= tile.minX && x <= tile.maxX && y >= tile.minY && y <= tile.maxY) return;
     }
-    if (place >= 0) this.places[slot] = -this.loose.push(slot);
+    if (place >= 0) this.places[slot] = -this.overflow.push(slot);
     const at = 2 * (-this.places[slot] - 1);
     if (at + 1 >= this.points.length) this.points = widened(this.points, at + 1);
     this.points[at] = x;
     this.points[at + 1] = y;
   }
 
-  /** The slots from `loose[from]` up to `loose[to]` that were last placed inside a window. */
+  /** The slots from `overflow[from]` up to `overflow[to]` that were last placed inside a window. */
   sweep(from: number, to: number, { minX, minY, maxX, maxY }: BBox): number[] {
-    const { points, loose } = this;
+    const { points, overflow } = this;
     const slots: number[] = [];
     for (let at = from; at < to; at++) {
       const x = points[2 * at];
       const y = points[2 * at + 1];
       // One branch, which is seldom taken, is quicker than four that cannot be predicted.
-      if (+(x >= minX) & +(x <= maxX) & +(y >= minY) & +(y <= maxY)) slots.push(loose[at]);
+      if (+(x >= minX) & +(x <= maxX) & +(y >= minY) & +(y <= maxY)) slots.push(overflow[at]);
     }
     return slots;
   }
 
-  /** Whether a slot is among the first `count` loose ones. */
-  isLoose(slot: number, count: number): boolean {
+  /** Whether a slot is among the first `count` of the overflow. */
+  inOverflow(slot: number, count: number): boolean {
     const place = this.places[slot];
     return place < 0 && -place <= count;
   }

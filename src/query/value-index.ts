@@ -1,15 +1,15 @@
 import type { Clock } from '../core/clock.js';
-import { type Dimension, sameDimension } from './dimension.js';
-import type { Steps } from './pace.js';
-import { Plane } from './plane.js';
+import { type IndexDimension, sameDimension } from './dimension.js';
+import { PlaneIndex } from './plane-index.js';
 import { type Item, SlotTable } from './slot-table.js';
+import type { Steps } from './steps.js';
 
 export type { Item };
 
 const MAX_PLANES = 6;
 /** An index unused for this long is dropped. */
 const IDLE_MS = 300_000;
-/** An index used this recently does not give way to a new one: building each in turn is worse than scanning. */
+/** An index used this recently is not evicted for a new one: building each in turn is worse than scanning. */
 const IN_USE_MS = 10_000;
 /** Fewer values than this are scanned. */
 const MIN_INDEXED = 128;
@@ -18,7 +18,7 @@ const MIN_INDEXED = 128;
 export class ValueIndex {
   private table: SlotTable | undefined;
   private usedAt = 0;
-  private built: Plane[] = [];
+  private built: PlaneIndex[] = [];
 
   /** `items` iterates over the present items, and must stay valid as they change, as a Map's iterator does. */
   constructor(
@@ -26,7 +26,7 @@ export class ValueIndex {
     private readonly clock: Clock,
   ) {}
 
-  get planes(): readonly Plane[] {
+  get planes(): readonly PlaneIndex[] {
     return this.built;
   }
 
@@ -42,8 +42,8 @@ export class ValueIndex {
   compact(): void {
     if (this.table === undefined) return;
     const idleSince = this.clock.now() - IDLE_MS;
-    const hollow = this.table.items.length > 4 * this.table.size + MIN_INDEXED;
-    if (hollow || this.usedAt < idleSince) this.table = undefined;
+    const sparse = this.table.items.length > 4 * this.table.size + MIN_INDEXED;
+    if (sparse || this.usedAt < idleSince) this.table = undefined;
     this.retire((plane) => this.table === undefined || plane.usedAt < idleSince);
   }
 
@@ -52,13 +52,13 @@ export class ValueIndex {
     for (;;) {
       this.usedAt = this.clock.now();
       this.table ??= new SlotTable(this.items()[Symbol.iterator]());
-      if (this.table.enrol()) return this.table;
+      if (this.table.backfill()) return this.table;
       yield;
     }
   }
 
   /** The plane on these dimensions, in either order, if one exists or is worth making. Call straight after `slots`. */
-  plane(dimensions: readonly Dimension[]): Plane | undefined {
+  plane(dimensions: readonly IndexDimension[]): PlaneIndex | undefined {
     const now = this.clock.now();
     let plane = this.built.find(
       (each) =>
@@ -75,12 +75,12 @@ export class ValueIndex {
       if (now - stalest.usedAt < IN_USE_MS) return undefined;
       this.retire((each) => each === stalest);
     }
-    plane = new Plane(dimensions, this.table, now);
+    plane = new PlaneIndex(dimensions, this.table, now);
     this.built.push(plane);
     return plane;
   }
 
-  private retire(unwanted: (plane: Plane) => boolean): void {
+  private retire(unwanted: (plane: PlaneIndex) => boolean): void {
     for (const plane of this.built) plane.retired = unwanted(plane);
     this.built = this.built.filter((plane) => !plane.retired);
   }

@@ -1,3 +1,5 @@
+/** Host names, IP addresses and brokers' URLs: what kind each is, and its one spelling. */
+
 import { BlockList, isIP } from 'node:net';
 
 /** Where brokers link to each other, below a broker's URL. */

@@ -8,7 +8,7 @@ const SCRIPT = 'text/javascript; charset=utf-8';
 
 export interface Asset {
   /** Below `src/`. */
-  source: string;
+  entry: string;
   /** Below `dist/assets/`. */
   file: string;
   type: string;
@@ -16,14 +16,14 @@ export interface Asset {
 
 /** By path. */
 export const ASSETS = new Map<string, Asset>([
-  ['/', { source: 'dashboard/index.html', file: 'index.html', type: 'text/html; charset=utf-8' }],
+  ['/', { entry: 'dashboard/index.html', file: 'index.html', type: 'text/html; charset=utf-8' }],
   [
     '/dashboard.css',
-    { source: 'dashboard/style.css', file: 'dashboard.css', type: 'text/css; charset=utf-8' },
+    { entry: 'dashboard/style.css', file: 'dashboard.css', type: 'text/css; charset=utf-8' },
   ],
-  ['/dashboard.js', { source: 'dashboard/main.ts', file: 'dashboard.js', type: SCRIPT }],
-  ['/icon.svg', { source: 'dashboard/icon.svg', file: 'icon.svg', type: 'image/svg+xml' }],
-  ['/client.js', { source: 'client/browser.ts', file: 'client.js', type: SCRIPT }],
+  ['/dashboard.js', { entry: 'dashboard/main.ts', file: 'dashboard.js', type: SCRIPT }],
+  ['/icon.svg', { entry: 'dashboard/icon.svg', file: 'icon.svg', type: 'image/svg+xml' }],
+  ['/client.js', { entry: 'client/browser.ts', file: 'client.js', type: SCRIPT }],
 ]);
 
 export const BUILT_ASSETS = new URL('../assets/', import.meta.url);
@@ -57,5 +57,5 @@ export async function serveAsset(asset: Asset, response: ServerResponse): Promis
 async function load(asset: Asset): Promise<Uint8Array> {
   if (!import.meta.url.endsWith('.ts')) return readFile(new URL(asset.file, BUILT_ASSETS));
   const { bundle } = await import('./bundle.js');
-  return bundle(asset.source);
+  return bundle(asset.entry);
 }

@@ -5,9 +5,9 @@ import { build } from 'esbuild';
 const ROOT = new URL('../../', import.meta.url);
 
 /** A file below `src/` as a browser takes it: TypeScript becomes one ES module with all that it imports. */
-export async function bundle(source: string): Promise<Uint8Array> {
-  const path = fileURLToPath(new URL(`src/${source}`, ROOT));
-  if (!source.endsWith('.ts')) return readFile(path);
+export async function bundle(entry: string): Promise<Uint8Array> {
+  const path = fileURLToPath(new URL(`src/${entry}`, ROOT));
+  if (!entry.endsWith('.ts')) return readFile(path);
   const { outputFiles } = await build({
     entryPoints: [path],
     bundle: true,

@@ -9,8 +9,8 @@ import { CBOR_SUBPROTOCOL } from '../protocol/messages.js';
 import { type ClientContext, ClientWebSocket, ExplainingWebSocket } from './client-socket.js';
 import { closeSockets } from './close-sockets.js';
 
-/** Clients take turns to be checked, so that pinging many thousands does not pause the broker. */
-const TURNS = 32;
+/** Clients are pinged in this many slots, so that many thousands of them do not pause the broker. */
+const PING_SLOTS = 32;
 
 export interface ClientSettings extends ClientContext {
   pingMs: number;
@@ -20,7 +20,7 @@ export interface ClientSettings extends ClientContext {
 /** Accepts clients' WebSockets, hands them to the broker, and drops those that have died. */
 export class Clients {
   private readonly server: Server<typeof ExplainingWebSocket>;
-  private readonly turns = Array.from({ length: TURNS }, () => new Set<ClientWebSocket>());
+  private readonly slots = Array.from({ length: PING_SLOTS }, () => new Set<ClientWebSocket>());
   private readonly timer: NodeJS.Timeout;
   private accepted = 0;
 
@@ -37,10 +37,10 @@ export class Clients {
       handleProtocols: (offered: Set<string>) => offered.has(CBOR_SUBPROTOCOL) && CBOR_SUBPROTOCOL,
     };
     this.server = new WebSocketServer(options) as unknown as Server<typeof ExplainingWebSocket>;
-    let turn = 0;
+    let slot = 0;
     this.timer = setInterval(() => {
-      for (const client of this.turns[turn++ % TURNS]) client.checkPulse();
-    }, settings.pingMs / TURNS);
+      for (const client of this.slots[slot++ % PING_SLOTS]) client.checkPulse();
+    }, settings.pingMs / PING_SLOTS);
   }
 
   /** A bad token is refused after the upgrade, because a browser hides why an upgrade failed. */
@@ -61,9 +61,9 @@ export class Clients {
       client.refuse(CLOSE_STATUS.unauthorized, access.code, access.message);
       return;
     }
-    const turn = this.turns[this.accepted++ % TURNS];
-    turn.add(client);
-    ws.on('close', () => turn.delete(client));
+    const slot = this.slots[this.accepted++ % PING_SLOTS];
+    slot.add(client);
+    ws.on('close', () => slot.delete(client));
     client.attach(this.broker.acceptClient(client, client.format, access));
   }
 }

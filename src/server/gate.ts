@@ -14,11 +14,11 @@ export class Gate {
   ) {}
 
   checkOrigin(request: IncomingMessage): void {
-    const objection = this.origins.objection(request.headers);
-    if (objection !== undefined) this.refusePage(request, objection);
+    const refusalReason = this.origins.refusalReason(request.headers);
+    if (refusalReason !== undefined) this.refusePage(request, refusalReason);
   }
 
-  /** Brokers send no origin, so whatever does is a page, and no page is a broker. */
+  /** Only browsers send an Origin header, and a browser must never open a link. */
   checkPeer(request: IncomingMessage): void {
     if (request.headers.origin !== undefined) this.refusePage(request, 'Pages may not link to the mesh.');
   }
@@ -50,8 +50,8 @@ export class Gate {
     }
   }
 
-  private refusePage(request: IncomingMessage, objection: string): never {
-    this.refusals.recordRequest('origin', request, objection);
-    throw new RangecastError('forbidden', objection);
+  private refusePage(request: IncomingMessage, refusalReason: string): never {
+    this.refusals.recordRequest('origin', request, refusalReason);
+    throw new RangecastError('forbidden', refusalReason);
   }
 }

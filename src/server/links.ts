@@ -15,7 +15,7 @@ export interface LinkSettings extends LinkContext {
 }
 
 /** Opens and accepts the WebSockets between brokers. */
-export class Links {
+export class LinkServer {
   /** Every link that still holds a socket. */
   private readonly sockets = new Set<WebSocket>();
   private readonly options;

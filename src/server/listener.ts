@@ -14,7 +14,7 @@ const LISTEN_FAULTS: Record<string, string | undefined> = {
   ENOTFOUND: 'the host name is unknown',
 };
 
-/** The one port, with bounds on how many sockets it holds and how long they may dawdle. */
+/** The one port, with bounds on how many sockets it holds and how long they may stall. */
 export class Listener {
   readonly server: Server;
   private readonly sockets = new Set<Socket>();

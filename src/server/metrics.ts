@@ -1,12 +1,14 @@
+/** The Prometheus metrics, read from the broker's status at each scrape. */
+
 import { performance } from 'node:perf_hooks';
 import { Counter, Gauge, Registry } from 'prom-client';
 import type { BrokerStatus } from '../protocol/status.js';
 import type { Refusals } from './refusals.js';
 
-type Metric = [name: string, help: string, read: (status: BrokerStatus) => number];
+type MetricDefinition = [name: string, help: string, read: (status: BrokerStatus) => number];
 
 /** A name that ends in `_total` is a counter. */
-const METRICS: Metric[] = [
+const METRICS: MetricDefinition[] = [
   ['rangecast_ready', '1 once the broker has joined, until it drains', (s) => Number(s.ready)],
   ['rangecast_neighbors', 'Delaunay neighbours', (s) => s.neighbors.length],
   ['rangecast_events_published_total', 'Events accepted from clients', (s) => s.counters.published],

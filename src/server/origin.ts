@@ -23,14 +23,15 @@ export class OriginPolicy {
   }
 
   /** Why the request is refused, or undefined if it may go on. */
-  objection({ origin, host }: IncomingHttpHeaders): string | undefined {
+  refusalReason({ origin, host }: IncomingHttpHeaders): string | undefined {
     const { origins, open } = this.settings;
     if (origins.includes('*')) return undefined;
     // DNS rebinding points a foreign name at this broker, which makes a foreign page its "own".
-    // Such a page has no token, so only an open broker must know the names that it goes by.
-    const trustedHost = !open || host === undefined || this.goesBy(tryUrl(`http://${host}`)?.hostname ?? '');
+    // Such a page has no token, so only an open broker must check the Host header against its own names.
+    const trustedHost =
+      !open || host === undefined || this.isOwnName(tryUrl(`http://${host}`)?.hostname ?? '');
     if (origin === undefined) {
-      // A page's GET to its own origin names none.
+      // A page's GET to its own origin has no Origin header.
       if (trustedHost || !this.local) return undefined;
       return `This broker does not go by the name ${quote(host)}. Add it with --advertise or --origin.`;
     }
@@ -43,7 +44,7 @@ export class OriginPolicy {
     return `Pages from ${quote(origin)} may not use this broker. Allow them with --origin.`;
   }
 
-  private goesBy(name: string): boolean {
+  private isOwnName(name: string): boolean {
     return isAddress(name) || isLocalName(name) || this.names.has(name);
   }
 }

@@ -1,3 +1,5 @@
+/** HTTP responses, and the status that each error code maps to. */
+
 import { type OutgoingHttpHeaders, type ServerResponse, STATUS_CODES } from 'node:http';
 import type { Duplex } from 'node:stream';
 import type { ErrorCode, RangecastError } from '../protocol/errors.js';

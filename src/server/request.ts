@@ -1,12 +1,12 @@
 import type { IncomingMessage } from 'node:http';
 
-export interface Target {
+export interface RequestTarget {
   /** As sent, still percent-encoded: `URL` would resolve a stream named `..` away. */
   path: string;
   query: URLSearchParams;
 }
 
-export function targetOf({ url = '/' }: IncomingMessage): Target {
+export function targetOf({ url = '/' }: IncomingMessage): RequestTarget {
   const mark = url.includes('?') ? url.indexOf('?') : url.length;
   return { path: url.slice(0, mark), query: new URLSearchParams(url.slice(mark)) };
 }

@@ -10,7 +10,7 @@ import { reply, replyError, replyJson } from './reply.js';
 import { targetOf } from './request.js';
 import type { Settings } from './settings.js';
 
-interface Route {
+interface HttpRoute {
   method: 'GET' | 'POST';
   /** Answered whatever the page or host name, since it gives away nothing. */
   open?: boolean;
@@ -49,7 +49,7 @@ export function httpHandler(
 }
 
 async function dispatch(
-  route: Route | undefined,
+  route: HttpRoute | undefined,
   gate: Gate,
   request: IncomingMessage,
   response: ServerResponse,
@@ -82,30 +82,30 @@ function createRoutes(
   gate: Gate,
   refusals: Refusals,
   settings: Settings,
-): Map<string, Route> {
+): Map<string, HttpRoute> {
   const metrics = createMetrics(() => broker.status(), refusals);
   const survey = cachedSurvey(broker, settings.timers.surveyCache);
   const publisher = new HttpPublisher(broker, settings.limits);
-  const open = (answer: (response: ServerResponse) => void | Promise<void>): Route => ({
+  const open = (answer: (response: ServerResponse) => void | Promise<void>): HttpRoute => ({
     method: 'GET',
     open: true,
     answer: (_request, response) => answer(response),
   });
-  const monitored = (answer: (response: ServerResponse) => void | Promise<void>): Route => ({
+  const monitored = (answer: (response: ServerResponse) => void | Promise<void>): HttpRoute => ({
     method: 'GET',
     async answer(request, response) {
       await gate.checkMonitor(request);
       await answer(response);
     },
   });
-  const publish: Route = {
+  const publish: HttpRoute = {
     method: 'POST',
     async answer(request, response) {
       replyJson(response, 200, { published: await publisher.publish(request, await gate.grant(request)) });
     },
   };
   return new Map([
-    ...[...ASSETS].map(([path, asset]): [string, Route] => [path, open((to) => serveAsset(asset, to))]),
+    ...[...ASSETS].map(([path, asset]): [string, HttpRoute] => [path, open((to) => serveAsset(asset, to))]),
     ['/healthz', open((to) => replyJson(to, 200, { alive: true }))],
     ['/readyz', open((to) => replyJson(to, broker.ready ? 200 : 503, { ready: broker.ready }))],
     ['/status', monitored((to) => replyJson(to, 200, broker.status()))],

@@ -7,7 +7,7 @@ import type { BrokerStatus } from '../protocol/status.js';
 import { isLoopback } from './address.js';
 import { Clients } from './clients.js';
 import { Gate } from './gate.js';
-import { Links } from './links.js';
+import { LinkServer } from './links.js';
 import { Listener } from './listener.js';
 import { OriginPolicy } from './origin.js';
 import { Refusals } from './refusals.js';
@@ -53,7 +53,7 @@ export async function startBroker(options: BrokerOptions = {}): Promise<RunningB
   const id = settings.id ?? randomId(Math.random);
   const url = settings.advertise ?? address.url;
   const sockets = { lingerMs: timers.linger, refusals, log };
-  const links = new Links({
+  const links = new LinkServer({
     ...sockets,
     frameBytes: MAX_FRAME_BYTES,
     secret: settings.meshSecret ?? '',

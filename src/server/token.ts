@@ -34,7 +34,7 @@ export interface TokenOptions extends TokenClaims {
   privateKey?: string | Buffer;
   /** Seconds until the token expires. The default is an hour. */
   ttl?: number;
-  /** Who holds it. One holder's events never pass for repeats of another's. */
+  /** Who holds it. One holder's events are never taken for duplicates of another's. */
   subject?: string;
 }
 

@@ -6,7 +6,7 @@ import { RangecastError } from '../protocol/errors.js';
 import { MESH_PATH } from './address.js';
 import type { Clients } from './clients.js';
 import type { Gate } from './gate.js';
-import type { Links } from './links.js';
+import type { LinkServer } from './links.js';
 import { refuseUpgrade } from './reply.js';
 import { targetOf } from './request.js';
 
@@ -15,7 +15,7 @@ export function upgradeHandler(
   broker: Broker,
   gate: Gate,
   clients: Clients,
-  links: Links,
+  links: LinkServer,
   log: Logger,
 ): (request: IncomingMessage, socket: Duplex, head: Buffer) => Promise<void> {
   return async (request, socket, head) => {

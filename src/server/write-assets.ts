@@ -5,6 +5,6 @@ import { ASSETS, BUILT_ASSETS } from './assets.js';
 import { bundle } from './bundle.js';
 
 await mkdir(BUILT_ASSETS, { recursive: true });
-for (const { source, file } of ASSETS.values()) {
-  await writeFile(new URL(file, BUILT_ASSETS), await bundle(source));
+for (const { entry, file } of ASSETS.values()) {
+  await writeFile(new URL(file, BUILT_ASSETS), await bundle(entry));
 }

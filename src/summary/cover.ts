@@ -1,81 +1,84 @@
 import { countAtMost } from './bisect.js';
-import { Cluster, type Input } from './cluster.js';
-import type { DeadSample } from './dead-sample.js';
-import { Ledger } from './ledger.js';
-import { Outlines } from './outlines.js';
+import { Cluster, type SummaryInput } from './cluster.js';
+import type { DeadEndSample } from './dead-end-sample.js';
+import { DeltaTracker } from './ledger.js';
+import { RectangleIndex } from './rectangle-index.js';
 import { contains, hull, type Region } from './region.js';
-import { deadSpace, type Footprint, orderKey, type Placed, type Scale, UNSCALED } from './scale.js';
+import { deadSpace, orderKey, type Scale, type ScaledRegion, UNSCALED, type UnitBox } from './scale.js';
 
 /** A cluster may merge with any of this many on either side of it in Hilbert order. */
 const WINDOW = 8;
-const UNPRICED = -1;
-const PRICES_PER_STEP = 64;
+const UNKNOWN_COST = -1;
+const COSTS_PER_STEP = 64;
 
-/** The clusters of a summary, in Hilbert order. Their regions, no two equal, are its output. */
+/**
+ * The clusters of a summary, in Hilbert order. Their regions, no two equal, are its output, and
+ * every input lies inside the region of its cluster.
+ */
 export class Cover {
-  readonly ledger = new Ledger();
+  readonly output = new DeltaTracker();
   clusters: Cluster[] = [];
-  /** A few clusters that need no merging do without one, and keep no order. */
+  /** Absent while there are few clusters and none must merge. They are then in no order. */
   scale: Scale | undefined;
   /** Events that merges should keep out. */
-  unwanted: DeadSample | undefined;
+  unwanted: DeadEndSample | undefined;
   /** Set when the output takes in events that it did not hold. The owner clears it. */
   grown = false;
   // These three run in parallel with `clusters`.
-  private outlines = new Outlines();
+  private rectangles = new RectangleIndex();
   private keys: number[] = [];
-  /** The cheapest merge with one of the clusters that follow, as last priced. */
+  /** The cheapest merge with one of the clusters that follow, as last computed. */
   private costs: number[] = [];
-  /** The cheapest merge of all, as last priced. */
-  private lowestCost = UNPRICED;
+  /** The cheapest merge of all, as last computed. */
+  private lowestCost = UNKNOWN_COST;
 
   rescale(scale: Scale | undefined): void {
     this.scale = scale;
-    if (scale) this.unwanted?.replot(scale);
+    if (scale) this.unwanted?.reproject(scale);
     else this.unwanted = undefined;
-    const placed = this.clusters.map((cluster) => {
-      cluster.footprint = this.footprint(cluster.region);
-      return { cluster, key: orderKey(cluster.footprint) };
+    const scaled = this.clusters.map((cluster) => {
+      cluster.unitBox = this.unitBox(cluster.region);
+      return { cluster, key: orderKey(cluster.unitBox) };
     });
     this.clusters = [];
-    this.outlines = new Outlines();
+    this.rectangles = new RectangleIndex();
     this.keys = [];
     this.costs = [];
-    for (const { cluster, key } of placed.sort((a, b) => a.key - b.key)) this.enter(cluster, key);
+    for (const { cluster, key } of scaled.sort((a, b) => a.key - b.key)) this.insertSorted(cluster, key);
   }
 
   /** A cluster that contains the region. */
-  hostOf(region: Region, footprint = this.footprint(region)): Cluster | undefined {
-    const { clusters, outlines } = this;
-    for (let i = outlines.nextAround(footprint, 0); i >= 0; i = outlines.nextAround(footprint, i + 1)) {
+  clusterContaining(region: Region, unitBox = this.unitBox(region)): Cluster | undefined {
+    const { clusters, rectangles } = this;
+    for (let i = rectangles.nextAround(unitBox, 0); i >= 0; i = rectangles.nextAround(unitBox, i + 1)) {
       if (contains(clusters[i].region, region)) return clusters[i];
     }
     return undefined;
   }
 
   /** Covers a new input. False if the output held it already. `full` says that the budget is spent. */
-  admit(input: Input, full: boolean): boolean {
-    const footprint = this.footprint(input.region);
-    const host = this.hostOf(input.region, footprint);
-    if (host) {
-      host.admit(input);
+  add(input: SummaryInput, full: boolean): boolean {
+    const unitBox = this.unitBox(input.region);
+    const container = this.clusterContaining(input.region, unitBox);
+    if (container) {
+      container.add(input);
       return false;
     }
-    if (!(full && this.stretchOver(input, footprint))) this.insert(Cluster.of(input), footprint);
+    if (!(full && this.extendNeighbor(input, unitBox))) this.insert(Cluster.of(input), unitBox);
     this.grown = true;
     return true;
   }
 
   /** Puts a cluster into the output, or its members into a cluster that contains it. */
   place(cluster: Cluster): void {
-    const footprint = this.footprint(cluster.region);
-    const host = this.hostOf(cluster.region, footprint);
-    if (host) host.absorb(cluster);
-    else this.insert(cluster, footprint);
+    const unitBox = this.unitBox(cluster.region);
+    const container = this.clusterContaining(cluster.region, unitBox);
+    if (container) container.absorb(cluster);
+    else this.insert(cluster, unitBox);
   }
 
   /** Takes a cluster out of the output, if it is there. Its members must be placed again. */
-  withdraw(cluster: Cluster): void {
+  remove(cluster: Cluster): void {
     const index = this.clusters.indexOf(cluster);
     if (index >= 0) this.removeAt(index);
   }
@@ -89,32 +92,32 @@ export class Cover {
     this.removeAt(index);
     const merged = join(a, b, hull(a.region, b.region), undefined);
     this.grown = true;
-    return this.insert(merged, this.footprint(merged.region));
+    return this.insert(merged, this.unitBox(merged.region));
   }
 
   /** Costs have changed, because the traffic has. The cover may change between the steps. */
-  *reprice(): Generator<void> {
+  *updateCosts(): Generator<void> {
     for (let i = 0; i < this.costs.length - 1; i++) {
-      this.price(i, this.unwanted);
-      if (i % PRICES_PER_STEP === 0) yield;
+      this.updateCost(i, this.unwanted);
+      if (i % COSTS_PER_STEP === 0) yield;
     }
-    this.lowestCost = UNPRICED;
+    this.lowestCost = UNKNOWN_COST;
   }
 
-  private footprint(region: Region): Footprint {
-    return this.scale ? this.scale.footprint(region) : UNSCALED;
+  private unitBox(region: Region): UnitBox {
+    return this.scale ? this.scale.unitBox(region) : UNSCALED;
   }
 
   /**
-   * In a full summary the cheapest merge is mostly the newcomer's own. Then a neighbour can grow where
-   * it stands, which comes to the same as inserting and merging and moves nothing.
+   * In a full summary the cheapest merge is mostly that of the new input. Then a neighbour can grow in
+   * place, which gives the same result as inserting and merging, and shifts no array.
    */
-  private stretchOver(input: Input, footprint: Footprint): boolean {
+  private extendNeighbor(input: SummaryInput, unitBox: UnitBox): boolean {
     const { clusters } = this;
     if (!this.scale) return false;
-    const place = countAtMost(this.keys, orderKey(footprint));
+    const place = countAtMost(this.keys, orderKey(unitBox));
     const [index, cost] = this.bestPartner(
-      { region: input.region, footprint },
+      { region: input.region, unitBox },
       place - WINDOW,
       place + WINDOW,
       this.unwanted,
@@ -125,59 +128,59 @@ export class Cover {
     }
     const cluster = clusters[index];
     const region = hull(cluster.region, input.region);
-    // An input that is the whole hull should head the cluster, and may contain others too.
-    if (contains(input.region, region) || this.ledger.withFreeId(region) !== region) return false;
-    this.ledger.remove(cluster.region);
-    this.ledger.add(region);
+    // An input that is the whole hull should be the cluster's exact member, and may contain others too.
+    if (contains(input.region, region) || this.output.withFreeId(region) !== region) return false;
+    this.output.remove(cluster.region);
+    this.output.add(region);
     cluster.region = region;
-    cluster.footprint = this.footprint(region);
-    cluster.head = undefined;
-    cluster.changes++;
-    cluster.admit(input);
-    this.outlines.grow(index, cluster.footprint);
+    cluster.unitBox = this.unitBox(region);
+    cluster.exactMember = undefined;
+    cluster.edits++;
+    cluster.add(input);
+    this.rectangles.grow(index, cluster.unitBox);
     return true;
   }
 
-  /** Clusters that the newcomer contains, or equals, join it. Returns the one that results. */
-  private insert(newcomer: Cluster, footprint: Footprint): Cluster {
+  /** Clusters that the new one contains, or equals, join it. Returns the one that results. */
+  private insert(added: Cluster, unitBox: UnitBox): Cluster {
     const { clusters, costs } = this;
-    const region = this.ledger.withFreeId(newcomer.region);
-    if (region !== newcomer.region) {
-      newcomer.region = region;
+    const region = this.output.withFreeId(added.region);
+    if (region !== added.region) {
+      added.region = region;
       this.grown = true;
-      return this.insert(newcomer, this.footprint(region));
+      return this.insert(added, this.unitBox(region));
     }
 
-    let cluster = newcomer;
-    for (const i of this.outlines.inside(footprint)) {
+    let cluster = added;
+    for (const i of this.rectangles.inside(unitBox)) {
       const inner = clusters[i];
       if (!contains(region, inner.region)) continue;
       this.removeAt(i);
-      cluster = join(cluster, inner, region, cluster.head);
+      cluster = join(cluster, inner, region, cluster.exactMember);
     }
-    cluster.footprint = footprint;
-    const index = this.enter(cluster, orderKey(footprint));
+    cluster.unitBox = unitBox;
+    const index = this.insertSorted(cluster, orderKey(unitBox));
     for (let i = Math.max(0, index - WINDOW); i < index; i++) {
-      if (costs[i] !== UNPRICED) costs[i] = Math.min(costs[i], deadSpace(clusters[i].footprint, footprint));
+      if (costs[i] !== UNKNOWN_COST) costs[i] = Math.min(costs[i], deadSpace(clusters[i].unitBox, unitBox));
     }
-    this.ledger.add(region);
+    this.output.add(region);
     return cluster;
   }
 
-  private enter(cluster: Cluster, key: number): number {
+  private insertSorted(cluster: Cluster, key: number): number {
     const index = countAtMost(this.keys, key);
     this.clusters.splice(index, 0, cluster);
-    this.outlines.insert(index, cluster.footprint);
+    this.rectangles.insert(index, cluster.unitBox);
     this.keys.splice(index, 0, key);
-    this.costs.splice(index, 0, UNPRICED);
-    this.lowestCost = UNPRICED;
+    this.costs.splice(index, 0, UNKNOWN_COST);
+    this.lowestCost = UNKNOWN_COST;
     return index;
   }
 
   private removeAt(index: number): void {
-    this.ledger.remove(this.clusters[index].region);
+    this.output.remove(this.clusters[index].region);
     this.clusters.splice(index, 1);
-    this.outlines.remove(index);
+    this.rectangles.remove(index);
     this.keys.splice(index, 1);
     this.costs.splice(index, 1);
   }
@@ -187,22 +190,22 @@ export class Cover {
     for (;;) {
       let cheapest = 0;
       let least = Number.POSITIVE_INFINITY;
-      // The last cluster has nobody after it.
+      // The last cluster has no later one to merge with.
       for (let i = 0; i < costs.length - 1; i++) {
         if (costs[i] >= least) continue;
-        if (costs[i] === UNPRICED) this.price(i, undefined);
+        if (costs[i] === UNKNOWN_COST) this.updateCost(i, undefined);
         if (costs[i] >= least) continue;
         cheapest = i;
         least = costs[i];
       }
-      // A cached cost may be stale, or leave out traffic: it stands only if pricing confirms it.
-      const partner = this.price(cheapest, this.unwanted);
+      // A cached cost may be stale, or leave out traffic: it counts only if computing it again confirms it.
+      const partner = this.updateCost(cheapest, this.unwanted);
       if (costs[cheapest] <= least) return [cheapest, partner];
     }
   }
 
   /** Updates a cluster's cost, and returns the index of its partner. */
-  private price(index: number, unwanted: DeadSample | undefined): number {
+  private updateCost(index: number, unwanted: DeadEndSample | undefined): number {
     const [partner, cost] = this.bestPartner(this.clusters[index], index + 1, index + 1 + WINDOW, unwanted);
     this.costs[index] = cost;
     return partner;
@@ -210,17 +213,17 @@ export class Cover {
 
   /** The cluster from `from` up to `to` that is cheapest to merge with the region. */
   private bestPartner(
-    placed: Placed,
+    scaled: ScaledRegion,
     from: number,
     to: number,
-    unwanted: DeadSample | undefined,
+    unwanted: DeadEndSample | undefined,
   ): [index: number, cost: number] {
     const { clusters } = this;
     let best = 0;
     let least = Number.POSITIVE_INFINITY;
     for (let i = Math.max(0, from); i < to && i < clusters.length; i++) {
-      let cost = deadSpace(placed.footprint, clusters[i].footprint);
-      if (unwanted && cost < least) cost = unwanted.costOfMerging(placed, clusters[i], cost, least);
+      let cost = deadSpace(scaled.unitBox, clusters[i].unitBox);
+      if (unwanted && cost < least) cost = unwanted.costOfMerging(scaled, clusters[i], cost, least);
       if (cost >= least) continue;
       best = i;
       least = cost;
@@ -230,10 +233,10 @@ export class Cover {
 }
 
 /** One cluster with the members of both. The larger is reused, so that few members move. */
-function join(a: Cluster, b: Cluster, region: Region, head: Input | undefined): Cluster {
+function join(a: Cluster, b: Cluster, region: Region, exactMember: SummaryInput | undefined): Cluster {
   const [kept, emptied] = a.members.length >= b.members.length ? [a, b] : [b, a];
   kept.absorb(emptied);
   kept.region = region;
-  kept.head = head;
+  kept.exactMember = exactMember;
   return kept;
 }

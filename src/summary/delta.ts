@@ -1,7 +1,7 @@
 /**
- * A change to a summary, as bytes. Counts are base-128 varints; the rest is little-endian.
+ * A summary's delta, as bytes. Counts are base-128 varints; the rest is little-endian.
  *
- *   change  count, id (7 bytes)...; count, region...
+ *   delta   count, id (7 bytes)...; count, region...
  *   region  shape number; the shape, if that number is new; a range per axis; a set per attribute
  *   shape   count, (kind byte, name)...; count, name...
  *   name    count, UTF-16 code unit as a varint...
@@ -12,7 +12,7 @@
 import type { Axis } from '../filter/box.js';
 import { compareAxes } from '../filter/box.js';
 import { makeBox } from '../filter/conjunction.js';
-import { ByteReader, ByteWriter, malformed } from './bytes.js';
+import { FieldReader, FieldWriter, malformed } from './delta-fields.js';
 import { VALUE_HASHES } from './hash.js';
 import type { SummaryDelta } from './ledger.js';
 import { MAX_AXES, MAX_NAME_LENGTH, MAX_SETS, Region } from './region.js';
@@ -22,20 +22,20 @@ const LOW_IS_FINITE = 1;
 const HIGH_IS_FINITE = 2;
 const KINDS = ['number', 'time'] as const;
 
-/** The attributes that a region names. A change spells each shape once. */
-interface Shape {
+/** The attributes that a region names. A delta spells each shape once. */
+interface RegionShape {
   readonly axes: readonly Axis[];
   readonly attributes: readonly string[];
 }
 
-/** Equal changes give equal bytes, in whatever order they list their regions. */
-export function encodeDelta(change: SummaryDelta): Uint8Array {
-  const out = new ByteWriter(128);
-  out.varint(change.removed.length);
-  for (const { id } of change.removed.toSorted(byId)) out.id(id);
-  out.varint(change.added.length);
+/** Equal deltas give equal bytes, in whatever order they list their regions. */
+export function encodeDelta(delta: SummaryDelta): Uint8Array {
+  const out = new FieldWriter(128);
+  out.varint(delta.removed.length);
+  for (const { id } of delta.removed.toSorted(byId)) out.id(id);
+  out.varint(delta.added.length);
   const shapes = new Map<string, number>();
-  for (const region of change.added.toSorted(byId)) {
+  for (const region of delta.added.toSorted(byId)) {
     const key = shapeKey(region);
     const known = shapes.get(key);
     out.varint(known ?? shapes.size);
@@ -60,7 +60,7 @@ function shapeKey({ axes, sets }: Region): string {
   return key;
 }
 
-function writeShape(out: ByteWriter, { axes, sets }: Region): void {
+function writeShape(out: FieldWriter, { axes, sets }: Region): void {
   out.varint(axes.length);
   for (const { kind, attribute } of axes) {
     out.varint(KINDS.indexOf(kind));
@@ -70,7 +70,7 @@ function writeShape(out: ByteWriter, { axes, sets }: Region): void {
   for (const { attribute } of sets) out.text(attribute);
 }
 
-function writeRange(out: ByteWriter, low: number, high: number): void {
+function writeRange(out: FieldWriter, low: number, high: number): void {
   const hasLow = low !== Number.NEGATIVE_INFINITY;
   const hasHigh = high !== Number.POSITIVE_INFINITY;
   out.varint((hasLow ? LOW_IS_FINITE : 0) | (hasHigh ? HIGH_IS_FINITE : 0));
@@ -79,7 +79,7 @@ function writeRange(out: ByteWriter, low: number, high: number): void {
   if (hasHigh) out.float(high + 0);
 }
 
-function writeSet(out: ByteWriter, set: ValueSet): void {
+function writeSet(out: FieldWriter, set: ValueSet): void {
   if (set.hashes) {
     out.varint(set.count);
     let previous = -1;
@@ -95,11 +95,11 @@ function writeSet(out: ByteWriter, set: ValueSet): void {
   }
 }
 
-/** Throws unless the bytes are one well-formed change that adds at most `limit` regions. */
-export function decodeChange(bytes: Uint8Array, limit: number): { added: Region[]; removedIds: number[] } {
-  const input = new ByteReader(bytes);
+/** Throws unless the bytes are one well-formed delta that adds at most `limit` regions. */
+export function decodeDelta(bytes: Uint8Array, limit: number): { added: Region[]; removedIds: number[] } {
+  const input = new FieldReader(bytes);
   const removedIds = repeat(input.varint(bytes.length, 'the number of removed regions'), () => input.id());
-  const shapes: Shape[] = [];
+  const shapes: RegionShape[] = [];
   const added = repeat(input.varint(limit, 'the number of added regions'), () => {
     const number = input.varint(shapes.length, 'a shape number');
     if (number === shapes.length) shapes.push(readShape(input));
@@ -123,7 +123,7 @@ function repeat<Item>(count: number, read: () => Item): Item[] {
   return items;
 }
 
-function readShape(input: ByteReader): Shape {
+function readShape(input: FieldReader): RegionShape {
   const axes = repeat(input.varint(MAX_AXES, 'the number of axes'), () => {
     const kind = KINDS[input.varint(KINDS.length - 1, 'the kind of an axis')];
     return { attribute: input.text(MAX_NAME_LENGTH), kind, low: 0, high: 0 };
@@ -137,7 +137,7 @@ function readShape(input: ByteReader): Shape {
   return { axes: makeBox(axes, [])?.axes ?? axes, attributes };
 }
 
-function readRange(input: ByteReader, axis: Axis): [number, number] {
+function readRange(input: FieldReader, axis: Axis): [number, number] {
   const ends = input.varint(LOW_IS_FINITE | HIGH_IS_FINITE, 'the form of a range');
   const low = ends & LOW_IS_FINITE ? input.float() : Number.NEGATIVE_INFINITY;
   const high = ends & HIGH_IS_FINITE ? input.float() : Number.POSITIVE_INFINITY;
@@ -145,7 +145,7 @@ function readRange(input: ByteReader, axis: Axis): [number, number] {
   return [low, high];
 }
 
-function readSet(input: ByteReader, attribute: string): ValueSet {
+function readSet(input: FieldReader, attribute: string): ValueSet {
   const count = input.varint(MAX_LISTED, 'the size of a set');
   if (count > 0) {
     let hash = -1;

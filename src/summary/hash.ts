@@ -13,7 +13,7 @@ const float = new DataView(new ArrayBuffer(8));
 
 const avalanche = (word: number): number => mix(word) >>> 0;
 
-/** Two 32-bit lanes, fed a word at a time. */
+/** Two 32-bit states, fed a word at a time. */
 export class Hasher {
   private left = 0x243f6a88;
   private right = 0x13198a2e;
@@ -61,7 +61,7 @@ export function hashValue(value: Scalar): number {
   return hasher.narrow();
 }
 
-/** A digest is the sum of a set's ids, so it ignores order and is kept up in constant time. */
+/** A digest is the sum of a set's ids, so it ignores order and is updated in constant time. */
 export function addToDigest(digest: number, id: number): number {
   return (digest + id) % IDS;
 }

@@ -1,4 +1,4 @@
-import type { Input } from './cluster.js';
+import type { SummaryInput } from './cluster.js';
 import { equal, type Region } from './region.js';
 
 /**
@@ -7,36 +7,36 @@ import { equal, type Region } from './region.js';
  */
 export class InputTable {
   /** One bucket per input, and one more. */
-  private readonly buckets: (Input | undefined)[] = [undefined];
+  private readonly buckets: (SummaryInput | undefined)[] = [undefined];
 
   get size(): number {
     return this.buckets.length - 1;
   }
 
-  find(region: Region): Input | undefined {
+  find(region: Region): SummaryInput | undefined {
     let input = this.buckets[this.bucketOf(region)];
     while (input && !equal(input.region, region)) input = input.next;
     return input;
   }
 
-  insert(input: Input): void {
-    // The new bucket takes its share from the one whose index lacks only its top bit.
+  insert(input: SummaryInput): void {
+    // The new bucket takes its entries from the one whose index lacks only its top bit.
     const index = this.buckets.push(undefined) - 1;
     const sibling = index - 2 ** (31 - Math.clz32(index));
     const chain = this.buckets[sibling];
     this.buckets[sibling] = undefined;
-    this.file(chain);
-    this.file(input);
+    this.rehash(chain);
+    this.rehash(input);
   }
 
-  delete(input: Input): void {
+  delete(input: SummaryInput): void {
     const index = this.bucketOf(input.region);
     let before = this.buckets[index];
     if (before === input) this.buckets[index] = input.next;
     while (before && before.next !== input) before = before.next;
     if (before) before.next = input.next;
     input.next = undefined;
-    this.file(this.buckets.pop());
+    this.rehash(this.buckets.pop());
   }
 
   /** About `count` regions. Buckets are in hash order, so the first few are a fair sample. */
@@ -55,7 +55,7 @@ export class InputTable {
   }
 
   /** Puts each input of a chain into its bucket. */
-  private file(chain: Input | undefined): void {
+  private rehash(chain: SummaryInput | undefined): void {
     for (let input = chain; input; ) {
       const { next } = input;
       const index = this.bucketOf(input.region);

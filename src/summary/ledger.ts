@@ -7,11 +7,11 @@ export interface SummaryDelta {
   removed: Region[];
 }
 
-/** A summary's output as it was last taken, and the net change since. */
-export class Ledger {
+/** A summary's output as it was last taken, and the net delta since. */
+export class DeltaTracker {
   digest = 0;
   private readonly taken = new Map<number, Region>();
-  /** None of these is in `taken`. The two maps exist only between a change and the next take. */
+  /** None of these is in `taken`. The two maps exist only between an edit and the next take. */
   private added: Map<number, Region> | undefined;
   /** All of these are in `taken`. */
   private removed: Map<number, Region> | undefined;

@@ -5,14 +5,14 @@ import { hashValue, VALUE_HASHES } from './hash.js';
 import type { Region } from './region.js';
 import { setHas, type ValueSet } from './value-set.js';
 
-const SHELVES = 4096;
-const HASHES_PER_SHELF = VALUE_HASHES / SHELVES;
-/** A value that this many regions share says little about them: further ones go by their ranges. */
+const BUCKETS = 4096;
+const HASHES_PER_BUCKET = VALUE_HASHES / BUCKETS;
+/** A value that this many regions share says little about them: further ones are indexed by their ranges. */
 const CROWDED = 16;
 
 /**
  * Finds the events that lie in any of a changing set of regions. A region with only ranges goes into a
- * match index. One with value sets goes on the shelves that the hashes of its first set fall on, or,
+ * match index. One with value sets goes in the buckets that the hashes of its first set fall in, or,
  * where those are crowded, into a second match index whose hits are checked against the sets.
  */
 export class RegionIndex {
@@ -20,8 +20,8 @@ export class RegionIndex {
   private crowded: MatchIndex | undefined;
   private readonly handles = new Map<Region, number>();
   private readonly crowdedByHandle = new Map<number, Region>();
-  /** By attribute, then by shelf number. Empty entries are deleted. */
-  private readonly shelves = new Map<string, Map<number, Region[]>>();
+  /** By attribute, then by bucket number. Empty entries are deleted. */
+  private readonly buckets = new Map<string, Map<number, Region[]>>();
 
   add(region: Region): void {
     const filter = [{ axes: region.axes, bounds: region.bounds, terms: [] }];
@@ -29,7 +29,7 @@ export class RegionIndex {
       this.handles.set(region, this.plain.add(filter));
       return;
     }
-    for (const set of region.sets) if (this.shelve(region, set)) return;
+    for (const set of region.sets) if (this.addToBuckets(region, set)) return;
     this.crowded ??= new MatchIndex();
     const handle = this.crowded.add(filter);
     this.handles.set(region, handle);
@@ -41,7 +41,7 @@ export class RegionIndex {
     const handle = this.handles.get(region);
     this.handles.delete(region);
     if (handle === undefined) {
-      for (const set of region.sets) this.unshelve(region, set);
+      for (const set of region.sets) this.removeFromBuckets(region, set);
     } else if (region.sets.length === 0) {
       this.plain.remove(handle);
     } else {
@@ -52,12 +52,12 @@ export class RegionIndex {
 
   select(block: EventBlock, marks: Uint8Array): void {
     this.plain.select(block, marks);
-    for (const [attribute, shelves] of this.shelves) {
+    for (const [attribute, buckets] of this.buckets) {
       const hashes = hashColumn(block, attribute);
       for (let row = 0; row < block.count; row++) {
         if (marks[row] === 1) continue;
-        const shelf = shelves.get(Math.floor(hashes[row] / HASHES_PER_SHELF));
-        if (shelf?.some((region) => inSets(region, block, row) && inRanges(region, block, row)))
+        const bucket = buckets.get(Math.floor(hashes[row] / HASHES_PER_BUCKET));
+        if (bucket?.some((region) => inSets(region, block, row) && inRanges(region, block, row)))
           marks[row] = 1;
       }
     }
@@ -71,34 +71,35 @@ export class RegionIndex {
     }
   }
 
-  /** False if the set's shelves are crowded and the region has something else to be found by. */
-  private shelve(region: Region, set: ValueSet): boolean {
-    const shelves = this.shelves.get(set.attribute) ?? new Map<number, Region[]>();
-    const numbers = shelfNumbers(set);
+  /** False if the set's buckets are crowded and the region has something else to be found by. */
+  private addToBuckets(region: Region, set: ValueSet): boolean {
+    const buckets = this.buckets.get(set.attribute) ?? new Map<number, Region[]>();
+    const numbers = bucketNumbers(set);
     const hasChoice = region.axes.length > 0 || set !== region.sets.at(-1);
-    if (hasChoice && numbers.some((number) => (shelves.get(number)?.length ?? 0) >= CROWDED)) return false;
-    this.shelves.set(set.attribute, shelves);
-    for (const number of numbers) listFor(shelves, number).push(region);
+    if (hasChoice && numbers.some((number) => (buckets.get(number)?.length ?? 0) >= CROWDED)) return false;
+    this.buckets.set(set.attribute, buckets);
+    for (const number of numbers) listFor(buckets, number).push(region);
     return true;
   }
 
-  private unshelve(region: Region, set: ValueSet): void {
-    const shelves = this.shelves.get(set.attribute);
-    if (!shelves) return;
-    for (const number of shelfNumbers(set)) {
-      const rest = shelves.get(number)?.filter((other) => other !== region) ?? [];
-      if (rest.length > 0) shelves.set(number, rest);
-      else shelves.delete(number);
+  private removeFromBuckets(region: Region, set: ValueSet): void {
+    const buckets = this.buckets.get(set.attribute);
+    if (!buckets) return;
+    for (const number of bucketNumbers(set)) {
+      const rest = buckets.get(number)?.filter((other) => other !== region) ?? [];
+      if (rest.length > 0) buckets.set(number, rest);
+      else buckets.delete(number);
     }
-    if (shelves.size === 0) this.shelves.delete(set.attribute);
+    if (buckets.size === 0) this.buckets.delete(set.attribute);
   }
 }
 
-function shelfNumbers(set: ValueSet): number[] {
-  const shelfOf = (hash: number): number => Math.floor(hash / HASHES_PER_SHELF);
-  if (set.hashes) return set.hashes.map(shelfOf).filter((number, i, all) => i === 0 || number !== all[i - 1]);
-  const first = shelfOf(set.low);
-  return Array.from({ length: shelfOf(set.high) - first + 1 }, (_, i) => first + i);
+function bucketNumbers(set: ValueSet): number[] {
+  const bucketOf = (hash: number): number => Math.floor(hash / HASHES_PER_BUCKET);
+  if (set.hashes)
+    return set.hashes.map(bucketOf).filter((number, i, all) => i === 0 || number !== all[i - 1]);
+  const first = bucketOf(set.low);
+  return Array.from({ length: bucketOf(set.high) - first + 1 }, (_, i) => first + i);
 }
 
 /** Every link of a broker looks at the same block, so its values are hashed once. */

@@ -160,7 +160,7 @@ export function hull(a: Region, b: Region): Region {
   return new Region(axes.length === a.axes.length ? a.axes : axes, bounds, sets.length > 0 ? sets : NONE);
 }
 
-/** `to` with the way that it would sweep in `moves` more such moves. Undefined unless it overlaps `from`. */
+/** `to`, extended by `moves` more moves like the one from `from`. Undefined unless the two overlap. */
 export function sweep(from: Region, to: Region, moves: number): Region | undefined {
   const { axes, bounds } = to;
   if (axes.length !== from.axes.length || axes.some((axis, i) => axisIndex(from, axis, i) !== i))
@@ -169,7 +169,7 @@ export function sweep(from: Region, to: Region, moves: number): Region | undefin
   for (let i = 0; i < bounds.length; i += 2) {
     const [low, high] = [bounds[i], bounds[i + 1]];
     if (low > from.bounds[i + 1] || high < from.bounds[i]) return undefined;
-    // An end that is open, or was, has no speed.
+    // An end that is open, before or after, is not extrapolated.
     const [down, up] = [from.bounds[i] - low, high - from.bounds[i + 1]].map((step) =>
       Number.isFinite(step) ? Math.max(0, moves * step) : 0,
     );

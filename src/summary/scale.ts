@@ -19,34 +19,34 @@ const RANKS = 1024;
 /** Added to every side, so that a flat region still has a volume. */
 const THICKNESS = 1e-6;
 
-/** One side of a footprint. */
+/** One side of a box in the unit cube. */
 interface Side {
   /** The attribute's place in the scale, most selective first. */
   readonly rank: number;
   readonly low: number;
   readonly high: number;
-  /** For a value set: its size, and the share of events taken to carry any one value. Else zeros. */
+  /** For a value set: its size, and the fraction of events taken to carry any one value. Else zeros. */
   readonly count: number;
   readonly perValue: number;
 }
 
 /** A region in the unit cube. */
-export interface Footprint {
+export interface UnitBox {
   /** By rank. */
   readonly sides: readonly Side[];
   readonly volume: number;
 }
 
-/** A region with its footprint. */
-export interface Placed {
+/** A region with its box in the unit cube. */
+export interface ScaledRegion {
   readonly region: Region;
-  readonly footprint: Footprint;
+  readonly unitBox: UnitBox;
 }
 
 /** Stands for any region while a summary has no scale. */
-export const UNSCALED: Footprint = { sides: [], volume: 1 };
+export const UNSCALED: UnitBox = { sides: [], volume: 1 };
 
-interface Dimension {
+interface AttributeScale {
   rank: number;
   /** Rising quantiles of an axis's finite bounds. */
   knots: number[];
@@ -55,8 +55,9 @@ interface Dimension {
 
 type Kind = Axis['kind'] | 'set';
 
+/** The mapping for each attribute. It affects which regions merge, never which events a summary contains. */
 export class Scale {
-  private readonly dimensions: Record<Kind, Map<string, Dimension>> = {
+  private readonly dimensions: Record<Kind, Map<string, AttributeScale>> = {
     number: new Map(),
     time: new Map(),
     set: new Map(),
@@ -65,8 +66,8 @@ export class Scale {
 
   /** `sample` stands for `population` regions. */
   constructor(sample: readonly Region[], population: number) {
-    const bounds = new Map<Dimension, number[]>();
-    const sets = new Map<Dimension, ValueSet[]>();
+    const bounds = new Map<AttributeScale, number[]>();
+    const sets = new Map<AttributeScale, ValueSet[]>();
     for (const region of sample) {
       region.axes.forEach((axis, i) => {
         listFor(bounds, this.dimension(axis.kind, axis.attribute)).push(
@@ -77,8 +78,8 @@ export class Scale {
       for (const set of region.sets) listFor(sets, this.dimension('set', set.attribute)).push(set);
     }
 
-    // An attribute is selective if it cuts most regions down to a small share of the events.
-    const selectivity = new Map<Dimension, number>();
+    // An attribute is selective if it cuts most regions down to a small fraction of the events.
+    const selectivity = new Map<AttributeScale, number>();
     for (const [dimension, ends] of bounds) {
       dimension.knots = quantiles(ends);
       let excluded = 0;
@@ -102,7 +103,7 @@ export class Scale {
       });
   }
 
-  footprint(region: Region): Footprint {
+  unitBox(region: Region): UnitBox {
     const sides: Side[] = [];
     for (let i = 0; i < region.axes.length; i++) {
       const { rank, knots } = this.dimension(region.axes[i].kind, region.axes[i].attribute);
@@ -115,12 +116,12 @@ export class Scale {
       insertByRank(sides, { rank, low: low / VALUE_HASHES, high: high / VALUE_HASHES, count, perValue });
     }
     let volume = 1;
-    for (const side of sides) volume *= share(side.high - side.low, side.count, side.perValue);
+    for (const side of sides) volume *= fraction(side.high - side.low, side.count, side.perValue);
     return { sides, volume };
   }
 
   /** An attribute that the sample lacked gets a rough scale, until the summary builds a new one. */
-  private dimension(kind: Kind, attribute: string): Dimension {
+  private dimension(kind: Kind, attribute: string): AttributeScale {
     let dimension = this.dimensions[kind].get(attribute);
     if (!dimension) {
       dimension = { rank: this.size++, knots: [0], perValue: 1 / BITMAP_BITS };
@@ -173,14 +174,14 @@ function position(knots: readonly number[], value: number): number {
   return ((place || 0) + 1) / (last + 2);
 }
 
-/** The share of events within a side. A set is charged for what its bitmap would let through. */
-function share(width: number, count: number, perValue: number): number {
+/** The fraction of events within a side. A set is charged for what its bitmap would let through. */
+function fraction(width: number, count: number, perValue: number): number {
   if (count === 0) return width + THICKNESS;
   return Math.min(1, count * perValue + (width * count) / BITMAP_BITS);
 }
 
 /** The volume of the hull of two regions that lies in neither. */
-export function deadSpace(a: Footprint, b: Footprint): number {
+export function deadSpace(a: UnitBox, b: UnitBox): number {
   let whole = 1;
   let common = 1;
   let j = 0;
@@ -195,8 +196,8 @@ export function deadSpace(a: Footprint, b: Footprint): number {
     const overlap = Math.min(s.high, t.high) - Math.max(s.low, t.low);
     // Sets with the same ends are taken to be nested, and any others to be disjoint.
     const shared = s.low === t.low && s.high === t.high ? Math.min(s.count, t.count) : 0;
-    whole *= share(width, s.count + t.count - shared, s.perValue);
-    common *= overlap < 0 || (s.count > 0 && shared === 0) ? 0 : share(overlap, shared, s.perValue);
+    whole *= fraction(width, s.count + t.count - shared, s.perValue);
+    common *= overlap < 0 || (s.count > 0 && shared === 0) ? 0 : fraction(overlap, shared, s.perValue);
   }
   if (a.sides.length !== b.sides.length) common = 0;
   return Math.max(0, whole - a.volume - b.volume + common);
@@ -206,7 +207,7 @@ export function deadSpace(a: Footprint, b: Footprint): number {
  * Orders regions by their two most selective attributes: first by which those are, so that unrelated
  * filters stay apart, then along the Hilbert curve through the plane that the two span.
  */
-export function orderKey({ sides }: Footprint): number {
+export function orderKey({ sides }: UnitBox): number {
   if (sides.length === 0) return 0;
   const first = sides[0];
   const second = sides[sides.length > 1 ? 1 : 0];

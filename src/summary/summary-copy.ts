@@ -1,12 +1,12 @@
 import type { EventBlock } from '../match/event-block.js';
 import { RangecastError } from '../protocol/errors.js';
-import { decodeChange } from './delta.js';
+import { decodeDelta } from './delta.js';
 import { addToDigest, removeFromDigest } from './hash.js';
 import type { SummaryDelta } from './ledger.js';
 import type { Region } from './region.js';
 import { RegionIndex } from './region-index.js';
 
-/** A parent's copy of a child's summary, kept up by the child's changes. */
+/** A parent's copy of a child's summary, kept up to date by the child's deltas. */
 export class SummaryCopy {
   private readonly byId = new Map<number, Region>();
   private sum = 0;
@@ -20,7 +20,7 @@ export class SummaryCopy {
     return this.byId.size;
   }
 
-  /** Equal to the child's `Summary.digest` if no change has been lost. */
+  /** Equal to the child's `Summary.digest` if no delta has been lost. */
   get digest(): number {
     return this.sum;
   }
@@ -30,15 +30,15 @@ export class SummaryCopy {
   }
 
   /**
-   * Applies an encoded change, and returns what it did: adding a region that is there, or removing
+   * Applies an encoded delta, and returns what it did: adding a region that is there, or removing
    * one that is not, does nothing. If the bytes are malformed or would take the copy past its limit,
    * it throws and the copy is as it was.
    */
   apply(bytes: Uint8Array): SummaryDelta {
-    const change = decodeChange(bytes, this.limit);
-    const removedIds = new Set(change.removedIds);
+    const delta = decodeDelta(bytes, this.limit);
+    const removedIds = new Set(delta.removedIds);
     const removed = [...removedIds].flatMap((id) => this.byId.get(id) ?? []);
-    const added = [...new Map(change.added.map((region) => [region.id, region])).values()].filter(
+    const added = [...new Map(delta.added.map((region) => [region.id, region])).values()].filter(
       ({ id }) => !this.byId.has(id) || removedIds.has(id),
     );
     const size = this.size - removed.length + added.length;

@@ -1,53 +1,53 @@
 import type { EventBlock } from '../match/event-block.js';
-import { type Cluster, Input } from './cluster.js';
+import { type Cluster, SummaryInput } from './cluster.js';
+import { ClusterSplit } from './cluster-split.js';
 import { Cover } from './cover.js';
-import { DeadSample } from './dead-sample.js';
+import { DeadEndSample } from './dead-end-sample.js';
 import { InputTable } from './input-table.js';
 import type { SummaryDelta } from './ledger.js';
 import { type Region, sweep } from './region.js';
-import { Regrouping } from './regrouping.js';
 import { Scale } from './scale.js';
 
 /** Up to this many clusters are searched one by one, with no scale, unless they must merge. */
-const FEW = 32;
+const MAX_UNSCALED = 32;
 /** Regions that a scale is built from: this many inputs at random, and as many spread over the output. */
 const SCALE_SAMPLE = 256;
-/** The work of one tidy, in members moved. Placing one piece counts as `PIECE_WORK` of them. */
-const TIDY_WORK = 8192;
+/** The work of one compaction, in members moved. Placing one piece counts as `PIECE_WORK` of them. */
+const COMPACTION_WORK = 8192;
 const PIECE_WORK = 16;
-/** A cluster is regrouped into this many pieces, or more where the budget has room. */
+/** A cluster is split into this many pieces, or more where the budget has room. */
 const PIECES = 32;
 const MAX_PIECES = 512;
-/** A cluster that has changed at all is regrouped within this many tidies. */
-const PATIENCE = 30;
-/** Tidies that look for uses of spare budget after a change. The limit lets a summary come to rest. */
+/** A cluster with any edit is split within this many compactions. */
+const MAX_SPLIT_DELAY = 30;
+/** Compactions that look for uses of spare budget after an edit.  Limited, so that deltas stop. */
 const SPARE_PASSES = 6;
-/** A cluster is regrouped when it has lately let this many sampled events through in vain. */
-const BLAME = 3;
-/** A moving input claims the way of this many further moves, for one tidy more than that. */
-const LEAD = 4;
+/** A cluster is split when it has lately let through this many sampled events that matched nobody. */
+const DEAD_ENDS_TO_SPLIT = 3;
+/** How many moves ahead a moving filter is widened. The widening lasts that many compactions, plus one. */
+const MOVES_AHEAD = 4;
 
 /**
  * At most `budget` regions that together contain every event of every input.
  *
  * Each input belongs to one cluster, whose region contains it. An add that no cluster contains makes
- * a new one, and the cheapest two merge if that breaks the budget. Everything else is lazy: `tidy`
- * breaks up clusters that have lost members or drawn unwanted events, and merges the pieces afresh.
+ * a new one, and the cheapest two merge if that breaks the budget. The rest waits for `compact`,
+ * which splits clusters that have lost members or let unwanted events through, and merges the pieces afresh.
  */
 export class Summary {
   /** Absent until the first add. */
   private state: { readonly inputs: InputTable; readonly cover: Cover } | undefined;
-  /** A regrouping that was too large for one tidy. */
-  private unfinished: Regrouping | undefined;
-  /** False only if `tidy` has nothing to do. */
-  private untidy = false;
+  /** A split that was too large for one compaction. */
+  private unfinished: ClusterSplit | undefined;
+  /** False only if `compact` has nothing to do. */
+  private dirty = false;
   /** False only if every cluster has members. */
-  private vacated = false;
+  private mayHaveEmpty = false;
   private sparePasses = 0;
   /** Falls with each add. At zero the scale no longer describes the inputs. */
-  private scaleLife = 0;
-  /** Inputs that stand for where others are heading, by age in tidies. At most `budget` of each age. */
-  private leads: Region[][] | undefined;
+  private addsUntilRescale = 0;
+  /** Extra inputs ahead of moving ones, by age in compactions. At most `budget` of each age. */
+  private predictions: Region[][] | undefined;
 
   constructor(private readonly budget: number) {
     if (!Number.isInteger(budget) || budget < 1) {
@@ -55,32 +55,32 @@ export class Summary {
     }
   }
 
-  /** The output may hold events that it did not at the last `take`, so the change must be sent now. */
+  /** The output may hold events that it did not at the last `take`, so the delta must be sent now. */
   get widened(): boolean {
     const cover = this.state?.cover;
-    return cover?.grown === true && cover.ledger.hasAdditions;
+    return cover?.grown === true && cover.output.hasAdditions;
   }
 
   /** `take` would return something. */
   get changed(): boolean {
-    return this.state?.cover.ledger.changed ?? false;
+    return this.state?.cover.output.changed ?? false;
   }
 
   /** Of the output as of the last `take`. Zero when that is empty. */
   get digest(): number {
-    return this.state?.cover.ledger.digest ?? 0;
+    return this.state?.cover.output.digest ?? 0;
   }
 
   /** The output as of the last `take`. */
   regions(): Region[] {
-    return this.state?.cover.ledger.regions() ?? [];
+    return this.state?.cover.output.regions() ?? [];
   }
 
-  /** The net change of the output since the last call. */
+  /** The net delta of the output since the last call. */
   take(): SummaryDelta {
     if (!this.state) return { added: [], removed: [] };
     this.state.cover.grown = false;
-    return this.state.cover.ledger.take();
+    return this.state.cover.output.take();
   }
 
   /** Inputs are counted: a region added twice must be removed twice. */
@@ -92,29 +92,29 @@ export class Summary {
       known.references++;
       return;
     }
-    const input = new Input(region);
+    const input = new SummaryInput(region);
     inputs.insert(input);
-    this.scaleLife--;
-    if (cover.clusters.length === this.budget) this.dropVacant(cover);
+    this.addsUntilRescale--;
+    if (cover.clusters.length === this.budget) this.dropEmpty(cover);
     const full = cover.clusters.length === this.budget;
-    if (!cover.admit(input, full)) return;
+    if (!cover.add(input, full)) return;
     if (full) {
-      this.disturb();
+      this.markDirty();
       // However many inputs there are, some thousands that did not fit are reason for a new scale.
-      this.scaleLife -= inputs.size / (16 * Math.max(this.budget, SCALE_SAMPLE));
-      if (this.scaleLife <= 0) this.rescale(inputs, cover);
+      this.addsUntilRescale -= inputs.size / (16 * Math.max(this.budget, SCALE_SAMPLE));
+      if (this.addsUntilRescale <= 0) this.rescale(inputs, cover);
     }
-    this.fit(inputs, cover, 1);
+    this.enforceBudget(inputs, cover, 1);
   }
 
   /** Widens ahead of an input that moves, so that its next moves are covered. Call it before the add. */
   anticipate(from: Region, to: Region): void {
-    if (this.state?.cover.hostOf(to)) return;
-    const lead = sweep(from, to, LEAD);
-    this.leads ??= [[]];
-    if (!lead || this.leads[0].length >= this.budget) return;
-    this.leads[0].push(lead);
-    this.add(lead);
+    if (this.state?.cover.clusterContaining(to)) return;
+    const prediction = sweep(from, to, MOVES_AHEAD);
+    this.predictions ??= [[]];
+    if (!prediction || this.predictions[0].length >= this.budget) return;
+    this.predictions[0].push(prediction);
+    this.add(prediction);
   }
 
   /** Never changes the output by itself. A region that is not an input is ignored. */
@@ -122,74 +122,74 @@ export class Summary {
     const input = this.state?.inputs.find(region);
     if (!input?.cluster || --input.references > 0) return;
     const { cluster } = input;
-    // The head's going may free any amount of space, so it counts as a change of every member.
-    if (cluster.head === input) cluster.changes += cluster.members.length;
-    else cluster.changes++;
-    cluster.release(input);
+    // Removing the exact member may free any amount of space, so it counts as an edit of every member.
+    if (cluster.exactMember === input) cluster.edits += cluster.members.length;
+    else cluster.edits++;
+    cluster.remove(input);
     this.state?.inputs.delete(input);
-    this.vacated ||= cluster.members.length === 0;
-    this.disturb();
+    this.mayHaveEmpty ||= cluster.members.length === 0;
+    this.markDirty();
   }
 
-  /** Notes events that the output let through and nobody wanted. `tidy` acts on them. */
+  /** Notes events that the output let through and nobody wanted. `compact` acts on them. */
   learn(block: EventBlock, deadRows: readonly number[]): void {
     const cover = this.state?.cover;
     if (!cover?.scale || deadRows.length === 0) return;
     // With room to spare, the summary is as tight as its inputs allow, or soon will be.
     if (!cover.unwanted && 2 * cover.clusters.length <= this.budget) return;
-    cover.unwanted ??= new DeadSample();
+    cover.unwanted ??= new DeadEndSample();
     cover.unwanted.record(block, deadRows, cover);
-    this.untidy = true;
+    this.dirty = true;
   }
 
   /**
-   * Shrinks, regroups and learns, with bounded work. Meant to be run about once a second. It yields between
-   * small steps, and may be used in any way before it goes on.
+   * Drops empty clusters and splits loose ones, with bounded work. Meant to be run about once a second. It
+   * yields between small steps, and the summary may be used in any way between them.
    */
   *compact(): Generator<void> {
-    if (this.leads && this.leads.unshift([]) > LEAD + 1)
-      for (const lead of this.leads.pop() ?? []) this.remove(lead);
-    if (!this.untidy || !this.state) return;
+    if (this.predictions && this.predictions.unshift([]) > MOVES_AHEAD + 1)
+      for (const prediction of this.predictions.pop() ?? []) this.remove(prediction);
+    if (!this.dirty || !this.state) return;
     const { inputs, cover } = this.state;
-    let work = TIDY_WORK;
+    let work = COMPACTION_WORK;
     if (this.unfinished) {
       work -= this.advance(this.unfinished, work);
       if (this.unfinished) return;
-      this.fit(inputs, cover, 0);
+      this.enforceBudget(inputs, cover, 0);
     }
-    this.dropVacant(cover);
-    if (cover.unwanted?.assignBlame(cover)) yield* cover.reprice();
+    this.dropEmpty(cover);
+    if (cover.unwanted?.countAgainstClusters(cover)) yield* cover.updateCosts();
 
     const due = this.dueClusters(inputs, cover);
     for (const cluster of due) {
-      // An earlier regrouping may have swallowed it, or made it exact.
-      if (cluster.members.length === 0 || cluster.head) continue;
-      if (work < TIDY_WORK / 2 && cluster.members.length >= work) break;
+      // An earlier split may have absorbed it, or made it exact.
+      if (cluster.members.length === 0 || cluster.exactMember) continue;
+      if (work < COMPACTION_WORK / 2 && cluster.members.length >= work) break;
       const room = this.budget - cover.clusters.length + 1;
       work -= this.advance(
-        new Regrouping(cover, cluster, Math.min(Math.max(PIECES, room), MAX_PIECES)),
+        new ClusterSplit(cover, cluster, Math.min(Math.max(PIECES, room), MAX_PIECES)),
         work,
       );
       if (this.unfinished) break;
-      this.fit(inputs, cover, 0);
+      this.enforceBudget(inputs, cover, 0);
       yield;
     }
 
-    if (cover.scale && inputs.size <= Math.min(FEW, this.budget) && due.length === 0)
+    if (cover.scale && inputs.size <= Math.min(MAX_UNSCALED, this.budget) && due.length === 0)
       cover.rescale(undefined);
-    this.untidy = due.length > 0 || cover.clusters.some(({ head, changes }) => !head && changes > 0);
+    this.dirty = due.length > 0 || cover.clusters.some(({ exactMember, edits }) => !exactMember && edits > 0);
   }
 
-  private disturb(): void {
-    this.untidy = true;
+  private markDirty(): void {
+    this.dirty = true;
     this.sparePasses = SPARE_PASSES;
   }
 
-  /** Restores the budget. A merge that an add forces counts as a change: it had little to go on. */
-  private fit(inputs: InputTable, cover: Cover, changes: number): void {
-    if (cover.clusters.length <= Math.min(FEW, this.budget)) return;
-    if (!cover.scale || this.scaleLife <= 0) this.rescale(inputs, cover);
-    while (cover.clusters.length > this.budget) cover.mergeCheapest().changes += changes;
+  /** Restores the budget. A merge that an add forces counts as an edit, so that compaction reconsiders it. */
+  private enforceBudget(inputs: InputTable, cover: Cover, edits: number): void {
+    if (cover.clusters.length <= Math.min(MAX_UNSCALED, this.budget)) return;
+    if (!cover.scale || this.addsUntilRescale <= 0) this.rescale(inputs, cover);
+    while (cover.clusters.length > this.budget) cover.mergeCheapest().edits += edits;
   }
 
   private rescale(inputs: InputTable, cover: Cover): void {
@@ -200,38 +200,37 @@ export class Summary {
       if (i % stride === 0 && members.length > 0) sample.add(members[0].region);
     });
     cover.rescale(new Scale([...sample], inputs.size));
-    this.scaleLife = Math.max(inputs.size, FEW);
+    this.addsUntilRescale = Math.max(inputs.size, MAX_UNSCALED);
   }
 
-  private dropVacant(cover: Cover): void {
-    // A cluster that is being regrouped may look vacant while it covers the pieces.
-    if (!this.vacated || this.unfinished) return;
-    this.vacated = false;
-    for (const cluster of cover.clusters.filter(({ members }) => members.length === 0))
-      cover.withdraw(cluster);
+  private dropEmpty(cover: Cover): void {
+    // A cluster that is being split may look empty while it covers the pieces.
+    if (!this.mayHaveEmpty || this.unfinished) return;
+    this.mayHaveEmpty = false;
+    for (const cluster of cover.clusters.filter(({ members }) => members.length === 0)) cover.remove(cluster);
   }
 
-  /** The clusters to regroup now, most deserving first. */
+  /** The clusters to split now, worst first. */
   private dueClusters(inputs: InputTable, cover: Cover): Cluster[] {
     const spare =
       inputs.size <= this.budget || (this.sparePasses > 0 && cover.clusters.length < 0.9 * this.budget);
     this.sparePasses = Math.max(0, this.sparePasses - 1);
     const due: Cluster[] = [];
     for (const cluster of cover.clusters) {
-      if (cluster.head) continue;
+      if (cluster.exactMember) continue;
       const { length } = cluster.members;
-      if (cluster.changes > 0) cluster.wear += Math.max(cluster.changes / length, 1 / PATIENCE);
-      if (spare || cluster.wear >= 1 || cluster.blame >= BLAME) due.push(cluster);
+      if (cluster.edits > 0) cluster.staleness += Math.max(cluster.edits / length, 1 / MAX_SPLIT_DELAY);
+      if (spare || cluster.staleness >= 1 || cluster.deadEnds >= DEAD_ENDS_TO_SPLIT) due.push(cluster);
     }
     return due.sort(
-      (a, b) => b.blame - a.blame || b.wear - a.wear || b.footprint.volume - a.footprint.volume,
+      (a, b) => b.deadEnds - a.deadEnds || b.staleness - a.staleness || b.unitBox.volume - a.unitBox.volume,
     );
   }
 
-  /** Does at most about `limit` work on a regrouping, and returns how much. */
-  private advance(regrouping: Regrouping, limit: number): number {
-    const moved = regrouping.step(limit);
-    this.unfinished = regrouping.drained ? undefined : regrouping;
-    return this.unfinished ? moved : moved + PIECE_WORK * regrouping.finish();
+  /** Does at most about `limit` work on a split, and returns how much. */
+  private advance(split: ClusterSplit, limit: number): number {
+    const moved = split.step(limit);
+    this.unfinished = split.drained ? undefined : split;
+    return this.unfinished ? moved : moved + PIECE_WORK * split.finish();
   }
 }

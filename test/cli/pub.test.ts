@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { expect, test, vi } from 'vitest';
-import { pacer } from '../../src/cli/pace.js';
+import { rateLimiter } from '../../src/cli/rate-limiter.js';
 import { startBroker } from '../../src/server/start-broker.js';
 import { BrokerProcess, jsonLines, runCli, startCli } from '../support/processes.js';
 import { PATIENT, useMesh } from './mesh.js';
@@ -97,8 +97,8 @@ test('an outage that lasts is a failure, while sub waits it out and reports the 
 
 test('the rate holds, with no burst after a pause', () => {
   const now = vi.spyOn(performance, 'now').mockReturnValue(0);
-  const pace = pacer(100);
-  const unhindered = () => Array.from({ length: 20 }, () => pace()).filter((wait) => !wait).length;
+  const throttle = rateLimiter(100);
+  const unhindered = () => Array.from({ length: 20 }, () => throttle()).filter((wait) => !wait).length;
   const atFirst = unhindered();
   now.mockReturnValue(60_000);
   const afterPause = unhindered();

@@ -1,4 +1,4 @@
-import { openSource, readEvents, type Source } from '../../src/input/read-events.js';
+import { type InputFile, openInput, readEvents } from '../../src/input/read-events.js';
 import { InputError, type ReadOptions } from '../../src/input/reading.js';
 
 export async function* inChunks(content: string | Buffer, size: number) {
@@ -6,7 +6,7 @@ export async function* inChunks(content: string | Buffer, size: number) {
   for (let at = 0; at < bytes.length; at += size) yield bytes.subarray(at, at + size);
 }
 
-export async function readSource(source: Source, options: ReadOptions = {}) {
+export async function readSource(source: InputFile, options: ReadOptions = {}) {
   const result = { events: [], lines: [], bad: [], notes: [], fatal: undefined };
   try {
     for await (const batch of readEvents(source, options, (note) => result.notes.push(note))) {
@@ -37,7 +37,7 @@ export function readPipe(content: string | Buffer, chunkSize: number, options: R
 }
 
 export async function readFile(path: string, options: ReadOptions = {}) {
-  return readSource(await openSource(path), options);
+  return readSource(await openInput(path), options);
 }
 
 /** How many events had come out each time that the reader asked for more input. */

@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { fleetWorkload, symbolWorkload } from '../../bench/workloads.js';
-import { type Deliver, Load, type Target } from '../../src/load/load.js';
+import { type Deliver, LoadGenerator, type LoadTarget } from '../../src/load/load.js';
 import { type LoadEvent, type LoadFilter, uniformWorkload, type Workload } from '../../src/load/workload.js';
 
 const holds = (filter: LoadFilter, event: LoadEvent) =>
@@ -14,7 +14,7 @@ const holds = (filter: LoadFilter, event: LoadEvent) =>
 async function loadOf(workload: Workload, copies = (_delivery: number) => 1) {
   let deliver: Deliver;
   const made = { deliveries: 0 };
-  const target: Target = {
+  const target: LoadTarget = {
     async subscribe(_filters, handler) {
       deliver = handler;
     },
@@ -28,7 +28,7 @@ async function loadOf(workload: Workload, copies = (_delivery: number) => 1) {
     async flush() {},
     async close() {},
   };
-  const load = new Load(target, workload);
+  const load = new LoadGenerator(target, workload);
   await load.subscribe();
   return { load, made };
 }

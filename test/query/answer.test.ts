@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import type { QueryOptions } from '../../src/protocol/messages.js';
-import { runToEnd } from '../../src/query/pace.js';
+import { runToEnd } from '../../src/query/steps.js';
 import {
   bruteForce,
   type Dice,

@@ -5,8 +5,8 @@ import { parseFilter } from '../../src/filter/parse.js';
 import { distanceMetres } from '../../src/filter/sphere.js';
 import type { QueryOptions } from '../../src/protocol/messages.js';
 import { answer, finish, type PartialResult } from '../../src/query/answer.js';
-import { runToEnd } from '../../src/query/pace.js';
 import { parseQuery } from '../../src/query/query.js';
+import { runToEnd } from '../../src/query/steps.js';
 import { type Item, ValueIndex } from '../../src/query/value-index.js';
 
 export type Value = Record<string, unknown>;
@@ -23,7 +23,7 @@ export function seeded(seed: number) {
 }
 export type Dice = ReturnType<typeof seeded>;
 
-export const question = (options: QueryOptions, maxResults = 100_000) =>
+export const queryOf = (options: QueryOptions, maxResults = 100_000) =>
   parseQuery({ ...options }, maxResults);
 export const bucketOf = (key: string) => Number(key.replace(/\D/g, '')) % 16;
 
@@ -53,7 +53,7 @@ export class Store {
   }
 
   start(options: QueryOptions, filter?: unknown) {
-    return answer(this.index, question(options), parseFilter(filter), () => true);
+    return answer(this.index, queryOf(options), parseFilter(filter), () => true);
   }
 
   ask(options: QueryOptions, filter?: unknown) {
@@ -61,9 +61,9 @@ export class Store {
   }
 }
 
-export function outcome(options: QueryOptions, share: PartialResult) {
-  const { texts, next, ...rest } = finish(question(options), share);
-  return { keys: texts.map((text): string => JSON.parse(text).key), more: share.more, ...rest };
+export function outcome(options: QueryOptions, partial: PartialResult) {
+  const { texts, next, ...rest } = finish(queryOf(options), partial);
+  return { keys: texts.map((text): string => JSON.parse(text).key), more: partial.more, ...rest };
 }
 
 /** The answer by definition: no index, no steps, no pruning. */

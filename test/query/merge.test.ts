@@ -3,14 +3,14 @@ import { describe, expect, it } from 'vitest';
 import { parseFilter } from '../../src/filter/parse.js';
 import type { QueryOptions } from '../../src/protocol/messages.js';
 import { answer, finish, mergeResults, type PartialResult } from '../../src/query/answer.js';
-import { runToEnd } from '../../src/query/pace.js';
 import type { Query } from '../../src/query/query.js';
+import { runToEnd } from '../../src/query/steps.js';
 import {
   bruteForce,
   bucketOf,
   filled,
   outcome,
-  question,
+  queryOf,
   randomFilter,
   randomOptions,
   Store,
@@ -36,14 +36,14 @@ function spread(whole: Store) {
     );
 }
 
-function pages(sharesOf: ReturnType<typeof spread>, options: QueryOptions, filter?: unknown) {
+function pages(partialsOf: ReturnType<typeof spread>, options: QueryOptions, filter?: unknown) {
   const keys: string[][] = [];
   let after: string | undefined;
   do {
-    const asked = question({ ...options, after });
+    const asked = queryOf({ ...options, after });
     const page = finish(
       asked,
-      sharesOf(asked, filter).reduce((a, b) => mergeResults(asked, [a, b])),
+      partialsOf(asked, filter).reduce((a, b) => mergeResults(asked, [a, b])),
     );
     keys.push(page.texts.map((text) => JSON.parse(text).key));
     after = page.next;
@@ -51,16 +51,16 @@ function pages(sharesOf: ReturnType<typeof spread>, options: QueryOptions, filte
   return keys;
 }
 
-describe('shares of several brokers', () => {
+describe('partial results of several brokers', () => {
   it.each([1, 2, 3])('merge to the brute-force answer in any grouping (seed %i)', (seed) => {
     const dice = seeded(seed);
     const whole = filled(dice, 800);
-    const sharesOf = spread(whole);
+    const partialsOf = spread(whole);
     for (let round = 0; round < 80; round++) {
       const [options, filter] = [randomOptions(dice), randomFilter(dice)];
-      const asked = question(options);
-      const merge = (...shares: PartialResult[]) => mergeResults(asked, shares);
-      const [a, b, c, d] = sharesOf(asked, filter);
+      const asked = queryOf(options);
+      const merge = (...partials: PartialResult[]) => mergeResults(asked, partials);
+      const [a, b, c, d] = partialsOf(asked, filter);
       const merged = merge(a, b, c, d);
       expect(outcome(options, merged)).toEqual(bruteForce(whole.values, options, filter));
       expect(merge(merge(d, merge(b, merge())), merge(c, a))).toEqual(merged);
@@ -89,20 +89,20 @@ describe('shares of several brokers', () => {
     for (let at = 0; at < 48; at++) {
       whole.set(`k${at}`, at % BROKERS === 0 ? { x: 100 + at, pad: 'a'.repeat(1_000_000) } : { x: at });
     }
-    const sharesOf = spread(whole);
-    const near = question({ nearest: { to: { x: 0 }, k: 12 } });
-    const shares = sharesOf(near);
-    expect(shares[0].more).toBe(true);
-    expect(mergeResults(near, shares)).toMatchObject({ count: 12, more: false });
-    const far = question({ nearest: { to: { x: 200 }, k: 12 } });
-    expect(mergeResults(far, sharesOf(far)).more).toBe(true);
+    const partialsOf = spread(whole);
+    const near = queryOf({ nearest: { to: { x: 0 }, k: 12 } });
+    const partials = partialsOf(near);
+    expect(partials[0].more).toBe(true);
+    expect(mergeResults(near, partials)).toMatchObject({ count: 12, more: false });
+    const far = queryOf({ nearest: { to: { x: 200 }, k: 12 } });
+    expect(mergeResults(far, partialsOf(far)).more).toBe(true);
   });
 
   it('say `more` for a skyline past the result limit', () => {
-    const sharesOf = spread(filled(seeded(5), 40, () => ({ x: 1 })));
+    const partialsOf = spread(filled(seeded(5), 40, () => ({ x: 1 })));
     const more = (maxResults: number) => {
-      const asked = question({ skyline: { x: 'min' } }, maxResults);
-      return mergeResults(asked, sharesOf(asked)).more;
+      const asked = queryOf({ skyline: { x: 'min' } }, maxResults);
+      return mergeResults(asked, partialsOf(asked)).more;
     };
     expect([5, 39, 40].map(more)).toEqual([true, true, false]);
   });
@@ -114,9 +114,9 @@ describe('shares of several brokers', () => {
       before.set('a', { x: 1 });
       after.set('a', { x: 1 });
       after.set('a', { x: 2 });
-      const shares = [before, after].map((store) => runToEnd(store.start(options)));
-      for (const order of [shares, shares.toReversed()]) {
-        expect(finish(question(options), mergeResults(question(options), order)).texts).toEqual([
+      const partials = [before, after].map((store) => runToEnd(store.start(options)));
+      for (const order of [partials, partials.toReversed()]) {
+        expect(finish(queryOf(options), mergeResults(queryOf(options), order)).texts).toEqual([
           '{"key":"a","x":2}',
         ]);
       }

@@ -3,7 +3,7 @@ import { pageToken, parseQuery } from '../../src/query/query.js';
 
 const sphere = (to: object) => ({ nearest: { to, k: 1, metric: 'sphere' } });
 
-describe('parseQuestion', () => {
+describe('parseQuery', () => {
   it('takes no options, or null ones, as a range of the largest size', () => {
     for (const options of [
       { op: 'query', id: 1 },

@@ -5,7 +5,7 @@ import { WebSocket, WebSocketServer } from 'ws';
 import { connect } from '../../src/client/node.js';
 import { silentLogger } from '../../src/core/logger.js';
 import { encodeMessage } from '../../src/overlay/codec.js';
-import { Links } from '../../src/server/links.js';
+import { LinkServer } from '../../src/server/links.js';
 import { proveAsAcceptor, proveAsDialer } from '../../src/server/mesh-proof.js';
 import { Refusals } from '../../src/server/refusals.js';
 import { selfSigned } from './certificate.js';
@@ -14,7 +14,7 @@ import { defer, http, listen, meshSecret, Raw, recordingLog, serve, until } from
 /** Dials as a broker does, and records what the link's handler hears. */
 function dial(url: string, handshakeMs = 30_000) {
   const refusals = new Refusals(silentLogger);
-  const links = new Links({
+  const links = new LinkServer({
     secret: meshSecret,
     handshakeMs,
     frameBytes: 2 ** 20,

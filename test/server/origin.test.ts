@@ -30,7 +30,7 @@ describe('the origin policy', () => {
     ['its page by any name, if it needs tokens', guarded, 'https://alias.test', 'alias.test:443', true],
     ['a foreign page, even so', guarded, 'https://foreign.test', 'broker.test:7400', false],
   ])('decides on %s', (_name, settings, origin, host, allowed) => {
-    expect(new OriginPolicy(settings).objection({ origin, host }) === undefined).toBe(allowed);
+    expect(new OriginPolicy(settings).refusalReason({ origin, host }) === undefined).toBe(allowed);
   });
 });
 

@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, describe, expect, it } from 'vitest';
-import { gatherSettings } from '../../src/server/setting-sources.js';
+import { gatherSettings } from '../../src/server/gather-settings.js';
 import { readSettings } from '../../src/server/settings.js';
 import { selfSigned } from './certificate.js';
 import { jwtSecret, listen, meshSecret } from './harness.js';

@@ -55,13 +55,13 @@ const event = fc.record(
   { requiredKeys: ['x', 's'] },
 );
 const step = fc.record({
-  action: fc.constantFrom('add', 'add', 'add', 'remove', 'remove', 'tidy', 'learn', 'send'),
+  action: fc.constantFrom('add', 'add', 'add', 'remove', 'remove', 'compact', 'learn', 'send'),
   node: fc.nat(3),
   filter,
   pick: fc.nat(),
 });
 
-test('every link passes every event wanted beyond it, through any adds, removals, tidies and learning', () => {
+test('every link passes every event wanted beyond it, through any adds, removals, compactions and learning', () => {
   const events = fc.sample(event, { numRuns: 100, seed: 1 });
   const budgets = fc.array(fc.constantFrom(1, 2, 3, 5, 8, 40), { minLength: 4, maxLength: 4 });
   const steps = fc.array(step, { minLength: 20, maxLength: 120, size: 'max' });
@@ -87,7 +87,7 @@ test('every link passes every event wanted beyond it, through any adds, removals
             .passes(events)
             .flatMap((passed, row) => (passed && !wanted(node, row) ? [row] : []));
           link.summary.learn(blockOf(events), dead);
-        } else if (action === 'tidy') Array.from(link.summary.compact());
+        } else if (action === 'compact') Array.from(link.summary.compact());
         else if (action === 'send') link.send();
 
         // Only what says that it has widened is sent: the rest must be covered already.
@@ -111,7 +111,7 @@ test('every link passes every event wanted beyond it, through any adds, removals
 }, 120_000);
 
 test.each([1, 3, 50])(
-  'a cluster too large for one tidy stays covered while it changes (budget %i)',
+  'a cluster too large for one compaction stays covered while it changes (budget %i)',
   (budget) => {
     const random = seeded(budget);
     const link = new Link(budget);
@@ -135,7 +135,7 @@ test.each([1, 3, 50])(
       for (let i = 0; i < 1500; i++) removeLast();
       for (let i = 0; i < 5; i++) add(2000);
       link.send();
-      expect(link.share(held)).toBe(1);
+      expect(link.fraction(held)).toBe(1);
     }
     while (held.length > 0) removeLast();
     link.settle(1);

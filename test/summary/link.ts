@@ -47,8 +47,8 @@ export class Link {
     return change;
   }
 
-  settle(tidies = 4) {
-    for (let i = 0; i < tidies; i++) Array.from(this.summary.compact());
+  settle(compactions = 4) {
+    for (let i = 0; i < compactions; i++) Array.from(this.summary.compact());
     return this.send();
   }
 
@@ -58,8 +58,8 @@ export class Link {
     return Array.from(marks, (mark) => mark === 1);
   }
 
-  /** The share of the events that take the link. */
-  share(events: object[]) {
+  /** The fraction of the events that take the link. */
+  fraction(events: object[]) {
     return this.passes(events).filter(Boolean).length / events.length;
   }
 }

@@ -40,8 +40,8 @@ test.each([
     const wanted = times(100_000, (i) => ({ key: value(2 * i) }));
     const link = linkOf(1024, wanted);
     expect(link.copy.size).toBeLessThanOrEqual(1024);
-    expect(link.share(wanted)).toBe(1);
-    expect(link.share(times(20_000, (i) => ({ key: value(2 * i + 1) })))).toBeLessThan(0.02);
+    expect(link.fraction(wanted)).toBe(1);
+    expect(link.fraction(times(20_000, (i) => ({ key: value(2 * i + 1) })))).toBeLessThan(0.02);
   },
   60_000,
 );
@@ -72,7 +72,7 @@ test('ten times the subscriptions take no more regions or bytes on the link', ()
       expect(link.copy.size).toBeLessThanOrEqual(100);
     });
     link.settle();
-    expect(link.share(centres)).toBe(1);
+    expect(link.fraction(centres)).toBe(1);
     return encodeDelta({ added: link.copy.regions(), removed: [] }).length;
   });
   expect(many).toBeLessThan(1.1 * few);
@@ -110,6 +110,6 @@ test('learning from skewed traffic at least halves the dead ends (Bianchi §7.3.
   }
   expect(before).toBeGreaterThan(200);
   expect(deadRows(unseen).length).toBeLessThan(before / 2);
-  expect(link.share(centres)).toBe(1);
+  expect(link.fraction(centres)).toBe(1);
   expect(link.copy.size).toBeLessThanOrEqual(64);
 });

@@ -1,13 +1,13 @@
-/** Distances from a nearest question's target, to a point and to a rectangle. */
+/** Distances from a nearest query's target, to a point and to a rectangle. */
 
 import type { BBox } from 'rbush';
 import { coverExtent, distanceMetres, RADIANS, shortWay } from '../filter/sphere.js';
-import type { NearestQuestion } from './query.js';
+import type { NearestQuery } from './query.js';
 
 const METRES_PER_DEGREE = distanceMetres(0, 0, 0, 1);
 
-export interface Metric {
-  /** `point` follows the question's attributes. The result is not finite if the point has no place. */
+export interface DistanceMetric {
+  /** `point` follows the query's attributes. The result is not finite if the point has no place. */
   distance(point: readonly number[]): number;
   /** No point whose first two attributes lie in this rectangle is nearer. */
   bound(minX: number, minY: number, maxX: number, maxY: number): number;
@@ -15,11 +15,11 @@ export interface Metric {
   extent(reach: number): BBox;
 }
 
-export function metricOf({ metric, to }: NearestQuestion): Metric {
+export function metricOf({ metric, to }: NearestQuery): DistanceMetric {
   return metric === 'sphere' ? sphere(to[0], to[1]) : euclidean(to);
 }
 
-function euclidean(to: readonly number[]): Metric {
+function euclidean(to: readonly number[]): DistanceMetric {
   const [x, y = 0] = to;
   return {
     distance(point) {
@@ -46,9 +46,9 @@ function squaresFit(sum: number): boolean {
   return sum > 1e-280 && sum < Infinity;
 }
 
-function sphere(lon: number, lat: number): Metric {
+function sphere(lon: number, lat: number): DistanceMetric {
   // The margin covers rounding, which is worst near the antipode.
-  const shy = (metres: number): number => metres * (1 - 1e-7) - 1e-6;
+  const lowered = (metres: number): number => metres * (1 - 1e-7) - 1e-6;
   const degreesTo = (meridian: number): number => Math.abs(shortWay(meridian - lon));
   return {
     distance: ([x, y]) => (Math.abs(x) <= 180 && Math.abs(y) <= 90 ? distanceMetres(lon, lat, x, y) : NaN),
@@ -57,7 +57,7 @@ function sphere(lon: number, lat: number): Metric {
       return others.length > 0 ? { minX: -180, minY, maxX: 180, maxY } : { minX, minY, maxX, maxY };
     },
     bound(minX, minY, maxX, maxY) {
-      if (minX <= lon && lon <= maxX) return shy(Math.max(minY - lat, 0, lat - maxY) * METRES_PER_DEGREE);
+      if (minX <= lon && lon <= maxX) return lowered(Math.max(minY - lat, 0, lat - maxY) * METRES_PER_DEGREE);
 
       // The nearest point is on the nearer side: at a corner, or where that meridian passes closest.
       const [west, east] = [clamp(minX, -180, 180), clamp(maxX, -180, 180)];
@@ -66,7 +66,7 @@ function sphere(lon: number, lat: number): Metric {
       const across = Math.cos(lat * RADIANS) * Math.cos(degreesTo(side) * RADIANS);
       const closest = clamp(Math.atan2(Math.sin(lat * RADIANS), across) / RADIANS, south, north);
       const to = (y: number): number => distanceMetres(lon, lat, side, y);
-      return shy(Math.min(to(south), to(north), to(closest)));
+      return lowered(Math.min(to(south), to(north), to(closest)));
     },
   };
 }

@@ -60,7 +60,7 @@ describe('a change', () => {
     expect(parent.settle()).toEqual(NOTHING);
   });
 
-  test('widens at once, by one region, and shrinks only at the next tidy', () => {
+  test('widens at once, by one region, and shrinks only at the next compaction', () => {
     const link = new Link(100);
     for (let x = 0; x < 50; x++) link.add({ x: [2 * x, 2 * x + 1] });
     link.send();
@@ -74,7 +74,7 @@ describe('a change', () => {
     expect(link.passes([{ x: 0 }, { x: 2 }, { x: 200 }])).toEqual([false, true, true]);
   });
 
-  test('that is undone before the next tidy sends nothing', () => {
+  test('that is undone before the next compaction sends nothing', () => {
     const link = new Link(8);
     link.add({ net: 'ci' });
     link.send();

@@ -8,7 +8,7 @@ import { stringifyJson } from '../protocol/json.js';
 const KEPT = 4000;
 
 /** One stream as the dashboard knows it: samples of all of it, and what one subscription delivers. */
-export class Watch {
+export class StreamMonitor {
   /** The latest sample. */
   recent: object[] = [];
   matched: object[] = [];

@@ -1,90 +1,90 @@
 import { EventBlock } from '../match/event-block.js';
-import { type Dimension, readColumns } from './dimension.js';
-import { Pace, type Steps } from './pace.js';
+import { type IndexDimension, readColumns } from './dimension.js';
 import { BATCH_CHARACTERS, BATCH_ITEMS, readingCost, type SlotTable } from './slot-table.js';
+import { type Steps, WorkBudget } from './steps.js';
 import { Tiling, widened } from './tiling.js';
 
 /** Tiling a point again costs about as much as sweeping past it this many times. */
 const SWEEPS_PER_TILING = 64;
-/** A query that sweeps this many loose points does one more step of tiling. */
-const LOOSE_PER_TILING_STEP = 16_384;
-/** This many loose points are not worth a new tiling. */
-const FEW_LOOSE = 64;
+/** A query that sweeps this many overflow points does one more step of tiling. */
+const OVERFLOW_PER_TILING_STEP = 16_384;
+/** This many overflow points are not worth a new tiling. */
+const SMALL_OVERFLOW = 64;
 const LAST_IN_QUEUE = -1;
 
 /**
  * An index of a stream's values on one or two dimensions. Writes only queue a slot. Queries do the
  * rest, and share it: any of them may pause, or be abandoned, and another carries on.
  */
-export class Plane {
+export class PlaneIndex {
   /** Coordinates by slot, as last read. `xs` is NaN where either is missing; with one dimension, `ys` is 0. */
   xs: Float64Array;
   ys: Float64Array;
   tiling = new Tiling();
-  /** Set when the plane stops hearing of changes. Searches under way may still finish in it. */
+  /** Set when the plane is no longer told of writes. Searches under way may still finish in it. */
   retired = false;
 
   /** The slots to read again, as a linked list: the next slot plus one, or 0 for a slot not in it. */
-  private links: Int32Array;
+  private nextInQueue: Int32Array;
   private head = 0;
   private tail: number;
   /** How many slots have ever joined that queue, and left it. */
   private queued: number;
   private read = 0;
 
-  /** Loose points that queries have swept since the last tiling began. The first is due at once. */
+  /** Overflow points that queries have swept since the last tiling began. The first is due at once. */
   private swept = Infinity;
   private retiling: Steps | undefined;
   /** The next tiling, while it catches up with the points that moved as it was built. */
   private successor: Tiling | undefined;
 
   constructor(
-    readonly dimensions: readonly Dimension[],
+    readonly dimensions: readonly IndexDimension[],
     private readonly table: SlotTable,
     public usedAt: number,
   ) {
     const slots = table.items.length;
     this.xs = new Float64Array(slots).fill(NaN);
     this.ys = new Float64Array(slots);
-    this.links = new Int32Array(slots);
+    this.nextInQueue = new Int32Array(slots);
     // Every slot starts in the queue. The table is never empty here.
-    for (let slot = 0; slot < slots; slot++) this.links[slot] = slot + 2;
+    for (let slot = 0; slot < slots; slot++) this.nextInQueue[slot] = slot + 2;
     this.tail = slots - 1;
-    this.links[this.tail] = LAST_IN_QUEUE;
+    this.nextInQueue[this.tail] = LAST_IN_QUEUE;
     this.queued = slots;
   }
 
   touch(slot: number): void {
-    if (slot >= this.links.length) this.links = widened(this.links, slot);
-    if (this.links[slot] !== 0) return;
-    this.links[slot] = LAST_IN_QUEUE;
+    if (slot >= this.nextInQueue.length) this.nextInQueue = widened(this.nextInQueue, slot);
+    if (this.nextInQueue[slot] !== 0) return;
+    this.nextInQueue[slot] = LAST_IN_QUEUE;
     if (this.queued++ === this.read) this.head = slot;
-    else this.links[this.tail] = slot + 1;
+    else this.nextInQueue[this.tail] = slot + 1;
     this.tail = slot;
   }
 
   /** Whether a slot's coordinates are those of its present value. */
   isCurrent(slot: number): boolean {
-    return !this.retired && this.links[slot] === 0;
+    return !this.retired && this.nextInQueue[slot] === 0;
   }
 
-  /** Takes in every change made before this call. Later ones do not prolong it. */
-  *refresh(pace: Pace): Steps {
+  /** Takes in every write made before this call. Later ones do not prolong it. */
+  *refresh(budget: WorkBudget): Steps {
     for (const target = this.queued; this.read < target; ) {
-      if (pace.spend(this.readBatch())) yield;
+      if (budget.spend(this.readBatch())) yield;
     }
 
-    // Tile again only once sweeping has cost as much, and a little per query. So a fleet that scatters
-    // between queries is not tiled for each, and no query waits long for the sake of later ones.
-    const loose = this.tiling.loose.length;
-    this.swept += loose;
-    if (!this.retiling && loose > FEW_LOOSE && this.swept > SWEEPS_PER_TILING * this.table.size) {
+    // Rebuild the tiling only once scanning the overflow has cost as much, and a little in each query. So
+    // values that all move between queries do not force a rebuild each time, and no one query pays for it.
+    const overflow = this.tiling.overflow.length;
+    this.swept += overflow;
+    if (!this.retiling && overflow > SMALL_OVERFLOW && this.swept > SWEEPS_PER_TILING * this.table.size) {
       this.swept = 0;
       this.retiling = this.retile();
     }
     const first = this.tiling.order.length === 0;
     for (
-      let steps = first ? Infinity : 1 + loose / LOOSE_PER_TILING_STEP;
+      let steps = first ? Infinity : 1 + overflow / OVERFLOW_PER_TILING_STEP;
       this.retiling && steps >= 1;
       steps--
     ) {
@@ -101,8 +101,8 @@ export class Plane {
     let taken = 0;
     for (; taken < BATCH_ITEMS && characters < BATCH_CHARACTERS && this.read < this.queued; taken++) {
       const slot = this.head;
-      this.head = this.links[slot] - 1;
-      this.links[slot] = 0;
+      this.head = this.nextInQueue[slot] - 1;
+      this.nextInQueue[slot] = 0;
       this.read++;
       const text = this.table.items[slot]?.text;
       if (text === undefined) {
@@ -133,10 +133,10 @@ export class Plane {
   private *retile(): Steps {
     const successor = yield* Tiling.build(this.xs.slice(), this.ys.slice(), this.dimensions.length);
     this.successor = successor;
-    const pace = new Pace();
+    const budget = new WorkBudget();
     for (let slot = 0; slot < this.xs.length; slot++) {
       successor.place(slot, this.xs[slot], this.ys[slot]);
-      if (pace.spend(1 / 16)) yield;
+      if (budget.spend(1 / 16)) yield;
     }
     this.tiling = successor;
     this.successor = undefined;

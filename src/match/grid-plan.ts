@@ -1,6 +1,6 @@
-/** Chooses a split's grid by trying a few on a sample, so that no attribute has to be declared. */
+/** Chooses a node's grid by trying a few on a sample, so that no attribute has to be declared. */
 
-import { cellAt, type Entries, type Grid } from './split.js';
+import { cellAt, type Entries, type Grid } from './grid-node.js';
 
 const MAX_CELLS = 128;
 const ENTRIES_PER_CELL = 20;
@@ -94,7 +94,7 @@ function sortFinite(values: Float64Array, size: number): number {
   return count;
 }
 
-/** The work of a search under this grid, as a share of testing every entry. */
+/** The work of a search under this grid, as a fraction of testing every entry. */
 function costOf({ by, origin, scale, cells, span }: Grid, size: number, total: number): number {
   for (let child = 0; child <= cells; child++) {
     counts[child] = 0;
@@ -126,6 +126,6 @@ function costOf({ by, origin, scale, cells, span }: Grid, size: number, total: n
       visits++;
     }
   }
-  const share = tested / (size * size);
-  return share > USELESS ? Infinity : share + (VISIT_COST * visits) / size / total;
+  const fraction = tested / (size * size);
+  return fraction > USELESS ? Infinity : fraction + (VISIT_COST * visits) / size / total;
 }

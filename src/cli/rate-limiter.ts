@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 const CATCH_UP_MS = 50;
 
 /** Call the result before each event, and await what it returns, to send `rate` of them a second. */
-export function pacer(rate: number): () => Promise<void> | undefined {
+export function rateLimiter(rate: number): () => Promise<void> | undefined {
   let next: number | undefined;
   return () => {
     const now = performance.now();

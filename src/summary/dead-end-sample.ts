@@ -4,63 +4,67 @@ import type { EventBlock } from '../match/event-block.js';
 import { countAtMost } from './bisect.js';
 import type { Cluster } from './cluster.js';
 import { hashValue } from './hash.js';
-import { outlineOf } from './outlines.js';
+import { rectangleOf } from './rectangle-index.js';
 import { contains, hull, MAX_AXES, MAX_SETS, Region } from './region.js';
-import type { Placed, Scale } from './scale.js';
+import type { Scale, ScaledRegion } from './scale.js';
 import { setOf } from './value-set.js';
 
-/** Events remembered. The oldest gives way. */
+/** Events kept. The oldest is evicted first. */
 const CAPACITY = 1024;
-/** Times that an event is spared that fate because the output now keeps it out. */
-const REPRIEVES = 8;
-/** Events taken between two tidies, and from one block. */
-const PER_TIDY = 128;
+/** Times that an event escapes eviction because the output now excludes it. */
+const SECOND_CHANCES = 8;
+/** Events taken between two compactions, and from one block. */
+const PER_COMPACTION = 128;
 const PER_BLOCK = 32;
-/** The whole sample weighs this many times the volume of the merged clusters that let it through. */
+/**
+ * In the cost of a merge, the whole sample counts as this many times the volume of the merged clusters that
+ * let it through.
+ */
 const WEIGHT = 8;
 /**
- * Some dead ends cannot be learnt away, and every attempt is control traffic. So the sample listens
- * for this many tidies after they begin or surge, and from then on for one in every `REST`.
+ * Some dead ends cannot be avoided, and every attempt costs control traffic. So events are sampled for
+ * `SURGE_COMPACTIONS` after dead ends begin or surge, and then before one in every `STEADY_PERIOD`.
  */
-const EAGER = 30;
-const REST = 15;
+const SURGE_COMPACTIONS = 30;
+const STEADY_PERIOD = 15;
 
 /** What the sample needs of a summary's cover. */
-interface Clusters {
+interface CoverView {
   readonly clusters: readonly Cluster[];
   readonly scale: Scale | undefined;
-  hostOf(region: Region): Cluster | undefined;
+  clusterContaining(region: Region): Cluster | undefined;
 }
 
 /** An event, and where it lies on the scale's first two attributes. */
-interface Point {
+interface SampledEvent {
   region: Region;
   x: number;
   y: number;
-  reprieves: number;
+  chances: number;
 }
 
-/** Recent events that a summary let through and nobody wanted, each as a region of one point. */
-export class DeadSample {
-  private readonly points: Point[] = [];
+/** A sample of dead ends: events that a summary let through and that matched nobody. Merges avoid them. */
+export class DeadEndSample {
+  private readonly points: SampledEvent[] = [];
   /** The same, sorted by `x`. */
-  private plotted: { points: Region[]; xs: number[]; ys: number[] } = { points: [], xs: [], ys: [] };
+  private byX: { points: Region[]; xs: number[]; ys: number[] } = { points: [], xs: [], ys: [] };
   private oldest = 0;
   private fresh: Region[] = [];
   /** The attributes to record: those that merged clusters name. */
   private axes: Axis[] = [];
   private attributes: string[] = [];
   /** The dead space that one event is worth. */
-  private worth = 0;
-  /** Unwanted events since the last tidy, sampled or not, and the running mean of that. */
+  private costPerEvent = 0;
+  /** Unwanted events since the last compaction, sampled or not, and the running mean of that. */
   private seen = 0;
-  private usual = 0;
-  private tidiesSinceSurge = 0;
+  private meanSeen = 0;
+  private compactionsSinceSurge = 0;
 
-  record(block: EventBlock, rows: readonly number[], cover: Clusters): void {
+  record(block: EventBlock, rows: readonly number[], cover: CoverView): void {
     this.seen += rows.length;
-    if (this.tidiesSinceSurge > EAGER && this.tidiesSinceSurge % REST !== 0) return;
-    const count = Math.min(rows.length, PER_BLOCK, PER_TIDY - this.fresh.length);
+    if (this.compactionsSinceSurge > SURGE_COMPACTIONS && this.compactionsSinceSurge % STEADY_PERIOD !== 0)
+      return;
+    const count = Math.min(rows.length, PER_BLOCK, PER_COMPACTION - this.fresh.length);
     if (count === 0) return;
     if (this.fresh.length === 0) this.chooseAttributes(cover);
     const numbers = block.numbers(this.axes);
@@ -79,43 +83,44 @@ export class DeadSample {
     }
   }
 
-  /** Blames the clusters that let the latest events through. False if there were none to blame. */
-  assignBlame(cover: Clusters): boolean {
+  /** Counts the latest events against the merged clusters that let them through. False if none did. */
+  countAgainstClusters(cover: CoverView): boolean {
     if (this.seen === 0) return false;
-    this.tidiesSinceSurge = this.seen > 2 * this.usual + PER_BLOCK ? 0 : this.tidiesSinceSurge + 1;
-    this.usual += (this.seen - this.usual) / 4;
+    this.compactionsSinceSurge =
+      this.seen > 2 * this.meanSeen + PER_BLOCK ? 0 : this.compactionsSinceSurge + 1;
+    this.meanSeen += (this.seen - this.meanSeen) / 4;
     this.seen = 0;
 
     const { scale } = cover;
     if (this.fresh.length === 0 || !scale) return false;
     let merged = 0;
     for (const cluster of cover.clusters) {
-      cluster.blame *= 0.75;
-      if (!cluster.head) merged += cluster.footprint.volume;
+      cluster.deadEnds *= 0.75;
+      if (!cluster.exactMember) merged += cluster.unitBox.volume;
     }
-    let blamed = false;
+    let counted = false;
     for (const point of this.fresh) {
-      // An event inside an input is not this summary's doing: no use of the budget keeps it out.
-      const host = cover.hostOf(point);
-      if (!host || host.head) continue;
-      host.blame++;
-      blamed = true;
-      this.remember({ region: point, ...plot(point, scale), reprieves: REPRIEVES }, cover);
+      // An event inside an input must pass however the budget is spent, so it is not counted.
+      const container = cover.clusterContaining(point);
+      if (!container || container.exactMember) continue;
+      container.deadEnds++;
+      counted = true;
+      this.store({ region: point, ...project(point, scale), chances: SECOND_CHANCES }, cover);
     }
     this.fresh = [];
-    this.worth = (WEIGHT * merged) / Math.max(this.points.length, PER_TIDY);
-    if (blamed) this.sort();
-    return blamed;
+    this.costPerEvent = (WEIGHT * merged) / Math.max(this.points.length, PER_COMPACTION);
+    if (counted) this.sort();
+    return counted;
   }
 
   /** The hull's dead space plus the events that it would newly let through. Counting stops at `limit`. */
-  costOfMerging(a: Placed, b: Placed, deadSpace: number, limit: number): number {
-    const [aLeft, aRight, aBottom, aTop] = outlineOf(a.footprint);
-    const [bLeft, bRight, bBottom, bTop] = outlineOf(b.footprint);
+  costOfMerging(a: ScaledRegion, b: ScaledRegion, deadSpace: number, limit: number): number {
+    const [aLeft, aRight, aBottom, aTop] = rectangleOf(a.unitBox);
+    const [bLeft, bRight, bBottom, bTop] = rectangleOf(b.unitBox);
     const right = Math.max(aRight, bRight);
     const bottom = Math.min(aBottom, bBottom);
     const top = Math.max(aTop, bTop);
-    const { points, xs, ys } = this.plotted;
+    const { points, xs, ys } = this.byX;
     let both: Region | undefined;
     let cost = deadSpace;
     const first = countAtMost(xs, Math.min(aLeft, bLeft) - Number.EPSILON);
@@ -124,24 +129,27 @@ export class DeadSample {
       both ??= hull(a.region, b.region);
       const point = points[i];
       if (!contains(a.region, point) && !contains(b.region, point) && contains(both, point))
-        cost += this.worth;
+        cost += this.costPerEvent;
     }
     return cost;
   }
 
   /** Must follow any change of the scale. */
-  replot(scale: Scale): void {
-    for (const point of this.points) Object.assign(point, plot(point.region, scale));
+  reproject(scale: Scale): void {
+    for (const point of this.points) Object.assign(point, project(point.region, scale));
     this.sort();
   }
 
-  /** Where the summary has learnt to keep events out, no new ones come to remind it: the old must stay. */
-  private remember(point: Point, cover: Clusters): void {
+  /**
+   * An area that is now excluded yields no new samples. Its old ones are kept longer, or merges would cover
+   * it again.
+   */
+  private store(point: SampledEvent, cover: CoverView): void {
     for (;;) {
       const slot = this.oldest;
       this.oldest = (slot + 1) % CAPACITY;
       const old = this.points.at(slot);
-      if (old && old.reprieves-- > 0 && !cover.hostOf(old.region)) continue;
+      if (old && old.chances-- > 0 && !cover.clusterContaining(old.region)) continue;
       this.points[slot] = point;
       return;
     }
@@ -149,18 +157,18 @@ export class DeadSample {
 
   private sort(): void {
     const sorted = this.points.toSorted((a, b) => a.x - b.x);
-    this.plotted = {
+    this.byX = {
       points: sorted.map(({ region }) => region),
       xs: sorted.map(({ x }) => x),
       ys: sorted.map(({ y }) => y),
     };
   }
 
-  private chooseAttributes(cover: Clusters): void {
+  private chooseAttributes(cover: CoverView): void {
     const axes: Axis[] = [];
     const attributes = new Set<string>();
-    for (const { head, region } of cover.clusters) {
-      if (head) continue;
+    for (const { exactMember, region } of cover.clusters) {
+      if (exactMember) continue;
       for (const axis of region.axes) {
         if (axes.length < 2 * MAX_AXES && axes.every((known) => compareAxes(known, axis) !== 0))
           axes.push(axis);
@@ -172,7 +180,7 @@ export class DeadSample {
   }
 }
 
-function plot(region: Region, scale: Scale): { x: number; y: number } {
-  const [x, , y] = outlineOf(scale.footprint(region));
+function project(region: Region, scale: Scale): { x: number; y: number } {
+  const [x, , y] = rectangleOf(scale.unitBox(region));
   return { x, y };
 }

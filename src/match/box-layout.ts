@@ -1,24 +1,24 @@
 import type { Axis, Box, OneOf } from '../filter/box.js';
-import type { Dimension } from './columns.js';
+import type { ColumnKey } from './columns.js';
 
 /** A filter's lists of values make at most this many entries. Longer ones are looked up in a set. */
 const MAX_LISTED = 4096;
 
 /** How a box is indexed. It depends only on the filter, so removal finds the same entries again. */
-export interface Layout {
+export interface BoxLayout {
   /** The same for boxes with the same dimensions. */
   readonly key: string;
   /** The box's axes, then the attribute of each of `coded`. */
-  readonly dimensions: readonly Dimension[];
+  readonly dimensions: readonly ColumnKey[];
   /** Terms with one value, and perhaps one with several: the box has an entry for each of those. */
   readonly coded: readonly OneOf[];
   readonly entries: number;
 }
 
-const rangeLayouts = new WeakMap<readonly Axis[], Layout>();
+const rangeLayouts = new WeakMap<readonly Axis[], BoxLayout>();
 
 /** `boxes` is how many the box's filter has. */
-export function layoutOf({ axes, terms }: Box, boxes: number): Layout {
+export function layoutOf({ axes, terms }: Box, boxes: number): BoxLayout {
   let ranges = rangeLayouts.get(axes);
   if (ranges === undefined) {
     const key = JSON.stringify(axes.map(({ attribute, kind }) => [attribute, kind]));
@@ -39,7 +39,7 @@ export function layoutOf({ axes, terms }: Box, boxes: number): Layout {
   if (list !== undefined) coded.push(list);
   coded.sort((a, b) => (a.attribute < b.attribute ? -1 : 1));
   let { key } = ranges;
-  const dimensions: Dimension[] = axes.slice();
+  const dimensions: ColumnKey[] = axes.slice();
   for (const { attribute } of coded) {
     key += `${attribute.length}:${attribute}`;
     dimensions.push({ attribute, kind: 'code' });

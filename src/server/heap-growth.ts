@@ -1,7 +1,7 @@
 import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 
 /** Well past the 32 MiB of dead buffers at which V8 runs a minor collection. */
-const ROOM_BYTES = 96 * 2 ** 20;
+const GROWTH_BYTES = 96 * 2 ** 20;
 const PERIOD_MS = 1000;
 
 /**
@@ -9,11 +9,11 @@ const PERIOD_MS = 1000;
  * own allowance, and a busy broker fills that with frames ten times a second, although a minor collection
  * would free them all. It acts on the whole process, so it is for one that only runs a broker.
  */
-export function keepHeapRoom(): void {
+export function tuneHeapGrowth(): void {
   let percent = 0;
   const adjust = (): void => {
-    // 0 is V8's own policy, which leaves a larger heap room enough.
-    const wanted = 100 * Math.floor(ROOM_BYTES / getHeapStatistics().used_heap_size);
+    // 0 is V8's own policy, which already lets a larger heap grow by enough.
+    const wanted = 100 * Math.floor(GROWTH_BYTES / getHeapStatistics().used_heap_size);
     if (wanted !== percent) setFlagsFromString(`--heap-growing-percent=${wanted}`);
     percent = wanted;
   };

@@ -1,9 +1,9 @@
 import { grown } from '../core/bytes.js';
 import type { Filter, Term } from '../filter/box.js';
 import { accepts } from '../filter/evaluate.js';
-import type { Column, Columns } from './columns.js';
+import type { Columns, IndexColumn } from './columns.js';
 import type { EventBlock } from './event-block.js';
-import type { Entries } from './split.js';
+import type { Entries } from './grid-node.js';
 
 const HANDLE_RANGE = 2 ** 32;
 const NO_HANDLES = new Uint32Array(0);
@@ -19,10 +19,10 @@ export function tagOf(handle: number, filter: Filter, box: number, hasMoreTerms:
 }
 
 /** Turns the entries that hold an event into handles: terms checked, each handle once. */
-export class Hits {
+export class HitCollector {
   handles = NO_HANDLES;
   count = 0;
-  /** The event in hand. */
+  /** The event being matched. */
   block: EventBlock | undefined;
   private row = 0;
   private firstOnly = false;
@@ -72,8 +72,8 @@ export class Hits {
     const { columns, row } = this;
     if (term.kind !== 'within') return accepts(term, this.block?.scalars(term.attribute)[row]);
     // The term's box bounds both attributes, so both are loaded.
-    const lon = columns.find(term.lon, 'number') as Column;
-    const lat = columns.find(term.lat, 'number') as Column;
+    const lon = columns.find(term.lon, 'number') as IndexColumn;
+    const lat = columns.find(term.lat, 'number') as IndexColumn;
     return term.contains(lon.values[row], lat.values[row]);
   }
 }

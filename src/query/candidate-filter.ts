@@ -3,12 +3,12 @@ import { EventBlock } from '../match/event-block.js';
 import { MatchIndex } from '../match/match-index.js';
 import type { Collector } from './collectors.js';
 import { numberAxes } from './dimension.js';
-import type { Pace, Steps } from './pace.js';
 import type { Query } from './query.js';
 import { BATCH_CHARACTERS, type Item, readingCost } from './slot-table.js';
+import type { Steps, WorkBudget } from './steps.js';
 
 /** The exact test: reads the present text of candidates, and hands those that match to a collector. */
-export class Sieve {
+export class CandidateFilter {
   /** The filter has no conditions. */
   readonly passesAll: boolean;
   private readonly axes: Axis[];
@@ -16,16 +16,16 @@ export class Sieve {
   private matcher: MatchIndex | undefined;
 
   constructor(
-    question: Query,
+    query: Query,
     private readonly filter: Filter,
     private readonly collector: Collector,
-    private readonly pace: Pace,
+    private readonly budget: WorkBudget,
   ) {
     this.passesAll = filter.some(({ axes, terms }) => axes.length === 0 && terms.length === 0);
-    this.axes = 'attributes' in question ? numberAxes(question.attributes) : [];
+    this.axes = 'attributes' in query ? numberAxes(query.attributes) : [];
   }
 
-  *pour(candidates: readonly Item[]): Steps {
+  *check(candidates: readonly Item[]): Steps {
     for (let at = 0; at < candidates.length; ) {
       const items: Item[] = [];
       const texts: string[] = [];
@@ -37,12 +37,12 @@ export class Sieve {
         texts.push(item.text);
         characters += item.text.length;
       }
-      this.sift(items, texts);
-      if (this.pace.spend(readingCost(items.length, characters))) yield;
+      this.checkBlock(items, texts);
+      if (this.budget.spend(readingCost(items.length, characters))) yield;
     }
   }
 
-  private sift(items: readonly Item[], texts: readonly string[]): void {
+  private checkBlock(items: readonly Item[], texts: readonly string[]): void {
     const block = EventBlock.fromTexts(texts);
     const marks = this.passesAll ? undefined : this.select(block);
     const columns = block.numbers(this.axes);

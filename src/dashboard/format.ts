@@ -1,11 +1,11 @@
 const COMPACT = new Intl.NumberFormat('en', { notation: 'compact', maximumSignificantDigits: 3 });
 
 /** Three digits at most: 0.5, 42, 1.25K. */
-export function brief(value: number): string {
+export function compactNumber(value: number): string {
   return COMPACT.format(value < 10 ? Math.round(value * 10) / 10 : Math.round(value));
 }
 
-export function counted(count: number, noun: string): string {
+export function plural(count: number, noun: string): string {
   return `${count.toLocaleString('en')} ${noun}${count === 1 ? '' : 's'}`;
 }
 

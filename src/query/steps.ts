@@ -6,7 +6,7 @@ const STEP_UNITS = 4096;
 const SORTED_RUN = 256;
 
 /** Counts work rather than time, so that a simulated run is repeatable. */
-export class Pace {
+export class WorkBudget {
   private spent = 0;
 
   /** True when a step's worth has been done, and the caller should yield. */
@@ -27,15 +27,15 @@ export function runToEnd<T>(steps: Steps<T>): T {
 
 export type Order<T> = (a: T, b: T) => number;
 
-export function* sortInSteps<T>(values: readonly T[], order: Order<T>, pace: Pace): Steps<T[]> {
+export function* sortInSteps<T>(values: readonly T[], order: Order<T>, budget: WorkBudget): Steps<T[]> {
   if (values.length <= SORTED_RUN) {
-    if (pace.spend(values.length / 2)) yield;
+    if (budget.spend(values.length / 2)) yield;
     return values.toSorted(order);
   }
   const half = values.length >> 1;
-  const left = yield* sortInSteps(values.slice(0, half), order, pace);
-  const right = yield* sortInSteps(values.slice(half), order, pace);
-  return yield* mergeInSteps(left, right, order, pace);
+  const left = yield* sortInSteps(values.slice(0, half), order, budget);
+  const right = yield* sortInSteps(values.slice(half), order, budget);
+  return yield* mergeInSteps(left, right, order, budget);
 }
 
 /** Merges two sorted lists. */
@@ -43,14 +43,14 @@ export function* mergeInSteps<T>(
   left: readonly T[],
   right: readonly T[],
   order: Order<T>,
-  pace: Pace,
+  budget: WorkBudget,
 ): Steps<T[]> {
   const merged: T[] = [];
   let l = 0;
   let r = 0;
   while (l < left.length && r < right.length) {
     merged.push(order(left[l], right[r]) <= 0 ? left[l++] : right[r++]);
-    if (pace.spend(1 / 8)) yield;
+    if (budget.spend(1 / 8)) yield;
   }
   return merged.concat(left.slice(l), right.slice(r));
 }

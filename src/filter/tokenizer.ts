@@ -19,11 +19,11 @@ const PATTERNS = [
 ] as const;
 
 /** Splits the text form into tokens, one at a time. */
-export class Tokens {
+export class Tokenizer {
   next: Token;
   private offset = 0;
 
-  constructor(private readonly source: string) {
+  constructor(private readonly input: string) {
     this.next = this.scan();
   }
 
@@ -48,7 +48,7 @@ export class Tokens {
   /** Whether the text from the next token on starts with a match of this sticky pattern. */
   lookingAt(pattern: RegExp): boolean {
     pattern.lastIndex = this.next.column - 1;
-    return pattern.test(this.source);
+    return pattern.test(this.input);
   }
 
   unexpected(expected: string): RangecastError {
@@ -59,19 +59,19 @@ export class Tokens {
   private scan(): Token {
     this.consume(SPACE);
     const column = this.offset + 1;
-    const first = this.source.charAt(this.offset);
+    const first = this.input.charAt(this.offset);
     if (first === '') return { kind: 'end', text: '', column };
     if ('\'"`'.includes(first)) return { kind: 'quoted', text: this.scanQuoted(first), column };
     for (const [kind, pattern] of PATTERNS) {
-      if (this.consume(pattern)) return { kind, text: this.source.slice(column - 1, this.offset), column };
+      if (this.consume(pattern)) return { kind, text: this.input.slice(column - 1, this.offset), column };
     }
-    const found = show(this.source.slice(this.offset, this.offset + 12));
+    const found = show(this.input.slice(this.offset, this.offset + 12));
     throw badFilter(`At column ${column}: cannot read ${found}. Put unusual names and text in quotes.`);
   }
 
   private consume(pattern: RegExp): boolean {
     pattern.lastIndex = this.offset;
-    const found = pattern.test(this.source);
+    const found = pattern.test(this.input);
     if (found) this.offset = pattern.lastIndex;
     return found;
   }
@@ -79,10 +79,10 @@ export class Tokens {
   /** As in SQL, a doubled quote stands for itself. */
   private scanQuoted(quote: string): string {
     const start = this.offset + 1;
-    let end = this.source.indexOf(quote, start);
-    while (end >= 0 && this.source[end + 1] === quote) end = this.source.indexOf(quote, end + 2);
+    let end = this.input.indexOf(quote, start);
+    while (end >= 0 && this.input[end + 1] === quote) end = this.input.indexOf(quote, end + 2);
     if (end < 0) throw badFilter(`At column ${start}: the quote ${quote} is never closed.`);
     this.offset = end + 1;
-    return this.source.slice(start, end).replaceAll(quote + quote, quote);
+    return this.input.slice(start, end).replaceAll(quote + quote, quote);
   }
 }

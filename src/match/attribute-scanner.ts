@@ -23,13 +23,13 @@ const OPEN_BRACKET = 0x5b;
 const OPEN_BRACE = 0x7b;
 const CLOSE_BRACE = 0x7d;
 
-const pickers = new RecentMap<string, Picker>(512);
+const scanners = new RecentMap<string, AttributeScanner>(512);
 
 /** The paths that go on inside one member. */
-interface Descent {
+interface NestedPaths {
   readonly member: number;
-  readonly picker: Picker;
-  /** The slot here of each of the inner picker's paths. */
+  readonly scanner: AttributeScanner;
+  /** The slot here of each of the inner scanner's paths. */
   readonly targets: readonly number[];
 }
 
@@ -37,10 +37,10 @@ interface Descent {
  * Finds chosen attributes in an event's bytes, as `JSON.parse` and `readAttribute` would, and checks
  * the event's syntax on the way. The distinct paths given take the first slots, in order.
  */
-export class Picker {
-  /** By slot, after `pick`: the offset of the value, or -1. */
+export class AttributeScanner {
+  /** By slot, after `scan`: the offset of the value, or -1. */
   readonly starts: Int32Array;
-  /** By slot, after `pick`: the value if it is a number, else NaN. */
+  /** By slot, after `scan`: the value if it is a number, else NaN. */
   readonly numbers: Float64Array;
   private readonly slots = new Map<string, number>();
   /** Slots by the hash of their name's bytes, with linear probing; -1 where free. */
@@ -48,17 +48,17 @@ export class Picker {
   /** Slot `i` is named by these bytes from `nameOffsets[i]` to `nameOffsets[i + 1]`. */
   private readonly names: Buffer;
   private readonly nameOffsets: Int32Array;
-  private readonly descents: Descent[] = [];
+  private readonly nested: NestedPaths[] = [];
 
-  /** Building a picker costs more than reading a small block, so they are shared. */
-  static of(paths: readonly string[]): Picker {
+  /** Building a scanner costs more than reading a small block, so they are shared. */
+  static of(paths: readonly string[]): AttributeScanner {
     const key = paths.length === 1 && paths[0][0] !== '[' ? paths[0] : JSON.stringify(paths);
-    let picker = pickers.get(key);
-    if (picker === undefined) {
-      picker = new Picker(paths);
-      pickers.set(key, picker);
+    let scanner = scanners.get(key);
+    if (scanner === undefined) {
+      scanner = new AttributeScanner(paths);
+      scanners.set(key, scanner);
     }
-    return picker;
+    return scanner;
   }
 
   private constructor(paths: readonly string[]) {
@@ -71,8 +71,8 @@ export class Picker {
       inside.set(head, (inside.get(head) ?? new Map()).set(path.slice(dot + 1), this.slotFor(path)));
     }
     for (const [head, rests] of inside) {
-      const picker = new Picker([...rests.keys()]);
-      this.descents.push({ member: this.slotFor(head), picker, targets: [...rests.values()] });
+      const scanner = new AttributeScanner([...rests.keys()]);
+      this.nested.push({ member: this.slotFor(head), scanner, targets: [...rests.values()] });
     }
     const count = this.slots.size;
     this.starts = new Int32Array(count);
@@ -90,19 +90,19 @@ export class Picker {
   }
 
   /** Reads the object or array at `start`, and returns the offset after it. */
-  pick(bytes: Buffer, start: number): number {
+  scan(bytes: Buffer, start: number): number {
     const { starts, numbers } = this;
     for (let slot = 0; slot < starts.length; slot++) {
       starts[slot] = -1;
       numbers[slot] = Number.NaN;
     }
     const end =
-      bytes[start] === OPEN_BRACE ? this.pickMembers(bytes, start) : this.pickElements(bytes, start);
-    if (this.descents.length > 0) this.descend(bytes);
+      bytes[start] === OPEN_BRACE ? this.scanMembers(bytes, start) : this.scanElements(bytes, start);
+    if (this.nested.length > 0) this.scanNested(bytes);
     return end;
   }
 
-  /** After `pick`: the value in a slot as milliseconds since 1970, or NaN. */
+  /** After `scan`: the value in a slot as milliseconds since 1970, or NaN. */
   instant(bytes: Buffer, slot: number): number {
     const start = this.starts[slot];
     if (start < 0 || bytes[start] !== QUOTE) return Number.NaN;
@@ -110,7 +110,7 @@ export class Picker {
   }
 
   /** The hot loop. Compact JSON and keys without escapes take no call but the one for the value. */
-  private pickMembers(bytes: Buffer, start: number): number {
+  private scanMembers(bytes: Buffer, start: number): number {
     const { table } = this;
     const mask = table.length - 1;
     let at = start + 1;
@@ -141,7 +141,7 @@ export class Picker {
         slot = this.slots.get(decodeString(bytes, key - 1, at)) ?? -1;
       }
       at = bytes[at] === COLON && bytes[at + 1] > SPACE ? at + 1 : skipColon(bytes, at);
-      at = this.pickValue(bytes, at, slot);
+      at = this.scanValue(bytes, at, slot);
       if (bytes[at] !== COMMA) {
         if (bytes[at] !== CLOSE_BRACE) at = skipSpace(bytes, at);
         if (bytes[at] === CLOSE_BRACE) return at + 1;
@@ -151,15 +151,15 @@ export class Picker {
     }
   }
 
-  private pickElements(bytes: Buffer, start: number): number {
+  private scanElements(bytes: Buffer, start: number): number {
     let index = 0;
     return forEachItem(bytes, start, (at) =>
-      this.pickValue(bytes, at, this.slots.get(String(index++)) ?? -1),
+      this.scanValue(bytes, at, this.slots.get(String(index++)) ?? -1),
     );
   }
 
   /** A repeated key overwrites its slot, so the last one counts. */
-  private pickValue(bytes: Buffer, start: number, slot: number): number {
+  private scanValue(bytes: Buffer, start: number, slot: number): number {
     const byte = bytes[start];
     if (slot >= 0) this.starts[slot] = start;
     if (byte >= MINUS && byte <= NINE) {
@@ -172,15 +172,15 @@ export class Picker {
   }
 
   /** Runs once all members are known, so that a literal dotted key wins wherever it stands. */
-  private descend(bytes: Buffer): void {
-    for (const { member, picker, targets } of this.descents) {
+  private scanNested(bytes: Buffer): void {
+    for (const { member, scanner, targets } of this.nested) {
       const start = this.starts[member];
       if (start < 0 || (bytes[start] !== OPEN_BRACE && bytes[start] !== OPEN_BRACKET)) continue;
-      picker.pick(bytes, start);
+      scanner.scan(bytes, start);
       for (let i = 0; i < targets.length; i++) {
         if (this.starts[targets[i]] >= 0) continue;
-        this.starts[targets[i]] = picker.starts[i];
-        this.numbers[targets[i]] = picker.numbers[i];
+        this.starts[targets[i]] = scanner.starts[i];
+        this.numbers[targets[i]] = scanner.numbers[i];
       }
     }
   }
@@ -211,7 +211,7 @@ export class AxisReader {
   private static readonly byAxes = new WeakMap<readonly Axis[], AxisReader>();
   /** Room for one event's coordinates. */
   readonly values: Float64Array;
-  private readonly picker: Picker;
+  private readonly scanner: AttributeScanner;
   private readonly slots: number[];
   private readonly isTime: boolean[];
 
@@ -228,18 +228,18 @@ export class AxisReader {
   private constructor(axes: readonly Axis[]) {
     const paths = axes.map((axis) => axis.attribute);
     this.values = new Float64Array(axes.length);
-    this.picker = Picker.of(paths);
-    this.slots = paths.map((path) => this.picker.slotFor(path));
+    this.scanner = AttributeScanner.of(paths);
+    this.slots = paths.map((path) => this.scanner.slotFor(path));
     this.isTime = axes.map((axis) => axis.kind === 'time');
   }
 
   /** Reads the event at `start` into `out`, from `index` on, and returns the offset after it. */
   read(bytes: Buffer, start: number, out: Float64Array, index: number): number {
-    const { picker, slots, isTime } = this;
-    const end = picker.pick(bytes, start);
+    const { scanner, slots, isTime } = this;
+    const end = scanner.scan(bytes, start);
     for (let i = 0; i < slots.length; i++) {
-      if (isTime[i]) out[index + i] = picker.instant(bytes, slots[i]);
-      else out[index + i] = picker.numbers[slots[i]];
+      if (isTime[i]) out[index + i] = scanner.instant(bytes, slots[i]);
+      else out[index + i] = scanner.numbers[slots[i]];
     }
     return end;
   }

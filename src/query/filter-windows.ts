@@ -1,9 +1,9 @@
 import RBush, { type BBox } from 'rbush';
 import type { Filter } from '../filter/box.js';
-import { type Dimension, type Interval, intervalsOf, sameDimension } from './dimension.js';
+import { type IndexDimension, type Interval, intervalsOf, sameDimension } from './dimension.js';
 
 const EVERYWHERE: Interval[] = [[-Infinity, Infinity]];
-/** A box with more than its share of these is stood in for by one window around them all. */
+/** Divided among the boxes. A box that needs more is replaced by one window around them all. */
 const MAX_WINDOWS = 4096;
 /** Up to this many windows are quicker to try in turn than to look up. */
 const FEW_WINDOWS = 8;
@@ -19,16 +19,16 @@ export class RectangleTree<T extends BBox> extends RBush<T> {
   }
 }
 
-/** The shadow of a filter on one or two dimensions: windows that hold every match. */
-export class Region {
+/** The projection of a filter on one or two dimensions: windows that hold every match. */
+export class FilterWindows {
   /** Whether everything in the windows matches, too. */
   readonly exact: boolean;
   /** One rectangle around all the windows. */
   readonly extent: BBox;
   private readonly windows: BBox[] = [];
-  private readonly tree: RectangleTree<BBox> | undefined;
+  private readonly rtree: RectangleTree<BBox> | undefined;
 
-  constructor(filter: Filter, dimensions: readonly Dimension[]) {
+  constructor(filter: Filter, dimensions: readonly IndexDimension[]) {
     for (const box of filter) {
       let [xs = EVERYWHERE, ys = EVERYWHERE] = dimensions.map((dimension) => intervalsOf(box, dimension));
       if (xs.length * ys.length > MAX_WINDOWS / filter.length) [xs, ys] = [[hull(xs)], [hull(ys)]];
@@ -39,7 +39,7 @@ export class Region {
     const [minX, maxX] = hull(this.windows.map((window) => [window.minX, window.maxX]));
     const [minY, maxY] = hull(this.windows.map((window) => [window.minY, window.maxY]));
     this.extent = { minX, minY, maxX, maxY };
-    if (this.windows.length > FEW_WINDOWS) this.tree = new RectangleTree().load(this.windows);
+    if (this.windows.length > FEW_WINDOWS) this.rtree = new RectangleTree().load(this.windows);
     this.exact = filter.every(
       ({ axes, terms }) =>
         terms.length === 0 && axes.every((axis) => dimensions.some((each) => sameDimension(each, axis))),
@@ -48,7 +48,7 @@ export class Region {
 
   /** Whether a rectangle, or a point, meets a window. NaN meets nothing. */
   meets(minX: number, minY: number, maxX: number, maxY: number): boolean {
-    if (this.tree) return this.tree.collides({ minX, minY, maxX, maxY });
+    if (this.rtree) return this.rtree.collides({ minX, minY, maxX, maxY });
     for (const window of this.windows) {
       if (minX <= window.maxX && maxX >= window.minX && minY <= window.maxY && maxY >= window.minY)
         return true;

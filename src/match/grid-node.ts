@@ -9,9 +9,9 @@ export type Leaf = number;
 /** In place of a leaf, where there are no entries. */
 export const NONE = -1;
 
-export type Node = Split | Leaf;
+export type Node = GridNode | Leaf;
 
-/** How a split files entries. */
+/** How a node assigns entries to its children. */
 export interface Grid {
   readonly dimension: number;
   /** An entry goes in the cell of its low end, of its high end, or of its tag's hash. */
@@ -34,7 +34,7 @@ export function cellAt(value: number, origin: number, scale: number, cells: numb
  * An inner node: a grid on one dimension. Each entry is stored once, so a search also looks at the
  * cells from which an entry could reach its own, and at the extra child.
  */
-export class Split {
+export class GridNode {
   readonly dimension: number;
   readonly origin: number;
   readonly scale: number;
@@ -70,7 +70,7 @@ export class Split {
   childFor(entries: Entries, at: number, stride: number): number {
     const { origin, scale, cells } = this;
     if (this.by === 'tag') {
-      // The origin is a salt, so that entries which fell together above part here.
+      // The origin is a salt, so that entries which shared a cell in the parent are separated here.
       const tag = entries[at + stride - 1];
       const hash = Math.imul(tag ^ Math.imul(tag / 2 ** 32, 0x85ebca6b) ^ origin, 0x9e3779b1);
       return (Math.imul(hash ^ (hash >>> 15), 0xc2b2ae35) >>> 8) % cells;
@@ -82,7 +82,7 @@ export class Split {
   }
 
   /** Counts an entry in, and returns the child that must take it. */
-  admit(entries: Entries, at: number, stride: number): number {
+  countEntry(entries: Entries, at: number, stride: number): number {
     const { hulls } = this;
     const child = this.childFor(entries, at, stride);
     const low = stride === 1 ? -Infinity : entries[at + 2 * this.dimension];
@@ -93,10 +93,11 @@ export class Split {
     return child;
   }
 
-  /** Admits the entries, and makes each child from its share of them. */
-  partition(entries: Entries, stride: number, makeChild: (share: Entries) => Node): void {
+  /** Admits the entries, and makes each child from those that fall in it. */
+  partition(entries: Entries, stride: number, makeChild: (part: Entries) => Node): void {
     const next = new Array<number>(this.cells + 2).fill(0);
-    for (let at = 0; at < entries.length; at += stride) next[this.admit(entries, at, stride) + 1] += stride;
+    for (let at = 0; at < entries.length; at += stride)
+      next[this.countEntry(entries, at, stride) + 1] += stride;
     for (let child = 1; child < next.length; child++) next[child] += next[child - 1];
     const sorted = newFloats(entries.length);
     for (let at = 0; at < entries.length; at += stride) {

@@ -1,4 +1,4 @@
-/** The primitive fields of an encoded change. */
+/** The primitive fields of an encoded delta. */
 
 import { asBuffer, ByteBuffer } from '../core/bytes.js';
 import { RangecastError } from '../protocol/errors.js';
@@ -10,7 +10,7 @@ export function malformed(cause: string): RangecastError {
   return new RangecastError('bad_message', `Malformed summary change: ${cause}`);
 }
 
-export class ByteWriter extends ByteBuffer {
+export class FieldWriter extends ByteBuffer {
   varint(value: number): void {
     this.reserve(MAX_VARINT_BYTES);
     let rest = value;
@@ -46,7 +46,7 @@ export class ByteWriter extends ByteBuffer {
 }
 
 /** Every read throws `malformed` if the bytes run out or the value is past its limit. */
-export class ByteReader {
+export class FieldReader {
   private readonly buffer: Buffer;
   private offset = 0;
 

@@ -1,15 +1,15 @@
 import { RbushMatcher } from './rbush-matcher.js';
 import type { Workload } from './workload.js';
 
-/** What each subscription is owed, in order, when a workload's events are published round and round. */
-export class Ledger {
-  /** Deliveries that were the next one owed to their subscription. */
+/** Checks each delivery against the next one expected, as a workload's events are published in a loop. */
+export class DeliveryChecker {
+  /** Deliveries that were the next one expected by their subscription. */
   delivered = 0;
   /** Unwanted, repeated, out of order, or after a lost one. */
   wrong = 0;
-  /** Subscription `s` is owed the event ids in `owed` from `starts[s]` to `starts[s + 1]`. */
+  /** Subscription `s` expects the event ids in `expected` from `starts[s]` to `starts[s + 1]`. */
   private readonly starts: Uint32Array;
-  private readonly owed: Uint32Array;
+  private readonly expected: Uint32Array;
   private readonly next: Uint32Array;
   /** How many deliveries the events before each one make. */
   private readonly before: Float64Array;
@@ -26,9 +26,9 @@ export class Ledger {
     for (const subscription of hits) starts[subscription + 1]++;
     for (let s = 0; s < filters.length; s++) starts[s + 1] += starts[s];
     const ends = starts.slice();
-    this.owed = new Uint32Array(hits.length);
+    this.expected = new Uint32Array(hits.length);
     for (let id = 0, hit = 0; id < events.length; id++)
-      for (; hit < this.before[id + 1]; hit++) this.owed[ends[hits[hit]]++] = id;
+      for (; hit < this.before[id + 1]; hit++) this.expected[ends[hits[hit]]++] = id;
     this.starts = starts;
     this.next = starts.slice();
   }
@@ -42,7 +42,7 @@ export class Ledger {
   record(subscription: number, id: number): void {
     const at = this.next[subscription];
     const end = this.starts[subscription + 1];
-    if (at < end && this.owed[at] === id) {
+    if (at < end && this.expected[at] === id) {
       this.delivered++;
       this.next[subscription] = at + 1 < end ? at + 1 : this.starts[subscription];
     } else this.wrong++;

@@ -5,11 +5,11 @@ import { isRecord } from '../protocol/values.js';
 import { readTextFile, SETTINGS, type Setting } from './setting-list.js';
 import { SettingsError, suggest } from './validation.js';
 
-type Tree = Record<string, unknown>;
-type Environment = Record<string, string | undefined>;
+type SettingsObject = Record<string, unknown>;
+type Variables = Record<string, string | undefined>;
 
-/** One value from one source. `name` is how the user spelt it there. */
-interface Given {
+/** One value from the flags, the environment or the file. `name` is how the user spelt it there. */
+interface SettingValue {
   name: string;
   setting: Setting;
   /** The row of a table. */
@@ -36,25 +36,25 @@ function fileKeyOf(setting: Setting): string {
  * Options for `startBroker`, which has yet to check them, and `logLevel`. `flags` are by camel-case name.
  * @throws SettingsError that names the flag, variable or key.
  */
-export function gatherSettings(flags: Tree, environment: Environment): Tree {
-  const options: Tree = {};
+export function gatherSettings(flags: SettingsObject, environment: Variables): SettingsObject {
+  const options: SettingsObject = {};
   const file = (flags.config as string | undefined) ?? (environment[CONFIG_VARIABLE] || undefined);
-  const sources: [Given[], string][] = [
+  const layers: [SettingValue[], string][] = [
     [file === undefined ? [] : fromFile(file), dirname(file ?? '.')],
     [fromEnvironment(environment), '.'],
     [fromFlags(flags), '.'],
   ];
-  for (const [source, directory] of sources) apply(options, source, directory);
+  for (const [layer, directory] of layers) apply(options, layer, directory);
   // NATS credentials may be in the environment for the sake of a bridge.
-  const wantsJournal = sources.some(([source]) =>
-    source.some(({ setting }) => setting.flag.startsWith('journal')),
+  const wantsJournal = layers.some(([layer]) =>
+    layer.some(({ setting }) => setting.flag.startsWith('journal')),
   );
   if (!wantsJournal) delete options.journal;
   return options;
 }
 
-function fromFlags(flags: Tree): Given[] {
-  return SETTINGS.flatMap((setting): Given[] => {
+function fromFlags(flags: SettingsObject): SettingValue[] {
+  return SETTINGS.flatMap((setting): SettingValue[] => {
     const value = flags[camelCase(setting.flag)];
     const name = `--${setting.flag}`;
     if (value === undefined) return [];
@@ -67,13 +67,13 @@ function fromFlags(flags: Tree): Given[] {
   });
 }
 
-function fromEnvironment(environment: Environment): Given[] {
+function fromEnvironment(environment: Variables): SettingValue[] {
   const known = new Map(
     SETTINGS.flatMap((setting) =>
       (setting.names ?? [undefined]).map((row) => [variableOf(setting, row), { setting, row }] as const),
     ),
   );
-  return Object.entries(environment).flatMap(([name, value]): Given[] => {
+  return Object.entries(environment).flatMap(([name, value]): SettingValue[] => {
     if (!name.startsWith(PREFIX) || !value) return [];
     const place = known.get(name);
     if (place !== undefined) {
@@ -87,9 +87,9 @@ function fromEnvironment(environment: Environment): Given[] {
   });
 }
 
-function fromFile(file: string): Given[] {
-  const content = naming(`--config ${file}`, () => parseObject(readTextFile(file)));
-  return Object.entries(content).flatMap(([key, value]): Given[] => {
+function fromFile(file: string): SettingValue[] {
+  const content = withSettingName(`--config ${file}`, () => parseObject(readTextFile(file)));
+  return Object.entries(content).flatMap(([key, value]): SettingValue[] => {
     const name = `"${key}" in ${file}`;
     const setting = SETTINGS.find((each) => fileKeyOf(each) === key);
     if (setting === undefined) {
@@ -106,7 +106,7 @@ function fromFile(file: string): Given[] {
   });
 }
 
-function parseObject(text: string): Tree {
+function parseObject(text: string): SettingsObject {
   let content: unknown;
   try {
     content = JSON.parse(text);
@@ -121,36 +121,36 @@ function parseObject(text: string): Tree {
   return content;
 }
 
-function apply(options: Tree, source: Given[], directory: string): void {
+function apply(options: SettingsObject, layer: SettingValue[], directory: string): void {
   const setBy = new Map<string, string>();
-  for (const { name, setting, row, value } of source) {
+  for (const { name, setting, row, value } of layer) {
     if (row !== undefined && !setting.names?.includes(row)) {
       throw new SettingsError(`There is no setting ${name}. ${suggest(row, setting.names ?? [])}`);
     }
     const path = row === undefined ? setting.path : `${setting.path}.${row}`;
-    const rival = setBy.get(path) ?? name;
-    if (rival !== name) throw new SettingsError(`Give ${rival} or ${name}, not both.`);
+    const other = setBy.get(path) ?? name;
+    if (other !== name) throw new SettingsError(`Give ${other} or ${name}, not both.`);
     setBy.set(path, name);
     // A number in a file means what its digits mean in a flag.
     const isText = typeof value === 'string' || typeof value === 'number';
     put(
       options,
       path.split('.'),
-      isText ? naming(name, () => setting.read(String(value), directory)) : value,
+      isText ? withSettingName(name, () => setting.read(String(value), directory)) : value,
     );
   }
 }
 
-function put(tree: Tree, [key, ...rest]: string[], value: unknown): void {
-  if (rest.length === 0) tree[key] = value;
+function put(parent: SettingsObject, [key, ...rest]: string[], value: unknown): void {
+  if (rest.length === 0) parent[key] = value;
   else {
-    tree[key] ??= {};
-    put(tree[key] as Tree, rest, value);
+    parent[key] ??= {};
+    put(parent[key] as SettingsObject, rest, value);
   }
 }
 
-/** Readers say what is wrong; this says with what. */
-export function naming<T>(name: string, read: () => T): T {
+/** Puts the setting's name before a reader's error, which only says what is wrong. */
+export function withSettingName<T>(name: string, read: () => T): T {
   try {
     return read();
   } catch (error) {

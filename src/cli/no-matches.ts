@@ -1,4 +1,4 @@
-/** "Why do I get nothing?": tells a wrong filter from a quiet stream. */
+/** Samples the stream of a subscription that has matched nothing, to tell a wrong filter from an idle stream. */
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Client } from '../client/node.js';
@@ -6,7 +6,7 @@ import { backoff } from '../core/clock.js';
 import type { Filter } from '../filter/box.js';
 import { diagnose } from '../filter/diagnose.js';
 import { matches } from '../filter/evaluate.js';
-import { amount, say } from './output.js';
+import { plural, say } from './output.js';
 
 /** A sample asks the whole mesh, so the wait between two grows. */
 const FIRST_WAIT_MS = 1000;
@@ -15,7 +15,7 @@ const LONGEST_WAIT_MS = 15_000;
 const DOUBLINGS_PER_ATTEMPT = Math.log2(1.5);
 
 /** Reports on the stream, each sentence once, until something has matched or the client is closed. */
-export async function explainSilence(
+export async function explainNoMatches(
   client: Client,
   stream: string,
   filter: Filter,
@@ -32,7 +32,7 @@ export async function explainSilence(
     // Even where some events match, one alternative of the filter may be misspelled.
     const sentences = diagnose(filter, sample.events);
     if (matched() === 0) {
-      const seen = `${amount(sample.count, 'event')} seen on ${JSON.stringify(stream)}, 0 matched`;
+      const seen = `${plural(sample.count, 'event')} seen on ${JSON.stringify(stream)}, 0 matched`;
       if (sample.partial) sentences.unshift(`${seen}; some brokers did not answer`);
       else if (sample.count === 0) sentences.unshift(`${seen}: nobody has published on that stream lately`);
       else if (sample.events.some((event) => matches(filter, event))) {

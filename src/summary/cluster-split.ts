@@ -1,5 +1,5 @@
 import { countAtMost } from './bisect.js';
-import { Cluster, type Input } from './cluster.js';
+import { Cluster, type SummaryInput } from './cluster.js';
 import type { Cover } from './cover.js';
 import { contains, hull } from './region.js';
 import { orderKey, type Scale } from './scale.js';
@@ -8,13 +8,13 @@ import { orderKey, type Scale } from './scale.js';
 const SAMPLES_PER_PIECE = 4;
 
 /**
- * Breaks one cluster into tight pieces: its members one by one, or else stretches of them in Hilbert
+ * Splits one cluster into tight pieces: its members one by one, or else stretches of them in Hilbert
  * order. A large cluster takes many steps. Its region stays in the output until the last, so the
  * members that have moved to pieces stay covered, provided nothing else shrinks the output meanwhile.
  */
-export class Regrouping {
+export class ClusterSplit {
   private readonly pieces = new Map<number, Cluster>();
-  private readonly pieceOf: (input: Input) => number;
+  private readonly pieceOf: (input: SummaryInput) => number;
 
   constructor(
     private readonly cover: Cover,
@@ -42,24 +42,24 @@ export class Regrouping {
     let moved = 0;
     for (; moved < limit && !this.drained; moved++) {
       const input = cluster.members[cluster.members.length - 1];
-      cluster.release(input);
+      cluster.remove(input);
       const index = this.pieceOf(input);
       const piece = pieces.get(index);
       if (!piece) {
         pieces.set(index, Cluster.of(input));
         continue;
       }
-      piece.admit(input);
+      piece.add(input);
       if (contains(piece.region, input.region)) continue;
-      piece.head = contains(input.region, piece.region) ? input : undefined;
-      piece.region = piece.head ? input.region : hull(piece.region, input.region);
+      piece.exactMember = contains(input.region, piece.region) ? input : undefined;
+      piece.region = piece.exactMember ? input.region : hull(piece.region, input.region);
     }
     return moved;
   }
 
   /** Puts the pieces in the place of the drained cluster, and returns how many there were. */
   finish(): number {
-    this.cover.withdraw(this.cluster);
+    this.cover.remove(this.cluster);
     for (const piece of this.pieces.values()) {
       if (piece.members.length > 0) this.cover.place(piece);
     }
@@ -67,12 +67,12 @@ export class Regrouping {
   }
 }
 
-function keyOf(input: Input, scale: Scale): number {
-  return orderKey(scale.footprint(input.region));
+function keyOf(input: SummaryInput, scale: Scale): number {
+  return orderKey(scale.unitBox(input.region));
 }
 
 /** Rising keys that cut the members into at most `pieces` stretches, where they lie furthest apart. */
-function widestGaps(members: readonly Input[], scale: Scale, pieces: number): number[] {
+function widestGaps(members: readonly SummaryInput[], scale: Scale, pieces: number): number[] {
   const count = Math.min(members.length, pieces * SAMPLES_PER_PIECE);
   const keys = Float64Array.from({ length: count }, (_, i) =>
     keyOf(members[Math.floor((i * members.length) / count)], scale),
