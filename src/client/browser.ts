@@ -1,8 +1,7 @@
 /** `rangecast/client` for browsers, and for any runtime with a global `WebSocket`. */
 
-import type { Client } from './client.js';
+import { type Client, dial } from './client.js';
 import type { OpenSocket } from './connection/socket.js';
-import { dial } from './dial.js';
 import type { ClientOptions } from './types.js';
 
 export * from './public.js';
@@ -12,7 +11,7 @@ const openSocket: OpenSocket = (url, subprotocol, handler) => {
   socket.binaryType = 'arraybuffer';
   socket.onopen = () => handler.open();
   socket.onmessage = ({ data }) => handler.frame(typeof data === 'string' ? data : new Uint8Array(data));
-  // Browsers keep the reason for a failed dial from scripts. It is in the developer console.
+  // Browsers hide the reason for a failed dial from scripts. It is in the developer console.
   socket.onclose = ({ code, reason }) => handler.closed(reason || `closed with status ${code}`);
   return {
     send(data) {

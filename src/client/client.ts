@@ -1,16 +1,18 @@
+import { systemClock } from '../core/clock.js';
 import { attempt, Deferred, ignorable } from '../core/deferred.js';
 import { Watchdog } from '../core/watchdog.js';
 import type { FilterInput } from '../filter/parse.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { BrokerMessage, ErrorMessage, EventData, QueryOptions } from '../protocol/messages.js';
 import { checkClientOptions, filterJson } from './arguments.js';
+import { parseUrls } from './connection/addresses.js';
 import { CODECS } from './connection/codec.js';
-import { Connection } from './connection/connection.js';
+import { BrokerConnection } from './connection/connection.js';
 import { FrameSender } from './connection/frame-sender.js';
-import type { Environment } from './connection/socket.js';
+import type { OpenSocket, Platform } from './connection/socket.js';
 import { CLIENT_LIMITS, CLIENT_TIMERS } from './limits.js';
 import { Producer } from './publish/producer.js';
-import { Queries } from './queries.js';
+import { PendingQueries } from './queries.js';
 import { Reporter } from './reporter.js';
 import { Consumer } from './subscribe/consumer.js';
 import type {
@@ -28,18 +30,19 @@ import type {
 
 const NO_OPTIONS = {};
 
-type Key = string | number | bigint;
+type EventKey = string | number | bigint;
 
 /**
  * A connection to a mesh, through whichever broker is reachable. Calls made while there is none wait
- * for the next. The protocol moves only in socket and clock callbacks; promises merely report.
+ * for the next. Protocol state changes only in socket and clock callbacks, never after an `await`, so the
+ * simulator can drive it. Promises only report outcomes.
  */
 export class Client {
   private readonly reporter: Reporter;
-  private readonly connection: Connection;
-  private readonly publisher: Producer;
-  private readonly subscriber: Consumer;
-  private readonly queries: Queries;
+  private readonly connection: BrokerConnection;
+  private readonly producer: Producer;
+  private readonly consumer: Consumer;
+  private readonly queries: PendingQueries;
   private readonly closeTimer: Watchdog;
   private readonly firstConnection = new Deferred<this>();
   private everConnected = false;
@@ -51,18 +54,18 @@ export class Client {
   constructor(
     urls: string | readonly string[],
     private readonly options: ClientOptions,
-    environment: Environment,
+    platform: Platform,
   ) {
     checkClientOptions(options);
-    const link = new FrameSender(CODECS[options.format ?? 'json'], environment.clock);
-    this.reporter = new Reporter(options, environment.clock);
-    this.closeTimer = new Watchdog(environment.clock);
-    this.publisher = new Producer(link, this.reporter, options.queueBytes ?? CLIENT_LIMITS.queueBytes);
-    this.subscriber = new Consumer(link, this.reporter, (cause) =>
+    const sender = new FrameSender(CODECS[options.format ?? 'json'], platform.clock);
+    this.reporter = new Reporter(options, platform.clock);
+    this.closeTimer = new Watchdog(platform.clock);
+    this.producer = new Producer(sender, this.reporter, options.queueBytes ?? CLIENT_LIMITS.queueBytes);
+    this.consumer = new Consumer(sender, this.reporter, (cause) =>
       this.connection.reconnect(cause, 'another'),
     );
-    this.queries = new Queries(link);
-    this.connection = new Connection([urls].flat(), options, environment, link, this.reporter, {
+    this.queries = new PendingQueries(sender);
+    this.connection = new BrokerConnection([urls].flat(), options, platform, sender, this.reporter, {
       up: () => this.up(),
       down: () => this.down(),
       message: (message) => this.receive(message),
@@ -95,27 +98,27 @@ export class Client {
     events: T | readonly T[],
     options: PublishOptions = NO_OPTIONS,
   ): Promise<void> {
-    return this.publisher.publish(stream, events, options);
+    return this.producer.publish(stream, events, options);
   }
 
   /** As `publish`, for events that are JSON text. Each must be one valid object: it is not checked. */
   publishJson(stream: string, texts: readonly string[], options: PublishOptions = NO_OPTIONS): Promise<void> {
-    return this.publisher.publishJson(stream, texts, options);
+    return this.producer.publishJson(stream, texts, options);
   }
 
   /** Deletes current values, in order with this client's publishes. */
-  delete(stream: string, keys: Key | readonly Key[]): Promise<void> {
-    return this.publisher.delete(stream, Array.isArray(keys) ? keys : [keys]);
+  delete(stream: string, keys: EventKey | readonly EventKey[]): Promise<void> {
+    return this.producer.delete(stream, Array.isArray(keys) ? keys : [keys]);
   }
 
   /** Resolves when there is room to publish more. Await it in a loop that could outrun the mesh. */
   ready(): Promise<void> {
-    return this.publisher.ready();
+    return this.producer.ready();
   }
 
   /** Waits for all publishes so far. Rejects if any has failed since the last `flush`. */
   flush(): Promise<void> {
-    return this.publisher.flush();
+    return this.producer.flush();
   }
 
   /**
@@ -141,8 +144,8 @@ export class Client {
   ): Promise<Subscription> {
     return this.call(() =>
       typeof third === 'function'
-        ? this.subscriber.subscribe(stream, filter, third, fourth ?? NO_OPTIONS)
-        : this.subscriber.subscribe(stream, filter, undefined, third ?? fourth ?? NO_OPTIONS),
+        ? this.consumer.subscribe(stream, filter, third, fourth ?? NO_OPTIONS)
+        : this.consumer.subscribe(stream, filter, undefined, third ?? fourth ?? NO_OPTIONS),
     );
   }
 
@@ -152,7 +155,7 @@ export class Client {
     filter?: FilterInput,
     options: TrackOptions<T> = {},
   ): Promise<LiveView<T>> {
-    return this.call(() => this.subscriber.track(stream, filter, options as TrackOptions)) as Promise<
+    return this.call(() => this.consumer.track(stream, filter, options as TrackOptions)) as Promise<
       LiveView<T>
     >;
   }
@@ -164,7 +167,7 @@ export class Client {
     options: QueryOptions = {},
   ): Promise<QueryResult<T>> {
     return this.call(() => {
-      // Checked apart, so that a fault in the filter has the filter's code.
+      // Checked separately, so that a fault in the filter has the filter's code.
       filterJson(filter);
       return this.queries.ask({ ...options, op: 'query', stream, filter: filter ?? undefined });
     }) as Promise<QueryResult<T>>;
@@ -182,13 +185,13 @@ export class Client {
    */
   close(): Promise<void> {
     if (this.closing) return this.closing;
-    this.closing = ignorable(this.publisher.outcome().then((error) => error && Promise.reject(error)));
+    this.closing = ignorable(this.producer.outcome().then((error) => error && Promise.reject(error)));
     if (this.ended) return this.closing;
     const cause = new RangecastError('closed', 'The client is closed.');
     this.stopCalls(cause, false);
     const { closeTimeout = CLIENT_TIMERS.close } = this.options;
     if (closeTimeout !== Infinity) this.closeTimer.start(closeTimeout, () => this.disconnect(cause));
-    this.publisher.finish(cause, () => this.disconnect(cause));
+    this.producer.finish(cause, () => this.disconnect(cause));
     return this.closing;
   }
 
@@ -199,35 +202,35 @@ export class Client {
   private up(): void {
     this.everConnected = true;
     this.firstConnection.resolve(this);
-    this.subscriber.resume();
+    this.consumer.resume();
     this.queries.pump();
-    this.publisher.outbox.pump();
+    this.producer.window.pump();
   }
 
   private down(): void {
-    this.subscriber.recall();
-    this.queries.recall();
-    this.publisher.outbox.recall();
+    this.consumer.requeue();
+    this.queries.requeue();
+    this.producer.window.requeue();
   }
 
   private receive(message: BrokerMessage): void {
-    if (message.op === 'events') this.subscriber.events(message);
-    else if (message.op === 'cursor') this.subscriber.cursor(message);
-    else if (message.op === 'gap') this.subscriber.gap(message.stream, message.subs, message.reason);
+    if (message.op === 'events') this.consumer.events(message);
+    else if (message.op === 'cursor') this.consumer.cursor(message);
+    else if (message.op === 'gap') this.consumer.gap(message.stream, message.subs, message.reason);
     else if (message.op === 'result') this.queries.result(message);
     else if (message.op === 'error') this.refused(message);
-    else if (message.op === 'ok' && !this.publisher.outbox.answer(message.id, undefined, message.position)) {
-      this.subscriber.answer(message.id);
+    else if (message.op === 'ok' && !this.producer.window.answer(message.id, undefined, message.position)) {
+      this.consumer.answer(message.id);
     }
   }
 
   private refused({ id, code, message }: ErrorMessage): void {
     const error = new RangecastError(code, message);
     if (id === undefined) {
-      this.publisher.outbox.doubt(error);
+      this.producer.window.failUnanswered(error);
       this.reporter.error(error);
-    } else if (!this.publisher.outbox.answer(id, error) && !this.queries.refused(id, error)) {
-      this.subscriber.answer(id, error);
+    } else if (!this.producer.window.answer(id, error) && !this.queries.refused(id, error)) {
+      this.consumer.answer(id, error);
     }
   }
 
@@ -240,14 +243,28 @@ export class Client {
 
   private stopCalls(cause: RangecastError, failed: boolean): void {
     this.ended ??= cause;
-    this.subscriber.endAll(cause, failed);
+    this.consumer.endAll(cause, failed);
     this.queries.abandon(cause);
   }
 
   private disconnect(cause: RangecastError): void {
     this.closeTimer.stop();
     this.firstConnection.reject(cause);
-    this.publisher.abandon(cause);
+    this.producer.abandon(cause);
     this.connection.close(cause.code === 'closed' ? undefined : cause.message);
   }
+}
+
+/** A publisher's id must not repeat even where `Math.random` has been seeded, as in snapshots and tests. */
+function random(): number {
+  return crypto.getRandomValues(new Uint32Array(1))[0] / 2 ** 32;
+}
+
+/** `connect`, in real time, over a platform's sockets. */
+export async function dial(
+  url: string | readonly string[],
+  options: ClientOptions,
+  open: OpenSocket,
+): Promise<Client> {
+  return new Client(parseUrls(url), options, { clock: systemClock, random, open }).connected;
 }

@@ -3,7 +3,7 @@ import { DEFAULT_LIMITS, DEFAULT_TIMERS } from '../protocol/limits.js';
 const KiB = 1024;
 const MiB = 1024 * KiB;
 
-/** What the client holds. `docs/client.md` lists these. */
+/** Bounds on what the client holds in memory. `docs/client.md` lists these. */
 export const CLIENT_LIMITS = {
   /** The size at which a batch is sent without waiting for the end of the tick. */
   batchBytes: 64 * KiB,
@@ -23,9 +23,9 @@ export const CLIENT_LIMITS = {
   waitingQueries: 100_000,
   /** Addresses learnt from brokers. */
   learntUrls: 32,
-  /** Publishers and keys in each of a group's two generations of marks against repeats. */
-  marks: 250_000,
-  /** Keyed events in each of two generations, whose repeats are known for what they are. */
+  /** Publishers and keys in each of the two generations of a group's high-water marks. */
+  highWaterMarks: 250_000,
+  /** Ids of keyed events in each of two generations, kept to tell a duplicate from a late event. */
   keyedIds: 50_000,
 };
 
@@ -41,13 +41,13 @@ export const CLIENT_TIMERS = {
   /** The first wait between attempts. It doubles. */
   backoff: 50,
   longestBackoff: 3000,
-  /** A connection that lasted this long starts the backoff afresh. */
+  /** A connection that lasted this long resets the backoff. */
   stable: 1000,
   /** Longer than a broker takes to answer a publish or to drain. */
   answer: DEFAULT_TIMERS.publish + 5000,
-  /** The least time between two repairs of a live view, and the same for a view that is full. */
-  repair: 1000,
-  fullViewRepair: 30_000,
+  /** The least time between two resyncs of a live view, and the same for a view that is full. */
+  resync: 1000,
+  fullViewResync: 30_000,
   /** The default of `closeTimeout`. */
   close: 5000,
 };

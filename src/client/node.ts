@@ -1,9 +1,8 @@
 /** `rangecast/client` for Node. */
 
 import WebSocket from 'ws';
-import type { Client } from './client.js';
+import { type Client, dial } from './client.js';
 import type { OpenSocket } from './connection/socket.js';
-import { dial } from './dial.js';
 import type { ClientOptions } from './types.js';
 
 export * from './public.js';

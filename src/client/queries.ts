@@ -6,26 +6,26 @@ import type { FrameSender } from './connection/frame-sender.js';
 import { CLIENT_LIMITS } from './limits.js';
 import type { QueryResult } from './types.js';
 
-interface Query {
+interface PendingQuery {
   json: string;
   done: Deferred<QueryResult>;
 }
 
-/** Queries and samples that await their result. They change nothing, so they are simply asked again. */
-export class Queries {
-  private readonly sent = new Map<Id, Query>();
-  private waiting = new Map<Id, Query>();
+/** Queries and samples that await their result. They change nothing, so a new connection sends them again. */
+export class PendingQueries {
+  private readonly sent = new Map<Id, PendingQuery>();
+  private waiting = new Map<Id, PendingQuery>();
 
-  constructor(private readonly link: FrameSender) {}
+  constructor(private readonly sender: FrameSender) {}
 
   ask(request: Omit<QueryMessage, 'id'> | Omit<SampleMessage, 'id'>): Promise<QueryResult> {
     checkStream(request.stream);
     if (this.waiting.size >= CLIENT_LIMITS.waitingQueries) {
       throw new RangecastError('too_many', `${CLIENT_LIMITS.waitingQueries} queries are already waiting.`);
     }
-    const id = this.link.nextId();
+    const id = this.sender.nextId();
     const query = { json: requestJson({ ...request, id }, 'bad_query'), done: new Deferred<QueryResult>() };
-    this.link.checkSize(query.json);
+    this.sender.checkSize(query.json);
     this.waiting.set(id, query);
     this.pump();
     return query.done.promise;
@@ -33,15 +33,15 @@ export class Queries {
 
   pump(): void {
     for (const [id, query] of this.waiting) {
-      if (!this.link.up || this.sent.size >= CLIENT_LIMITS.openQueries) return;
+      if (!this.sender.up || this.sent.size >= CLIENT_LIMITS.openQueries) return;
       this.waiting.delete(id);
       this.sent.set(id, query);
-      this.link.send(query.json);
+      this.sender.send(query.json);
     }
   }
 
-  /** Takes back what a lost connection did not answer. */
-  recall(): void {
+  /** Queues again what a lost connection did not answer, ahead of what is waiting. */
+  requeue(): void {
     this.waiting = new Map([...this.sent, ...this.waiting]);
     this.sent.clear();
   }
@@ -58,12 +58,12 @@ export class Queries {
   }
 
   abandon(error: RangecastError): void {
-    this.recall();
+    this.requeue();
     for (const query of this.waiting.values()) query.done.reject(error);
     this.waiting.clear();
   }
 
-  private take(id: Id): Query | undefined {
+  private take(id: Id): PendingQuery | undefined {
     const query = this.sent.get(id);
     if (this.sent.delete(id)) this.pump();
     return query;

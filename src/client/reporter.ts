@@ -1,17 +1,19 @@
 import type { Clock } from '../core/clock.js';
+import { LogThrottle } from '../core/logger.js';
 import type { ClientOptions, Gap } from './types.js';
 
 const REPEAT_MS = 1000;
 
-/** Tells the application what went wrong, and keeps its exceptions out of the protocol's way. */
+/** Tells the application what went wrong, and stops exceptions in its callbacks from reaching the protocol code. */
 export class Reporter {
-  private lastWarning = '';
-  private lastWarned = 0;
+  private readonly throttle: LogThrottle;
 
   constructor(
     private readonly options: ClientOptions,
-    private readonly clock: Clock,
-  ) {}
+    clock: Clock,
+  ) {
+    this.throttle = new LogThrottle(clock, REPEAT_MS);
+  }
 
   error(thrown: unknown): void {
     const error = toError(thrown);
@@ -46,11 +48,7 @@ export class Reporter {
 
   /** A fault may recur for every event, so the same warning is printed once a second. */
   private warn(kind: string, detail: unknown): void {
-    const now = this.clock.now();
-    if (kind === this.lastWarning && now - this.lastWarned < REPEAT_MS) return;
-    this.lastWarning = kind;
-    this.lastWarned = now;
-    console.warn('rangecast:', detail);
+    this.throttle.pass(kind, () => console.warn('rangecast:', detail));
   }
 }
 

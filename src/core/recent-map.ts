@@ -9,7 +9,7 @@ export abstract class Generations<G> {
   protected youngSize = 0;
 
   constructor(
-    private readonly capacity: number,
+    protected readonly capacity: number,
     private readonly empty: () => G,
   ) {
     this.young = empty();

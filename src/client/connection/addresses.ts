@@ -33,9 +33,9 @@ export class Addresses {
   current: string;
   /** Newest first. */
   private learnt: string[] = [];
-  /** The turn on which each address was last given up. */
-  private readonly left = new Map<string, number>();
-  private turn = 0;
+  /** For each address, the value of `failovers` when the client last left it. */
+  private readonly leftAt = new Map<string, number>();
+  private failovers = 0;
 
   constructor(
     readonly given: readonly string[],
@@ -46,22 +46,22 @@ export class Addresses {
   }
 
   learn(urls: readonly string[]): void {
-    // Who asked for TLS must not be led to send a token and events in the clear.
+    // A client that was given only TLS addresses must not be redirected to send a token and events in the clear.
     const secure = this.given.every(isSecure);
     const given = new Set(this.given.map(trimmed));
     const usable = urls.map(trimmed).filter((url) => !given.has(url) && (isSecure(url) || !secure));
     const known = [...new Set([...usable, ...this.learnt])];
     this.learnt = known.slice(0, CLIENT_LIMITS.learntUrls);
-    for (const url of known.slice(CLIENT_LIMITS.learntUrls)) this.left.delete(url);
+    for (const url of known.slice(CLIENT_LIMITS.learntUrls)) this.leftAt.delete(url);
   }
 
-  /** Moves to the address given up longest ago. Chance breaks ties, to spread a lost broker's clients. */
+  /** Moves to the address given up longest ago. Ties are broken at random, to spread a lost broker's clients. */
   moveOn(): void {
     const all = [...this.given, ...this.learnt];
-    if (all.includes(this.current)) this.left.set(this.current, ++this.turn);
-    const turnOf = (url: string): number => this.left.get(url) ?? 0;
-    const oldest = Math.min(...all.map(turnOf));
-    const choices = all.filter((url) => turnOf(url) === oldest);
+    if (all.includes(this.current)) this.leftAt.set(this.current, ++this.failovers);
+    const lastLeft = (url: string): number => this.leftAt.get(url) ?? 0;
+    const oldest = Math.min(...all.map(lastLeft));
+    const choices = all.filter((url) => lastLeft(url) === oldest);
     this.current = choices[Math.floor(this.random() * choices.length)];
   }
 }

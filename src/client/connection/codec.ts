@@ -5,28 +5,28 @@ import { parseJson, stringifyJson } from '../../protocol/json.js';
 import { CBOR_SUBPROTOCOL, type Format } from '../../protocol/messages.js';
 import { isPlain, MAX_DEPTH } from '../../protocol/values.js';
 import { CLIENT_LIMITS } from '../limits.js';
-import type { Frame } from './socket.js';
+import type { SocketFrame } from './socket.js';
 
-/** One or more encoded array items, without the array around them. */
+/** A chunk: one or more encoded array items, without the array around them. */
 export type EncodedItems = string | Uint8Array;
 
 export interface Codec<R extends EncodedItems = EncodedItems> {
   readonly subprotocol: string | undefined;
-  decode(frame: Frame): unknown;
+  decode(frame: SocketFrame): unknown;
   /** A frame from JSON text. It is at most three bytes for each character. */
-  frame(json: string): Frame;
+  frame(json: string): SocketFrame;
   item(value: unknown): R;
   items(values: readonly unknown[]): R;
   /** The same from items that are JSON text. */
   jsonItems(texts: readonly string[]): R;
-  join(runs: readonly R[]): R;
+  join(chunks: readonly R[]): R;
   /** A frame with the fields of `head`, and then `count` items under the name `field`. */
-  batch(head: object, field: string, run: R, count: number): Frame;
+  batch(head: object, field: string, chunk: R, count: number): SocketFrame;
 }
 
 const { nesting } = CLIENT_LIMITS;
 
-function decode(frame: Frame): unknown {
+function decode(frame: SocketFrame): unknown {
   return typeof frame === 'string' ? parseJson(frame) : decodeCbor(frame, MAX_DEPTH);
 }
 
@@ -37,8 +37,8 @@ const json: Codec<string> = {
   item: (value) => stringifyJson(value, nesting),
   items: (values) => stringifyJson(values, nesting + 1).slice(1, -1),
   jsonItems: (texts) => texts.join(','),
-  join: (runs) => runs.join(','),
-  batch: (head, field, run) => `${openJsonBatch(head, field)}${run}]}`,
+  join: (chunks) => chunks.join(','),
+  batch: (head, field, chunk) => `${openJsonBatch(head, field)}${chunk}]}`,
 };
 
 /** The message up to its first item. */
@@ -77,21 +77,21 @@ const cbor: Codec<Uint8Array> = {
   items: (values) => withoutHeader(encodeEvents(values, nesting + 1)),
   jsonItems: (texts) => withoutHeader(encodeCbor(parseJson(`[${texts.join(',')}]`))),
   join: concat,
-  batch(head, field, run, count) {
+  batch(head, field, chunk, count) {
     // The last byte is the empty array. A header with the real length takes its place.
     const start = encodeCbor({ ...head, [field]: [] }).subarray(0, -1);
-    return concat([start, Uint8Array.of(ARRAY_32, count >>> 24, count >>> 16, count >>> 8, count), run]);
+    return concat([start, Uint8Array.of(ARRAY_32, count >>> 24, count >>> 16, count >>> 8, count), chunk]);
   },
 };
 
 export const CODECS: Record<Format, Codec> = { json, cbor };
 
 /** The size on the wire. */
-function byteLength(data: Frame): number {
+function byteLength(data: SocketFrame): number {
   return typeof data === 'string' ? new TextEncoder().encode(data).length : data.length;
 }
 
 /** Whether the size on the wire is beyond a limit. Text is measured only if it might be. */
-export function exceeds(data: Frame, limit: number): boolean {
+export function exceeds(data: SocketFrame, limit: number): boolean {
   return data.length * 3 > limit && byteLength(data) > limit;
 }

@@ -1,6 +1,4 @@
-/** Keeps the client connected to some broker: dials, says `hello`, notices silence, and fails over. */
-
-import { randomId } from '../../core/clock.js';
+import { backoff, randomId } from '../../core/clock.js';
 import { Watchdog } from '../../core/watchdog.js';
 import { RangecastError } from '../../protocol/errors.js';
 import type { BrokerMessage, ErrorMessage, WelcomeMessage } from '../../protocol/messages.js';
@@ -8,9 +6,9 @@ import { CLIENT_TIMERS } from '../limits.js';
 import { type Reporter, toError } from '../reporter.js';
 import type { ClientOptions, ClientState } from '../types.js';
 import { Addresses } from './addresses.js';
-import { Credentials } from './credentials.js';
 import type { FrameSender } from './frame-sender.js';
-import type { Environment, Frame, Socket } from './socket.js';
+import type { Platform, Socket, SocketFrame } from './socket.js';
+import { TokenProvider } from './token-provider.js';
 
 const SILENT_BEATS = 3;
 const PUBLISHER_ID_LENGTH = 16;
@@ -27,21 +25,26 @@ export interface ConnectionListener {
 
 const isAuthFailure = (code: string): boolean => code === 'unauthorized' || code === 'token_expired';
 /** These mean "not here, not now". The request is sent again on the next connection. */
-const isDeferral = (code: string): boolean => code === 'draining' || code === 'not_ready';
+const isTemporary = (code: string): boolean => code === 'draining' || code === 'not_ready';
 
-export class Connection {
+/**
+ * Keeps the client connected to some broker: dials, says `hello`, notices silence, and fails over. At most
+ * one socket is current, and nothing from an earlier one reaches the listener.
+ */
+export class BrokerConnection {
   state: ClientState = 'connecting';
   private readonly publisher: string;
   private readonly addresses: Addresses;
-  private readonly credentials: Credentials;
+  private readonly tokens: TokenProvider;
   private readonly watchdog: Watchdog;
   private readonly deadline: Watchdog;
   private socket: Socket | undefined;
-  /** Rises when a socket is given up, which silences its callbacks. */
+  /** Rises when a socket is given up, after which its callbacks are ignored. */
   private generation = 0;
   /** Attempts since the last stable connection. */
   private attempts = 0;
-  private dialTimeout = CLIENT_TIMERS.dial;
+  /** How often the dial timeout has been doubled since the last `welcome`. */
+  private slowDials = 0;
   private connectedAt = 0;
   /** Cancels the wait for the next dial, or for `drain`. */
   private cancelWait: (() => void) | undefined;
@@ -52,16 +55,16 @@ export class Connection {
   constructor(
     urls: readonly string[],
     private readonly options: ClientOptions,
-    private readonly environment: Environment,
-    private readonly link: FrameSender,
+    private readonly platform: Platform,
+    private readonly sender: FrameSender,
     private readonly reporter: Reporter,
     private readonly listener: ConnectionListener,
   ) {
-    this.publisher = (options.publisherPrefix ?? '') + randomId(environment.random, PUBLISHER_ID_LENGTH);
-    this.addresses = new Addresses(urls, environment.random);
-    this.credentials = new Credentials(options.token, link, reporter);
-    this.watchdog = new Watchdog(environment.clock);
-    this.deadline = new Watchdog(environment.clock);
+    this.publisher = (options.publisherPrefix ?? '') + randomId(platform.random, PUBLISHER_ID_LENGTH);
+    this.addresses = new Addresses(urls, platform.random);
+    this.tokens = new TokenProvider(options.token, sender, reporter);
+    this.watchdog = new Watchdog(platform.clock);
+    this.deadline = new Watchdog(platform.clock);
   }
 
   get url(): string {
@@ -77,14 +80,15 @@ export class Connection {
   /** Gives up the socket, and dials the same broker or another after the backoff. */
   reconnect(cause: string, where: 'same' | 'another'): void {
     if (this.state === 'closed') return;
-    const { clock, random } = this.environment;
+    const { clock, random } = this.platform;
     const { url, state } = this;
     this.release();
     if (state === 'connecting') this.causes.set(url, cause);
     if (state === 'connected' && clock.now() - this.connectedAt >= CLIENT_TIMERS.stable) this.attempts = 0;
     if (where === 'another') this.addresses.moveOn();
-    const ceiling = Math.min(CLIENT_TIMERS.backoff * 2 ** (this.attempts - 1), CLIENT_TIMERS.longestBackoff);
-    const wait = this.attempts++ === 0 ? 0 : (ceiling * (1 + random())) / 2;
+    const retries = this.attempts++;
+    const wait =
+      retries === 0 ? 0 : backoff(retries - 1, CLIENT_TIMERS.backoff, CLIENT_TIMERS.longestBackoff, random);
     this.cancelWait = clock.after(wait, () => this.dial());
     if (state !== 'connected') return;
     this.listener.down();
@@ -101,9 +105,9 @@ export class Connection {
   private release(): void {
     this.generation++;
     this.watchdog.stop();
-    this.credentials.stop();
+    this.tokens.stop();
     this.cancelWait?.();
-    this.link.detach();
+    this.sender.detach();
     this.socket?.close();
     this.socket = undefined;
   }
@@ -125,9 +129,9 @@ export class Connection {
     this.awaitBroker();
     const closed = this.whileCurrent((cause: string) => this.closed(cause));
     try {
-      this.socket = this.environment.open(this.url, this.link.codec.subprotocol, {
-        open: this.whileCurrent(() => this.greet()),
-        frame: this.whileCurrent((frame: Frame) => this.read(frame)),
+      this.socket = this.platform.open(this.url, this.sender.codec.subprotocol, {
+        open: this.whileCurrent(() => this.sendHello()),
+        frame: this.whileCurrent((frame: SocketFrame) => this.read(frame)),
         closed,
       });
     } catch (error) {
@@ -136,21 +140,21 @@ export class Connection {
   }
 
   private awaitBroker(): void {
-    const timeout = this.dialTimeout;
+    const timeout = backoff(this.slowDials, CLIENT_TIMERS.dial, CLIENT_TIMERS.longestDial);
     this.watchdog.start(timeout, () => {
       // One frozen broker says nothing about the network, so only further timeouts lengthen the wait.
-      if (this.attempts > 2) this.dialTimeout = Math.min(2 * timeout, CLIENT_TIMERS.longestDial);
+      if (this.attempts > 2) this.slowDials++;
       this.reconnect(`no answer within ${timeout} ms`, 'another');
     });
   }
 
-  private greet(): void {
+  private sendHello(): void {
     this.watchdog.start(CLIENT_TIMERS.token, () => this.reconnect('the token function hangs', 'same'));
-    this.credentials.fetch(
+    this.tokens.fetch(
       this.whileCurrent((token) => {
         this.awaitBroker();
         const hello = JSON.stringify({ op: 'hello', publisher: this.publisher, token });
-        this.socket?.send(this.link.codec.frame(hello));
+        this.socket?.send(this.sender.codec.frame(hello));
       }),
       this.whileCurrent((error) => this.unauthorized(error)),
     );
@@ -161,14 +165,14 @@ export class Connection {
       const code = cause === 'token_expired' ? cause : 'unauthorized';
       this.unauthorized(new RangecastError(code, `The broker at ${this.url} closed with ${cause}.`));
     } else if (this.state === 'connected') {
-      this.reconnect(cause, this.link.up && !isDeferral(cause) ? 'same' : 'another');
-    } else this.turnedAway(cause, isDeferral(cause));
+      this.reconnect(cause, this.sender.up && !isTemporary(cause) ? 'same' : 'another');
+    } else this.dialFailed(cause, isTemporary(cause));
   }
 
   /** A dial or a handshake has failed. */
-  private turnedAway(cause: string, forNow: boolean): void {
+  private dialFailed(cause: string, temporary: boolean): void {
     const first = this.state === 'connecting' && !this.options.keepTrying;
-    if (first && !forNow) this.refused.add(this.url);
+    if (first && !temporary) this.refused.add(this.url);
     this.reconnect(cause, 'another');
     if (first && this.addresses.given.every((url) => this.refused.has(url))) this.giveUp();
   }
@@ -178,23 +182,23 @@ export class Connection {
     this.listener.failed(new RangecastError('connect_failed', `Could not connect to ${tried.join(' or ')}.`));
   }
 
-  /** Only a token function can do better next time. */
+  /** A fixed token would be refused again, so only a client with a token function retries. */
   private unauthorized(error: RangecastError): void {
-    if (!this.credentials.renewable || (this.state === 'connecting' && !this.options.keepTrying)) {
+    if (!this.tokens.renewable || (this.state === 'connecting' && !this.options.keepTrying)) {
       this.listener.failed(error);
       return;
     }
-    // A token that lapses on an open connection costs only a reconnect. A fresh one that is refused is news.
-    const lapsed = this.state === 'connected';
-    this.reconnect(error.message, lapsed ? 'same' : 'another');
-    if (!lapsed) this.reporter.error(error);
+    // Expiry on an open connection only needs a reconnect. A fresh token that is refused is reported.
+    const expired = this.state === 'connected';
+    this.reconnect(error.message, expired ? 'same' : 'another');
+    if (!expired) this.reporter.error(error);
   }
 
-  private read(frame: Frame): void {
+  private read(frame: SocketFrame): void {
     const { generation } = this;
     if (this.state === 'connected') this.watchdog.feed();
     try {
-      const decoded = this.link.codec.decode(frame);
+      const decoded = this.sender.codec.decode(frame);
       for (const message of Array.isArray(decoded) ? decoded : [decoded]) {
         if (generation === this.generation) this.handle(message as BrokerMessage);
       }
@@ -205,7 +209,7 @@ export class Connection {
       if (this.state === 'connected') {
         this.reconnect(cause, 'another');
         this.reporter.error(new RangecastError('bad_frame', cause));
-      } else if (generation === this.generation) this.turnedAway('it is not a rangecast broker', false);
+      } else if (generation === this.generation) this.dialFailed('it is not a rangecast broker', false);
     }
   }
 
@@ -215,8 +219,8 @@ export class Connection {
     else if (this.state !== 'connected') {
       if (message.op === 'welcome') this.welcome(message);
     } else if (message.op === 'peers') this.learn(message.urls);
-    else if (message.op === 'ok' && this.credentials.asked(message.id)) {
-      this.credentials.expireAt(message.expires);
+    else if (message.op === 'ok' && this.tokens.isAuthReply(message.id)) {
+      this.tokens.expireAt(message.expires);
     } else this.listener.message(message);
   }
 
@@ -227,11 +231,11 @@ export class Connection {
   private welcome({ urls, limits, beat, expires }: WelcomeMessage): void {
     this.learn(urls);
     this.deadline.stop();
-    this.dialTimeout = CLIENT_TIMERS.dial;
-    this.connectedAt = this.environment.clock.now();
+    this.slowDials = 0;
+    this.connectedAt = this.platform.clock.now();
     this.watchdog.start(SILENT_BEATS * beat, () => this.reconnect('the broker fell silent', 'another'));
-    this.link.attach(this.socket as Socket, limits);
-    this.credentials.expireAt(expires);
+    this.sender.attach(this.socket as Socket, limits);
+    this.tokens.expireAt(expires);
     this.state = 'connected';
     const announce = this.whileCurrent(() => this.enter('connected', this.url));
     this.listener.up();
@@ -242,9 +246,9 @@ export class Connection {
     const { code, id } = message;
     const error = new RangecastError(code, message.message);
     const connected = this.state === 'connected';
-    if (connected && this.credentials.asked(id)) this.reporter.error(error);
+    if (connected && this.tokens.isAuthReply(id)) this.reporter.error(error);
     else if (isAuthFailure(code)) this.unauthorized(error);
-    else if (!connected) this.turnedAway(error.message, isDeferral(code));
+    else if (!connected) this.dialFailed(error.message, isTemporary(code));
     else if (code === 'not_ready') this.reconnect(code, 'another');
     else if (code === 'slow_consumer') this.reconnect(code, 'same');
     else if (code === 'draining') this.awaitDrain();
@@ -253,9 +257,9 @@ export class Connection {
 
   /** Stops sending but keeps reading: the broker has yet to answer the publishes that it took. */
   private awaitDrain(): void {
-    if (!this.link.up) return;
-    this.link.detach();
+    if (!this.sender.up) return;
+    this.sender.detach();
     const leave = (): void => this.reconnect('draining', 'another');
-    this.cancelWait = this.environment.clock.after(CLIENT_TIMERS.answer, leave);
+    this.cancelWait = this.platform.clock.after(CLIENT_TIMERS.answer, leave);
   }
 }

@@ -4,7 +4,7 @@ import { DEFAULT_LIMITS } from '../../protocol/limits.js';
 import type { WelcomeMessage } from '../../protocol/messages.js';
 import { CLIENT_LIMITS } from '../limits.js';
 import { type Codec, exceeds } from './codec.js';
-import type { Frame, Socket } from './socket.js';
+import type { Socket, SocketFrame } from './socket.js';
 
 /** Room for the fields that are added to a request when it is sent. */
 const ENVELOPE_BYTES = 256;
@@ -13,7 +13,7 @@ const ENVELOPE_BYTES = 256;
 export class FrameSender {
   /** Rises with each connection. */
   epoch = 0;
-  /** The latest broker's. */
+  /** The limits that the latest broker announced. */
   limits: WelcomeMessage['limits'] = DEFAULT_LIMITS;
   private socket: Socket | undefined;
   private lastId = 0;
@@ -52,7 +52,7 @@ export class FrameSender {
     this.size = 0;
   }
 
-  /** Refuses a part of a request that would make the broker close this and every later connection. */
+  /** Refuses a request too large for a frame. The broker would close every connection that resent it. */
   checkSize(json: string): void {
     const room = this.limits.frameBytes - ENVELOPE_BYTES;
     if (json.length * 3 > room && exceeds(this.codec.frame(json), room)) {
@@ -70,7 +70,7 @@ export class FrameSender {
   }
 
   /** Sends a whole frame, after the messages that came before it. */
-  sendFrame(frame: Frame): void {
+  sendFrame(frame: SocketFrame): void {
     this.flush();
     this.socket?.send(frame);
   }

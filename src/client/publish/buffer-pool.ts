@@ -1,17 +1,18 @@
 import { CLIENT_LIMITS } from '../limits.js';
 
-/** Before a batch's events, for the start of its message. */
+/** Space before a batch's events, for the start of its message. */
 const HEAD_ROOM = 256;
 const BUFFER_BYTES = HEAD_ROOM + CLIENT_LIMITS.batchBytes;
 /** Enough for a full window and the queue behind it. */
 const MAX_FREE = (2 * CLIENT_LIMITS.windowBytes) / CLIENT_LIMITS.batchBytes;
+/** `]}`, which closes the message. */
 const END = [0x5d, 0x7d];
 
 const utf8 = new TextEncoder();
 
 /** A batch's JSON events, followed by the end of its message. */
 export class PooledBuffer {
-  /** Sockets that have been given the buffer. */
+  /** How many sockets have been given the buffer. */
   sends = 0;
 
   constructor(
@@ -40,7 +41,7 @@ export class PooledBuffer {
 export class BufferPool {
   private free: Uint8Array[] = [];
 
-  /** Nothing, if the text would leave most of a buffer empty or does not fit one. */
+  /** Undefined if the text would leave most of a buffer empty or does not fit one. */
   put(text: string): PooledBuffer | undefined {
     if (2 * text.length < BUFFER_BYTES || text.length > BUFFER_BYTES) return undefined;
     const buffer = this.free.pop() ?? new Uint8Array(BUFFER_BYTES);

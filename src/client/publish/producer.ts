@@ -1,5 +1,4 @@
-/** Numbers events, gathers them into batches, and tells the application how they fared. */
-
+import { coalesced } from '../../core/clock.js';
 import { Deferred, ignorable } from '../../core/deferred.js';
 import { RangecastError } from '../../protocol/errors.js';
 import { checkEvent, checkKey, checkPublishOptions, checkStream } from '../arguments.js';
@@ -8,20 +7,24 @@ import type { FrameSender } from '../connection/frame-sender.js';
 import { CLIENT_LIMITS } from '../limits.js';
 import { type Reporter, toError } from '../reporter.js';
 import type { PublishOptions } from '../types.js';
-import { type CountedRun, encodeOne, encodeRuns, JSON_TEXTS, VALUES } from './encode-items.js';
+import { type CountedChunk, encodeChunks, encodeOne, JSON_TEXTS, VALUES } from './encode-items.js';
 import { BATCH_OVERHEAD, PublishBatch, SendWindow, type StreamSequence } from './send-window.js';
 
 const DONE = Promise.resolve();
 
+/**
+ * Numbers events, gathers them into batches, and reports each batch's outcome to the application. A stream's
+ * batches reach the send window in the order of their numbers, and each is settled exactly once.
+ */
 export class Producer {
-  readonly outbox: SendWindow;
-  private readonly lanes = new Map<string, StreamSequence>();
+  readonly window: SendWindow;
+  private readonly sequences = new Map<string, StreamSequence>();
   /** The batch that is being filled on each stream. None outlasts the tick. */
   private readonly open = new Map<string, PublishBatch>();
   private readonly unsettled = new Set<PublishBatch>();
   /** The size of the unsettled batches. */
   private queued = 0;
-  private sealPlanned = false;
+  private readonly sealSoon: () => void;
   private room: Deferred | undefined;
   /** The first failure that no `flush` has reported. */
   private failure: Error | undefined;
@@ -30,11 +33,12 @@ export class Producer {
   private onIdle: (() => void) | undefined;
 
   constructor(
-    private readonly link: FrameSender,
+    private readonly sender: FrameSender,
     private readonly reporter: Reporter,
     private readonly queueBytes: number,
   ) {
-    this.outbox = new SendWindow(link, (batch, error) => {
+    this.sealSoon = coalesced(sender.clock, () => this.sealAll());
+    this.window = new SendWindow(sender, (batch, error) => {
       this.settle(batch, error);
       if (error) this.reporter.error(error);
       if (this.unsettled.size === 0) this.onIdle?.();
@@ -46,12 +50,12 @@ export class Producer {
     try {
       if (Array.isArray(input)) {
         for (let i = 0; i < input.length; i++) checkEvent(input[i], options.key);
-        return this.appendAll('pub', stream, options, encodeRuns(this.link, VALUES, input));
+        return this.appendAll('pub', stream, options, encodeChunks(this.sender, VALUES, input));
       }
       checkEvent(input, options.key);
-      const run = encodeOne(this.link, VALUES, input);
-      this.admit(run.length);
-      return this.append('pub', stream, options, run, 1).done.promise;
+      const chunk = encodeOne(this.sender, VALUES, input);
+      this.admit(chunk.length);
+      return this.append('pub', stream, options, chunk, 1).done.promise;
     } catch (error) {
       return this.refuse(error);
     }
@@ -59,7 +63,7 @@ export class Producer {
 
   publishJson(stream: string, texts: readonly string[], options: PublishOptions): Promise<void> {
     try {
-      return this.appendAll('pub', stream, options, encodeRuns(this.link, JSON_TEXTS, texts));
+      return this.appendAll('pub', stream, options, encodeChunks(this.sender, JSON_TEXTS, texts));
     } catch (error) {
       return this.refuse(error);
     }
@@ -68,7 +72,7 @@ export class Producer {
   delete(stream: string, keys: readonly unknown[]): Promise<void> {
     try {
       for (const key of keys) checkKey(key);
-      return this.appendAll('del', stream, {}, encodeRuns(this.link, VALUES, keys));
+      return this.appendAll('del', stream, {}, encodeChunks(this.sender, VALUES, keys));
     } catch (error) {
       return this.refuse(error);
     }
@@ -109,7 +113,7 @@ export class Producer {
   abandon(cause: RangecastError): void {
     this.stopAccepting(cause);
     this.open.clear();
-    this.outbox.clear();
+    this.window.clear();
     let count = 0;
     for (const batch of this.unsettled) count += batch.count;
     if (count === 0) return;
@@ -142,12 +146,12 @@ export class Producer {
     op: PublishBatch['op'],
     stream: string,
     options: PublishOptions,
-    runs: CountedRun[],
+    chunks: CountedChunk[],
   ): Promise<void> {
-    this.admit(runs.reduce((size, { run }) => size + run.length, 0));
+    this.admit(chunks.reduce((size, { chunk }) => size + chunk.length, 0));
     const promises = new Set<Promise<void>>();
-    for (const { run, count } of runs)
-      promises.add(this.append(op, stream, options, run, count).done.promise);
+    for (const { chunk, count } of chunks)
+      promises.add(this.append(op, stream, options, chunk, count).done.promise);
     const [first = DONE] = promises;
     return promises.size > 1 ? ignorable(Promise.all(promises).then(() => {})) : first;
   }
@@ -156,18 +160,18 @@ export class Producer {
     op: PublishBatch['op'],
     stream: string,
     options: PublishOptions,
-    run: EncodedItems,
+    chunk: EncodedItems,
     count: number,
   ): PublishBatch {
     let batch = this.open.get(stream);
-    const size = run.length + 1;
-    if (!batch || !continues(batch, op, options) || batch.size + size > this.link.batchSize) {
+    const size = chunk.length + 1;
+    if (!batch || !continues(batch, op, options) || batch.size + size > this.sender.batchSize) {
       batch = this.begin(op, stream, options);
     }
-    batch.runs.push(run);
+    batch.chunks.push(chunk);
     batch.count += count;
     batch.size += size;
-    batch.lane.next += count;
+    batch.sequence.next += count;
     this.queued += size;
     return batch;
   }
@@ -175,39 +179,33 @@ export class Producer {
   private begin(op: PublishBatch['op'], stream: string, { radius, key, ttl }: PublishOptions): PublishBatch {
     const options = { radius, key, ttl };
     checkPublishOptions(options);
-    const lane = this.lane(stream);
+    const sequence = this.sequenceOf(stream);
     // Sealing may call the application, which may publish and so open another.
     for (let full = this.open.get(stream); full; full = this.open.get(stream)) this.seal(full);
     if (this.refusal) throw this.refusal;
-    const batch = new PublishBatch(this.link.nextId(), op, lane, options);
+    const batch = new PublishBatch(this.sender.nextId(), op, sequence, options);
     this.open.set(stream, batch);
     this.unsettled.add(batch);
     this.queued += BATCH_OVERHEAD;
-    if (!this.sealPlanned) {
-      this.sealPlanned = true;
-      this.link.clock.soon(() => {
-        this.sealPlanned = false;
-        this.sealAll();
-      });
-    }
+    this.sealSoon();
     return batch;
   }
 
-  private lane(stream: string): StreamSequence {
-    let lane = this.lanes.get(stream);
-    if (lane) return lane;
+  private sequenceOf(stream: string): StreamSequence {
+    let sequence = this.sequences.get(stream);
+    if (sequence) return sequence;
     checkStream(stream);
-    if (this.lanes.size >= CLIENT_LIMITS.streams) {
+    if (this.sequences.size >= CLIENT_LIMITS.streams) {
       throw new RangecastError('too_many', `A client publishes on at most ${CLIENT_LIMITS.streams} streams.`);
     }
-    lane = { stream, next: 1, position: undefined, epoch: 0 };
-    this.lanes.set(stream, lane);
-    return lane;
+    sequence = { stream, next: 1, position: undefined, epoch: 0 };
+    this.sequences.set(stream, sequence);
+    return sequence;
   }
 
   private seal(batch: PublishBatch): void {
-    this.open.delete(batch.lane.stream);
-    this.outbox.add(batch);
+    this.open.delete(batch.sequence.stream);
+    this.window.add(batch);
   }
 
   private sealAll(): void {

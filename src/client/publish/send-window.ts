@@ -1,5 +1,3 @@
-/** Holds each batch from when it is full until it is acknowledged, across connections. */
-
 import { Deferred, ignorable } from '../../core/deferred.js';
 import { RangecastError } from '../../protocol/errors.js';
 import type { Id, Position } from '../../protocol/messages.js';
@@ -25,9 +23,9 @@ export interface StreamSequence {
 /** One `pub` or `del` message. Every call that adds to it shares its promise. */
 export class PublishBatch {
   readonly done = new Deferred();
-  /** One for each call, and a single one from when the batch is in the outbox, unless it is shelved. */
-  runs: EncodedItems[] = [];
-  shelved: PooledBuffer | undefined;
+  /** One for each call. The send window joins them into one, or moves them to `pooled`. */
+  chunks: EncodedItems[] = [];
+  pooled: PooledBuffer | undefined;
   readonly first: number;
   count = 0;
   size = BATCH_OVERHEAD;
@@ -35,10 +33,10 @@ export class PublishBatch {
   constructor(
     readonly id: number,
     readonly op: 'pub' | 'del',
-    readonly lane: StreamSequence,
+    readonly sequence: StreamSequence,
     readonly options: PublishOptions,
   ) {
-    this.first = lane.next;
+    this.first = sequence.next;
     ignorable(this.done.promise);
   }
 
@@ -48,34 +46,38 @@ export class PublishBatch {
   }
 }
 
+/**
+ * Holds each batch from when it is sealed until it is answered, and limits the bytes in flight. A new
+ * connection gets the unanswered batches again, in their first order and with the same numbers.
+ */
 export class SendWindow {
   /** Both in the order of sending. All in `sent` come before all in `waiting`, from `head` on. */
   private readonly sent = new Map<Id, PublishBatch>();
   private waiting: (PublishBatch | undefined)[] = [];
   private head = 0;
   private sentSize = 0;
-  private readonly shelf = new BufferPool();
-  private cancelDoubt: (() => void) | undefined;
+  private readonly pool = new BufferPool();
+  private cancelAnswerTimeout: (() => void) | undefined;
 
   constructor(
-    private readonly link: FrameSender,
+    private readonly sender: FrameSender,
     private readonly settled: (batch: PublishBatch, error?: RangecastError) => void,
   ) {}
 
   add(batch: PublishBatch): void {
-    // Joined now, the many small runs die young instead of burdening the collector until the `ok`.
-    const run = this.link.codec.join(batch.runs);
-    batch.shelved = typeof run === 'string' ? this.shelf.put(run) : undefined;
-    batch.runs = batch.shelved ? [] : [run];
+    // Joined now, the many small chunks die young instead of burdening the collector until the `ok`.
+    const chunk = this.sender.codec.join(batch.chunks);
+    batch.pooled = typeof chunk === 'string' ? this.pool.put(chunk) : undefined;
+    batch.chunks = batch.pooled ? [] : [chunk];
     // A publisher that has slowed down gives the buffers back.
-    if (batch.shelved === undefined && this.sent.size === 0) this.shelf.clear();
+    if (batch.pooled === undefined && this.sent.size === 0) this.pool.clear();
     this.waiting.push(batch);
     this.pump();
   }
 
   /** Sends what the window allows. */
   pump(): void {
-    while (this.link.up && this.head < this.waiting.length && this.sentSize < CLIENT_LIMITS.windowBytes) {
+    while (this.sender.up && this.head < this.waiting.length && this.sentSize < CLIENT_LIMITS.windowBytes) {
       const batch = this.waiting[this.head] as PublishBatch;
       this.waiting[this.head++] = undefined;
       this.send(batch);
@@ -86,18 +88,18 @@ export class SendWindow {
     }
   }
 
-  /** Takes back what a lost connection did not acknowledge. */
-  recall(): void {
+  /** Queues again what a lost connection did not acknowledge, ahead of what is waiting. */
+  requeue(): void {
     this.waiting = [...this.sent.values(), ...this.waiting.slice(this.head)];
     this.head = 0;
     this.sent.clear();
     this.sentSize = 0;
-    this.cancelDoubt?.();
-    this.cancelDoubt = undefined;
+    this.cancelAnswerTimeout?.();
+    this.cancelAnswerTimeout = undefined;
   }
 
   clear(): void {
-    this.recall();
+    this.requeue();
     this.waiting = [];
   }
 
@@ -107,34 +109,34 @@ export class SendWindow {
     if (!batch) return false;
     this.sent.delete(id);
     this.sentSize -= batch.size;
-    if (!error && batch.shelved) this.shelf.recycle(batch.shelved);
+    if (!error && batch.pooled) this.pool.recycle(batch.pooled);
     if (!error && batch.positioned) {
-      batch.lane.position = position ?? batch.lane.position;
-      batch.lane.epoch = this.link.epoch;
+      batch.sequence.position = position ?? batch.sequence.position;
+      batch.sequence.epoch = this.sender.epoch;
     }
     this.pump();
     this.settled(batch, error);
     return true;
   }
 
-  /** The broker could not read a frame, not even its id. A batch that stays unanswered was that frame. */
-  doubt(error: RangecastError): void {
-    this.cancelDoubt?.();
-    const suspects = [...this.sent.keys()];
-    this.cancelDoubt = this.link.clock.after(CLIENT_TIMERS.answer, () => {
-      for (const id of suspects) this.answer(id, error);
+  /** For an error without an id: the broker could not read some frame. Fails the batches that stay unanswered. */
+  failUnanswered(error: RangecastError): void {
+    this.cancelAnswerTimeout?.();
+    const ids = [...this.sent.keys()];
+    this.cancelAnswerTimeout = this.sender.clock.after(CLIENT_TIMERS.answer, () => {
+      for (const id of ids) this.answer(id, error);
     });
   }
 
   private send(batch: PublishBatch): void {
-    const { op, id, lane, first, options } = batch;
-    const { codec, limits, epoch } = this.link;
-    const after = batch.positioned && lane.epoch !== epoch ? lane.position : undefined;
-    const head = { op, stream: lane.stream, id, first, ...options, after };
+    const { op, id, sequence, first, options } = batch;
+    const { codec, limits, epoch } = this.sender;
+    const after = batch.positioned && sequence.epoch !== epoch ? sequence.position : undefined;
+    const head = { op, stream: sequence.stream, id, first, ...options, after };
     const field = op === 'pub' ? 'events' : 'keys';
     const frame =
-      batch.shelved?.frame(openJsonBatch(head, field)) ??
-      codec.batch(head, field, batch.runs[0], batch.count);
+      batch.pooled?.frame(openJsonBatch(head, field)) ??
+      codec.batch(head, field, batch.chunks[0], batch.count);
     if (exceeds(frame, limits.frameBytes)) {
       const cause = `A publish is beyond this broker's limit of ${limits.frameBytes} bytes for a frame.`;
       this.settled(batch, new RangecastError('too_large', cause));
@@ -142,6 +144,6 @@ export class SendWindow {
     }
     this.sent.set(id, batch);
     this.sentSize += batch.size;
-    this.link.sendFrame(frame);
+    this.sender.sendFrame(frame);
   }
 }

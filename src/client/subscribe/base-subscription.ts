@@ -9,12 +9,12 @@ import type { FrameSender } from '../connection/frame-sender.js';
 import type { Reporter } from '../reporter.js';
 import type { Filtered, Gap } from '../types.js';
 
-/** What an interest needs from the client. */
-export interface Host {
-  readonly link: FrameSender;
+/** What a subscription needs from the client. */
+export interface SubscriptionHost {
+  readonly sender: FrameSender;
   readonly reporter: Reporter;
-  /** Those that the broker holds or is about to, by id. */
-  readonly interests: Map<Id, BaseSubscription>;
+  /** The subscriptions that the broker holds or is about to, by id. */
+  readonly subscriptions: Map<Id, BaseSubscription>;
   /** Resolves when the broker has let go of an id. */
   unsubscribe(id: number): Promise<void>;
   reconnect(cause: string): void;
@@ -26,8 +26,8 @@ interface FilterRequest {
   readonly done: Deferred;
 }
 
-/** Refusals that may pass, so they do not end what the application already holds. */
-export const PASSING: ReadonlySet<ErrorCode> = new Set([
+/** Refusals that may not recur, so they do not end an established subscription. */
+export const TRANSIENT_ERRORS: ReadonlySet<ErrorCode> = new Set([
   'unavailable',
   'journal_unavailable',
   'rate_limited',
@@ -43,12 +43,12 @@ export abstract class BaseSubscription implements Filtered {
   /** The last filter that the broker confirmed, as JSON. */
   protected filter: string | undefined;
   /** The unanswered `sub`: the application's, or one that restores the confirmed filter. */
-  protected asked: FilterRequest | 'restore' | undefined;
-  /** What the application wants next. */
-  protected wanted: FilterRequest | undefined;
+  protected inFlight: FilterRequest | 'restore' | undefined;
+  /** The application's latest filter that has not been sent. */
+  protected queued: FilterRequest | undefined;
 
   constructor(
-    protected readonly host: Host,
+    protected readonly host: SubscriptionHost,
     public id: number,
     readonly stream: string,
     readonly onGap: ((gap: Gap) => void) | undefined,
@@ -67,10 +67,10 @@ export abstract class BaseSubscription implements Filtered {
 
   /** Asks for a filter, given as JSON. */
   request(filter: string): Promise<void> {
-    this.host.link.checkSize(filter);
-    this.wanted ??= { filter, done: new Deferred() };
-    this.wanted.filter = filter;
-    const { promise } = this.wanted.done;
+    this.host.sender.checkSize(filter);
+    this.queued ??= { filter, done: new Deferred() };
+    this.queued.filter = filter;
+    const { promise } = this.queued.done;
     this.advance();
     return promise;
   }
@@ -81,64 +81,64 @@ export abstract class BaseSubscription implements Filtered {
     return this.host.unsubscribe(this.id);
   }
 
-  /** Sends what is wanted, if its turn has come. */
+  /** Sends the queued request, unless another is in flight or the client is disconnected. */
   advance(): void {
-    if (this.asked || !this.wanted || !this.host.link.up) return;
-    this.asked = this.wanted;
-    this.wanted = undefined;
-    this.send(this.asked.filter, this.requestFields());
+    if (this.inFlight || !this.queued || !this.host.sender.up) return;
+    this.inFlight = this.queued;
+    this.queued = undefined;
+    this.send(this.inFlight.filter, this.requestFields());
   }
 
   /** Sends the confirmed filter again. */
   restore(fields: string): void {
-    this.asked = 'restore';
+    this.inFlight = 'restore';
     this.send(this.filter as string, fields);
   }
 
-  /** Takes back the request that will now never be answered. */
-  recall(): void {
-    const { asked } = this;
-    this.asked = undefined;
-    if (typeof asked !== 'object') return;
-    if (this.wanted) {
-      this.wanted.done.promise.then(asked.done.resolve, asked.done.reject);
-      ignorable(asked.done.promise);
-    } else this.wanted = asked;
+  /** Queues again the request that a lost connection did not answer. A newer one replaces it. */
+  requeue(): void {
+    const { inFlight } = this;
+    this.inFlight = undefined;
+    if (typeof inFlight !== 'object') return;
+    if (this.queued) {
+      this.queued.done.promise.then(inFlight.done.resolve, inFlight.done.reject);
+      ignorable(inFlight.done.promise);
+    } else this.queued = inFlight;
   }
 
   answer(error?: RangecastError): void {
-    const { asked } = this;
-    if (!asked) return;
-    this.asked = undefined;
-    if (asked === 'restore') {
+    const { inFlight } = this;
+    if (!inFlight) return;
+    this.inFlight = undefined;
+    if (inFlight === 'restore') {
       if (error) this.restoreRefused(error);
     } else if (error) {
-      asked.done.reject(error);
+      inFlight.done.reject(error);
       if (!this.established) this.end(error, false);
     } else {
-      this.filter = asked.filter;
-      asked.done.resolve();
+      this.filter = inFlight.filter;
+      inFlight.done.resolve();
     }
     if (!error) this.confirmed();
     this.advance();
   }
 
-  /** Stops for good, without a word to the broker. `failed` means that the application did not ask for it. */
+  /** Stops for good, without telling the broker. `failed` means that the application did not ask for it. */
   end(cause: RangecastError, failed: boolean): void {
     this.closed = true;
-    this.host.interests.delete(this.id);
-    for (const request of [this.asked, this.wanted]) {
+    this.host.subscriptions.delete(this.id);
+    for (const request of [this.inFlight, this.queued]) {
       if (typeof request !== 'object') continue;
       // A view is often panned without waiting, and closed a moment later.
       ignorable(request.done.promise);
       request.done.reject(cause);
     }
-    this.asked = undefined;
-    this.wanted = undefined;
+    this.inFlight = undefined;
+    this.queued = undefined;
     this.ended(failed ? cause : undefined);
   }
 
-  /** Ends it because the broker will not have it back. */
+  /** Ends the subscription because the broker refuses to restore it. */
   protected fail({ code, message }: RangecastError): void {
     const error = new RangecastError(
       code,
@@ -151,7 +151,7 @@ export abstract class BaseSubscription implements Filtered {
 
   private send(filter: string, fields: string): void {
     const stream = JSON.stringify(this.stream);
-    this.host.link.send(`{"op":"sub","id":${this.id},"stream":${stream},"filter":${filter}${fields}}`);
+    this.host.sender.send(`{"op":"sub","id":${this.id},"stream":${stream},"filter":${filter}${fields}}`);
   }
 
   /** Further fields of the application's `sub`, as JSON members that each start with a comma. */

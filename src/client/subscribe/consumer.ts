@@ -11,21 +11,21 @@ import type { Reporter } from '../reporter.js';
 import type { EventHandler, LiveView, SubscribeOptions, Subscription, TrackOptions } from '../types.js';
 import type { BaseSubscription } from './base-subscription.js';
 import { ClientCursor } from './cursor.js';
-import { ClientCursorGroup, type GroupHost, type Start } from './cursor-group.js';
+import { ClientCursorGroup, type GroupHost, type GroupStart } from './cursor-group.js';
 import { IteratedSubscription } from './iterated-subscription.js';
 import { TrackedView } from './live-view.js';
 import { HandledSubscription } from './subscription.js';
 
 export class Consumer implements GroupHost {
-  readonly interests = new Map<Id, BaseSubscription>();
-  readonly parked = new Set<BaseSubscription>();
+  readonly subscriptions = new Map<Id, BaseSubscription>();
+  readonly paused = new Set<BaseSubscription>();
   /** Default groups by stream, and the others by name, which is unique across streams. */
   private readonly defaultGroups = new Map<string, ClientCursorGroup>();
   private readonly namedGroups = new Map<string, ClientCursorGroup>();
-  private readonly leaving = new Map<Id, Deferred>();
+  private readonly unsubscribing = new Map<Id, Deferred>();
 
   constructor(
-    readonly link: FrameSender,
+    readonly sender: FrameSender,
     readonly reporter: Reporter,
     readonly reconnect: (cause: string) => void,
   ) {}
@@ -52,8 +52,8 @@ export class Consumer implements GroupHost {
     return view.request(json).then(() => view);
   }
 
-  ownGroup(stream: string, start: Start): ClientCursorGroup {
-    const group = new ClientCursorGroup(this, stream, `g${this.link.nextId()}`, start);
+  ownGroup(stream: string, start: GroupStart): ClientCursorGroup {
+    const group = new ClientCursorGroup(this, stream, `g${this.sender.nextId()}`, start);
     this.namedGroups.set(group.name, group);
     return group;
   }
@@ -64,10 +64,10 @@ export class Consumer implements GroupHost {
   }
 
   unsubscribe(id: number): Promise<void> {
-    if (!this.link.up) return Promise.resolve();
+    if (!this.sender.up) return Promise.resolve();
     const done = new Deferred();
-    this.leaving.set(id, done);
-    this.link.send(`{"op":"unsub","id":${id}}`);
+    this.unsubscribing.set(id, done);
+    this.sender.send(`{"op":"unsub","id":${id}}`);
     return done.promise;
   }
 
@@ -75,28 +75,29 @@ export class Consumer implements GroupHost {
   resume(): void {
     for (const group of this.defaultGroups.values()) group.resume();
     for (const group of this.namedGroups.values()) group.resume();
-    for (const interest of this.interests.values()) {
-      if (interest instanceof TrackedView) interest.resume();
-      interest.advance();
+    for (const subscription of this.subscriptions.values()) {
+      if (subscription instanceof TrackedView) subscription.resume();
+      subscription.advance();
     }
   }
 
-  /** Takes back what a lost connection did not answer. */
-  recall(): void {
-    for (const interest of this.interests.values()) interest.recall();
-    for (const done of this.leaving.values()) done.resolve();
-    this.leaving.clear();
+  /** After a lost connection: queues unanswered requests again. Its `unsub`s need no answer any more. */
+  requeue(): void {
+    for (const subscription of this.subscriptions.values()) subscription.requeue();
+    for (const done of this.unsubscribing.values()) done.resolve();
+    this.unsubscribing.clear();
   }
 
   endAll(cause: RangecastError, failed: boolean): void {
-    for (const interest of [...this.interests.values(), ...this.parked]) interest.end(cause, failed);
-    this.recall();
+    for (const subscription of [...this.subscriptions.values(), ...this.paused])
+      subscription.end(cause, failed);
+    this.requeue();
   }
 
   answer(id: Id, error?: RangecastError): void {
-    this.interests.get(id)?.answer(error);
-    this.leaving.get(id)?.resolve();
-    this.leaving.delete(id);
+    this.subscriptions.get(id)?.answer(error);
+    this.unsubscribing.get(id)?.resolve();
+    this.unsubscribing.delete(id);
   }
 
   events(message: EventsMessage): void {
@@ -108,7 +109,7 @@ export class Consumer implements GroupHost {
     const touched = new Set<TrackedView>();
     for (let i = 0; i < events.length; i++) {
       for (const id of subs[i]) {
-        const view = this.interests.get(id);
+        const view = this.subscriptions.get(id);
         if (!(view instanceof TrackedView)) continue;
         view.apply(changes[i], events[i], keys[i]);
         touched.add(view);
@@ -121,25 +122,25 @@ export class Consumer implements GroupHost {
     this.groupOf(message)?.replaceCursor(message.cursor);
   }
 
-  /** The client's own `onGap` hears of a gap once, however many subscriptions it concerns. */
+  /** The client's own `onGap` is called once for a gap, however many subscriptions it concerns. */
   gap(stream: string, ids: readonly Id[], reason: GapReason): void {
     const gap = { stream, reason };
-    let unheard = false;
+    let unhandled = false;
     for (const id of ids) {
-      const interest = this.interests.get(id);
-      if (!interest) continue;
-      if (interest instanceof TrackedView) interest.repair(reason);
-      if (interest.onGap) this.reporter.guard(() => interest.onGap?.(gap));
-      else unheard = true;
+      const subscription = this.subscriptions.get(id);
+      if (!subscription) continue;
+      if (subscription instanceof TrackedView) subscription.resync(reason);
+      if (subscription.onGap) this.reporter.guard(() => subscription.onGap?.(gap));
+      else unhandled = true;
     }
-    if (unheard) this.reporter.gap(gap);
+    if (unhandled) this.reporter.gap(gap);
   }
 
-  /** Refuses before anything is registered. */
+  /** The filter as JSON. Throws before anything is registered. */
   private checked(stream: string, filter: FilterInput): string {
     checkStream(stream);
     const json = filterJson(filter);
-    this.link.checkSize(json);
+    this.sender.checkSize(json);
     return json;
   }
 
@@ -147,7 +148,7 @@ export class Consumer implements GroupHost {
     let group = this.defaultGroups.get(stream);
     if (!group) {
       group = new ClientCursorGroup(this, stream, '', {
-        progress: ClientCursor.since(Math.floor(this.link.clock.now())),
+        cursor: ClientCursor.since(Math.floor(this.sender.clock.now())),
       });
       this.defaultGroups.set(stream, group);
     }
@@ -159,16 +160,16 @@ export class Consumer implements GroupHost {
   }
 }
 
-function startOf(stream: string, { cursor, since }: SubscribeOptions): Start | undefined {
+function startOf(stream: string, { cursor, since }: SubscribeOptions): GroupStart | undefined {
   if (cursor !== undefined && since !== undefined) {
     throw new RangecastError('bad_cursor', 'Give either "cursor" or "since", not both.');
   }
-  if (cursor !== undefined) return { progress: ClientCursor.parse(cursor, stream) };
+  if (cursor !== undefined) return { cursor: ClientCursor.parse(cursor, stream) };
   if (since === undefined) return undefined;
   const time =
     typeof since === 'string' ? parseInstant(since) : since instanceof Date ? since.getTime() : since;
   if (!Number.isFinite(time)) {
     throw new RangecastError('bad_cursor', '"since" must be a Date, milliseconds since 1970, or ISO 8601.');
   }
-  return { progress: ClientCursor.since(time), since: time };
+  return { cursor: ClientCursor.since(time), since: time };
 }

@@ -8,7 +8,7 @@ const PREFIX = 'rc1.';
 const LONGEST_CHAIN = 64;
 
 /**
- * A cursor that never changes: a base and a short chain of raised numbers. Raising one costs a small
+ * An immutable cursor: a base and a short chain of raised numbers. Raising one costs a small
  * object, however many sources there are, so any event can name its own cursor later and only if asked.
  */
 export class ClientCursor {
@@ -20,7 +20,7 @@ export class ClientCursor {
     private readonly length = 0,
   ) {}
 
-  /** Everything from a time on is owed. */
+  /** A cursor before all events from this time on. */
   static since(time: number): ClientCursor {
     return new ClientCursor({ v: 1, time, floor: time, sources: {}, closed: [] });
   }
@@ -41,7 +41,7 @@ export class ClientCursor {
     return new ClientCursor(from.base, from, source, seq, from.length + 1);
   }
 
-  /** The broker's cursor, but for numbers that have already been passed. */
+  /** Takes the broker's cursor, but moves no source's number back. */
   replace(cursor: Cursor): ClientCursor {
     const own = this.numbers();
     const listed = Object.entries(cursor.sources);

@@ -7,8 +7,8 @@ export function numberOf(message: EventsMessage, index: number): number {
   return message.numbers ? message.numbers[index] : (message.first ?? 0) + (message.at?.[index] ?? index);
 }
 
-/** A group's progress once an event of a message has been dealt with. An index of -1 means none yet. */
-export function progressAt(
+/** A group's cursor once an event of a message has been dealt with. An index of -1 means none yet. */
+export function cursorAt(
   start: ClientCursor,
   { source, base, at }: EventsMessage,
   index: number,
@@ -22,7 +22,7 @@ export class Delivery implements EventInfo {
   constructor(
     private readonly message: EventsMessage,
     private readonly index: number,
-    /** The group's progress before the message. */
+    /** The group's cursor before the message. */
     private readonly start: ClientCursor,
   ) {}
 
@@ -43,11 +43,11 @@ export class Delivery implements EventInfo {
   }
 
   get before(): ClientCursor {
-    return progressAt(this.start, this.message, this.index - 1);
+    return cursorAt(this.start, this.message, this.index - 1);
   }
 
   get after(): ClientCursor {
-    return progressAt(this.start, this.message, this.index);
+    return cursorAt(this.start, this.message, this.index);
   }
 
   /** Whether a subscription's turn for this event comes after another's. */

@@ -1,24 +1,27 @@
+import { Deferred } from '../../core/deferred.js';
 import type { RangecastError } from '../../protocol/errors.js';
 import type { EventData } from '../../protocol/messages.js';
 import { CLIENT_LIMITS } from '../limits.js';
 import type { Entry, SubscribeOptions } from '../types.js';
 import type { ClientCursor } from './cursor.js';
-import type { ClientCursorGroup, GroupHost, Start } from './cursor-group.js';
+import type { ClientCursorGroup, GroupHost, GroupStart } from './cursor-group.js';
 import type { Delivery } from './delivery.js';
-import { EventQueue } from './event-queue.js';
 import { HandledSubscription } from './subscription.js';
 
 /**
- * A subscription whose events wait for an async iterator. When too many wait it parks: it leaves the
- * broker, and comes back from its own cursor once the reader has caught up. Pausing the socket instead
+ * A subscription whose events wait for an async iterator. When too many wait it pauses: it leaves the
+ * broker, and comes back from its own cursor once the reader has caught up. Not reading the socket instead
  * would hold up every other subscription, and deadlock a loop that awaits a publish.
  */
 export class IteratedSubscription extends HandledSubscription {
   private readonly queue = new EventQueue(() => this.taken());
   private readonly capacity: number;
-  private checkPlanned = false;
-  /** While parked: where to go on. */
-  private parkedAt: Start | undefined;
+  /** Runs between messages, where the group's cursor covers exactly what has been queued. */
+  private readonly pauseIfOpen = (): void => {
+    if (!this.closed) this.pause();
+  };
+  /** While paused: where to resume. */
+  private pausedAt: GroupStart | undefined;
   /** The oldest event that was still waiting when the application closed it. */
   private unread: Delivery | undefined;
 
@@ -41,19 +44,19 @@ export class IteratedSubscription extends HandledSubscription {
     }));
   }
 
-  /** The reader may be awaiting this very update, so it cannot wait for the reader. */
+  /** The reader may be awaiting this very update, so a paused subscription resumes for it. */
   override advance(): void {
-    if (this.wanted) this.unpark();
+    if (this.queued) this.unpause();
     super.advance();
   }
 
-  protected override progress(): ClientCursor {
-    return (this.unread ?? this.queue.oldest)?.before ?? this.parkedAt?.progress ?? super.progress();
+  protected override position(): ClientCursor {
+    return (this.unread ?? this.queue.oldest)?.before ?? this.pausedAt?.cursor ?? super.position();
   }
 
   protected override ended(error: RangecastError | undefined): void {
     super.ended(error);
-    this.host.parked.delete(this);
+    this.host.paused.delete(this);
     if (!error) this.unread = this.queue.oldest;
     this.queue.finish(error);
   }
@@ -64,39 +67,103 @@ export class IteratedSubscription extends HandledSubscription {
 
   private enqueue(delivery: Delivery): void {
     this.queue.push(delivery);
-    if (this.queue.length < this.capacity || this.checkPlanned) return;
-    this.checkPlanned = true;
-    this.group.afterMessage(() => {
-      this.checkPlanned = false;
-      if (!this.closed) this.park();
-    });
+    if (this.queue.length >= this.capacity) this.group.messageEnded.wait(this.pauseIfOpen);
   }
 
-  private park(): void {
-    const { asked, group, host } = this;
-    if (!this.established && typeof asked === 'object' && group.name !== '') {
+  private pause(): void {
+    const { inFlight, group, host } = this;
+    if (!this.established && typeof inFlight === 'object' && group.name !== '') {
       // A replay can fill the buffer before its `ok`, and nobody reads until `subscribe` has resolved.
       this.answer();
-    } else if (this.wanted || typeof asked === 'object') return;
-    this.asked = undefined;
-    this.parkedAt = group.fork();
+    } else if (this.queued || typeof inFlight === 'object') return;
+    this.inFlight = undefined;
+    this.pausedAt = group.fork();
     group.leave(this.id);
-    host.interests.delete(this.id);
-    host.parked.add(this);
+    host.subscriptions.delete(this.id);
+    host.paused.add(this);
     void host.unsubscribe(this.id);
     // Events for the old id may still be on their way.
-    this.id = host.link.nextId();
+    this.id = host.sender.nextId();
   }
 
   private taken(): void {
-    if (this.queue.length <= this.capacity / 4) this.unpark();
+    if (this.queue.length <= this.capacity / 4) this.unpause();
   }
 
-  private unpark(): void {
-    if (!this.parkedAt || this.closed) return;
-    this.host.parked.delete(this);
-    this.join(this.host.ownGroup(this.stream, this.parkedAt));
-    this.parkedAt = undefined;
-    if (this.host.link.up) this.group.resume();
+  private unpause(): void {
+    if (!this.pausedAt || this.closed) return;
+    this.host.paused.delete(this);
+    this.join(this.host.ownGroup(this.stream, this.pausedAt));
+    this.pausedAt = undefined;
+    if (this.host.sender.up) this.group.resume();
+  }
+}
+
+/** Events that wait for an async iterator to take them. */
+class EventQueue {
+  /** Two stacks make the queue: `outgoing` is in reverse. */
+  private incoming: Delivery[] = [];
+  private outgoing: Delivery[] = [];
+  private readonly readers: Deferred<Delivery | undefined>[] = [];
+  private finished = false;
+  private error: Error | undefined;
+
+  /** `taken` is called whenever the application has taken an event that had to wait. */
+  constructor(private readonly taken: () => void) {}
+
+  get length(): number {
+    return this.incoming.length + this.outgoing.length;
+  }
+
+  get oldest(): Delivery | undefined {
+    return this.outgoing.at(-1) ?? this.incoming[0];
+  }
+
+  push(delivery: Delivery): void {
+    if (this.readers.length > 0) this.readers.shift()?.resolve(delivery);
+    else this.incoming.push(delivery);
+  }
+
+  /** With an error, the reader gets what is waiting and then the error. Without, it gets no more. */
+  finish(error: Error | undefined): void {
+    this.finished = true;
+    this.error = error;
+    if (!error) {
+      this.incoming = [];
+      this.outgoing = [];
+    }
+    for (const reader of this.readers.splice(0)) {
+      if (error) reader.reject(error);
+      else reader.resolve(undefined);
+    }
+  }
+
+  iterator<T>(pick: (delivery: Delivery) => T, leave: () => void): AsyncIterableIterator<T> {
+    const result = (delivery?: Delivery): IteratorResult<T> =>
+      delivery ? { done: false, value: pick(delivery) } : { done: true, value: undefined };
+    return {
+      next: () => {
+        const delivery = this.take();
+        if (delivery) return Promise.resolve(result(delivery));
+        if (this.finished) return this.error ? Promise.reject(this.error) : Promise.resolve(result());
+        const reader = new Deferred<Delivery | undefined>();
+        this.readers.push(reader);
+        return reader.promise.then(result);
+      },
+      return: () => {
+        leave();
+        return Promise.resolve(result());
+      },
+      [Symbol.asyncIterator]() {
+        return this;
+      },
+    };
+  }
+
+  private take(): Delivery | undefined {
+    if (this.outgoing.length === 0) [this.outgoing, this.incoming] = [this.incoming.reverse(), this.outgoing];
+    const delivery = this.outgoing.pop();
+    if (delivery) this.taken();
+    return delivery;
   }
 }

@@ -3,9 +3,9 @@ import type { Change, EventData, GapReason } from '../../protocol/messages.js';
 import { requestJson } from '../arguments.js';
 import { CLIENT_TIMERS } from '../limits.js';
 import type { LiveView, TrackOptions } from '../types.js';
-import { BaseSubscription, type Host, PASSING } from './base-subscription.js';
+import { BaseSubscription, type SubscriptionHost, TRANSIENT_ERRORS } from './base-subscription.js';
 
-/** The client's copy of a tracking subscription's view. Whatever the broker sends, changes alternate. */
+/** The client's copy of a tracking subscription's view. Whatever the broker sends, a key's enter and exit alternate. */
 export class TrackedView extends BaseSubscription implements LiveView {
   private readonly entries = new Map<string, EventData>();
   private readonly listeners = new Set<() => void>();
@@ -15,16 +15,16 @@ export class TrackedView extends BaseSubscription implements LiveView {
   private changed = false;
   /** While a new connection sends its snapshot: the keys in view that it has not named yet. */
   private unconfirmed: Set<string> | undefined;
-  private repairDue = false;
-  /** Set while it is too soon for another repair. */
-  private cancelPause: (() => void) | undefined;
-  private pause = CLIENT_TIMERS.repair;
+  private resyncDue = false;
+  /** Set while it is too soon for another resync. */
+  private cancelCooldown: (() => void) | undefined;
+  private cooldown = CLIENT_TIMERS.resync;
 
-  constructor(host: Host, stream: string, { margin, onChange, onGap }: TrackOptions) {
-    super(host, host.link.nextId(), stream, onGap);
+  constructor(host: SubscriptionHost, stream: string, { margin, onChange, onGap }: TrackOptions) {
+    super(host, host.sender.nextId(), stream, onGap);
     this.fields = `,"track":true${margin === undefined ? '' : `,"margin":${requestJson(margin, 'bad_message')}`}`;
     this.onChange = onChange;
-    host.interests.set(this.id, this);
+    host.subscriptions.set(this.id, this);
   }
 
   get size(): number {
@@ -66,24 +66,25 @@ export class TrackedView extends BaseSubscription implements LiveView {
   /** A new broker knows nothing of the view, so it sends all of it. */
   resume(): void {
     this.unconfirmed = new Set(this.entries.keys());
-    this.repairDue = false;
+    this.resyncDue = false;
     if (this.established) this.restore(this.fields);
   }
 
   /** After a gap the broker still knows the view, and sends the differences when asked again. */
-  repair(reason?: GapReason): void {
-    this.repairDue = true;
-    this.pause = reason === 'view_full' ? CLIENT_TIMERS.fullViewRepair : CLIENT_TIMERS.repair;
+  resync(reason?: GapReason): void {
+    this.resyncDue = true;
+    this.cooldown = reason === 'view_full' ? CLIENT_TIMERS.fullViewResync : CLIENT_TIMERS.resync;
     this.advance();
   }
 
   override advance(): void {
     super.advance();
-    if (!this.repairDue || this.asked || this.cancelPause || this.closed || !this.host.link.up) return;
-    this.repairDue = false;
+    if (!this.resyncDue || this.inFlight || this.cancelCooldown || this.closed || !this.host.sender.up)
+      return;
+    this.resyncDue = false;
     this.restore(this.fields);
-    this.cancelPause = this.host.link.clock.after(this.pause, () => {
-      this.cancelPause = undefined;
+    this.cancelCooldown = this.host.sender.clock.after(this.cooldown, () => {
+      this.cancelCooldown = undefined;
       this.advance();
     });
   }
@@ -92,10 +93,10 @@ export class TrackedView extends BaseSubscription implements LiveView {
     const held = this.entries.get(key);
     this.unconfirmed?.delete(key);
     if (change === 'exit') {
-      if (this.entries.delete(key)) this.tell('exit', event, key);
+      if (this.entries.delete(key)) this.emit('exit', event, key);
     } else if (held === undefined || change === 'move' || !isSame(held, event)) {
       this.entries.set(key, event);
-      this.tell(held === undefined ? 'enter' : 'move', event, key);
+      this.emit(held === undefined ? 'enter' : 'move', event, key);
     }
   }
 
@@ -118,15 +119,15 @@ export class TrackedView extends BaseSubscription implements LiveView {
   }
 
   protected restoreRefused(error: RangecastError): void {
-    if (PASSING.has(error.code)) this.repair();
+    if (TRANSIENT_ERRORS.has(error.code)) this.resync();
     else this.fail(error);
   }
 
   protected ended(): void {
-    this.cancelPause?.();
+    this.cancelCooldown?.();
   }
 
-  private tell(change: Change, event: EventData, key: string): void {
+  private emit(change: Change, event: EventData, key: string): void {
     this.cached = undefined;
     this.changed = true;
     try {

@@ -1,14 +1,13 @@
 import { RangecastError } from '../../protocol/errors.js';
 import type { Entry, EventHandler, SubscribeOptions, Subscription } from '../types.js';
-import { BaseSubscription, PASSING } from './base-subscription.js';
+import { BaseSubscription, TRANSIENT_ERRORS } from './base-subscription.js';
 import { ClientCursor } from './cursor.js';
-import type { ClientCursorGroup, GroupHost, Member } from './cursor-group.js';
+import type { ClientCursorGroup, GroupHost, GroupMember } from './cursor-group.js';
 
 /** A subscription whose events go to a handler as they arrive. */
-export class HandledSubscription extends BaseSubscription implements Subscription, Member {
+export class HandledSubscription extends BaseSubscription implements Subscription, GroupMember {
   declare protected readonly host: GroupHost;
-  /** Where it stood when it ended. */
-  private final: ClientCursor | undefined;
+  private finalCursor: ClientCursor | undefined;
 
   constructor(
     host: GroupHost,
@@ -16,12 +15,12 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
     readonly handler: EventHandler,
     options: SubscribeOptions,
   ) {
-    super(host, host.link.nextId(), group.stream, options.onGap);
+    super(host, host.sender.nextId(), group.stream, options.onGap);
     this.join(group);
   }
 
   get cursor(): string {
-    return this.progress().toText(this.stream);
+    return this.position().toText(this.stream);
   }
 
   [Symbol.asyncIterator](): AsyncIterator<Entry['event']> {
@@ -32,14 +31,14 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
     throw notIterable();
   }
 
-  protected progress(): ClientCursor {
-    return this.final ?? this.group.progressOf(this.id);
+  protected position(): ClientCursor {
+    return this.finalCursor ?? this.group.cursorOf(this.id);
   }
 
   protected join(group: ClientCursorGroup): void {
     this.group = group;
     group.members.set(this.id, this);
-    this.host.interests.set(this.id, this);
+    this.host.subscriptions.set(this.id, this);
   }
 
   protected requestFields(): string {
@@ -52,17 +51,17 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
   protected restoreRefused(error: RangecastError): void {
     const { group, host, stream } = this;
     if (error.code === 'bad_cursor') {
-      group.restart(error.message, ClientCursor.since(host.link.clock.now()));
+      group.restart(error.message, ClientCursor.since(host.sender.clock.now()));
       host.gap(stream, [...group.members.keys()], 'cursor_expired');
       return;
     }
-    const passing = PASSING.has(error.code);
-    if (passing || group.leadsResume(this)) group.restart(error.message);
-    if (!passing) this.fail(error);
+    const transient = TRANSIENT_ERRORS.has(error.code);
+    if (transient || group.leadsResume(this)) group.restart(error.message);
+    if (!transient) this.fail(error);
   }
 
   protected ended(_error: RangecastError | undefined): void {
-    this.final = this.group.progressOf(this.id);
+    this.finalCursor = this.group.cursorOf(this.id);
     this.group.leave(this.id);
   }
 }

@@ -1,5 +1,5 @@
 import { describe, expect, it, vi } from 'vitest';
-import { HighWaterMarks } from '../../../src/client/subscribe/high-water-marks.js';
+import { HighWaterMarks } from '../../../src/client/subscribe/duplicates.js';
 import { connected, cursor, events, outcome, range } from '../scripted-broker.js';
 
 const ignore = () => {};

@@ -13,14 +13,14 @@ const SKEWED_WAIT_MS = 5000;
 const LONGEST_WAIT_MS = 86_400_000;
 
 /** Fetches tokens, and renews the one on an open connection before it expires. */
-export class Credentials {
+export class TokenProvider {
   private expires: number | undefined;
   private authId: Id | undefined;
   private cancel: (() => void) | undefined;
 
   constructor(
     private readonly source: ClientOptions['token'],
-    private readonly link: FrameSender,
+    private readonly sender: FrameSender,
     private readonly reporter: Reporter,
   ) {}
 
@@ -49,18 +49,18 @@ export class Credentials {
     else Promise.resolve(token).then(take, fail);
   }
 
-  /** Plans the next renewal. */
+  /** Schedules the next renewal. */
   expireAt(expires: number | undefined): void {
     this.stop();
     this.expires = expires;
     if (expires === undefined || !this.renewable) return;
-    const left = expires - this.link.clock.now();
+    const left = expires - this.sender.clock.now();
     const wait = left <= 0 ? SKEWED_WAIT_MS : Math.max(left / 2, left - LEAD_MS, SHORTEST_WAIT_MS);
-    this.cancel = this.link.clock.after(Math.min(wait, LONGEST_WAIT_MS), () => this.renew());
+    this.cancel = this.sender.clock.after(Math.min(wait, LONGEST_WAIT_MS), () => this.renew());
   }
 
   /** Whether an answer is to the latest `auth`. */
-  asked(id: Id | undefined): boolean {
+  isAuthReply(id: Id | undefined): boolean {
     return id !== undefined && id === this.authId;
   }
 
@@ -69,14 +69,14 @@ export class Credentials {
   }
 
   private renew(): void {
-    // Planned first, so that a fetch which fails, hangs or is refused is tried again.
+    // Scheduled first, so that a fetch which fails, hangs or is refused is tried again.
     this.expireAt(this.expires);
-    const { epoch } = this.link;
+    const { epoch } = this.sender;
     this.fetch(
       (token) => {
-        if (this.link.epoch !== epoch) return;
-        this.authId = this.link.nextId();
-        this.link.send(JSON.stringify({ op: 'auth', id: this.authId, token }));
+        if (this.sender.epoch !== epoch) return;
+        this.authId = this.sender.nextId();
+        this.sender.send(JSON.stringify({ op: 'auth', id: this.authId, token }));
       },
       (error) => this.reporter.error(error),
     );
