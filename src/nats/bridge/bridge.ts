@@ -1,10 +1,12 @@
+/** Starts and closes a bridge, which is a set of routes over one shared context. */
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Client } from '../../client/node.js';
 import { toError } from '../../client/reporter.js';
 import { Deferred, ignorable } from '../../core/deferred.js';
 import { requireJetStream } from '../connection/jetstream-api.js';
 import type { BridgeCounters } from '../types.js';
-import { BridgeContext, type Route } from './context.js';
+import { BridgeContext, type BridgeRoute } from './context.js';
 import { CoreIn } from './core-in.js';
 import { JetStreamIn } from './jetstream-in.js';
 import { type BridgeOptions, checkBridgeOptions } from './options.js';
@@ -35,28 +37,28 @@ export async function startBridge(options: BridgeOptions): Promise<Bridge> {
   ignorable(closed.promise);
   const context: BridgeContext = new BridgeContext(options, (error) => {
     // Closing fails whatever is still under way.
-    if (context.link.closed) return;
+    if (context.nats.closed) return;
     context.log.error({ reason: String(error) }, 'the bridge has to stop');
     void context.close().then(() => closed.reject(toError(error)));
   });
   const routes = createRoutes(context);
 
-  const giveUp = (): void => void context.close().then(() => closed.reject(options.signal?.reason));
-  options.signal?.addEventListener('abort', giveUp);
+  const abort = (): void => void context.close().then(() => closed.reject(options.signal?.reason));
+  options.signal?.addEventListener('abort', abort);
   try {
     await Promise.race([closed.promise, startRoutes(context, routes)]);
-    if (context.link.closed) await closed.promise;
+    if (context.nats.closed) await closed.promise;
   } catch (error) {
-    if (context.link.closed) await closed.promise;
+    if (context.nats.closed) await closed.promise;
     await context.close();
     throw error;
   } finally {
-    options.signal?.removeEventListener('abort', giveUp);
+    options.signal?.removeEventListener('abort', abort);
   }
 
   let closing: Promise<void> | undefined;
   const close = async (): Promise<void> => {
-    if (context.link.closed) return;
+    if (context.nats.closed) return;
     await drain(context, routes);
     await context.close();
     closed.resolve();
@@ -64,7 +66,7 @@ export async function startBridge(options: BridgeOptions): Promise<Bridge> {
   return { counters: context.counters, closed: closed.promise, close: () => (closing ??= close()) };
 }
 
-function createRoutes(context: BridgeContext): Route[] {
+function createRoutes(context: BridgeContext): BridgeRoute[] {
   const { in: inRoutes = [], out: outRoutes = [] } = context.options;
   let mesh: Promise<Client> | undefined;
   const sharedMesh = (): Promise<Client> => (mesh ??= context.connectMesh());
@@ -76,27 +78,27 @@ function createRoutes(context: BridgeContext): Route[] {
   ];
 }
 
-async function startRoutes(context: BridgeContext, routes: Route[]): Promise<void> {
-  const { link, options } = context;
-  await link.open();
+async function startRoutes(context: BridgeContext, routes: BridgeRoute[]): Promise<void> {
+  const { nats, options } = context;
+  await nats.open();
   const durable = [...(options.in ?? []), ...(options.out ?? [])].some((route) => route.jetstream);
-  if (durable && link.up) await requireJetStream(link);
+  if (durable && nats.up) await requireJetStream(nats);
   // Out-routes first, or they would miss what an in-route brings in meanwhile.
   const outward = routes.filter((route) => route instanceof SharedOutRoute);
   await Promise.all(outward.map((route) => route.start()));
   await Promise.all(routes.slice(outward.length).map((route) => route.start()));
 }
 
-async function drain({ link, log }: BridgeContext, routes: Route[]): Promise<void> {
-  const patience = new AbortController();
+async function drain({ nats, log }: BridgeContext, routes: BridgeRoute[]): Promise<void> {
+  const timeout = new AbortController();
   const drained = Promise.all(routes.map((route) => route.drain()))
     // The last acknowledgements and dead letters must reach the server.
-    .then(() => (link.up ? link.run((connection) => connection.flush()) : undefined))
+    .then(() => (nats.up ? nats.run((connection) => connection.flush()) : undefined))
     .then(
       () => true,
       () => false,
     );
-  const finished = await Promise.race([drained, sleep(DRAIN_MS, false, { signal: patience.signal })]);
-  patience.abort();
+  const finished = await Promise.race([drained, sleep(DRAIN_MS, false, { signal: timeout.signal })]);
+  timeout.abort();
   if (!finished) log.warn({}, 'closing before everything was passed on');
 }

@@ -4,6 +4,8 @@
  */
 
 import type { Msg } from 'nats';
+import { ByteBuffer } from '../../core/bytes.js';
+import { coalesced, systemClock } from '../../core/clock.js';
 
 /** A bundle this small travels in one of the client's batches, so the mesh takes all of it or none. */
 const BUNDLE_EVENTS = 128;
@@ -11,6 +13,7 @@ const BUNDLE_BYTES = 32 * 1024;
 /** Counted for each event and each message that is kept, so that tiny ones are bounded too. */
 const EVENT_OVERHEAD_BYTES = 32;
 const MESSAGE_OVERHEAD_BYTES = 512;
+const SEPARATOR = Uint8Array.of(0);
 
 export class Bundle {
   constructor(
@@ -19,7 +22,7 @@ export class Bundle {
     readonly count: number,
     /** The events, with a zero byte between them. JSON text never holds one. */
     readonly json: Buffer,
-    /** With a space between them. */
+    /** Their subjects, with a space between them. */
     readonly subjects: string,
     /** By place in the bundle, the messages that are still needed. */
     readonly messages: readonly (Msg | undefined)[],
@@ -38,22 +41,22 @@ export class Bundle {
   }
 }
 
-/** Gathers events into bundles, in order. None stays open beyond the turn. */
+/** Gathers events into bundles, in order. None stays open beyond the tick. */
 export class Bundler {
   /** Roughly the memory that the open bundle will take. */
   bytes = 0;
-  readonly #scratch = Buffer.allocUnsafeSlow(BUNDLE_BYTES);
-  #filled = 0;
+  /** The open bundle's events, each followed by a zero byte. */
+  readonly #json = new ByteBuffer(BUNDLE_BYTES);
   #relayed = false;
   #subjects: string[] = [];
   #messages: (Msg | undefined)[] = [];
-  #sealPlanned = false;
+  readonly #sealSoon = coalesced(systemClock, () => this.seal());
 
   constructor(private readonly take: (bundle: Bundle, bytes: number) => void) {}
 
   /** `json` must be valid JSON text in UTF-8. */
   add(json: Buffer, subject: string, relayed: boolean, message: Msg | undefined): void {
-    if (this.#relayed !== relayed || this.#filled + json.length >= BUNDLE_BYTES) this.seal();
+    if (this.#relayed !== relayed || this.#json.length + json.length >= BUNDLE_BYTES) this.seal();
     this.#relayed = relayed;
     this.bytes += json.length + subject.length + EVENT_OVERHEAD_BYTES;
     if (message !== undefined) {
@@ -65,23 +68,14 @@ export class Bundler {
       this.#close(json);
       return;
     }
-    this.#scratch.set(json, this.#filled);
-    this.#filled += json.length;
-    this.#scratch[this.#filled++] = 0;
+    this.#json.append(json);
+    this.#json.append(SEPARATOR);
     if (this.#subjects.length === BUNDLE_EVENTS) this.seal();
-    else if (!this.#sealPlanned) this.#planSeal();
+    else this.#sealSoon();
   }
 
   seal(): void {
-    if (this.#filled > 0) this.#close(this.#scratch.subarray(0, this.#filled - 1));
-  }
-
-  #planSeal(): void {
-    this.#sealPlanned = true;
-    setImmediate(() => {
-      this.#sealPlanned = false;
-      this.seal();
-    });
+    if (this.#json.length > 0) this.#close(this.#json.bytes.subarray(0, this.#json.length - 1));
   }
 
   #close(json: Buffer): void {
@@ -93,7 +87,7 @@ export class Bundler {
     );
     this.#subjects = [];
     this.#messages = [];
-    this.#filled = 0;
+    this.#json.length = 0;
     this.bytes = 0;
   }
 }

@@ -1,12 +1,12 @@
 import type { Msg, Subscription } from 'nats';
 import { tokenFor } from '../connection/jetstream-api.js';
-import { type BridgeContext, type Route, SetupError } from './context.js';
+import { type BridgeContext, type BridgeRoute, SetupError } from './context.js';
 import { DEFAULT_BUFFER_BYTES, type InRoute } from './options.js';
 import { SourceConnector } from './source-connector.js';
 
 /** An in-route on a plain NATS subscription. NATS cannot be made to wait, so a full buffer drops messages. */
-export class CoreIn implements Route {
-  readonly #inlet: SourceConnector;
+export class CoreIn implements BridgeRoute {
+  readonly #source: SourceConnector;
   readonly #bufferBytes: number;
   #subscription: Subscription | undefined;
 
@@ -14,18 +14,18 @@ export class CoreIn implements Route {
     private readonly context: BridgeContext,
     private readonly route: InRoute,
   ) {
-    this.#inlet = new SourceConnector(context, route);
+    this.#source = new SourceConnector(context, route);
     this.#bufferBytes = context.options.bufferBytes ?? DEFAULT_BUFFER_BYTES;
   }
 
   async start(): Promise<void> {
     const { context, route } = this;
-    const { subject } = this.#inlet.pattern;
+    const { subject } = this.#source.pattern;
     const queue = route.queue ?? `${context.name}-${tokenFor(subject, route.stream)}`;
     // Joining the queue group first would take messages from bridges that can deliver them.
-    await this.#inlet.connect();
-    await context.insist('subscribe on NATS', () =>
-      context.link.run((connection) => {
+    await this.#source.connect();
+    await context.retry('subscribe on NATS', () =>
+      context.nats.run((connection) => {
         this.#subscription ??= connection.subscribe(subject, {
           queue,
           callback: (error, message) => {
@@ -39,13 +39,13 @@ export class CoreIn implements Route {
   }
 
   async drain(): Promise<void> {
-    await this.context.link.run(async () => this.#subscription?.drain()).catch(() => {});
-    await this.#inlet.empty();
+    await this.context.nats.run(async () => this.#subscription?.drain()).catch(() => {});
+    await this.#source.drain();
   }
 
   #take(message: Msg): void {
-    if (this.#inlet.bytes < this.#bufferBytes) {
-      this.#inlet.take(message);
+    if (this.#source.bytes < this.#bufferBytes) {
+      this.#source.take(message);
       return;
     }
     this.context.counters.dropped++;

@@ -1,7 +1,7 @@
 /**
  * Every bridge with an out-route gets every event, so only one of them may run it. They choose over plain
- * NATS: the leader beats, with its cursor; after silence the others claim, and the lowest id takes over from
- * that cursor. Of two leaders, the one of the later term stays.
+ * NATS: the leader sends heartbeats with its cursor; after silence the others claim the route, and the lowest
+ * id takes over from that cursor. Of two leaders, the one of the later term stays.
  */
 
 import { randomUUID } from 'node:crypto';
@@ -10,7 +10,7 @@ import type { Msg, NatsConnection } from 'nats';
 import { z } from 'zod';
 import type { BridgeContext } from './context.js';
 
-const BEAT_MS = 250;
+const HEARTBEAT_MS = 250;
 const SILENCE_MS = 3000;
 /** How long a bridge listens for a leader before it acts as one. */
 const LISTEN_MS = 400;
@@ -24,7 +24,7 @@ const NOTICE = z.object({
 });
 type Notice = z.infer<typeof NOTICE>;
 
-export interface Candidate {
+export interface ElectionListener {
   /** Start to run the route. `cursor` is the last leader's, if that was heard. */
   lead(cursor: string | undefined): void;
   /** Another bridge runs the route; stop at once. */
@@ -41,39 +41,39 @@ export class Election {
   /** When a leader, or a claim better than ours, was last heard. */
   #heardAt = Number.NEGATIVE_INFINITY;
   #tickedAt = performance.now();
-  /** Until then, a leader that has been away listens for its successor. */
-  #doubtUntil = 0;
+  /** Until then, a leader that was disconnected or frozen sends no events, as it may have been replaced. */
+  #listenUntil = 0;
   #connection: NatsConnection | undefined;
   #timer: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly context: BridgeContext,
     private readonly subject: string,
-    private readonly candidate: Candidate,
+    private readonly listener: ElectionListener,
   ) {}
 
   async start(): Promise<void> {
     const { context } = this;
-    const { link } = context;
-    await context.insist('subscribe on NATS', () =>
-      link.run(async (connection) => {
+    const { nats } = context;
+    await context.retry('subscribe on NATS', () =>
+      nats.run(async (connection) => {
         this.#connection = connection;
         connection.subscribe(this.subject, { callback: (error, message) => error ?? this.#hear(message) });
       }),
     );
-    link.onUp(() => {
+    nats.onUp(() => {
       // The leader needs time to come back too.
       this.#heardAt = performance.now();
-      this.#doubtUntil = performance.now() + LISTEN_MS;
+      this.#listenUntil = performance.now() + LISTEN_MS;
     });
-    this.#timer = setInterval(() => this.#tick(), BEAT_MS);
+    this.#timer = setInterval(() => this.#tick(), HEARTBEAT_MS);
     this.#tick();
   }
 
   /** Resolves when a leader that was cut off or frozen would have heard of its successor. */
-  async certain(): Promise<void> {
-    this.#noticeFreeze();
-    const wait = this.#doubtUntil - performance.now();
+  async confirmLeadership(): Promise<void> {
+    this.#detectFreeze();
+    const wait = this.#listenUntil - performance.now();
     if (wait > 0) await sleep(wait);
   }
 
@@ -85,17 +85,17 @@ export class Election {
   }
 
   #tick(): void {
-    const { link } = this.context;
-    if (link.closed) this.end();
-    this.#noticeFreeze();
+    const { nats } = this.context;
+    if (nats.closed) this.end();
+    this.#detectFreeze();
     if (this.#state === 'leading') this.#announce('lead');
     const silent = performance.now() - this.#heardAt > SILENCE_MS;
-    if (this.#state === 'following' && link.up && silent) void this.#claim();
+    if (this.#state === 'following' && nats.up && silent) void this.#claim();
   }
 
-  #noticeFreeze(): void {
+  #detectFreeze(): void {
     const now = performance.now();
-    if (now - this.#tickedAt > SILENCE_MS - LISTEN_MS) this.#doubtUntil = now + LISTEN_MS;
+    if (now - this.#tickedAt > SILENCE_MS - LISTEN_MS) this.#listenUntil = now + LISTEN_MS;
     this.#tickedAt = now;
   }
 
@@ -105,7 +105,7 @@ export class Election {
     this.#announce('claim');
     await sleep(LISTEN_MS);
     // After a round trip, all that the server had for us has been heard, however busy this process is.
-    const listened = await this.context.link
+    const listened = await this.context.nats
       .run((connection) => connection.flush())
       .then(
         () => true,
@@ -115,7 +115,7 @@ export class Election {
     this.#state = listened && this.#heardAt === heardAt ? 'leading' : 'following';
     if (this.#state !== 'leading') return;
     this.#term++;
-    this.candidate.lead(this.#cursor);
+    this.listener.lead(this.#cursor);
     this.#announce('lead');
   }
 
@@ -124,9 +124,9 @@ export class Election {
     if (notice === undefined || notice.id === this.#id || this.#state === 'ended') return;
     const lower = notice.id < this.#id;
     if (this.#state === 'leading') {
-      const senior = notice.term > this.#term || (notice.term === this.#term && lower);
+      const outranks = notice.term > this.#term || (notice.term === this.#term && lower);
       if (notice.kind === 'claim') this.#announce('lead');
-      if (notice.kind !== 'lead' || !senior) return;
+      if (notice.kind !== 'lead' || !outranks) return;
       this.#state = 'following';
     }
     if (notice.kind === 'claim') {
@@ -137,15 +137,15 @@ export class Election {
     if (notice.term >= this.#term) this.#cursor = notice.cursor ?? this.#cursor;
     this.#term = Math.max(this.#term, notice.term);
     this.#heardAt = notice.kind === 'lead' ? performance.now() : Number.NEGATIVE_INFINITY;
-    if (notice.kind === 'lead') this.candidate.follow(notice.cursor !== undefined);
+    if (notice.kind === 'lead') this.listener.follow(notice.cursor !== undefined);
   }
 
   #announce(kind: Notice['kind']): void {
-    const { link } = this.context;
-    if (!link.up) return;
+    const { nats } = this.context;
+    if (!nats.up) return;
     const notice: Notice = { v: 1, kind, id: this.#id, term: this.#term };
-    const whole = JSON.stringify({ ...notice, cursor: this.candidate.cursor() });
-    this.#connection?.publish(this.subject, whole.length <= link.maxPayload ? whole : JSON.stringify(notice));
+    const whole = JSON.stringify({ ...notice, cursor: this.listener.cursor() });
+    this.#connection?.publish(this.subject, whole.length <= nats.maxPayload ? whole : JSON.stringify(notice));
   }
 }
 

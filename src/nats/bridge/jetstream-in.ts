@@ -3,20 +3,20 @@ import { AckPolicy, DeliverPolicy, type Msg, millis, nanos } from 'nats';
 import { RecentMap } from '../../core/recent-map.js';
 import {
   API_ERROR,
-  deliveryOf,
   manage,
+  metadataOf,
   pull,
   streamsFor,
   tokenFor,
   unless,
 } from '../connection/jetstream-api.js';
-import { type BridgeContext, type Route, SetupError } from './context.js';
+import { type BridgeContext, type BridgeRoute, SetupError } from './context.js';
 import type { InRoute } from './options.js';
 import { SourceConnector } from './source-connector.js';
 
 /** A message goes to another reader once its bridge has been silent about it for this long. */
 const ACK_WAIT_MS = 5000;
-const STILL_WORKING_MS = 1500;
+const IN_PROGRESS_MS = 1500;
 /** Lets the server's timer for redeliveries fire. */
 const REDELIVERY_SLACK_MS = 250;
 const MAX_UNACKNOWLEDGED = 65_536;
@@ -24,9 +24,12 @@ const PULL = { batch: 4096, bytes: 4 * 1024 * 1024, waitMs: 1000 };
 const ACK = '+ACK';
 const IN_PROGRESS = '+WPI';
 
-/** An in-route on a durable pull consumer, which several bridges may share. */
-export class JetStreamIn implements Route {
-  readonly #inlet: SourceConnector;
+/**
+ * An in-route on a durable pull consumer, which several bridges may share. A message is acknowledged only
+ * once the mesh has it or it has been rejected, and a redelivery is not published again.
+ */
+export class JetStreamIn implements BridgeRoute {
+  readonly #source: SourceConnector;
   /** The messages on their way to the mesh, with their stream sequence numbers. */
   readonly #held = new Map<Msg, number>();
   readonly #heldNumbers = new Set<number>();
@@ -43,38 +46,40 @@ export class JetStreamIn implements Route {
     private readonly context: BridgeContext,
     private readonly route: InRoute,
   ) {
-    this.#inlet = new SourceConnector(context, route, (message) => this.#acknowledge(message));
+    this.#source = new SourceConnector(context, route, (message) => this.#acknowledge(message));
   }
 
   async start(): Promise<void> {
     const { context } = this;
-    await this.#inlet.connect();
-    this.#consumer = await context.insist('set up the JetStream consumer', () => this.#attach(SetupError));
+    await this.#source.connect();
+    this.#consumer = await context.retry('set up the JetStream consumer', () => this.#attach(SetupError));
     const timer = setInterval(() => {
-      if (context.link.closed) clearInterval(timer);
+      if (context.nats.closed) clearInterval(timer);
       for (const message of this.#held.keys()) this.#answer(message, IN_PROGRESS);
-    }, STILL_WORKING_MS).unref();
+    }, IN_PROGRESS_MS).unref();
     this.#reading = this.#read().catch(context.fail);
   }
 
   async drain(): Promise<void> {
     this.#stop.abort();
-    await this.#reading;
-    await this.#inlet.empty();
+    const { nats } = this.context;
+    // During an outage no pull is open, and the reader only waits for the reconnect.
+    await Promise.race([this.#reading, nats.statusChanged.until(() => !nats.up)]);
+    await this.#source.drain();
   }
 
   async #read(): Promise<void> {
     const { signal } = this.#stop;
     while (!signal.aborted) {
-      await this.#inlet.room();
-      await this.context.insist('read from JetStream', async () => {
+      await this.#source.room();
+      await this.context.retry('read from JetStream', async () => {
         if (!signal.aborted) await this.#pullOnce();
       });
     }
   }
 
   async #pullOnce(): Promise<void> {
-    const { link } = this.context;
+    const { nats } = this.context;
     const { signal } = this.#stop;
     // A stream that has gone since the start may come back, so its absence is no longer a lasting fault.
     const consumer = this.#consumer ?? (await this.#attach(Error));
@@ -82,23 +87,23 @@ export class JetStreamIn implements Route {
     const delay = this.#resumeAt - Date.now();
     if (delay > 0) await sleep(delay, undefined, { signal }).catch(() => {});
     if (signal.aborted) return;
-    const request = { ...PULL, bytes: Math.max(PULL.bytes, 2 * link.maxPayload) };
-    await pull(link, consumer, request, (message) => this.#take(message));
+    const request = { ...PULL, bytes: Math.max(PULL.bytes, 2 * nats.maxPayload) };
+    await pull(nats, consumer, request, (message) => this.#take(message));
     this.#consumer = consumer;
   }
 
   /** Finds or creates the consumer. One that exists keeps its settings. */
   async #attach(Fault: new (message: string) => Error): Promise<string> {
-    const { link, name } = this.context;
-    const { subject } = this.#inlet.pattern;
-    const streams = await streamsFor(link, subject);
+    const { nats, name } = this.context;
+    const { subject } = this.#source.pattern;
+    const streams = await streamsFor(nats, subject);
     if (streams.length !== 1) {
       const found = streams.length === 0 ? 'none does' : `these do: ${streams.join(', ')}`;
       throw new Fault(`Exactly one JetStream stream must hold ${subject}, and ${found}`);
     }
     const [stream] = streams;
     const durable = `${this.route.queue ?? name}-${tokenFor(subject, this.route.stream)}`;
-    const info = await manage(link, async ({ consumers }) => {
+    const info = await manage(nats, async ({ consumers }) => {
       const found = await consumers.info(stream, durable).catch(unless(API_ERROR.noConsumer));
       if (found !== undefined) return found;
       return consumers
@@ -126,16 +131,16 @@ export class JetStreamIn implements Route {
   }
 
   #take(message: Msg): void {
-    const delivery = deliveryOf(message);
-    if (this.#taken.get(delivery.seq) === delivery.time) {
+    const { seq, time } = metadataOf(message);
+    if (this.#taken.get(seq) === time) {
       // Our answer was lost, or is yet to come.
-      if (!this.#heldNumbers.has(delivery.seq)) this.#answer(message, ACK);
+      if (!this.#heldNumbers.has(seq)) this.#answer(message, ACK);
       return;
     }
-    this.#taken.set(delivery.seq, delivery.time);
-    this.#held.set(message, delivery.seq);
-    this.#heldNumbers.add(delivery.seq);
-    this.#inlet.take(message);
+    this.#taken.set(seq, time);
+    this.#held.set(message, seq);
+    this.#heldNumbers.add(seq);
+    this.#source.take(message);
   }
 
   #acknowledge(message: Msg): void {
@@ -146,6 +151,6 @@ export class JetStreamIn implements Route {
 
   /** An answer that cannot be sent only makes the server deliver the message again. */
   #answer(message: Msg, answer: string): void {
-    if (this.context.link.up) message.respond(answer);
+    if (this.context.nats.up) message.respond(answer);
   }
 }

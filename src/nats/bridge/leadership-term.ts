@@ -1,57 +1,61 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { JetStreamClient, KV } from 'nats';
 import type { Client } from '../../client/node.js';
 import type { Entry, Subscription } from '../../client/types.js';
+import type { BatchQueue } from '../../core/batch-queue.js';
 import { RangecastError } from '../../protocol/errors.js';
-import { BatchQueue } from './batch-queue.js';
-import type { BridgeContext } from './context.js';
-import type { CursorStore } from './cursor-store.js';
+import { type BridgeContext, ITEM_OVERHEAD_BYTES } from './context.js';
 import type { OutRoute } from './options.js';
-import type { Departure, SinkConnector } from './sink-connector.js';
+import type { OutboundMessage, SinkConnector } from './sink-connector.js';
 
 const SAVE_MS = 250;
+const BUCKET = 'rangecast-cursors';
 
-export interface ShiftSetting {
+export interface TermOptions {
   readonly context: BridgeContext;
   readonly route: OutRoute;
   readonly mesh: Client;
-  readonly outlet: SinkConnector;
+  readonly sink: SinkConnector;
   /** In JetStream mode. */
   readonly cursors: CursorStore | undefined;
   /** Resolves when it is safe to act as the leader. */
-  certain(): Promise<void>;
+  confirmLeadership(): Promise<void>;
 }
 
-/** One spell in which this bridge runs an out-route. */
+/**
+ * One period in which this bridge leads an out-route: it subscribes in the mesh and feeds the sink. The
+ * cursor that it saves and announces never passes an event that the sink has not dealt with.
+ */
 export class LeadershipTerm {
-  readonly #conveyor: BatchQueue<{ entry: Entry; departure: Departure | undefined }>;
+  readonly #queue: BatchQueue<{ entry: Entry; message: OutboundMessage | undefined }>;
   #subscription: Subscription | undefined;
-  /** The place up to which NATS has everything, as of the last round. */
+  /** The cursor up to which NATS has everything, as of the last round. */
   #sent: { readonly cursor: string } | undefined;
   #reading: Promise<void> | undefined;
   #saving: Promise<void> | undefined;
   #state: 'running' | 'draining' | 'ended' = 'running';
 
-  constructor(private readonly setting: ShiftSetting) {
-    this.#conveyor = new BatchQueue(async (round) => {
-      const departures = round.flatMap(({ departure }) => departure ?? []);
-      await setting.outlet.send(departures, () => this.#stillLeading());
+  constructor(private readonly options: TermOptions) {
+    this.#queue = options.context.queue(async (round) => {
+      const messages = round.flatMap(({ message }) => message ?? []);
+      await options.sink.send(messages, () => this.#stillLeading());
       if (this.#state !== 'ended') this.#sent = round[round.length - 1].entry;
-    }, setting.context.fail);
+    });
   }
 
   /** Everything before this cursor has been dealt with. Undefined until the subscription is active. */
   get cursor(): string | undefined {
     // The subscription's own cursor also moves while nothing matches, which keeps it from expiring.
-    if (this.#conveyor.bytes === 0 && this.#subscription !== undefined && this.#state !== 'ended') {
+    if (this.#queue.idle && this.#subscription !== undefined && this.#state !== 'ended') {
       this.#sent = { cursor: this.#subscription.cursor };
     }
     return this.#sent?.cursor;
   }
 
-  /** Resolves once the subscription is active, and in JetStream mode once its place has been saved. */
-  async start(heard: string | undefined): Promise<void> {
-    const { context, cursors } = this.setting;
-    const subscription = await this.#subscribe(cursors === undefined ? heard : await cursors.load());
+  /** Resolves once the subscription is active, and in JetStream mode once its cursor has been saved. */
+  async start(announced: string | undefined): Promise<void> {
+    const { context, cursors } = this.options;
+    const subscription = await this.#subscribe(cursors === undefined ? announced : await cursors.load());
     if (this.#state !== 'running') return subscription.close();
     await cursors?.save(subscription.cursor);
     if (this.#state !== 'running') return subscription.close();
@@ -61,15 +65,15 @@ export class LeadershipTerm {
     if (cursors !== undefined) this.#saving = this.#keepSaving(cursors).catch(context.fail);
   }
 
-  /** Takes no more events, sends those that it has, and saves its place. */
+  /** Takes no more events, sends those that it has, and saves its cursor. */
   async drain(): Promise<void> {
     this.#state = 'draining';
     void this.#subscription?.close();
     await this.#reading;
-    await this.#conveyor.empty();
+    await this.#queue.roundEnded.until(() => this.#queue.idle);
     await this.#saving;
     const { cursor } = this;
-    if (cursor !== undefined) await this.setting.cursors?.save(cursor);
+    if (cursor !== undefined) await this.options.cursors?.save(cursor);
   }
 
   /** Stops at once. The new leader sends what is left. */
@@ -79,7 +83,7 @@ export class LeadershipTerm {
   }
 
   async #subscribe(cursor: string | undefined): Promise<Subscription> {
-    const { context, route, mesh } = this.setting;
+    const { context, route, mesh } = this.options;
     const onGap = ({ reason }: { reason: string }): void => {
       context.counters.gaps++;
       context.log.error(
@@ -88,7 +92,7 @@ export class LeadershipTerm {
       );
     };
     try {
-      return await context.insist('subscribe in the mesh', () =>
+      return await context.retry('subscribe in the mesh', () =>
         mesh.subscribe(route.stream, route.filter, { cursor, onGap }),
       );
     } catch (error) {
@@ -100,16 +104,16 @@ export class LeadershipTerm {
   }
 
   async #read(subscription: Subscription): Promise<void> {
-    const conveyor = this.#conveyor;
+    const queue = this.#queue;
     for await (const entry of subscription.entries()) {
-      const departure = this.setting.outlet.prepare(entry);
-      conveyor.add({ entry, departure }, departure?.data.length ?? 0);
-      if (conveyor.full) await conveyor.room();
+      const message = this.options.sink.prepare(entry);
+      queue.add({ entry, message }, (message?.data.length ?? 0) + ITEM_OVERHEAD_BYTES);
+      if (queue.full) await queue.roundEnded.until(() => !queue.full);
     }
   }
 
   async #keepSaving(cursors: CursorStore): Promise<void> {
-    while (this.#state === 'running' && !this.setting.context.link.closed) {
+    while (this.#state === 'running' && !this.options.context.nats.closed) {
       const cursor = (await this.#stillLeading()) ? this.cursor : undefined;
       if (cursor !== undefined) await cursors.save(cursor);
       await sleep(SAVE_MS);
@@ -117,7 +121,48 @@ export class LeadershipTerm {
   }
 
   async #stillLeading(): Promise<boolean> {
-    await this.setting.certain();
-    return this.#state !== 'ended' && !this.setting.context.link.closed;
+    await this.options.confirmLeadership();
+    return this.#state !== 'ended' && !this.options.context.nats.closed;
   }
+}
+
+/** Where a term keeps its cursor in JetStream mode: one key of a bucket. Both calls retry through outages. */
+export class CursorStore {
+  #bucket: KV | undefined;
+  #saved: string | undefined;
+
+  constructor(
+    private readonly context: BridgeContext,
+    private readonly key: string,
+  ) {}
+
+  async load(): Promise<string | undefined> {
+    // A deleted key leaves an empty marker.
+    this.#saved = (await this.#inBucket((bucket) => bucket.get(this.key)))?.string() || undefined;
+    return this.#saved;
+  }
+
+  async save(cursor: string): Promise<void> {
+    if (cursor === this.#saved) return;
+    await this.#inBucket((bucket) => bucket.put(this.key, cursor));
+    this.#saved = cursor;
+  }
+
+  #inBucket<T>(work: (bucket: KV) => Promise<T>): Promise<T> {
+    const { nats } = this.context;
+    return this.context.retry('keep the cursor in JetStream', async () => {
+      const bucket = this.#bucket ?? (await nats.run((_, jetStream) => openBucket(jetStream)));
+      // After a failure the bucket may have to be created again.
+      this.#bucket = undefined;
+      const result = await nats.run(() => work(bucket));
+      this.#bucket = bucket;
+      return result;
+    });
+  }
+}
+
+/** The handle from the call that creates the bucket would read from any replica. A bound one asks the leader. */
+async function openBucket({ views }: JetStreamClient): Promise<KV> {
+  await views.kv(BUCKET);
+  return views.kv(BUCKET, { bindOnly: true });
 }

@@ -1,3 +1,5 @@
+/** The bridge's public options, and their validation. */
+
 import { checkStream } from '../../client/arguments.js';
 import { parseUrls } from '../../client/connection/addresses.js';
 import type { ClientOptions } from '../../client/types.js';
@@ -6,6 +8,7 @@ import { type FilterInput, parseFilter } from '../../filter/parse.js';
 import { DEFAULT_LIMITS } from '../../protocol/limits.js';
 import type { Format } from '../../protocol/messages.js';
 import { parseNatsUrls } from '../connection/access.js';
+import { checkName } from '../connection/jetstream-api.js';
 import type { NatsAccess } from '../types.js';
 import { checkPlainSubject, SubjectPattern, SubjectTemplate } from './subjects.js';
 
@@ -89,12 +92,5 @@ export function checkBridgeOptions(options: BridgeOptions): void {
   for (const route of outRoutes) {
     new SubjectTemplate(route.subject);
     parseFilter(route.filter);
-  }
-}
-
-/** These stand in subjects and in the names of consumers. */
-function checkName(what: string, name: string | undefined): void {
-  if (name !== undefined && !/^[\w-]{1,64}$/.test(name)) {
-    throw new Error(`The ${what} must be 1 to 64 letters, digits, hyphens or underscores`);
   }
 }

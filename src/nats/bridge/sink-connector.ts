@@ -5,6 +5,7 @@ import { stringifyJson } from '../../protocol/json.js';
 import {
   API_ERROR,
   apiErrorCode,
+  failuresOf,
   headerBytes,
   store,
   streamsFor,
@@ -16,7 +17,7 @@ import { EchoGuard, ORIGIN_HEADER, originOf } from './origin.js';
 import { escapeText, SubjectTemplate } from './subjects.js';
 
 /** An event as a NATS message. */
-export interface Departure {
+export interface OutboundMessage {
   readonly subject: string;
   readonly data: Uint8Array;
   readonly headers: MsgHdrs;
@@ -44,7 +45,7 @@ export class SinkConnector {
   }
 
   /** Undefined for an event that does not go out. */
-  prepare({ event, id }: Entry): Departure | undefined {
+  prepare({ event, id }: Entry): OutboundMessage | undefined {
     const { context, route } = this;
     let subject: string | undefined;
     let data: Uint8Array = new Uint8Array();
@@ -67,45 +68,39 @@ export class SinkConnector {
     return { subject, data, headers: head };
   }
 
-  /** Sends a round, through any outage. `mayGoOn` is asked before each attempt. */
-  async send(departures: Departure[], mayGoOn: () => Promise<boolean>): Promise<void> {
-    const { link } = this.context;
-    let left = departures;
-    await this.context.insist('publish on NATS', async () => {
-      if (left.length === 0 || !(await mayGoOn())) return;
-      if (!link.up) throw new Error(link.trouble);
-      left = left.filter((departure) => this.#fits(departure));
+  /** Sends a round, through any outage. `stillLeading` is asked before each attempt. */
+  async send(messages: OutboundMessage[], stillLeading: () => Promise<boolean>): Promise<void> {
+    const { nats } = this.context;
+    let left = messages;
+    await this.context.retry('publish on NATS', async () => {
+      if (left.length === 0 || !(await stillLeading())) return;
+      if (!nats.up) throw new Error(nats.downReason);
+      left = left.filter((message) => this.#fits(message));
       if (!this.route.jetstream) return this.#publish(left);
-      const results = await Promise.allSettled(
-        left.map((each) => store(link, each.subject, each.data, each.headers)),
-      );
-      const failed = left.flatMap((departure, i) => {
-        const result = results[i];
-        return result.status === 'rejected' ? [{ departure, error: result.reason }] : [];
-      });
+      const failed = await failuresOf(left, (each) => store(nats, each.subject, each.data, each.headers));
       this.context.counters.out += left.length - failed.length;
-      left = failed.map(({ departure }) => departure);
+      left = failed.map(([message]) => message);
       const known = new Map<string, string[]>();
-      for (const { departure, error } of failed) {
-        this.#reject(departure, await this.#lastingFault(departure.subject, error, known));
+      for (const [message, error] of failed) {
+        this.#reject(message, await this.#lastingFault(message.subject, error, known));
         left.shift();
       }
     });
   }
 
   /** Core NATS never repeats a message, so a round that is not confirmed is not sent again. */
-  async #publish(departures: Departure[]): Promise<void> {
-    const { link, counters, log } = this.context;
+  async #publish(messages: OutboundMessage[]): Promise<void> {
+    const { nats, counters, log } = this.context;
     try {
-      await link.run((connection) => {
-        for (const each of departures) connection.publish(each.subject, each.data, { headers: each.headers });
+      await nats.run((connection) => {
+        for (const each of messages) connection.publish(each.subject, each.data, { headers: each.headers });
         return connection.flush();
       });
-      counters.out += departures.length;
+      counters.out += messages.length;
     } catch {
-      counters.dropped += departures.length;
+      counters.dropped += messages.length;
       log.warn(
-        { stream: this.route.stream, events: departures.length },
+        { stream: this.route.stream, events: messages.length },
         'events in flight to NATS may be lost',
       );
     }
@@ -117,7 +112,7 @@ export class SinkConnector {
     if (code === API_ERROR.messageTooLarge) return error;
     if (code !== undefined) throw error;
     const held = async (pattern: string): Promise<boolean> => {
-      const streams = known.get(pattern) ?? (await streamsFor(this.context.link, pattern));
+      const streams = known.get(pattern) ?? (await streamsFor(this.context.nats, pattern));
       known.set(pattern, streams);
       return streams.length > 0;
     };
@@ -125,18 +120,15 @@ export class SinkConnector {
     return new Error('no JetStream stream holds this subject');
   }
 
-  #fits(departure: Departure): boolean {
-    const { maxPayload } = this.context.link;
-    const room = maxPayload - departure.data.length;
-    if (room >= HEADER_ALLOWANCE || room >= headerBytes(departure.headers)) return true;
-    this.#reject(
-      departure,
-      new Error(`the message is beyond the server's max_payload of ${maxPayload} bytes`),
-    );
+  #fits(message: OutboundMessage): boolean {
+    const { maxPayload } = this.context.nats;
+    const room = maxPayload - message.data.length;
+    if (room >= HEADER_ALLOWANCE || room >= headerBytes(message.headers)) return true;
+    this.#reject(message, new Error(`the message is beyond the server's max_payload of ${maxPayload} bytes`));
     return false;
   }
 
-  #reject({ subject, data }: Departure, error: unknown): void {
+  #reject({ subject, data }: OutboundMessage, error: unknown): void {
     this.context.reject(subject, this.route.stream, data, error);
   }
 }

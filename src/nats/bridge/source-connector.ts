@@ -1,9 +1,11 @@
 import type { Msg } from 'nats';
 import type { Client } from '../../client/node.js';
+import type { BatchQueue } from '../../core/batch-queue.js';
+import { asBuffer } from '../../core/bytes.js';
 import { type ErrorCode, RangecastError } from '../../protocol/errors.js';
-import { BatchQueue } from './batch-queue.js';
+import { failuresOf } from '../connection/jetstream-api.js';
 import { type Bundle, Bundler } from './bundle.js';
-import type { BridgeContext } from './context.js';
+import { type BridgeContext, ITEM_OVERHEAD_BYTES } from './context.js';
 import type { InRoute } from './options.js';
 import { DEAD_LETTER_HEADER, ORIGIN_HEADER, originOf, RELAY_PREFIX, routePrefix } from './origin.js';
 import { payloadReader } from './payload.js';
@@ -17,11 +19,11 @@ const OUTSIDE_TOKEN = /is outside this token's filter\.$/;
 /** The mesh's end of an in-route: it decodes messages and publishes them, in order. */
 export class SourceConnector {
   readonly pattern: SubjectPattern;
-  readonly #conveyor: BatchQueue<Bundle>;
-  readonly #bundler = new Bundler((bundle, bytes) => this.#conveyor.add(bundle, bytes));
+  readonly #queue: BatchQueue<Bundle>;
+  readonly #bundler = new Bundler((bundle, bytes) => this.#queue.add(bundle, bytes + ITEM_OVERHEAD_BYTES));
   readonly #read: (message: Msg, data: Buffer) => Buffer;
   readonly #origin: string;
-  readonly #hearsSystem: boolean;
+  readonly #matchesSystemSubjects: boolean;
   /** A connection has one publisher's name, so relayed events need their own. */
   readonly #clients = new Map<boolean, Promise<Client>>();
 
@@ -32,15 +34,15 @@ export class SourceConnector {
     private readonly settled?: (message: Msg) => void,
   ) {
     this.pattern = new SubjectPattern(route.subject);
-    this.#conveyor = new BatchQueue((bundles) => this.#send(bundles), context.fail);
+    this.#queue = context.queue((bundles) => this.#send(bundles));
     this.#read = payloadReader(route, this.pattern);
     this.#origin = originOf(context.name, route.stream);
-    this.#hearsSystem = /^[*>]/.test(this.pattern.subject);
+    this.#matchesSystemSubjects = /^[*>]/.test(this.pattern.subject);
   }
 
   /** The size of all that the mesh has not acknowledged yet. */
   get bytes(): number {
-    return this.#conveyor.bytes + this.#bundler.bytes;
+    return this.#queue.bytes + this.#bundler.bytes;
   }
 
   async connect(): Promise<void> {
@@ -49,12 +51,12 @@ export class SourceConnector {
 
   /** Resolves when a reader who can wait should read more. */
   room(): Promise<void> {
-    return this.#conveyor.room();
+    return this.#queue.roundEnded.until(() => !this.#queue.full);
   }
 
-  empty(): Promise<void> {
+  drain(): Promise<void> {
     this.#bundler.seal();
-    return this.#conveyor.empty();
+    return this.#queue.roundEnded.until(() => this.#queue.idle);
   }
 
   take(message: Msg): void {
@@ -66,7 +68,7 @@ export class SourceConnector {
       const origin = headers?.get(ORIGIN_HEADER) ?? '';
       if (origin === this.#origin || headers?.has(DEAD_LETTER_HEADER)) {
         context.counters.looped++;
-      } else if (!(this.#hearsSystem && isSystemSubject(subject))) {
+      } else if (!(this.#matchesSystemSubjects && isSystemSubject(subject))) {
         const json = this.#read(message, asBuffer(data));
         // A dead letter must hold the payload as it came.
         const keep =
@@ -93,14 +95,13 @@ export class SourceConnector {
     let left = bundles;
     /** The events of a refused bundle, which go one by one to find those at fault. */
     let singles: Bundle[] = [];
-    await this.context.insist('publish to the mesh', async () => {
+    await this.context.retry('publish to the mesh', async () => {
       await this.#publishSingly(singles);
-      const results = await Promise.allSettled(left.map((bundle) => this.#publish(bundle)));
-      const errors = results.flatMap((result) => (result.status === 'rejected' ? [result.reason] : []));
-      left = left.filter((_, i) => results[i].status === 'rejected');
-      for (const error of errors) {
+      const failures = await failuresOf(left, (bundle) => this.#publish(bundle));
+      left = failures.map(([bundle]) => bundle);
+      for (const [bundle, error] of failures) {
         if (!isEventFault(error)) throw error;
-        singles = left[0].split();
+        singles = bundle.split();
         left.shift();
         await this.#publishSingly(singles);
       }
@@ -115,7 +116,7 @@ export class SourceConnector {
     this.#settle(bundle);
   }
 
-  /** Takes out of the list those that are dealt with. */
+  /** Removes each from the list once it is published or rejected, so that a retry goes on from there. */
   async #publishSingly(singles: Bundle[]): Promise<void> {
     for (; singles.length > 0; singles.shift()) {
       const [single] = singles;
@@ -131,11 +132,6 @@ export class SourceConnector {
   #settle({ messages }: Bundle): void {
     for (const message of messages) if (message !== undefined) this.settled?.(message);
   }
-}
-
-/** The library hands over a plain array for a message that spanned two reads. */
-function asBuffer(data: Uint8Array): Buffer {
-  return Buffer.isBuffer(data) ? data : Buffer.from(data.buffer, data.byteOffset, data.length);
 }
 
 function isEventFault(error: unknown): boolean {

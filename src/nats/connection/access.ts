@@ -79,7 +79,7 @@ function addressCheck(urls: URL[]): Pick<TlsConnectOptions, 'host' | 'checkServe
   };
 }
 
-/** The library gives up for good if its authenticator throws, so a spoilt file never replaces a good one. */
+/** The library gives up for good if its authenticator throws, so a damaged file never replaces a good one. */
 function credsReader(path: string): () => Uint8Array {
   const read = (): Uint8Array => {
     const bytes = readAccessFile(path);

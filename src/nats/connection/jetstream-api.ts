@@ -15,9 +15,7 @@ import {
   nanos,
   type Subscription,
 } from 'nats';
-import type { NatsClient } from './nats-client.js';
-
-export const REQUEST_MS = 10_000;
+import { type NatsClient, REQUEST_MS } from './nats-client.js';
 
 /** The `err_code`s of the JetStream API that we act on. */
 export const API_ERROR = {
@@ -30,7 +28,7 @@ export const API_ERROR = {
 } as const;
 
 /** One message as a stream holds it. */
-export interface Stored {
+export interface StoredMessage {
   readonly seq: number;
   readonly subject: string;
   /** When the server stored it, in milliseconds since 1970. */
@@ -41,6 +39,19 @@ export interface Stored {
 /** A short subject token that stands for users' text, whatever that holds and however long it is. */
 export function tokenFor(...texts: string[]): string {
   return createHash('sha256').update(JSON.stringify(texts)).digest('base64url').slice(0, 22);
+}
+
+/** For a name that stands in subjects, and in the names of streams and consumers. */
+export function checkName(what: string, name: string | undefined): void {
+  if (name !== undefined && !/^[\w-]{1,64}$/.test(name)) {
+    throw new Error(`The ${what} must be 1 to 64 letters, digits, hyphens or underscores`);
+  }
+}
+
+/** Works on all items at once, and returns those that failed, in order, each with its error. */
+export async function failuresOf<T>(items: T[], work: (item: T) => Promise<void>): Promise<[T, unknown][]> {
+  const results = await Promise.allSettled(items.map(work));
+  return results.flatMap((result, i) => (result.status === 'rejected' ? [[items[i], result.reason]] : []));
 }
 
 export function apiErrorCode(error: unknown): number | undefined {
@@ -56,31 +67,32 @@ export function unless(code: number): (error: unknown) => undefined {
 }
 
 /** What went wrong with a JetStream call, as a phrase. The library's own messages are often just "503". */
-export function explain(link: NatsClient, error: unknown): string {
+export function explain(nats: NatsClient, error: unknown): string {
   if (!(error instanceof NatsError)) return error instanceof Error ? error.message : String(error);
-  const server = `JetStream at ${link.address}`;
+  const server = `JetStream at ${nats.address}`;
   if (error.api_error !== undefined) return `${server} says: ${error.api_error.description}`;
   if (error.code === ErrorCode.NoResponders)
     return `${server} is not running, or has no stream for the subject`;
   if (error.code === ErrorCode.Timeout) return `${server} does not answer`;
+  if (error.code === ErrorCode.BadJson) return 'the answer is not a JetStream acknowledgement';
   return `${server} failed: ${error.message}`;
 }
 
-export function manage<T>(link: NatsClient, work: (manager: JetStreamManager) => Promise<T>): Promise<T> {
-  return link.run(async (connection) =>
+export function manage<T>(nats: NatsClient, work: (manager: JetStreamManager) => Promise<T>): Promise<T> {
+  return nats.run(async (connection) =>
     work(await connection.jetstreamManager({ checkAPI: false, timeout: REQUEST_MS })),
   );
 }
 
 /** Throws if the server is up and has no JetStream for us. Any other failure may pass, and is left to retries. */
-export async function requireJetStream(link: NatsClient): Promise<void> {
+export async function requireJetStream(nats: NatsClient): Promise<void> {
   try {
-    await manage(link, (manager) => manager.getAccountInfo());
+    await manage(nats, (manager) => manager.getAccountInfo());
   } catch (error) {
     const absent = error instanceof NatsError && error.code === ErrorCode.NoResponders && !error.api_error;
     if (absent || apiErrorCode(error) === API_ERROR.noAccount) {
       throw new Error(
-        `NATS at ${link.address} has no JetStream for this account: start nats-server with -js`,
+        `NATS at ${nats.address} has no JetStream for this account: start nats-server with -js`,
       );
     }
   }
@@ -88,43 +100,27 @@ export async function requireJetStream(link: NatsClient): Promise<void> {
 
 /** Publishes, and resolves once a stream has stored the message. */
 export async function store(
-  link: NatsClient,
+  nats: NatsClient,
   subject: string,
   data: Uint8Array,
   headers?: MsgHdrs,
 ): Promise<void> {
-  const reply = await link.run((connection) =>
-    connection.request(subject, data, { headers, timeout: REQUEST_MS }),
-  );
-  const answer = reply.string().startsWith('{')
-    ? reply.json<{ seq?: number; error?: NatsError['api_error'] }>()
-    : {};
-  if (answer.error !== undefined) {
-    const error = new NatsError(answer.error.description, String(answer.error.code));
-    error.api_error = answer.error;
-    throw error;
-  }
-  // A cluster answers a repeat of a message that it has yet to commit with sequence 0.
-  if (!answer.seq) throw new Error(`the answer on ${subject} is not a JetStream acknowledgement`);
+  const { seq } = await nats.run((_, jetStream) => jetStream.publish(subject, data, { headers }));
+  // A cluster answers a repeat of a message that it has yet to commit with sequence 0, which the library accepts.
+  if (!seq) throw new Error(`the answer on ${subject} is not a JetStream acknowledgement`);
 }
 
 /** Asks the stream's leader, so the answer is never stale. */
 export async function getStored(
-  link: NatsClient,
+  nats: NatsClient,
   stream: string,
   query: { last_by_subj: string } | { seq: number; next_by_subj: string },
-): Promise<Stored | undefined> {
-  const message = await manage(link, (manager) =>
+): Promise<StoredMessage | undefined> {
+  const message = await manage(nats, (manager) =>
     manager.streams.getMessage(stream, query as MsgRequest),
   ).catch(unless(API_ERROR.noMessage));
-  return (
-    message && {
-      seq: message.seq,
-      subject: message.subject,
-      time: message.time.getTime(),
-      data: message.data,
-    }
-  );
+  if (message === undefined) return undefined;
+  return { seq: message.seq, subject: message.subject, time: message.time.getTime(), data: message.data };
 }
 
 const PAGE_BYTES = 4 * 1024 * 1024;
@@ -137,23 +133,28 @@ const ABANDONED_MS = 30_000;
  * consumer of its own, so a scan holds nothing on the server between pages and may be dropped at any time.
  */
 export async function* scan(
-  link: NatsClient,
+  nats: NatsClient,
   stream: string,
   seq: number,
   subject?: string,
-): AsyncGenerator<Stored[]> {
+): AsyncGenerator<StoredMessage[]> {
   for (let next = seq; ; ) {
     // A consumer may sit on a replica that lags, so only the leader can say that there is no more.
-    const first = await getStored(link, stream, { seq: next, next_by_subj: subject ?? '>' });
+    const first = await getStored(nats, stream, { seq: next, next_by_subj: subject ?? '>' });
     if (first === undefined) return;
-    const page = [first, ...(await readPage(link, stream, first.seq + 1, subject))];
+    const page = [first, ...(await readPage(nats, stream, first.seq + 1, subject))];
     next = page[page.length - 1].seq + 1;
     yield page;
   }
 }
 
-async function readPage(link: NatsClient, stream: string, seq: number, subject?: string): Promise<Stored[]> {
-  const { name, num_pending: pending } = await manage(link, (manager) =>
+async function readPage(
+  nats: NatsClient,
+  stream: string,
+  seq: number,
+  subject?: string,
+): Promise<StoredMessage[]> {
+  const { name, num_pending: pending } = await manage(nats, (manager) =>
     manager.consumers.add(stream, {
       deliver_policy: DeliverPolicy.StartSequence,
       opt_start_seq: seq,
@@ -166,16 +167,16 @@ async function readPage(link: NatsClient, stream: string, seq: number, subject?:
   );
   try {
     if (pending === 0) return [];
-    const page: Stored[] = [];
+    const page: StoredMessage[] = [];
     const request = { batch: Math.min(pending, PAGE_MESSAGES), bytes: PAGE_BYTES };
-    await pull(link, `${stream}.${name}`, request, (message) => {
-      const { seq, count, time } = deliveryOf(message);
-      // After a message that went astray, the rest is left for the next page.
+    await pull(nats, `${stream}.${name}`, request, (message) => {
+      const { seq, count, time } = metadataOf(message);
+      // After a lost message, the rest is left for the next page.
       if (count === page.length + 1) page.push({ seq, subject: message.subject, time, data: message.data });
     });
     return page;
   } finally {
-    await manage(link, (manager) => manager.consumers.delete(stream, name)).catch(() => {});
+    await manage(nats, (manager) => manager.consumers.delete(stream, name)).catch(() => {});
   }
 }
 
@@ -184,7 +185,7 @@ async function readPage(link: NatsClient, stream: string, seq: number, subject?:
  * it takes only what is there. The library's `fetch` always waits, and cannot limit both count and bytes.
  */
 export function pull(
-  link: NatsClient,
+  nats: NatsClient,
   consumer: string,
   { batch, bytes, waitMs }: { batch: number; bytes: number; waitMs?: number },
   take: (message: Msg) => void,
@@ -213,14 +214,14 @@ export function pull(
       const request = JSON.stringify({ batch, max_bytes: bytes, ...wait });
       connection.publish(`$JS.API.CONSUMER.MSG.NEXT.${consumer}`, request, { reply: inbox.getSubject() });
     });
-  return link.run(ask).finally(() => {
+  return nats.run(ask).finally(() => {
     clearTimeout(timer);
     inbox?.unsubscribe();
   });
 }
 
-/** A consumer's message has a reply subject that ends: stream sequence, count of deliveries, time, pending. */
-export function deliveryOf(message: Msg): { seq: number; count: number; time: number } {
+/** The reply subject ends: stream sequence, consumer sequence, time, pending. The library's parser is private. */
+export function metadataOf(message: Msg): { seq: number; count: number; time: number } {
   const tokens = (message.reply ?? '').split('.');
   // Newer servers put a domain and an account first, and may add tokens at the end.
   const at = tokens.length === 9 ? 5 : 7;
@@ -228,8 +229,8 @@ export function deliveryOf(message: Msg): { seq: number; count: number; time: nu
 }
 
 /** The names of the streams that hold any subject that the pattern matches. */
-export function streamsFor(link: NatsClient, pattern: string): Promise<string[]> {
-  return manage(link, ({ streams }) => streams.names(pattern).next());
+export function streamsFor(nats: NatsClient, pattern: string): Promise<string[]> {
+  return manage(nats, ({ streams }) => streams.names(pattern).next());
 }
 
 /** Headers count towards `max_payload`. */

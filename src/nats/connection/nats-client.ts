@@ -4,36 +4,46 @@ import {
   connect,
   ErrorCode,
   Events,
+  type JetStreamClient,
   type NatsConnection,
   type NatsError,
 } from 'nats';
 import type { Logger } from '../../core/logger.js';
+import { Signal } from '../../core/signal.js';
+import { RangecastError } from '../../protocol/errors.js';
 import type { NatsAccess } from '../types.js';
 import { accessOptions, parseNatsUrls } from './access.js';
 
+export const REQUEST_MS = 10_000;
 const RETRY_MS = 250;
 const DIAL_MS = 5000;
 /** How often a server that has been lost is asked whether it refuses us. */
 const PROBE_MS = 2000;
-/** So many connections in a row that end straight after the TLS handshake are a refusal. */
-const CUTS = 3;
+/** This many resets in a row, straight after the TLS handshake, count as a refused certificate. */
+const TLS_RESETS = 3;
 /** Two unanswered pings end a connection. */
 const PING_MS = 5000;
 /** The server's default, assumed until it has said otherwise. */
 const DEFAULT_MAX_PAYLOAD = 1024 * 1024;
 
-/** A connection to NATS that comes back by itself, whether or not the server is there at first. */
+/**
+ * A connection to NATS that reconnects by itself, whether or not the server is there at first. Nothing is
+ * buffered while it is down: `run` fails at once, and `retry` repeats the work.
+ */
 export class NatsClient {
   /** The servers' addresses without credentials, for messages. */
   readonly address: string;
   /** Why it is down, as a phrase; empty while it is up. */
-  trouble: string;
+  downReason: string;
   maxPayload = DEFAULT_MAX_PAYLOAD;
   closed = false;
+  /** Notified when it comes up, goes down or is closed. */
+  readonly statusChanged = new Signal();
   readonly #options: ConnectionOptions;
   readonly #log: Logger;
   #connection: NatsConnection | undefined;
-  /** Stands for the present loss of the connection. */
+  #jetStream!: JetStreamClient;
+  /** Identifies the present outage, so that the probes of an earlier one stop. */
   #outage: object | undefined;
   /** Work that the loss of the connection must fail: the library would let it run into its timeout. */
   readonly #running = new Set<(error: Error) => void>();
@@ -43,7 +53,7 @@ export class NatsClient {
   constructor(url: string, access: NatsAccess, name: string, log: Logger) {
     const urls = parseNatsUrls(url);
     this.address = urls.map((each) => `${each.protocol}//${each.host}`).join(',');
-    this.trouble = this.#unreachable();
+    this.downReason = this.#unreachable();
     this.#options = {
       ...accessOptions(urls, access),
       name,
@@ -58,7 +68,7 @@ export class NatsClient {
   }
 
   get up(): boolean {
-    return this.trouble === '';
+    return this.downReason === '';
   }
 
   /** Tries once, and throws if the server refuses us. If it is merely absent, keeps trying in the background. */
@@ -76,19 +86,32 @@ export class NatsClient {
   }
 
   /** Runs work on the connection. Rejects at once if that is down, or goes down meanwhile. */
-  run<T>(work: (connection: NatsConnection) => Promise<T>): Promise<T> {
+  run<T>(work: (connection: NatsConnection, jetStream: JetStreamClient) => Promise<T>): Promise<T> {
     const connection = this.#connection;
-    if (connection === undefined || !this.up) return Promise.reject(new Error(this.trouble));
+    if (connection === undefined || !this.up) return Promise.reject(new Error(this.downReason));
     return new Promise((resolve, reject) => {
-      const result = work(connection);
+      const result = work(connection, this.#jetStream);
       this.#running.add(reject);
       result.then(resolve, reject).then(() => this.#running.delete(reject));
     });
   }
 
-  /** The wait between two attempts at anything that needs the server. */
-  pause(): Promise<void> {
-    return sleep(RETRY_MS);
+  /**
+   * Repeats work until it succeeds, or rejects once this client is closed. `failed` gets each error that an
+   * outage of NATS does not explain, and may throw to give up. Through an outage it waits for the reconnect.
+   */
+  async retry<T>(owner: string, work: () => Promise<T>, failed: (error: unknown) => void): Promise<T> {
+    while (!this.closed) {
+      try {
+        return await work();
+      } catch (error) {
+        if (this.up || error instanceof RangecastError) {
+          failed(error);
+          await sleep(RETRY_MS);
+        } else await this.statusChanged.until(() => this.up || this.closed);
+      }
+    }
+    throw new RangecastError('closed', `The ${owner} is closed`);
   }
 
   async close(): Promise<void> {
@@ -97,17 +120,18 @@ export class NatsClient {
     await this.#connection?.close();
   }
 
-  /** Returns the reason if the server is there and will not have us. */
+  /** Returns the reason if the server is reachable and refuses the connection. */
   async #dial(): Promise<string | undefined> {
     const outcome = await this.#probe();
     if (outcome !== true) return outcome;
     const connection = await connect(this.#options).catch(() => undefined);
     if (connection === undefined) return undefined;
     this.#connection = connection;
+    this.#jetStream = connection.jetstream({ timeout: REQUEST_MS });
     if (this.closed) {
       await connection.close();
     } else {
-      void this.#follow(connection);
+      void this.#watchStatus(connection);
       this.#comeUp(connection);
     }
     return undefined;
@@ -119,7 +143,7 @@ export class NatsClient {
    */
   async #probe(): Promise<true | string | undefined> {
     const options = { ...this.#options, reconnect: false };
-    for (let cuts = 0; cuts < CUTS; cuts++) {
+    for (let resets = 0; resets < TLS_RESETS; resets++) {
       let shookHands = false;
       // The library asks for the credentials once the transport is up.
       const authenticator = [
@@ -134,8 +158,8 @@ export class NatsClient {
       } catch (thrown) {
         const error = thrown as NatsError | undefined;
         // The server's alert is often lost in its reset.
-        const cut = shookHands && options.tls !== undefined && /ECONNRESET|EPIPE/.test(error?.code ?? '');
-        if (!cut) return this.#refusal(error);
+        const reset = shookHands && options.tls !== undefined && /ECONNRESET|EPIPE/.test(error?.code ?? '');
+        if (!reset) return this.#refusal(error);
       }
     }
     return this.#refusal({ code: 'ALERT_BAD_CERTIFICATE', message: '' });
@@ -155,13 +179,13 @@ export class NatsClient {
 
   async #keepDialling(): Promise<void> {
     while (this.#connection === undefined) {
-      await this.pause();
+      await sleep(RETRY_MS);
       if (this.closed) return;
       this.#report(await this.#dial());
     }
   }
 
-  async #follow(connection: NatsConnection): Promise<void> {
+  async #watchStatus(connection: NatsConnection): Promise<void> {
     for await (const status of connection.status()) {
       if (this.closed) return;
       if (status.type === Events.Reconnect) {
@@ -178,23 +202,25 @@ export class NatsClient {
   }
 
   #comeUp(connection: NatsConnection): void {
-    this.trouble = '';
+    this.downReason = '';
     this.#outage = undefined;
     this.maxPayload = connection.info?.max_payload ?? this.maxPayload;
     this.#log.info({ nats: this.address }, 'connected to NATS');
     for (const watcher of this.#watchers) watcher();
+    this.statusChanged.notify();
   }
 
-  #goDown(trouble: string): void {
-    this.trouble = trouble;
-    const error = new Error(trouble);
+  #goDown(downReason: string): void {
+    this.downReason = downReason;
+    const error = new Error(downReason);
     for (const reject of this.#running) reject(error);
     this.#running.clear();
+    this.statusChanged.notify();
   }
 
   #report(refusal: string | undefined): void {
-    if (refusal === undefined || refusal === this.trouble || this.closed) return;
-    this.trouble = refusal;
+    if (refusal === undefined || refusal === this.downReason || this.closed) return;
+    this.downReason = refusal;
     this.#log.error({ reason: refusal }, 'NATS refuses the connection; still trying');
   }
 

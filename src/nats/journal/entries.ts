@@ -1,13 +1,14 @@
 import { randomUUID } from 'node:crypto';
 import { headers, millis } from 'nats';
+import type { BatchQueue } from '../../core/batch-queue.js';
+import { Deferred } from '../../core/deferred.js';
 import type { JournalEntry } from '../../log/journal.js';
-import { getStored, manage, type Stored, scan, store, tokenFor } from '../connection/jetstream-api.js';
+import { getStored, manage, type StoredMessage, scan, store, tokenFor } from '../connection/jetstream-api.js';
 import { type PackedRecord, type Piece, packEntries, unpackPieces } from './records.js';
 import { type JournalStorage, MAX_RECORD_BYTES } from './storage.js';
 
-interface Append extends JournalEntry {
-  resolve(): void;
-  reject(error: unknown): void;
+interface PendingAppend extends JournalEntry {
+  readonly stored: Deferred;
 }
 
 /** A read that stopped at its byte limit, kept for the read of the next page. */
@@ -25,8 +26,8 @@ const PARALLEL_LOOKUPS = 16;
 /** The journal's events: one subject for each source, holding its records in order. */
 export class JournalEntries {
   readonly #storage: JournalStorage;
-  /** By subject. A queue exists exactly while `#write` is emptying it. */
-  readonly #queues = new Map<string, Append[]>();
+  /** By subject. A queue is removed when it falls idle. */
+  readonly #queues = new Map<string, BatchQueue<PendingAppend>>();
   /** By subject and the `to` of the last entry returned; oldest first. */
   readonly #bookmarks = new Map<string, Bookmark>();
 
@@ -35,14 +36,19 @@ export class JournalEntries {
   }
 
   append(stream: string, source: string, { from, to, time, bytes }: JournalEntry): Promise<void> {
-    const stored = new Promise<void>((resolve, reject) => {
-      const subject = this.#subject(stream, source);
-      const append = { from, to, time, bytes, resolve, reject };
-      const queue = this.#queues.get(subject);
-      if (queue !== undefined) queue.push(append);
-      else void this.#write(subject, [append]);
-    });
-    return this.#storage.hold(bytes.length, 1, stored);
+    const subject = this.#subject(stream, source);
+    const stored = new Deferred();
+    const queue =
+      this.#queues.get(subject) ?? this.#storage.queue<PendingAppend>((round) => this.#write(subject, round));
+    queue.add({ from, to, time, bytes, stored }, bytes.length);
+    if (!this.#queues.has(subject)) {
+      this.#queues.set(subject, queue);
+      queue.roundEnded.when(
+        () => queue.idle,
+        () => this.#queues.delete(subject),
+      );
+    }
+    return this.#storage.countInBacklog(bytes.length, 1, stored.promise);
   }
 
   async read(
@@ -71,16 +77,16 @@ export class JournalEntries {
   }
 
   async sources(stream: string, since: number): Promise<string[]> {
-    const { link, eventStream } = this.#storage;
+    const { nats, eventStream } = this.#storage;
     const prefix = this.#subject(stream, '');
-    const { state } = await manage(link, ({ streams }) =>
+    const { state } = await manage(nats, ({ streams }) =>
       streams.info(eventStream, { subjects_filter: `${prefix}*` }),
     );
     const subjects = Object.keys(state.subjects ?? {});
     const found: string[] = [];
     const lookUp = async (): Promise<void> => {
       for (let subject = subjects.pop(); subject !== undefined; subject = subjects.pop()) {
-        const last = await getStored(link, eventStream, { last_by_subj: subject });
+        const last = await getStored(nats, eventStream, { last_by_subj: subject });
         if (last !== undefined && lastPiece(last).time >= since) found.push(subject.slice(prefix.length));
       }
     };
@@ -89,8 +95,8 @@ export class JournalEntries {
   }
 
   async keptSince(): Promise<number> {
-    const { link, eventStream } = this.#storage;
-    const { config, state } = await manage(link, ({ streams }) => streams.info(eventStream));
+    const { nats, eventStream } = this.#storage;
+    const { config, state } = await manage(nats, ({ streams }) => streams.info(eventStream));
     if (state.first_seq <= 1) return 0;
     // An entry is older than its record, so nothing dropped is as late as this.
     const oldest = state.messages === 0 ? Date.now() : Date.parse(state.first_ts) + 1;
@@ -104,34 +110,30 @@ export class JournalEntries {
   }
 
   /**
-   * One record is in flight at a time, so none can overtake one that failed, and whatever arrives meanwhile
-   * shares the next. A record is sent again under the same id, so the server stores it once.
+   * One record is in flight at a time, so none can overtake one that failed. A record is sent again under
+   * the same id, so the server stores it once.
    */
-  async #write(subject: string, queue: Append[]): Promise<void> {
+  async #write(subject: string, round: PendingAppend[]): Promise<void> {
     const storage = this.#storage;
-    this.#queues.set(subject, queue);
     try {
-      // Lets the appends of this turn share the first record.
-      await undefined;
-      for (let offset = 0; queue.length > 0; ) {
+      for (let offset = 0; round.length > 0; ) {
         const head = headers();
         const pack = (): PackedRecord => {
           head.set('Nats-Msg-Id', randomUUID());
-          return packEntries(queue, offset, storage.room);
+          return packEntries(round, offset, storage.room);
         };
         let record = pack();
-        await storage.insist(() => {
+        await storage.retry(() => {
           // The server may have come back with a lower `max_payload`.
           if (record.data.length > storage.room) record = pack();
-          return store(storage.link, subject, record.data, head);
+          return store(storage.nats, subject, record.data, head);
         });
-        for (const append of queue.splice(0, record.finished)) append.resolve();
+        for (const append of round.splice(0, record.finished)) append.stored.resolve();
         offset = record.offset;
       }
     } catch (error) {
-      for (const append of queue) append.reject(error);
+      for (const append of round) append.stored.reject(error as Error);
     }
-    this.#queues.delete(subject);
   }
 
   /**
@@ -139,13 +141,13 @@ export class JournalEntries {
    * record that was stored twice because its outage outlasted the server's duplicate window.
    */
   async *#entries(subject: string, after: number, since: number): AsyncGenerator<JournalEntry> {
-    const { link, eventStream } = this.#storage;
+    const { nats, eventStream } = this.#storage;
     let last = after;
     const wanted = (piece: Piece): boolean => piece.to > last && piece.time >= since;
     const start = await this.#findStart(subject, wanted);
     if (start === undefined) return;
     let open: { to: number; bytes: Uint8Array; filled: number } | undefined;
-    for await (const page of scan(link, eventStream, start, subject)) {
+    for await (const page of scan(nats, eventStream, start, subject)) {
       for (const piece of page.flatMap((record) => unpackPieces(record.data))) {
         if (!wanted(piece)) continue;
         let bytes = piece.bytes;
@@ -165,15 +167,15 @@ export class JournalEntries {
 
   /** Bisects the stream for the subject's first record with a wanted piece. Numbers and times only rise. */
   async #findStart(subject: string, wanted: (piece: Piece) => boolean): Promise<number | undefined> {
-    const { link, eventStream } = this.#storage;
-    const newest = await getStored(link, eventStream, { last_by_subj: subject });
+    const { nats, eventStream } = this.#storage;
+    const newest = await getStored(nats, eventStream, { last_by_subj: subject });
     if (newest === undefined || !wanted(lastPiece(newest))) return undefined;
     // Nothing before `low` is wanted, and the first record from `high` on is.
     let low = 1;
     let high = newest.seq;
     // The first probe is at the oldest record, where a read of everything starts.
     for (let probe = low; low < high; probe = Math.floor((low + high) / 2)) {
-      const record = await getStored(link, eventStream, { seq: probe, next_by_subj: subject });
+      const record = await getStored(nats, eventStream, { seq: probe, next_by_subj: subject });
       if (record === undefined || wanted(lastPiece(record))) high = probe;
       else low = record.seq + 1;
     }
@@ -196,7 +198,7 @@ export class JournalEntries {
   }
 }
 
-function lastPiece(record: Stored): Piece {
+function lastPiece(record: StoredMessage): Piece {
   const pieces = unpackPieces(record.data);
   return pieces[pieces.length - 1];
 }

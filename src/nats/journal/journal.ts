@@ -12,30 +12,30 @@ import { JournalValues } from './values.js';
  */
 export async function openJournal(options: JournalOptions): Promise<Journal & { close(): Promise<void> }> {
   const log = options.log ?? silentLogger;
-  const link = new NatsClient(options.url, options, 'rangecast journal', log);
-  const storage = new JournalStorage(link, options, log);
+  const nats = new NatsClient(options.url, options, 'rangecast journal', log);
+  const storage = new JournalStorage(nats, options, log);
   try {
     await storage.open();
   } catch (error) {
-    await link.close();
+    await nats.close();
     throw error;
   }
   const entries = new JournalEntries(storage);
   const values = new JournalValues(storage);
   return {
     get writable() {
-      return storage.trouble === '';
+      return storage.unwritableReason === '';
     },
     get trouble() {
-      return storage.trouble;
+      return storage.unwritableReason;
     },
     append: (stream, source, entry) => entries.append(stream, source, entry),
-    read: (...request) => storage.attempt(() => entries.read(...request)),
-    sources: (stream, since) => storage.attempt(() => entries.sources(stream, since)),
-    keptSince: () => storage.attempt(() => entries.keptSince()),
-    storeValues: (list) => values.store(list),
-    forgetValues: (list) => values.forget(list),
-    loadValues: (take) => storage.attempt(() => values.load(take)),
-    close: () => link.close(),
+    read: (...request) => storage.readOnce(() => entries.read(...request)),
+    sources: (stream, since) => storage.readOnce(() => entries.sources(stream, since)),
+    keptSince: () => storage.readOnce(() => entries.keptSince()),
+    storeValues: (list) => values.enqueue('store', list),
+    forgetValues: (list) => values.enqueue('remove', list),
+    loadValues: (take) => storage.readOnce(() => values.load(take)),
+    close: () => nats.close(),
   };
 }

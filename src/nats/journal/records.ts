@@ -7,6 +7,7 @@
  *   part      version, bytes
  */
 
+import { asBuffer } from '../../core/bytes.js';
 import type { JournalEntry } from '../../log/journal.js';
 
 const VERSION = 1;
@@ -118,7 +119,7 @@ function checked(record: Uint8Array): Buffer {
       `the journal holds a record of format version ${record[0]}, and this rangecast reads only version ${VERSION}`,
     );
   }
-  return Buffer.from(record.buffer, record.byteOffset, record.length);
+  return asBuffer(record);
 }
 
 function view(data: Buffer, start: number, end: number): Uint8Array {

@@ -1,7 +1,16 @@
 import { DiscardPolicy, nanos, StorageType, type StreamConfig } from 'nats';
+import { BatchQueue } from '../../core/batch-queue.js';
+import { systemClock } from '../../core/clock.js';
 import type { Logger } from '../../core/logger.js';
 import { RangecastError } from '../../protocol/errors.js';
-import { API_ERROR, explain, manage, requireJetStream, unless } from '../connection/jetstream-api.js';
+import {
+  API_ERROR,
+  checkName,
+  explain,
+  manage,
+  requireJetStream,
+  unless,
+} from '../connection/jetstream-api.js';
 import type { NatsClient } from '../connection/nats-client.js';
 import type { JournalSettings } from '../types.js';
 
@@ -31,7 +40,7 @@ export class JournalStorage {
   #backlog = 0;
 
   constructor(
-    readonly link: NatsClient,
+    readonly nats: NatsClient,
     settings: JournalSettings,
     log: Logger,
   ) {
@@ -44,8 +53,9 @@ export class JournalStorage {
     this.#log = log;
   }
 
-  get trouble(): string {
-    if (!this.link.up) return this.link.trouble;
+  /** A phrase; empty while the journal is writable. */
+  get unwritableReason(): string {
+    if (!this.nats.up) return this.nats.downReason;
     for (const failure of this.#failures.values()) return failure;
     if (!this.#prepared) return 'its JetStream streams are not set up yet';
     return this.#backlog > BACKLOG_BYTES ? 'too much is waiting to be stored' : '';
@@ -53,29 +63,35 @@ export class JournalStorage {
 
   /** The most that one record may hold. */
   get room(): number {
-    return Math.min(this.link.maxPayload, MAX_RECORD_BYTES) - HEADER_BYTES;
+    return Math.min(this.nats.maxPayload, MAX_RECORD_BYTES) - HEADER_BYTES;
   }
 
   /** Throws if the server is up and cannot hold a journal with these settings. */
   async open(): Promise<void> {
-    await this.link.open();
-    if (this.link.up) await requireJetStream(this.link);
+    await this.nats.open();
+    if (this.nats.up) await requireJetStream(this.nats);
     await this.#prepare().catch((error) => {
       // 503 is a cluster that has yet to choose its leader.
       const refused = error.api_error !== undefined && error.api_error.code !== 503;
-      if (refused) throw new Error(`Cannot set up the journal: ${explain(this.link, error)}`);
+      if (refused) throw new Error(`Cannot set up the journal: ${explain(this.nats, error)}`);
     });
     // A server that comes back may have lost its store, or JetStream itself.
-    const check = (): void => void this.insist(async () => {}).catch(() => {});
-    this.link.onUp(() => {
+    const check = (): void => void this.retry(async () => {}).catch(() => {});
+    this.nats.onUp(() => {
       this.#prepared = false;
       check();
     });
     check();
   }
 
+  /** A queue whose rounds take all that is waiting, which the backlog bounds. `write` must not reject. */
+  queue<T>(write: (round: T[]) => Promise<void>): BatchQueue<T> {
+    const send = (round: T[], done: () => void): void => void write(round).then(done);
+    return new BatchQueue({ clock: systemClock, roundBytes: Infinity, linger: true, send });
+  }
+
   /** Counts writes in the backlog until they are settled. */
-  async hold(bytes: number, writes: number, settled: Promise<void>): Promise<void> {
+  async countInBacklog(bytes: number, writes: number, settled: Promise<void>): Promise<void> {
     const size = bytes + writes * WRITE_OVERHEAD_BYTES;
     this.#backlog += size;
     try {
@@ -86,42 +102,33 @@ export class JournalStorage {
   }
 
   /** Repeats a write until it succeeds. Rejects only when the journal is closed. */
-  async insist(write: () => Promise<void>): Promise<void> {
-    try {
-      while (!this.link.closed) {
-        try {
-          if (!this.#prepared) await this.#prepare();
-          return await write();
-        } catch (error) {
-          this.#prepared = false;
-          if (this.link.up) this.#noteFailure(write, explain(this.link, error));
-          if (!this.link.closed) await this.link.pause();
-        }
+  retry(write: () => Promise<void>): Promise<void> {
+    const work = async (): Promise<void> => {
+      if (!this.#prepared) await this.#prepare();
+      await write();
+    };
+    const failed = (error: unknown): void => {
+      const reason = explain(this.nats, error);
+      if (![...this.#failures.values()].includes(reason)) {
+        this.#log.error({ reason }, 'cannot write to the journal; still trying');
       }
-      throw new RangecastError('closed', 'The journal is closed');
-    } finally {
-      this.#failures.delete(write);
-    }
+      this.#failures.set(write, reason);
+      this.#prepared = false;
+    };
+    return this.nats.retry('journal', work, failed).finally(() => this.#failures.delete(write));
   }
 
   /** Runs a read once. */
-  async attempt<T>(read: () => Promise<T>): Promise<T> {
+  async readOnce<T>(read: () => Promise<T>): Promise<T> {
     try {
       if (!this.#prepared) await this.#prepare();
       return await read();
     } catch (error) {
       throw new RangecastError(
         'journal_unavailable',
-        `Cannot read the journal: ${explain(this.link, error)}`,
+        `Cannot read the journal: ${explain(this.nats, error)}`,
       );
     }
-  }
-
-  #noteFailure(write: object, reason: string): void {
-    if (![...this.#failures.values()].includes(reason)) {
-      this.#log.error({ reason }, 'cannot write to the journal; still trying');
-    }
-    this.#failures.set(write, reason);
   }
 
   #prepare(): Promise<void> {
@@ -156,7 +163,7 @@ export class JournalStorage {
   }
 
   #ensure(name: string, defaults: Partial<StreamConfig>, chosen: Partial<StreamConfig>): Promise<void> {
-    return manage(this.link, async ({ streams }) => {
+    return manage(this.nats, async ({ streams }) => {
       const found = await streams.info(name).catch(unless(API_ERROR.noStream));
       if (found === undefined) {
         await streams.add({ name, storage: StorageType.File, ...defaults, ...chosen });
@@ -182,9 +189,7 @@ function ageLimit(ms: number): Partial<StreamConfig> {
 }
 
 function checkSettings({ name, retentionMs, maxBytes, replicas }: JournalSettings): void {
-  if (name !== undefined && !/^[\w-]{1,64}$/.test(name)) {
-    throw new Error("The journal's name must be 1 to 64 letters, digits, hyphens or underscores");
-  }
+  checkName("journal's name", name);
   // Nanoseconds must fit in 63 bits.
   if (retentionMs !== undefined && !(retentionMs >= MIN_RETENTION_MS && retentionMs < 9e12)) {
     throw new Error(`The journal's retention must be from ${MIN_RETENTION_MS} ms to 285 years`);

@@ -1,10 +1,13 @@
 import { createHash } from 'node:crypto';
+import type { BatchQueue } from '../../core/batch-queue.js';
+import { Deferred } from '../../core/deferred.js';
 import type { JournalValue } from '../../log/journal.js';
 import {
   API_ERROR,
+  failuresOf,
   getStored,
   manage,
-  type Stored,
+  type StoredMessage,
   scan,
   store,
   tokenFor,
@@ -13,10 +16,10 @@ import {
 import { joinParts, packParts, packValue, unpackValue } from './records.js';
 import type { JournalStorage } from './storage.js';
 
-/** Values that are stored together. Of several for one key, only the last is written. */
-interface Round {
-  readonly values: Map<string, JournalValue>;
-  readonly stored: Promise<void>;
+interface PendingValues {
+  readonly op: 'store' | 'remove';
+  readonly values: readonly JournalValue[];
+  readonly done: Deferred;
 }
 
 /** How much is sent before its acknowledgements are awaited. */
@@ -33,39 +36,30 @@ const ORPHAN_MS = 3_600_000;
  */
 export class JournalValues {
   readonly #storage: JournalStorage;
-  /** The round that has not started yet. */
-  #gathering: Round | undefined;
-  /** The end of all work so far. One round or removal runs at a time, so a retry never undoes a later write. */
-  #tail: Promise<void> = Promise.resolve();
+  /** Writes and removals share one queue, so a retry never undoes a later write. */
+  readonly #queue: BatchQueue<PendingValues>;
   /** By subject, the digest of each value known to be in parts. */
   readonly #inParts = new Map<string, string>();
 
   constructor(storage: JournalStorage) {
     this.#storage = storage;
+    this.#queue = storage.queue((round) => this.#applyRound(round));
   }
 
-  store(values: readonly JournalValue[]): Promise<void> {
-    this.#gathering ??= this.#newRound();
-    for (const value of values) this.#gathering.values.set(this.#subject(value), value);
-    return this.#storage.hold(sizeOf(values), values.length, this.#gathering.stored);
-  }
-
-  forget(values: readonly JournalValue[]): Promise<void> {
-    // What is stored from now on must come after the removal.
-    this.#gathering = undefined;
-    const removals = windows(values, PARALLEL_REMOVALS).map((window) =>
-      this.#inTurn(() => this.#insistOnAll(window, (value) => this.#remove(value))),
-    );
-    return this.#storage.hold(sizeOf(values), values.length, Promise.all(removals).then());
+  enqueue(op: PendingValues['op'], values: readonly JournalValue[]): Promise<void> {
+    const done = new Deferred();
+    const bytes = values.reduce((sum, value) => sum + value.bytes.length, 0);
+    this.#queue.add({ op, values: [...values], done }, bytes);
+    return this.#storage.countInBacklog(bytes, values.length, done.promise);
   }
 
   /** A key that is written meanwhile may come twice, its later value last. */
   async load(take: (values: JournalValue[]) => void): Promise<void> {
-    const { link, valueStream, prefix } = this.#storage;
+    const { nats, valueStream, prefix } = this.#storage;
     const depth = prefix.split('.').length + 2;
     /** By `SUBJECT.DIGEST`, the parts that no value has named yet. */
-    const loose = new Map<string, Stored[]>();
-    for await (const page of scan(link, valueStream, 1)) {
+    const loose = new Map<string, StoredMessage[]>();
+    for await (const page of scan(nats, valueStream, 1)) {
       const values: JournalValue[] = [];
       for (const message of page) {
         const tokens = message.subject.split('.');
@@ -96,13 +90,17 @@ export class JournalValues {
   }
 
   /** Undefined if parts are missing: then the value has been replaced, and its successor is further on. */
-  async #join(whole: string, count: number, loose: Map<string, Stored[]>): Promise<Uint8Array | undefined> {
-    const { link, valueStream } = this.#storage;
+  async #join(
+    whole: string,
+    count: number,
+    loose: Map<string, StoredMessage[]>,
+  ): Promise<Uint8Array | undefined> {
+    const { nats, valueStream } = this.#storage;
     const seen = loose.get(whole);
     loose.delete(whole);
     const records: Uint8Array[] = [];
     for (let i = 0; i < count; i++) {
-      const part = seen?.[i] ?? (await getStored(link, valueStream, { last_by_subj: `${whole}.${i}` }));
+      const part = seen?.[i] ?? (await getStored(nats, valueStream, { last_by_subj: `${whole}.${i}` }));
       if (part === undefined) return undefined;
       records.push(part.data);
     }
@@ -113,46 +111,51 @@ export class JournalValues {
     return `${this.#storage.prefix}.values.${tokenFor(stream, key)}`;
   }
 
-  #inTurn(work: () => Promise<void>): Promise<void> {
-    const done = this.#tail.then(work);
-    this.#tail = done.catch(() => {});
-    return done;
+  /** Neighbouring writes are merged, and so are removals. Of several writes for one key, only the last is made. */
+  async #applyRound(round: PendingValues[]): Promise<void> {
+    while (round.length > 0) {
+      const { op } = round[0];
+      const end = round.findIndex((request) => request.op !== op);
+      const requests = round.splice(0, end === -1 ? round.length : end);
+      const values = requests.flatMap((request) => request.values);
+      const applied =
+        op === 'store'
+          ? this.#writeAll(values)
+          : this.#retryAll(windows(values, PARALLEL_REMOVALS), (value) => this.#remove(value));
+      for (const { done } of requests) done.resolve(applied);
+      await applied.catch(() => {});
+    }
   }
 
-  #newRound(): Round {
-    const values = new Map<string, JournalValue>();
-    const stored = this.#inTurn(async () => {
-      if (this.#gathering?.values === values) this.#gathering = undefined;
-      const writes = [...values].map(([subject, value]) => ({ subject, value, bytes: value.bytes }));
-      for (const window of windows(writes, WINDOW_VALUES)) {
-        await this.#insistOnAll(window, ({ subject, value }) => this.#write(subject, value));
-      }
-    });
-    return { values, stored };
+  #writeAll(values: JournalValue[]): Promise<void> {
+    const latest = new Map(values.map((value) => [this.#subject(value), value]));
+    const writes = Array.from(latest, ([subject, value]) => ({ subject, ...value }));
+    return this.#retryAll(windows(writes, WINDOW_VALUES), (write) => this.#write(write.subject, write));
   }
 
-  /** Works on all items at once, and again on those that failed. */
-  #insistOnAll<T>(items: T[], work: (item: T) => Promise<void>): Promise<void> {
-    let left = items;
-    return this.#storage.insist(async () => {
-      const results = await Promise.allSettled(left.map(work));
-      left = left.filter((_, i) => results[i].status === 'rejected');
-      for (const result of results) if (result.status === 'rejected') throw result.reason;
-    });
+  /** Works on all items of a window at once, and again on those that failed, before the next window. */
+  async #retryAll<T>(windows: T[][], work: (item: T) => Promise<void>): Promise<void> {
+    for (let left of windows) {
+      await this.#storage.retry(async () => {
+        const failures = await failuresOf(left, work);
+        left = failures.map(([item]) => item);
+        if (failures.length > 0) throw failures[0][1];
+      });
+    }
   }
 
   async #write(subject: string, { stream, key, bytes }: JournalValue): Promise<void> {
-    const { link, room } = this.#storage;
+    const { nats, room } = this.#storage;
     let record = packValue([stream, key], bytes);
     let digest: string | undefined;
     if (record.length > room) {
       // The room is part of the name, since it decides where the cuts fall.
       digest = `${digestOf(bytes)}-${room}`;
       const parts = packParts(bytes, room);
-      await Promise.all(parts.map((part, i) => store(link, `${subject}.${digest}.${i}`, part)));
+      await Promise.all(parts.map((part, i) => store(nats, `${subject}.${digest}.${i}`, part)));
       record = packValue([stream, key, digest, parts.length]);
     }
-    await store(link, subject, record);
+    await store(nats, subject, record);
     const previous = this.#inParts.get(subject);
     if (previous === digest) return;
     if (previous !== undefined) await this.#purge(`${subject}.${previous}`);
@@ -161,16 +164,16 @@ export class JournalValues {
   }
 
   async #remove(value: JournalValue): Promise<void> {
-    const { link, valueStream } = this.#storage;
+    const { nats, valueStream } = this.#storage;
     const subject = this.#subject(value);
-    const message = await getStored(link, valueStream, { last_by_subj: subject });
+    const message = await getStored(nats, valueStream, { last_by_subj: subject });
     if (message === undefined) return;
     const { label, bytes } = unpackValue(message.data);
     const digest = label[2];
     const same = digest?.startsWith(digestOf(value.bytes)) ?? Buffer.compare(bytes, value.bytes) === 0;
     if (!same) return;
     // By sequence number, so a value that another broker has stored since stays.
-    await manage(link, ({ streams }) => streams.deleteMessage(valueStream, message.seq, false)).catch(
+    await manage(nats, ({ streams }) => streams.deleteMessage(valueStream, message.seq, false)).catch(
       unless(API_ERROR.notDeleted),
     );
     if (digest !== undefined) await this.#purge(`${subject}.${digest}`);
@@ -178,17 +181,13 @@ export class JournalValues {
   }
 
   async #purge(whole: string): Promise<void> {
-    const { link, valueStream } = this.#storage;
-    await manage(link, ({ streams }) => streams.purge(valueStream, { filter: `${whole}.*` }));
+    const { nats, valueStream } = this.#storage;
+    await manage(nats, ({ streams }) => streams.purge(valueStream, { filter: `${whole}.*` }));
   }
 }
 
 function digestOf(bytes: Uint8Array): string {
   return createHash('sha256').update(bytes).digest('base64url');
-}
-
-function sizeOf(values: readonly JournalValue[]): number {
-  return values.reduce((sum, value) => sum + value.bytes.length, 0);
 }
 
 function windows<T extends { bytes: Uint8Array }>(items: readonly T[], most: number): T[][] {

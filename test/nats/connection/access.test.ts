@@ -19,9 +19,9 @@ function file(name, content) {
 }
 
 async function open(url, access = {}, log = recordingLog()) {
-  const link = await owned(new NatsClient(url, access, 'test', log));
-  await link.open();
-  return link;
+  const client = await owned(new NatsClient(url, access, 'test', log));
+  await client.open();
+  return client;
 }
 
 /** A NATS JWT about `subject`, signed by `issuer`. */
@@ -39,13 +39,13 @@ describeWith('nats-server')('access to NATS', () => {
     const byUser = await owned(
       startNatsServer({ config: 'authorization { user: ann, password: "s3cret@" }' }),
     );
-    const links = await Promise.all([
+    const clients = await Promise.all([
       open(byToken.url, { token: 's3cret' }, log),
       open(byToken.url.replace('//', '//s3cret@'), {}, log),
       open(byUser.url, { user: 'ann', password: 's3cret@' }, log),
       open(byUser.url.replace('//', '//ann:s3cret%40@'), {}, log),
     ]);
-    expect(links.map((link) => link.up)).toEqual([true, true, true, true]);
+    expect(clients.map((client) => client.up)).toEqual([true, true, true, true]);
     await expect(open(byUser.url, { user: 'ann', password: 'x' })).rejects.toThrow('refused the credentials');
     await expect(openJournal({ url: byToken.url })).rejects.toThrow('refused the credentials');
     await expect(open('http://ann:s3cret@127.0.0.1')).rejects.toThrow(
@@ -67,13 +67,13 @@ describeWith('nats-server')('access to NATS', () => {
     // The server's own configuration lies in another temporary directory, and includes are relative.
     const config = `include "../${relative(tmpdir(), accept('old'))}"`;
     const server = await owned(startNatsServer({ config }));
-    const link = await open(server.url, { token: 'old' });
+    const client = await open(server.url, { token: 'old' });
     accept('new');
     await server.restart();
-    await until(() => expect(link.trouble).toContain('refused the credentials'));
+    await until(() => expect(client.downReason).toContain('refused the credentials'));
     accept('old');
     await server.restart();
-    await until(() => expect(link.up).toBe(true));
+    await until(() => expect(client.up).toBe(true));
   });
 
   it('takes a creds file', async () => {
