@@ -66,14 +66,8 @@ export function tokenCommand(): Command {
   });
 }
 
-function claimsOf({
-  publish,
-  subscribe,
-  filter: filters = [],
-  monitor,
-  subject,
-  ttl,
-}: TokenFlags): TokenOptions {
+function claimsOf(flags: TokenFlags): TokenOptions {
+  const { publish, subscribe, filter: filters = [], monitor, subject, ttl } = flags;
   if (!publish && !subscribe && !monitor) {
     throw new SettingsError('The token would grant nothing. Give --publish, --subscribe or --monitor.');
   }

@@ -1,7 +1,6 @@
 /** Builds boxes. A million of them stay in memory, so they share what they can and have no spare capacity. */
 
-import type { Axis, Box, Filter, OneOf, Term } from './box.js';
-import { compareAxes } from './box.js';
+import { type Axis, type Box, compareAxes, type Filter, type OneOf, type Term } from './box.js';
 import { accepts } from './evaluate.js';
 import { FILTER_LIMITS } from './limits.js';
 import { tooLarge } from './refusal.js';

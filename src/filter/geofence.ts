@@ -4,12 +4,10 @@ import type { RangecastError } from '../protocol/errors.js';
 import { isRecord } from '../protocol/values.js';
 import type { Box, Filter, Within } from './box.js';
 import { checkName } from './condition.js';
-import type { Expansion } from './conjunction.js';
-import { makeBox, type Range } from './conjunction.js';
+import { type Expansion, makeBox, type Range } from './conjunction.js';
 import { FILTER_LIMITS } from './limits.js';
 import { badFilter, show, tooLarge } from './refusal.js';
-import type { FenceShape } from './shapes.js';
-import { CircleCentre, Polygon, type Vertex } from './shapes.js';
+import { CircleCentre, type FenceShape, Polygon, type Vertex } from './shapes.js';
 import { coverExtent, type Extent } from './sphere.js';
 
 /** The key of a geofence in the object form, and of its distance in a margin. */

@@ -1,7 +1,6 @@
 import { cellAt, type Entries, GridNode, NONE, type Node } from './grid-node.js';
 import { planGrid } from './grid-plan.js';
-import type { LeafVisits } from './leaves.js';
-import { LeafStore } from './leaves.js';
+import { LeafStore, type LeafVisits } from './leaves.js';
 import { newFloats } from './slab.js';
 
 /** A leaf with more entries becomes a grid node. */

@@ -15,8 +15,7 @@ import {
   truncate,
 } from './partial-result.js';
 import { plan } from './plan.js';
-import type { Query } from './query.js';
-import { pageToken } from './query.js';
+import { pageToken, type Query } from './query.js';
 import { runToEnd, type Steps, WorkBudget } from './steps.js';
 import type { Item, ValueIndex } from './value-index.js';
 
@@ -82,7 +81,7 @@ export function mergeResults(query: Query, partials: PartialResult[]): PartialRe
   // In key order, a key's higher version comes first, and `truncate` drops the other.
   let rows =
     query.kind === 'range'
-      ? ([] as ResultRow[]).concat(...partials.map((partial) => partial.rows))
+      ? ([] as ResultRow[]).concat(...partials.map(({ rows }) => rows))
       : newest(partials);
   if (query.kind === 'skyline') {
     rows = runToEnd(undominated(rows, query.signs.length, budget));

@@ -27,7 +27,7 @@ export class OriginPolicy {
     const { origins, open } = this.settings;
     if (origins.includes('*')) return undefined;
     // DNS rebinding points a foreign name at this broker, which makes a foreign page its "own".
-    // Such a page has no token, so only an open broker must check the Host header against its own names.
+    // Such a page has no token, so only an open broker must check the Host header.
     const trustedHost =
       !open || host === undefined || this.isOwnName(tryUrl(`http://${host}`)?.hostname ?? '');
     if (origin === undefined) {

@@ -1,5 +1,4 @@
-import type { Axis } from '../filter/box.js';
-import { compareAxes } from '../filter/box.js';
+import { type Axis, compareAxes } from '../filter/box.js';
 import type { EventBlock } from '../match/event-block.js';
 import { countAtMost } from './bisect.js';
 import type { Cluster } from './cluster.js';
@@ -140,10 +139,7 @@ export class DeadEndSample {
     this.sort();
   }
 
-  /**
-   * An area that is now excluded yields no new samples. Its old ones are kept longer, or merges would cover
-   * it again.
-   */
+  /** An excluded area yields no new samples, so its old ones must stay, or merges would cover it again. */
   private store(point: SampledEvent, cover: CoverView): void {
     for (;;) {
       const slot = this.oldest;

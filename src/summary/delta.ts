@@ -9,8 +9,7 @@
  *   set     count, gap to the previous hash...; or 0, least hash, greatest hash, bitmap
  */
 
-import type { Axis } from '../filter/box.js';
-import { compareAxes } from '../filter/box.js';
+import { type Axis, compareAxes } from '../filter/box.js';
 import { makeBox } from '../filter/conjunction.js';
 import { FieldReader, FieldWriter, malformed } from './delta-fields.js';
 import { VALUE_HASHES } from './hash.js';

@@ -20,7 +20,7 @@ const PIECES = 32;
 const MAX_PIECES = 512;
 /** A cluster with any edit is split within this many compactions. */
 const MAX_SPLIT_DELAY = 30;
-/** Compactions that look for uses of spare budget after an edit.  Limited, so that deltas stop. */
+/** Compactions that look for uses of spare budget after an edit. Limited, so that deltas stop. */
 const SPARE_PASSES = 6;
 /** A cluster is split when it has lately let through this many sampled events that matched nobody. */
 const DEAD_ENDS_TO_SPLIT = 3;
