@@ -4,7 +4,7 @@ import type { ClientOptions, Gap } from './types.js';
 
 const REPEAT_MS = 1000;
 
-/** Tells the application what went wrong, and stops exceptions in its callbacks from reaching the protocol code. */
+/** Tells the application what went wrong, and keeps its callbacks' exceptions from the protocol code. */
 export class Reporter {
   private readonly throttle: LogThrottle;
 

@@ -12,7 +12,6 @@ export type EncodedItems = string | Uint8Array;
 
 export interface Codec<R extends EncodedItems = EncodedItems> {
   readonly subprotocol: string | undefined;
-  decode(frame: SocketFrame): unknown;
   /** A frame from JSON text. It is at most three bytes for each character. */
   frame(json: string): SocketFrame;
   item(value: unknown): R;
@@ -25,14 +24,14 @@ export interface Codec<R extends EncodedItems = EncodedItems> {
 }
 
 const { nesting } = CLIENT_LIMITS;
+const utf8 = new TextEncoder();
 
-function decode(frame: SocketFrame): unknown {
+export function decodeFrame(frame: SocketFrame): unknown {
   return typeof frame === 'string' ? parseJson(frame) : decodeCbor(frame, MAX_DEPTH);
 }
 
 const json: Codec<string> = {
   subprotocol: undefined,
-  decode,
   frame: (text) => text,
   item: (value) => stringifyJson(value, nesting),
   items: (values) => stringifyJson(values, nesting + 1).slice(1, -1),
@@ -71,7 +70,6 @@ function concat(parts: readonly Uint8Array[]): Uint8Array {
 
 const cbor: Codec<Uint8Array> = {
   subprotocol: CBOR_SUBPROTOCOL,
-  decode,
   frame: (text) => encodeCbor(parseJson(text)),
   item: (value) => encodeEvents(value, nesting),
   items: (values) => withoutHeader(encodeEvents(values, nesting + 1)),
@@ -86,12 +84,7 @@ const cbor: Codec<Uint8Array> = {
 
 export const CODECS: Record<Format, Codec> = { json, cbor };
 
-/** The size on the wire. */
-function byteLength(data: SocketFrame): number {
-  return typeof data === 'string' ? new TextEncoder().encode(data).length : data.length;
-}
-
 /** Whether the size on the wire is beyond a limit. Text is measured only if it might be. */
 export function exceeds(data: SocketFrame, limit: number): boolean {
-  return data.length * 3 > limit && byteLength(data) > limit;
+  return data.length * 3 > limit && (typeof data === 'string' ? utf8.encode(data) : data).length > limit;
 }

@@ -6,6 +6,7 @@ import { CLIENT_TIMERS } from '../limits.js';
 import { type Reporter, toError } from '../reporter.js';
 import type { ClientOptions, ClientState } from '../types.js';
 import { Addresses } from './addresses.js';
+import { decodeFrame } from './codec.js';
 import type { FrameSender } from './frame-sender.js';
 import type { Platform, Socket, SocketFrame } from './socket.js';
 import { TokenProvider } from './token-provider.js';
@@ -198,7 +199,7 @@ export class BrokerConnection {
     const { generation } = this;
     if (this.state === 'connected') this.watchdog.feed();
     try {
-      const decoded = this.sender.codec.decode(frame);
+      const decoded = decodeFrame(frame);
       for (const message of Array.isArray(decoded) ? decoded : [decoded]) {
         if (generation === this.generation) this.handle(message as BrokerMessage);
       }

@@ -1,4 +1,4 @@
-/** The client's only access to sockets, time and randomness. Node, browsers and the simulator each supply their own. */
+/** The client's sockets, time and randomness. Node, browsers and the simulator each supply their own. */
 
 import type { Clock, Random } from '../../core/clock.js';
 

@@ -62,7 +62,7 @@ export function encodeChunks<T>(
   return chunks;
 }
 
-/** Undefined on failure. Shorter chunks then find the event at fault, and its error names the attribute without an index. */
+/** Undefined on failure. Shorter chunks then find the event at fault, so that the error is about it alone. */
 function tryMany<T>(
   sender: FrameSender,
   encoder: ItemEncoder<T>,

@@ -3,23 +3,9 @@
 import { attempt, Deferred, ignorable } from '../../core/deferred.js';
 import type { FilterInput } from '../../filter/parse.js';
 import { type ErrorCode, RangecastError } from '../../protocol/errors.js';
-import type { GapReason, Id } from '../../protocol/messages.js';
 import { filterJson } from '../arguments.js';
-import type { FrameSender } from '../connection/frame-sender.js';
-import type { Reporter } from '../reporter.js';
 import type { Filtered, Gap } from '../types.js';
-
-/** What a subscription needs from the client. */
-export interface SubscriptionHost {
-  readonly sender: FrameSender;
-  readonly reporter: Reporter;
-  /** The subscriptions that the broker holds or is about to, by id. */
-  readonly subscriptions: Map<Id, BaseSubscription>;
-  /** Resolves when the broker has let go of an id. */
-  unsubscribe(id: number): Promise<void>;
-  reconnect(cause: string): void;
-  gap(stream: string, ids: readonly Id[], reason: GapReason): void;
-}
+import type { Consumer } from './consumer.js';
 
 interface FilterRequest {
   filter: string;
@@ -48,7 +34,7 @@ export abstract class BaseSubscription implements Filtered {
   protected queued: FilterRequest | undefined;
 
   constructor(
-    protected readonly host: SubscriptionHost,
+    protected readonly consumer: Consumer,
     public id: number,
     readonly stream: string,
     readonly onGap: ((gap: Gap) => void) | undefined,
@@ -67,7 +53,7 @@ export abstract class BaseSubscription implements Filtered {
 
   /** Asks for a filter, given as JSON. */
   request(filter: string): Promise<void> {
-    this.host.sender.checkSize(filter);
+    this.consumer.sender.checkSize(filter);
     this.queued ??= { filter, done: new Deferred() };
     this.queued.filter = filter;
     const { promise } = this.queued.done;
@@ -78,12 +64,12 @@ export abstract class BaseSubscription implements Filtered {
   close(): Promise<void> {
     if (this.closed) return Promise.resolve();
     this.end(new RangecastError('closed', 'The subscription was closed.'), false);
-    return this.host.unsubscribe(this.id);
+    return this.consumer.unsubscribe(this.id);
   }
 
   /** Sends the queued request, unless another is in flight or the client is disconnected. */
   advance(): void {
-    if (this.inFlight || !this.queued || !this.host.sender.up) return;
+    if (this.inFlight || !this.queued || !this.consumer.sender.up) return;
     this.inFlight = this.queued;
     this.queued = undefined;
     this.send(this.inFlight.filter, this.requestFields());
@@ -126,7 +112,7 @@ export abstract class BaseSubscription implements Filtered {
   /** Stops for good, without telling the broker. `failed` means that the application did not ask for it. */
   end(cause: RangecastError, failed: boolean): void {
     this.closed = true;
-    this.host.subscriptions.delete(this.id);
+    this.consumer.subscriptions.delete(this.id);
     for (const request of [this.inFlight, this.queued]) {
       if (typeof request !== 'object') continue;
       // A view is often panned without waiting, and closed a moment later.
@@ -145,13 +131,13 @@ export abstract class BaseSubscription implements Filtered {
       `A subscription to ${JSON.stringify(this.stream)} has ended: ${message}`,
     );
     this.end(error, true);
-    void this.host.unsubscribe(this.id);
-    this.host.reporter.error(error);
+    void this.consumer.unsubscribe(this.id);
+    this.consumer.reporter.error(error);
   }
 
   private send(filter: string, fields: string): void {
     const stream = JSON.stringify(this.stream);
-    this.host.sender.send(`{"op":"sub","id":${this.id},"stream":${stream},"filter":${filter}${fields}}`);
+    this.consumer.sender.send(`{"op":"sub","id":${this.id},"stream":${stream},"filter":${filter}${fields}}`);
   }
 
   /** Further fields of the application's `sub`, as JSON members that each start with a comma. */

@@ -11,13 +11,15 @@ import type { Reporter } from '../reporter.js';
 import type { EventHandler, LiveView, SubscribeOptions, Subscription, TrackOptions } from '../types.js';
 import type { BaseSubscription } from './base-subscription.js';
 import { ClientCursor } from './cursor.js';
-import { ClientCursorGroup, type GroupHost, type GroupStart } from './cursor-group.js';
+import { ClientCursorGroup, type GroupStart } from './cursor-group.js';
 import { IteratedSubscription } from './iterated-subscription.js';
 import { TrackedView } from './live-view.js';
 import { HandledSubscription } from './subscription.js';
 
-export class Consumer implements GroupHost {
+export class Consumer {
+  /** Those that the broker holds or is about to, by id. */
   readonly subscriptions = new Map<Id, BaseSubscription>();
+  /** Those that have left the broker until their reader catches up. */
   readonly paused = new Set<BaseSubscription>();
   /** Default groups by stream, and the others by name, which is unique across streams. */
   private readonly defaultGroups = new Map<string, ClientCursorGroup>();
@@ -52,6 +54,7 @@ export class Consumer implements GroupHost {
     return view.request(json).then(() => view);
   }
 
+  /** A group for one subscription alone. */
   ownGroup(stream: string, start: GroupStart): ClientCursorGroup {
     const group = new ClientCursorGroup(this, stream, `g${this.sender.nextId()}`, start);
     this.namedGroups.set(group.name, group);
@@ -63,6 +66,7 @@ export class Consumer implements GroupHost {
     else this.namedGroups.delete(group.name);
   }
 
+  /** Resolves when the broker has let go of the id. */
   unsubscribe(id: number): Promise<void> {
     if (!this.sender.up) return Promise.resolve();
     const done = new Deferred();

@@ -1,23 +1,19 @@
 import { Signal } from '../../core/signal.js';
 import { readAttribute } from '../../filter/attribute.js';
 import type { Cursor, EventsMessage, Id } from '../../protocol/messages.js';
-import type { EventHandler } from '../types.js';
-import type { BaseSubscription, SubscriptionHost } from './base-subscription.js';
+import type { Consumer } from './consumer.js';
 import type { ClientCursor } from './cursor.js';
 import { cursorAt, Delivery, numberOf } from './delivery.js';
 import { HighWaterMarks, RecentNumbers } from './duplicates.js';
+import type { HandledSubscription } from './subscription.js';
 
 /** Long enough for the broker's other refusals to arrive, so that one reconnect deals with all. */
 const RESTART_MS = 250;
 
-export interface GroupMember extends BaseSubscription {
-  readonly handler: EventHandler;
-}
-
-/** Where a group starts. The default group starts live, so its `cursor` stands in until the broker sends one. */
+/** Where a group starts. The default group starts live, so its `cursor` stands in for the broker's first. */
 export interface GroupStart {
   cursor: ClientCursor;
-  since?: number | string;
+  since?: number;
   highWaterMarks?: HighWaterMarks;
 }
 
@@ -28,12 +24,12 @@ export interface GroupStart {
 export class ClientCursorGroup {
   /** Notified when all events of a message have been handed out. */
   readonly messageEnded = new Signal();
-  readonly members = new Map<Id, GroupMember>();
+  readonly members = new Map<Id, HandledSubscription>();
   /** The field that names the group in a `sub`. */
   readonly field: string;
   private cursor: ClientCursor;
-  /** Until the first event or cursor: the time to start from, as it was given. */
-  private since: number | string | undefined;
+  /** Until the first event or cursor: the time to start from. */
+  private since: number | undefined;
   private highWaterMarks: HighWaterMarks | undefined;
   private recent: RecentNumbers | undefined;
   /** The event that is being handed out, and to whom. */
@@ -42,10 +38,10 @@ export class ClientCursorGroup {
   /** The connection on which a resume failed. What it sends for this group is ignored, as it may skip events. */
   private failedEpoch = -1;
   /** The first and the last member of the latest resume. */
-  private resumeEnds: GroupMember[] = [];
+  private resumeEnds: HandledSubscription[] = [];
 
   constructor(
-    private readonly host: GroupHost,
+    private readonly consumer: Consumer,
     readonly stream: string,
     readonly name: string,
     start: GroupStart,
@@ -77,7 +73,7 @@ export class ClientCursorGroup {
   }
 
   leave(id: number): void {
-    if (this.members.delete(id) && this.members.size === 0) this.host.forget(this);
+    if (this.members.delete(id) && this.members.size === 0) this.consumer.forget(this);
   }
 
   /** Replay starts with the last member, so that one pass over the log serves them all. */
@@ -91,31 +87,31 @@ export class ClientCursorGroup {
   }
 
   /** Whether a member's `sub` carried the cursor or was to start the replay. */
-  leadsResume(member: GroupMember): boolean {
+  leadsResume(member: HandledSubscription): boolean {
     return this.resumeEnds.includes(member);
   }
 
   /** Gives up on this connection's resume, and tries it again on a new one. */
   restart(cause: string, cursor = this.cursor): void {
-    const { sender } = this.host;
+    const { sender } = this.consumer;
     const { epoch } = sender;
     this.cursor = cursor;
     if (this.failedEpoch === epoch) return;
     this.failedEpoch = epoch;
     sender.clock.after(RESTART_MS, () => {
-      if (sender.up && sender.epoch === epoch && this.members.size > 0) this.host.reconnect(cause);
+      if (sender.up && sender.epoch === epoch && this.members.size > 0) this.consumer.reconnect(cause);
     });
   }
 
   replaceCursor(cursor: Cursor): void {
-    if (this.failedEpoch === this.host.sender.epoch) return;
+    if (this.failedEpoch === this.consumer.sender.epoch) return;
     this.cursor = this.cursor.replace(cursor);
     this.since = undefined;
   }
 
   deliver(message: EventsMessage): void {
     const { events, subs, publisher, key } = message;
-    if (events.length === 0 || this.failedEpoch === this.host.sender.epoch) return;
+    if (events.length === 0 || this.failedEpoch === this.consumer.sender.epoch) return;
     this.highWaterMarks ??= new HighWaterMarks();
     const { members, cursor, highWaterMarks } = this;
     // Numbers rise within a message, so one look-up serves all its unkeyed events.
@@ -145,7 +141,7 @@ export class ClientCursorGroup {
         try {
           member.handler(event, delivery);
         } catch (error) {
-          this.host.reporter.error(error);
+          this.consumer.reporter.error(error);
         }
       }
     }
@@ -166,14 +162,6 @@ export class ClientCursorGroup {
     const unseen = dropped.length > 0 ? this.recent.unseen(publisher, numbers) : undefined;
     this.recent.add(publisher, numbers);
     const ids = dropped.flatMap((i) => (unseen?.has(numbers[i]) ? subs[i] : []));
-    if (ids.length > 0) this.host.gap(this.stream, [...new Set(ids)], 'source_unreachable');
+    if (ids.length > 0) this.consumer.gap(this.stream, [...new Set(ids)], 'source_unreachable');
   }
-}
-
-export interface GroupHost extends SubscriptionHost {
-  /** A group for one subscription alone. */
-  ownGroup(stream: string, start: GroupStart): ClientCursorGroup;
-  forget(group: ClientCursorGroup): void;
-  /** Subscriptions that have left the broker until their reader catches up. */
-  readonly paused: Set<BaseSubscription>;
 }

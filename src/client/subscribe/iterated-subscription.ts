@@ -3,8 +3,9 @@ import type { RangecastError } from '../../protocol/errors.js';
 import type { EventData } from '../../protocol/messages.js';
 import { CLIENT_LIMITS } from '../limits.js';
 import type { Entry, SubscribeOptions } from '../types.js';
+import type { Consumer } from './consumer.js';
 import type { ClientCursor } from './cursor.js';
-import type { ClientCursorGroup, GroupHost, GroupStart } from './cursor-group.js';
+import type { ClientCursorGroup, GroupStart } from './cursor-group.js';
 import type { Delivery } from './delivery.js';
 import { HandledSubscription } from './subscription.js';
 
@@ -25,8 +26,8 @@ export class IteratedSubscription extends HandledSubscription {
   /** The oldest event that was still waiting when the application closed it. */
   private unread: Delivery | undefined;
 
-  constructor(host: GroupHost, group: ClientCursorGroup, options: SubscribeOptions) {
-    super(host, group, (_, info) => this.enqueue(info as Delivery), options);
+  constructor(consumer: Consumer, group: ClientCursorGroup, options: SubscribeOptions) {
+    super(consumer, group, (_, info) => this.enqueue(info as Delivery), options);
     this.capacity = Math.max(1, options.buffer ?? CLIENT_LIMITS.iteratorEvents);
   }
 
@@ -56,7 +57,7 @@ export class IteratedSubscription extends HandledSubscription {
 
   protected override ended(error: RangecastError | undefined): void {
     super.ended(error);
-    this.host.paused.delete(this);
+    this.consumer.paused.delete(this);
     if (!error) this.unread = this.queue.oldest;
     this.queue.finish(error);
   }
@@ -71,7 +72,7 @@ export class IteratedSubscription extends HandledSubscription {
   }
 
   private pause(): void {
-    const { inFlight, group, host } = this;
+    const { inFlight, group, consumer } = this;
     if (!this.established && typeof inFlight === 'object' && group.name !== '') {
       // A replay can fill the buffer before its `ok`, and nobody reads until `subscribe` has resolved.
       this.answer();
@@ -79,11 +80,11 @@ export class IteratedSubscription extends HandledSubscription {
     this.inFlight = undefined;
     this.pausedAt = group.fork();
     group.leave(this.id);
-    host.subscriptions.delete(this.id);
-    host.paused.add(this);
-    void host.unsubscribe(this.id);
+    consumer.subscriptions.delete(this.id);
+    consumer.paused.add(this);
+    void consumer.unsubscribe(this.id);
     // Events for the old id may still be on their way.
-    this.id = host.sender.nextId();
+    this.id = consumer.sender.nextId();
   }
 
   private taken(): void {
@@ -92,10 +93,10 @@ export class IteratedSubscription extends HandledSubscription {
 
   private unpause(): void {
     if (!this.pausedAt || this.closed) return;
-    this.host.paused.delete(this);
-    this.join(this.host.ownGroup(this.stream, this.pausedAt));
+    this.consumer.paused.delete(this);
+    this.join(this.consumer.ownGroup(this.stream, this.pausedAt));
     this.pausedAt = undefined;
-    if (this.host.sender.up) this.group.resume();
+    if (this.consumer.sender.up) this.group.resume();
   }
 }
 

@@ -3,9 +3,10 @@ import type { Change, EventData, GapReason } from '../../protocol/messages.js';
 import { requestJson } from '../arguments.js';
 import { CLIENT_TIMERS } from '../limits.js';
 import type { LiveView, TrackOptions } from '../types.js';
-import { BaseSubscription, type SubscriptionHost, TRANSIENT_ERRORS } from './base-subscription.js';
+import { BaseSubscription, TRANSIENT_ERRORS } from './base-subscription.js';
+import type { Consumer } from './consumer.js';
 
-/** The client's copy of a tracking subscription's view. Whatever the broker sends, a key's enter and exit alternate. */
+/** The client's copy of a tracked view. Whatever the broker sends, a key's enter and exit alternate. */
 export class TrackedView extends BaseSubscription implements LiveView {
   private readonly entries = new Map<string, EventData>();
   private readonly listeners = new Set<() => void>();
@@ -20,11 +21,11 @@ export class TrackedView extends BaseSubscription implements LiveView {
   private cancelCooldown: (() => void) | undefined;
   private cooldown = CLIENT_TIMERS.resync;
 
-  constructor(host: SubscriptionHost, stream: string, { margin, onChange, onGap }: TrackOptions) {
-    super(host, host.sender.nextId(), stream, onGap);
+  constructor(consumer: Consumer, stream: string, { margin, onChange, onGap }: TrackOptions) {
+    super(consumer, consumer.sender.nextId(), stream, onGap);
     this.fields = `,"track":true${margin === undefined ? '' : `,"margin":${requestJson(margin, 'bad_message')}`}`;
     this.onChange = onChange;
-    host.subscriptions.set(this.id, this);
+    consumer.subscriptions.set(this.id, this);
   }
 
   get size(): number {
@@ -79,11 +80,11 @@ export class TrackedView extends BaseSubscription implements LiveView {
 
   override advance(): void {
     super.advance();
-    if (!this.resyncDue || this.inFlight || this.cancelCooldown || this.closed || !this.host.sender.up)
+    if (!this.resyncDue || this.inFlight || this.cancelCooldown || this.closed || !this.consumer.sender.up)
       return;
     this.resyncDue = false;
     this.restore(this.fields);
-    this.cancelCooldown = this.host.sender.clock.after(this.cooldown, () => {
+    this.cancelCooldown = this.consumer.sender.clock.after(this.cooldown, () => {
       this.cancelCooldown = undefined;
       this.advance();
     });
@@ -104,7 +105,7 @@ export class TrackedView extends BaseSubscription implements LiveView {
   notify(): void {
     if (!this.changed) return;
     this.changed = false;
-    for (const listener of [...this.listeners]) this.host.reporter.guard(listener);
+    for (const listener of [...this.listeners]) this.consumer.reporter.guard(listener);
   }
 
   protected requestFields(): string {
@@ -133,7 +134,7 @@ export class TrackedView extends BaseSubscription implements LiveView {
     try {
       this.onChange?.(change, event, key);
     } catch (error) {
-      this.host.reporter.error(error);
+      this.consumer.reporter.error(error);
     }
   }
 }

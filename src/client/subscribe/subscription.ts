@@ -1,21 +1,21 @@
 import { RangecastError } from '../../protocol/errors.js';
 import type { Entry, EventHandler, SubscribeOptions, Subscription } from '../types.js';
 import { BaseSubscription, TRANSIENT_ERRORS } from './base-subscription.js';
+import type { Consumer } from './consumer.js';
 import { ClientCursor } from './cursor.js';
-import type { ClientCursorGroup, GroupHost, GroupMember } from './cursor-group.js';
+import type { ClientCursorGroup } from './cursor-group.js';
 
 /** A subscription whose events go to a handler as they arrive. */
-export class HandledSubscription extends BaseSubscription implements Subscription, GroupMember {
-  declare protected readonly host: GroupHost;
+export class HandledSubscription extends BaseSubscription implements Subscription {
   private finalCursor: ClientCursor | undefined;
 
   constructor(
-    host: GroupHost,
+    consumer: Consumer,
     protected group: ClientCursorGroup,
     readonly handler: EventHandler,
     options: SubscribeOptions,
   ) {
-    super(host, host.sender.nextId(), group.stream, options.onGap);
+    super(consumer, consumer.sender.nextId(), group.stream, options.onGap);
     this.join(group);
   }
 
@@ -38,7 +38,7 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
   protected join(group: ClientCursorGroup): void {
     this.group = group;
     group.members.set(this.id, this);
-    this.host.subscriptions.set(this.id, this);
+    this.consumer.subscriptions.set(this.id, this);
   }
 
   protected requestFields(): string {
@@ -49,10 +49,10 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
   protected confirmed(): void {}
 
   protected restoreRefused(error: RangecastError): void {
-    const { group, host, stream } = this;
+    const { group, consumer, stream } = this;
     if (error.code === 'bad_cursor') {
-      group.restart(error.message, ClientCursor.since(host.sender.clock.now()));
-      host.gap(stream, [...group.members.keys()], 'cursor_expired');
+      group.restart(error.message, ClientCursor.since(consumer.sender.clock.now()));
+      consumer.gap(stream, [...group.members.keys()], 'cursor_expired');
       return;
     }
     const transient = TRANSIENT_ERRORS.has(error.code);

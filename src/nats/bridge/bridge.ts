@@ -93,11 +93,8 @@ async function drain({ nats, log }: BridgeContext, routes: BridgeRoute[]): Promi
   const timeout = new AbortController();
   const drained = Promise.all(routes.map((route) => route.drain()))
     // The last acknowledgements and dead letters must reach the server.
-    .then(() => (nats.up ? nats.run((connection) => connection.flush()) : undefined))
-    .then(
-      () => true,
-      () => false,
-    );
+    .then(() => !nats.up || nats.flush())
+    .catch(() => false);
   const finished = await Promise.race([drained, sleep(DRAIN_MS, false, { signal: timeout.signal })]);
   timeout.abort();
   if (!finished) log.warn({}, 'closing before everything was passed on');

@@ -105,12 +105,7 @@ export class Election {
     this.#announce('claim');
     await sleep(LISTEN_MS);
     // After a round trip, all that the server had for us has been heard, however busy this process is.
-    const listened = await this.context.nats
-      .run((connection) => connection.flush())
-      .then(
-        () => true,
-        () => false,
-      );
+    const listened = await this.context.nats.flush();
     if (this.#state !== 'claiming') return;
     this.#state = listened && this.#heardAt === heardAt ? 'leading' : 'following';
     if (this.#state !== 'leading') return;

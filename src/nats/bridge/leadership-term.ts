@@ -5,22 +5,11 @@ import type { Entry, Subscription } from '../../client/types.js';
 import type { BatchQueue } from '../../core/batch-queue.js';
 import { RangecastError } from '../../protocol/errors.js';
 import { type BridgeContext, ITEM_OVERHEAD_BYTES } from './context.js';
-import type { OutRoute } from './options.js';
+import type { Election } from './election.js';
 import type { OutboundMessage, SinkConnector } from './sink-connector.js';
 
 const SAVE_MS = 250;
 const BUCKET = 'rangecast-cursors';
-
-export interface TermOptions {
-  readonly context: BridgeContext;
-  readonly route: OutRoute;
-  readonly mesh: Client;
-  readonly sink: SinkConnector;
-  /** In JetStream mode. */
-  readonly cursors: CursorStore | undefined;
-  /** Resolves when it is safe to act as the leader. */
-  confirmLeadership(): Promise<void>;
-}
 
 /**
  * One period in which this bridge leads an out-route: it subscribes in the mesh and feeds the sink. The
@@ -35,10 +24,17 @@ export class LeadershipTerm {
   #saving: Promise<void> | undefined;
   #state: 'running' | 'draining' | 'ended' = 'running';
 
-  constructor(private readonly options: TermOptions) {
-    this.#queue = options.context.queue(async (round) => {
+  constructor(
+    private readonly context: BridgeContext,
+    private readonly sink: SinkConnector,
+    private readonly mesh: Client,
+    private readonly election: Election,
+    /** In JetStream mode. */
+    private readonly cursors: CursorStore | undefined,
+  ) {
+    this.#queue = context.queue(async (round) => {
       const messages = round.flatMap(({ message }) => message ?? []);
-      await options.sink.send(messages, () => this.#stillLeading());
+      await sink.send(messages, () => this.#stillLeading());
       if (this.#state !== 'ended') this.#sent = round[round.length - 1].entry;
     });
   }
@@ -54,7 +50,7 @@ export class LeadershipTerm {
 
   /** Resolves once the subscription is active, and in JetStream mode once its cursor has been saved. */
   async start(announced: string | undefined): Promise<void> {
-    const { context, cursors } = this.options;
+    const { context, cursors } = this;
     const subscription = await this.#subscribe(cursors === undefined ? announced : await cursors.load());
     if (this.#state !== 'running') return subscription.close();
     await cursors?.save(subscription.cursor);
@@ -73,7 +69,7 @@ export class LeadershipTerm {
     await this.#queue.roundEnded.until(() => this.#queue.idle);
     await this.#saving;
     const { cursor } = this;
-    if (cursor !== undefined) await this.options.cursors?.save(cursor);
+    if (cursor !== undefined) await this.cursors?.save(cursor);
   }
 
   /** Stops at once. The new leader sends what is left. */
@@ -83,17 +79,15 @@ export class LeadershipTerm {
   }
 
   async #subscribe(cursor: string | undefined): Promise<Subscription> {
-    const { context, route, mesh } = this.options;
+    const { context, mesh } = this;
+    const { stream, subject, filter } = this.sink.route;
     const onGap = ({ reason }: { reason: string }): void => {
       context.counters.gaps++;
-      context.log.error(
-        { stream: route.stream, subject: route.subject, reason },
-        'events may have been missed',
-      );
+      context.log.error({ stream, subject, reason }, 'events may have been missed');
     };
     try {
       return await context.retry('subscribe in the mesh', () =>
-        mesh.subscribe(route.stream, route.filter, { cursor, onGap }),
+        mesh.subscribe(stream, filter, { cursor, onGap }),
       );
     } catch (error) {
       if (cursor === undefined || !(error instanceof RangecastError && error.code === 'bad_cursor'))
@@ -106,14 +100,14 @@ export class LeadershipTerm {
   async #read(subscription: Subscription): Promise<void> {
     const queue = this.#queue;
     for await (const entry of subscription.entries()) {
-      const message = this.options.sink.prepare(entry);
+      const message = this.sink.prepare(entry);
       queue.add({ entry, message }, (message?.data.length ?? 0) + ITEM_OVERHEAD_BYTES);
       if (queue.full) await queue.roundEnded.until(() => !queue.full);
     }
   }
 
   async #keepSaving(cursors: CursorStore): Promise<void> {
-    while (this.#state === 'running' && !this.options.context.nats.closed) {
+    while (this.#state === 'running' && !this.context.nats.closed) {
       const cursor = (await this.#stillLeading()) ? this.cursor : undefined;
       if (cursor !== undefined) await cursors.save(cursor);
       await sleep(SAVE_MS);
@@ -121,8 +115,8 @@ export class LeadershipTerm {
   }
 
   async #stillLeading(): Promise<boolean> {
-    await this.options.confirmLeadership();
-    return this.#state !== 'ended' && !this.options.context.nats.closed;
+    await this.election.confirmLeadership();
+    return this.#state !== 'ended' && !this.context.nats.closed;
   }
 }
 

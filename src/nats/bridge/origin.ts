@@ -35,12 +35,9 @@ export function routePrefix(name: string, pattern: string): string {
 
 /** Applies rules 2 and 3. */
 export class EchoGuard {
-  readonly #name: string;
   readonly #answers = new RecentMap<string, boolean>(REMEMBERED_ANSWERS);
 
-  constructor(name: string) {
-    this.#name = name;
-  }
+  constructor(private readonly name: string) {}
 
   /** Whether the event with this id must stay off this subject. */
   forbids(id: string, subject: string): boolean {
@@ -50,7 +47,7 @@ export class EchoGuard {
     let answer = this.#answers.get(question);
     if (answer === undefined) {
       const pattern = generalize(subject, route[1]);
-      answer = pattern !== undefined && digest(this.#name, pattern) === route[2];
+      answer = pattern !== undefined && digest(this.name, pattern) === route[2];
       this.#answers.set(question, answer);
     }
     return answer;

@@ -39,15 +39,7 @@ export class SharedOutRoute implements BridgeRoute {
       lead: (cursor) => {
         context.log.info(fields, 'running the out-route');
         standingBy = false;
-        const confirmLeadership = (): Promise<void> => election.confirmLeadership();
-        this.#term = new LeadershipTerm({
-          context,
-          route,
-          mesh,
-          sink: this.#sink,
-          cursors,
-          confirmLeadership,
-        });
+        this.#term = new LeadershipTerm(context, this.#sink, mesh, election, cursors);
         this.#term.start(cursor).then(() => active.resolve(), context.fail);
       },
       follow: (leaderActive) => {

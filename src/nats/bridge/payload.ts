@@ -19,19 +19,19 @@ export function payloadReader(
   pattern: SubjectPattern,
 ): (message: Msg, data: Buffer) => Buffer {
   const { format = 'json', key, subjectAttribute } = route;
-  const capturedHeaders = Object.entries(route.headers ?? {});
-  const captures = pattern.captures || subjectAttribute !== undefined || capturedHeaders.length > 0;
+  const liftedHeaders = Object.entries(route.headers ?? {});
+  const lifts = pattern.lifts || subjectAttribute !== undefined || liftedHeaders.length > 0;
 
   const readWhole = (message: Msg, data: Buffer): Buffer => {
     const event = format === 'cbor' ? decodeCbor(data) : parseJson(utf8.decode(data));
     checkEvent(event, undefined);
-    const captured = pattern.captures ? pattern.attributes(message.subject) : [];
-    if (subjectAttribute !== undefined) captured.push([subjectAttribute, message.subject]);
-    for (const [name, attribute] of capturedHeaders) {
+    const lifted = pattern.lifts ? pattern.attributes(message.subject) : [];
+    if (subjectAttribute !== undefined) lifted.push([subjectAttribute, message.subject]);
+    for (const [name, attribute] of liftedHeaders) {
       const [value] = message.headers?.values(name, Match.IgnoreCase) ?? [];
-      if (value !== undefined) captured.push([attribute, value]);
+      if (value !== undefined) lifted.push([attribute, value]);
     }
-    for (const [attribute, value] of captured) {
+    for (const [attribute, value] of lifted) {
       // Not an assignment, which would take `__proto__` for the prototype.
       Object.defineProperty(event, attribute, {
         value,
@@ -43,7 +43,7 @@ export function payloadReader(
     checkEvent(event, key);
     return Buffer.from(stringifyJson(event, CLIENT_LIMITS.nesting));
   };
-  if (format === 'cbor' || captures || key !== undefined) return readWhole;
+  if (format === 'cbor' || lifts || key !== undefined) return readWhole;
 
   // An event that needs no change is checked without being built. What fails is read whole, for the reason.
   return (message, data) => (isJsonObject(data) && isUtf8(data) ? data : readWhole(message, data));

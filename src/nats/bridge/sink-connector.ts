@@ -36,7 +36,7 @@ export class SinkConnector {
 
   constructor(
     private readonly context: BridgeContext,
-    private readonly route: OutRoute,
+    readonly route: OutRoute,
   ) {
     this.template = new SubjectTemplate(route.subject);
     this.#guard = new EchoGuard(context.name);

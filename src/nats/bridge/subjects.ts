@@ -1,4 +1,4 @@
-/** NATS subjects with attributes in them: patterns capture tokens, and templates fill them in. */
+/** NATS subjects with attributes in them: patterns lift tokens into events, and templates fill them in. */
 
 import { readAttribute } from '../../filter/attribute.js';
 import type { EventData } from '../../protocol/messages.js';
@@ -30,13 +30,13 @@ export function escapeText(text: string): string {
 export class SubjectPattern {
   /** As NATS spells it. */
   readonly subject: string;
-  readonly #captures: { index: number; attribute: string; numeric: boolean }[] = [];
+  readonly #lifts: { index: number; attribute: string; numeric: boolean }[] = [];
 
   constructor(text: string) {
     const tokens = splitSubject(text).map((token, index, all) => {
-      const capture = /^\{([^{}]+?)(:number)?\}$/.exec(token);
-      if (capture !== null) {
-        this.#captures.push({ index, attribute: capture[1], numeric: capture[2] !== undefined });
+      const lift = /^\{([^{}]+?)(:number)?\}$/.exec(token);
+      if (lift !== null) {
+        this.#lifts.push({ index, attribute: lift[1], numeric: lift[2] !== undefined });
         return '*';
       }
       if (token === '*' || (token === '>' && index === all.length - 1)) return token;
@@ -53,14 +53,14 @@ export class SubjectPattern {
     this.subject = tokens.join('.');
   }
 
-  get captures(): boolean {
-    return this.#captures.length > 0;
+  get lifts(): boolean {
+    return this.#lifts.length > 0;
   }
 
   /** The attributes that a matching subject gives. Throws if a token is not the number that it should be. */
   attributes(subject: string): [string, unknown][] {
     const tokens = subject.split('.');
-    return this.#captures.map(({ index, attribute, numeric }) => {
+    return this.#lifts.map(({ index, attribute, numeric }) => {
       const token = tokens[index];
       if (!numeric) return [attribute, token];
       if (!NUMBER.test(token)) throw new Error(`the subject token for "${attribute}" is not a number`);

@@ -78,10 +78,9 @@ export function explain(nats: NatsClient, error: unknown): string {
   return `${server} failed: ${error.message}`;
 }
 
+/** `false` skips the library's check that JetStream is enabled, which costs a round trip. */
 export function manage<T>(nats: NatsClient, work: (manager: JetStreamManager) => Promise<T>): Promise<T> {
-  return nats.run(async (connection) =>
-    work(await connection.jetstreamManager({ checkAPI: false, timeout: REQUEST_MS })),
-  );
+  return nats.run((_, jetStream) => jetStream.jetstreamManager(false).then(work));
 }
 
 /** Throws if the server is up and has no JetStream for us. Any other failure may pass, and is left to retries. */
@@ -220,7 +219,7 @@ export function pull(
   });
 }
 
-/** The reply subject ends: stream sequence, consumer sequence, time, pending. The library's parser is private. */
+/** The reply subject ends: stream sequence, consumer sequence, time, pending. The library exports no parser. */
 export function metadataOf(message: Msg): { seq: number; count: number; time: number } {
   const tokens = (message.reply ?? '').split('.');
   // Newer servers put a domain and an account first, and may add tokens at the end.

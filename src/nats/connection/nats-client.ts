@@ -40,7 +40,7 @@ export class NatsClient {
   /** Notified when it comes up, goes down or is closed. */
   readonly statusChanged = new Signal();
   readonly #options: ConnectionOptions;
-  readonly #log: Logger;
+  readonly #unreachable: string;
   #connection: NatsConnection | undefined;
   #jetStream!: JetStreamClient;
   /** Identifies the present outage, so that the probes of an earlier one stop. */
@@ -50,10 +50,16 @@ export class NatsClient {
   readonly #watchers = new Set<() => void>();
 
   /** `url` may list several servers, with commas between. */
-  constructor(url: string, access: NatsAccess, name: string, log: Logger) {
+  constructor(
+    url: string,
+    access: NatsAccess,
+    name: string,
+    private readonly log: Logger,
+  ) {
     const urls = parseNatsUrls(url);
     this.address = urls.map((each) => `${each.protocol}//${each.host}`).join(',');
-    this.downReason = this.#unreachable();
+    this.#unreachable = `NATS at ${this.address} is unreachable`;
+    this.downReason = this.#unreachable;
     this.#options = {
       ...accessOptions(urls, access),
       name,
@@ -64,7 +70,6 @@ export class NatsClient {
       pingInterval: PING_MS,
       noAsyncTraces: true,
     };
-    this.#log = log;
   }
 
   get up(): boolean {
@@ -76,7 +81,7 @@ export class NatsClient {
     const refusal = await this.#dial();
     if (refusal !== undefined) throw new Error(refusal);
     if (this.up) return;
-    this.#log.warn({ nats: this.address }, 'NATS is unreachable; waiting for it');
+    this.log.warn({ nats: this.address }, 'NATS is unreachable; waiting for it');
     void this.#keepDialling();
   }
 
@@ -94,6 +99,11 @@ export class NatsClient {
       this.#running.add(reject);
       result.then(resolve, reject).then(() => this.#running.delete(reject));
     });
+  }
+
+  /** Makes a round trip to the server, and says whether that succeeded. */
+  flush(): Promise<boolean> {
+    return this.run((connection) => connection.flush().then(() => true)).catch(() => false);
   }
 
   /**
@@ -191,12 +201,12 @@ export class NatsClient {
       if (status.type === Events.Reconnect) {
         this.#comeUp(connection);
       } else if (status.type === Events.Disconnect && this.up) {
-        this.#log.warn({ nats: this.address }, 'lost the connection to NATS; reconnecting');
-        this.#goDown(this.#unreachable());
+        this.log.warn({ nats: this.address }, 'lost the connection to NATS; reconnecting');
+        this.#goDown(this.#unreachable);
         void this.#keepProbing();
       } else if (status.type === Events.Error && this.up) {
         const fields = { nats: this.address, code: status.data, ...status.permissionContext };
-        this.#log.error(fields, 'NATS reported an error');
+        this.log.error(fields, 'NATS reported an error');
       }
     }
   }
@@ -205,7 +215,7 @@ export class NatsClient {
     this.downReason = '';
     this.#outage = undefined;
     this.maxPayload = connection.info?.max_payload ?? this.maxPayload;
-    this.#log.info({ nats: this.address }, 'connected to NATS');
+    this.log.info({ nats: this.address }, 'connected to NATS');
     for (const watcher of this.#watchers) watcher();
     this.statusChanged.notify();
   }
@@ -221,11 +231,7 @@ export class NatsClient {
   #report(refusal: string | undefined): void {
     if (refusal === undefined || refusal === this.downReason || this.closed) return;
     this.downReason = refusal;
-    this.#log.error({ reason: refusal }, 'NATS refuses the connection; still trying');
-  }
-
-  #unreachable(): string {
-    return `NATS at ${this.address} is unreachable`;
+    this.log.error({ reason: refusal }, 'NATS refuses the connection; still trying');
   }
 
   #refusal(error: { code?: string; message: string } | undefined): string | undefined {

@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { headers, millis } from 'nats';
 import type { BatchQueue } from '../../core/batch-queue.js';
 import { Deferred } from '../../core/deferred.js';
+import { RecentMap } from '../../core/recent-map.js';
 import type { JournalEntry } from '../../log/journal.js';
 import { getStored, manage, type StoredMessage, scan, store, tokenFor } from '../connection/jetstream-api.js';
 import { type PackedRecord, type Piece, packEntries, unpackPieces } from './records.js';
@@ -16,30 +17,27 @@ interface Bookmark {
   readonly rest: AsyncGenerator<JournalEntry>;
   /** The time of the last entry returned. */
   readonly time: number;
-  readonly expiry: NodeJS.Timeout;
 }
 
-const BOOKMARKS = 32;
+/** In each of two generations. */
+const BOOKMARKS = 16;
 const BOOKMARK_MS = 10_000;
 const PARALLEL_LOOKUPS = 16;
 
 /** The journal's events: one subject for each source, holding its records in order. */
 export class JournalEntries {
-  readonly #storage: JournalStorage;
   /** By subject. A queue is removed when it falls idle. */
   readonly #queues = new Map<string, BatchQueue<PendingAppend>>();
-  /** By subject and the `to` of the last entry returned; oldest first. */
-  readonly #bookmarks = new Map<string, Bookmark>();
+  /** By subject and the `to` of the last entry returned. */
+  readonly #bookmarks = new RecentMap<string, Bookmark>(BOOKMARKS);
 
-  constructor(storage: JournalStorage) {
-    this.#storage = storage;
-  }
+  constructor(private readonly storage: JournalStorage) {}
 
   append(stream: string, source: string, { from, to, time, bytes }: JournalEntry): Promise<void> {
     const subject = this.#subject(stream, source);
     const stored = new Deferred();
     const queue =
-      this.#queues.get(subject) ?? this.#storage.queue<PendingAppend>((round) => this.#write(subject, round));
+      this.#queues.get(subject) ?? this.storage.queue<PendingAppend>((round) => this.#write(subject, round));
     queue.add({ from, to, time, bytes, stored }, bytes.length);
     if (!this.#queues.has(subject)) {
       this.#queues.set(subject, queue);
@@ -48,7 +46,7 @@ export class JournalEntries {
         () => this.#queues.delete(subject),
       );
     }
-    return this.#storage.countInBacklog(bytes.length, 1, stored.promise);
+    return this.storage.countInBacklog(bytes.length, 1, stored.promise);
   }
 
   async read(
@@ -59,7 +57,8 @@ export class JournalEntries {
     maxBytes: number,
   ): Promise<JournalEntry[]> {
     const subject = this.#subject(stream, source);
-    const bookmark = this.#takeBookmark(`${subject} ${after}`);
+    const bookmark = this.#bookmarks.get(`${subject} ${after}`);
+    this.#bookmarks.delete(`${subject} ${after}`);
     const rest =
       bookmark !== undefined && bookmark.time >= since ? bookmark.rest : this.#entries(subject, after, since);
     const page: JournalEntry[] = [];
@@ -77,7 +76,7 @@ export class JournalEntries {
   }
 
   async sources(stream: string, since: number): Promise<string[]> {
-    const { nats, eventStream } = this.#storage;
+    const { nats, eventStream } = this.storage;
     const prefix = this.#subject(stream, '');
     const { state } = await manage(nats, ({ streams }) =>
       streams.info(eventStream, { subjects_filter: `${prefix}*` }),
@@ -95,7 +94,7 @@ export class JournalEntries {
   }
 
   async keptSince(): Promise<number> {
-    const { nats, eventStream } = this.#storage;
+    const { nats, eventStream } = this.storage;
     const { config, state } = await manage(nats, ({ streams }) => streams.info(eventStream));
     if (state.first_seq <= 1) return 0;
     // An entry is older than its record, so nothing dropped is as late as this.
@@ -106,7 +105,7 @@ export class JournalEntries {
   }
 
   #subject(stream: string, source: string): string {
-    return `${this.#storage.prefix}.events.${tokenFor(stream)}.${source}`;
+    return `${this.storage.prefix}.events.${tokenFor(stream)}.${source}`;
   }
 
   /**
@@ -114,7 +113,7 @@ export class JournalEntries {
    * the same id, so the server stores it once.
    */
   async #write(subject: string, round: PendingAppend[]): Promise<void> {
-    const storage = this.#storage;
+    const { storage } = this;
     try {
       for (let offset = 0; round.length > 0; ) {
         const head = headers();
@@ -141,7 +140,7 @@ export class JournalEntries {
    * record that was stored twice because its outage outlasted the server's duplicate window.
    */
   async *#entries(subject: string, after: number, since: number): AsyncGenerator<JournalEntry> {
-    const { nats, eventStream } = this.#storage;
+    const { nats, eventStream } = this.storage;
     let last = after;
     const wanted = (piece: Piece): boolean => piece.to > last && piece.time >= since;
     const start = await this.#findStart(subject, wanted);
@@ -167,7 +166,7 @@ export class JournalEntries {
 
   /** Bisects the stream for the subject's first record with a wanted piece. Numbers and times only rise. */
   async #findStart(subject: string, wanted: (piece: Piece) => boolean): Promise<number | undefined> {
-    const { nats, eventStream } = this.#storage;
+    const { nats, eventStream } = this.storage;
     const newest = await getStored(nats, eventStream, { last_by_subj: subject });
     if (newest === undefined || !wanted(lastPiece(newest))) return undefined;
     // Nothing before `low` is wanted, and the first record from `high` on is.
@@ -182,19 +181,9 @@ export class JournalEntries {
     return low;
   }
 
-  #takeBookmark(place: string): Bookmark | undefined {
-    const bookmark = this.#bookmarks.get(place);
-    this.#bookmarks.delete(place);
-    clearTimeout(bookmark?.expiry);
-    return bookmark;
-  }
-
   #keepBookmark(place: string, rest: AsyncGenerator<JournalEntry>, time: number): void {
-    this.#takeBookmark(place);
-    const [oldest] = this.#bookmarks.keys();
-    if (this.#bookmarks.size === BOOKMARKS) this.#takeBookmark(oldest);
-    const expiry = setTimeout(() => this.#takeBookmark(place), BOOKMARK_MS).unref();
-    this.#bookmarks.set(place, { rest, time, expiry });
+    this.#bookmarks.set(place, { rest, time });
+    setTimeout(() => this.#bookmarks.delete(place), BOOKMARK_MS).unref();
   }
 }
 

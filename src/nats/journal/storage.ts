@@ -31,8 +31,6 @@ export class JournalStorage {
   readonly eventStream: string;
   readonly valueStream: string;
   readonly prefix: string;
-  readonly #settings: JournalSettings;
-  readonly #log: Logger;
   #preparing: Promise<void> | undefined;
   #prepared = false;
   /** Why each piece of work that is being tried again last failed. */
@@ -41,16 +39,14 @@ export class JournalStorage {
 
   constructor(
     readonly nats: NatsClient,
-    settings: JournalSettings,
-    log: Logger,
+    private readonly settings: JournalSettings,
+    private readonly log: Logger,
   ) {
     checkSettings(settings);
     const name = settings.name ?? 'rangecast';
     this.eventStream = `${name}-events`;
     this.valueStream = `${name}-values`;
     this.prefix = `_RANGECAST.${name}`;
-    this.#settings = settings;
-    this.#log = log;
   }
 
   /** A phrase; empty while the journal is writable. */
@@ -110,7 +106,7 @@ export class JournalStorage {
     const failed = (error: unknown): void => {
       const reason = explain(this.nats, error);
       if (![...this.#failures.values()].includes(reason)) {
-        this.#log.error({ reason }, 'cannot write to the journal; still trying');
+        this.log.error({ reason }, 'cannot write to the journal; still trying');
       }
       this.#failures.set(write, reason);
       this.#prepared = false;
@@ -139,7 +135,7 @@ export class JournalStorage {
   }
 
   async #ensureStreams(): Promise<void> {
-    const { retentionMs, maxBytes, replicas } = this.#settings;
+    const { retentionMs, maxBytes, replicas } = this.settings;
     const copies = replicas === undefined ? {} : { num_replicas: replicas };
     await this.#ensure(
       this.eventStream,

@@ -35,14 +35,12 @@ const ORPHAN_MS = 3_600_000;
  * them, so that a crash in between leaves the previous value whole.
  */
 export class JournalValues {
-  readonly #storage: JournalStorage;
   /** Writes and removals share one queue, so a retry never undoes a later write. */
   readonly #queue: BatchQueue<PendingValues>;
   /** By subject, the digest of each value known to be in parts. */
   readonly #inParts = new Map<string, string>();
 
-  constructor(storage: JournalStorage) {
-    this.#storage = storage;
+  constructor(private readonly storage: JournalStorage) {
     this.#queue = storage.queue((round) => this.#applyRound(round));
   }
 
@@ -50,12 +48,12 @@ export class JournalValues {
     const done = new Deferred();
     const bytes = values.reduce((sum, value) => sum + value.bytes.length, 0);
     this.#queue.add({ op, values: [...values], done }, bytes);
-    return this.#storage.countInBacklog(bytes, values.length, done.promise);
+    return this.storage.countInBacklog(bytes, values.length, done.promise);
   }
 
   /** A key that is written meanwhile may come twice, its later value last. */
   async load(take: (values: JournalValue[]) => void): Promise<void> {
-    const { nats, valueStream, prefix } = this.#storage;
+    const { nats, valueStream, prefix } = this.storage;
     const depth = prefix.split('.').length + 2;
     /** By `SUBJECT.DIGEST`, the parts that no value has named yet. */
     const loose = new Map<string, StoredMessage[]>();
@@ -95,7 +93,7 @@ export class JournalValues {
     count: number,
     loose: Map<string, StoredMessage[]>,
   ): Promise<Uint8Array | undefined> {
-    const { nats, valueStream } = this.#storage;
+    const { nats, valueStream } = this.storage;
     const seen = loose.get(whole);
     loose.delete(whole);
     const records: Uint8Array[] = [];
@@ -108,7 +106,7 @@ export class JournalValues {
   }
 
   #subject({ stream, key }: JournalValue): string {
-    return `${this.#storage.prefix}.values.${tokenFor(stream, key)}`;
+    return `${this.storage.prefix}.values.${tokenFor(stream, key)}`;
   }
 
   /** Neighbouring writes are merged, and so are removals. Of several writes for one key, only the last is made. */
@@ -136,7 +134,7 @@ export class JournalValues {
   /** Works on all items of a window at once, and again on those that failed, before the next window. */
   async #retryAll<T>(windows: T[][], work: (item: T) => Promise<void>): Promise<void> {
     for (let left of windows) {
-      await this.#storage.retry(async () => {
+      await this.storage.retry(async () => {
         const failures = await failuresOf(left, work);
         left = failures.map(([item]) => item);
         if (failures.length > 0) throw failures[0][1];
@@ -145,7 +143,7 @@ export class JournalValues {
   }
 
   async #write(subject: string, { stream, key, bytes }: JournalValue): Promise<void> {
-    const { nats, room } = this.#storage;
+    const { nats, room } = this.storage;
     let record = packValue([stream, key], bytes);
     let digest: string | undefined;
     if (record.length > room) {
@@ -164,7 +162,7 @@ export class JournalValues {
   }
 
   async #remove(value: JournalValue): Promise<void> {
-    const { nats, valueStream } = this.#storage;
+    const { nats, valueStream } = this.storage;
     const subject = this.#subject(value);
     const message = await getStored(nats, valueStream, { last_by_subj: subject });
     if (message === undefined) return;
@@ -181,7 +179,7 @@ export class JournalValues {
   }
 
   async #purge(whole: string): Promise<void> {
-    const { nats, valueStream } = this.#storage;
+    const { nats, valueStream } = this.storage;
     await manage(nats, ({ streams }) => streams.purge(valueStream, { filter: `${whole}.*` }));
   }
 }

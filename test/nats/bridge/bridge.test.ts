@@ -78,7 +78,7 @@ describeWith('nats-server')('a bridge on core NATS', () => {
     expect(asCbor.map((message) => decode(message.data))).toEqual([event, event]);
   });
 
-  it('captures subject tokens and headers over what the payload says, and keeps current values', async () => {
+  it('lifts subject tokens and headers over what the payload says, and keeps current values', async () => {
     const { nats, client, bridge } = await bridgeRig();
     const route = {
       subject: 't.{site}.{floor:number}',

@@ -87,6 +87,17 @@ describeWith('nats-server')('a bridge on JetStream', () => {
     expect((await stored('OUT', 2)).map((message) => message.json().n)).toEqual([0, 1]);
   });
 
+  it('makes the bucket for cursors again when that has been deleted', async () => {
+    const { manager, client, bridge } = await bridgeRig();
+    await manager.streams.add({ name: 'OUT', subjects: ['out'] });
+    await bridge({ out: [{ stream: 's', subject: 'out', jetstream: true }] });
+    await manager.streams.delete('KV_rangecast-cursors');
+    await client.publish('s', { n: 1 });
+    await until(async () =>
+      expect((await manager.streams.info('KV_rangecast-cursors')).state.messages).toBe(1),
+    );
+  });
+
   it('makes its consumer again when that has been deleted', async () => {
     const { manager, client, bridge, store } = await bridgeRig();
     await manager.streams.add({ name: 'IN', subjects: ['in'] });

@@ -52,7 +52,7 @@ describe('a subject template', () => {
 });
 
 describe('a subject pattern', () => {
-  it('captures tokens as text or as exact numbers', () => {
+  it('lifts tokens as text or as exact numbers', () => {
     const pattern = new SubjectPattern('s.{site}.*.{floor:number}.>');
     expect(pattern.subject).toBe('s.*.*.*.>');
     expect(Object.fromEntries(pattern.attributes('s.007.x.-12.y.z'))).toEqual({ site: '007', floor: -12 });

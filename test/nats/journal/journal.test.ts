@@ -266,6 +266,18 @@ describeWith('nats-server')('the journal of current values', () => {
     expect(await messages()).toBe(0);
   });
 
+  it('applies writes and removals that wait together in the order of their calls', async () => {
+    const journal = await (await setUp()).open();
+    await Promise.all([
+      journal.storeValues([value('a', 'x'), value('b', 'x'), value('c', 'old')]),
+      journal.storeValues([value('c', 'new')]),
+      journal.forgetValues([value('a', 'x')]),
+      journal.forgetValues([value('b', 'x'), value('c', 'old')]),
+      journal.storeValues([value('b', 'x')]),
+    ]);
+    expect(await loadAll(journal)).toEqual(plain([value('b', 'x'), value('c', 'new')]));
+  });
+
   it('forgets a value only if it has not changed', async () => {
     const journal = await (await setUp()).open();
     expect(await loadAll(journal)).toEqual([]);
