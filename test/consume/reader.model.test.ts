@@ -1,0 +1,199 @@
+/** What subscribers get, against the list of what was published. */
+
+import { expect, it } from 'vitest';
+import { forSeeds, range, type World } from '../log/world.js';
+import { bySource, stream } from './stream.js';
+
+const someEvents = (world: World, rest = {}) =>
+  range(1 + world.int(4)).map(() => ({ x: world.int(12), ...rest }));
+const seqs = ({ got }) => got.map(({ source, seq }) => `${source}${seq}`);
+const KEYED = { attribute: 'k', keys: ['k'], versions: [1], numbers: [1] };
+
+function traffic(world: World, sources, steps: number) {
+  for (const _ of range(steps)) {
+    const source = world.pick(sources);
+    source.sendBadly(source.append(someEvents(world)));
+    world.clock.run(1 + world.int(20));
+  }
+}
+
+it('delivers once and in order just what was published after each subscription, whatever the tree and the clocks do', () =>
+  forSeeds(25, (world) => {
+    const { addSource, subscribe, published } = stream(world);
+    const sources = ['a', 'b', 'c'].map(addSource);
+    const subscribers = range(4).map(() => {
+      traffic(world, sources, 15);
+      return subscribe(world.int(4), 4 + world.int(4));
+    });
+    traffic(world, sources, 15);
+    world.clock.run(10_000);
+    for (const { got, gaps, wants, since } of subscribers) {
+      expect(bySource(got)).toEqual(
+        bySource(published.filter((event) => wants(event) && event.time >= since)),
+      );
+      expect(gaps).toEqual([]);
+    }
+  }));
+
+it("keeps a publisher's order as it moves among sources", () =>
+  forSeeds(25, (world) => {
+    const { addSource, subscribe, published } = stream(world);
+    const sources = ['a', 'b', 'c'].map(addSource);
+    const { got, gaps, wants } = subscribe();
+    let last = null;
+    for (const _ of range(40)) {
+      const source = world.pick(sources);
+      const after = last && last !== source ? [[last.id, last.head]] : undefined;
+      source.sendBadly(source.append(someEvents(world), { after }));
+      last = source;
+      world.clock.run(world.int(20));
+    }
+    world.clock.run(20_000);
+    expect([seqs({ got }), gaps]).toEqual([seqs({ got: published.filter(wants) }), []]);
+  }));
+
+it.each([
+  ["gives up a key's order after `keyOrder`, with a gap", KEYED, ['b1'], ['source_unreachable']],
+  ["waits out an outage for a publisher's order", undefined, [], []],
+])('%s', (_name, keyed, got, gaps) =>
+  forSeeds(1, (world) => {
+    const { addSource, subscribe, context } = stream(world);
+    const [a, b] = ['a', 'b'].map(addSource);
+    const subscriber = subscribe();
+    a.state = 'silent';
+    a.append([{ x: 1 }]);
+    b.send(b.append([{ x: 1 }], { after: [['a', 1]], keyed }));
+    world.clock.run(context.timers.keyOrder - 500);
+    expect([subscriber.got, subscriber.gaps]).toEqual([[], []]);
+    world.clock.run(1000);
+    expect([seqs(subscriber), subscriber.gaps]).toEqual([got, gaps]);
+    a.state = 'live';
+    world.clock.run(5000);
+    expect(seqs(subscriber)).toEqual(keyed ? ['b1', 'a1'] : ['a1', 'b1']);
+  }),
+);
+
+it('does not wait for ever for a position that its source never reached', () =>
+  forSeeds(1, (world) => {
+    const { addSource, subscribe } = stream(world);
+    const [, b] = ['a', 'b'].map(addSource);
+    const subscriber = subscribe();
+    b.send(b.append([{ x: 1 }], { after: [['a', 99]] }));
+    world.clock.run(3000);
+    expect(seqs(subscriber)).toEqual(['b1']);
+  }));
+
+it.each([
+  ['dropLog', 'log_expired'],
+  ['crash', 'source_lost'],
+])('after %s, reports a gap to those who were owed the lost events, and delivers the rest', (fault, reason) =>
+  forSeeds(10, (world) => {
+    const { addSource, subscribe } = stream(world);
+    const a = addSource('a');
+    const early = subscribe();
+    a.send(a.append([{ x: 1 }]));
+    a.append([{ x: 1 }]);
+    if (fault === 'dropLog') a.dropLog();
+    a.send(a.append([{ x: 1 }]));
+    if (fault === 'crash') a.crash();
+    world.clock.run(0.5);
+    const late = subscribe();
+    world.clock.run(5000);
+    expect([seqs(early), [...new Set(early.gaps)]]).toEqual([['a1', 'a3'], [reason]]);
+    expect([late.got, late.gaps]).toEqual([[], []]);
+  }),
+);
+
+it('reports no gap for a dropped event that the tree brings while replay is asked', () =>
+  forSeeds(5, (world) => {
+    const { addSource, subscribe } = stream(world);
+    const [a, b] = ['a', 'b'].map(addSource);
+    const subscriber = subscribe();
+    const segment = a.append([{ x: 1 }]);
+    a.dropLog();
+    b.send(b.append([{ x: 1 }], { after: [['a', 1]] }));
+    a.send(segment);
+    world.clock.run(2000);
+    expect([seqs(subscriber), subscriber.gaps]).toEqual([['a1', 'b1'], []]);
+  }));
+
+it('resumes from any position, in mid-batch too, and joins the live stream with no repeat and no hole', () =>
+  forSeeds(25, (world) => {
+    const { addSource, subscribe, published } = stream(world);
+    const sources = ['a', 'b', 'c'].map(addSource);
+    if (world.chance(0.5)) subscribe();
+    traffic(world, sources, 40);
+    // `c` is not listed, so it is read from the floor. The others are read from their positions, however old.
+    const positions = Object.fromEntries(
+      sources.slice(0, 2).map(({ id, head }) => [id, 1 + world.int(head)]),
+    );
+    const floor = world.pick(published).time;
+    const resumed = subscribe(0, 7, { v: 1, time: floor, floor, sources: positions, closed: [] });
+    for (const _ of range(5)) {
+      traffic(world, sources, 10);
+      world.clock.run(world.int(1000));
+    }
+    world.clock.run(10_000);
+    expect(resumed.isLive()).toBe(true);
+    traffic(world, sources, 10);
+    world.clock.run(5000);
+    const owed = ({ source, seq, time }) => (source in positions ? seq > positions[source] : time >= floor);
+    expect(bySource(resumed.got)).toEqual(bySource(published.filter(resumed.wants).filter(owed)));
+    expect(resumed.gaps).toEqual([]);
+  }));
+
+it('issues cursors from which a resume gets exactly the rest', () =>
+  forSeeds(15, (world) => {
+    const { addSource, subscribe, published } = stream(world);
+    const sources = ['a', 'b'].map(addSource);
+    let subscriber = subscribe();
+    const got = [];
+    for (const id of ['c', 'd', 'e']) {
+      traffic(world, sources, 1 + world.int(20));
+      const cursor = subscriber.cursor();
+      got.push(...subscriber.got);
+      sources.push(addSource(id));
+      traffic(world, sources, 10);
+      subscriber = subscribe(0, 7, cursor);
+    }
+    world.clock.run(15_000);
+    expect(bySource([...got, ...subscriber.got])).toEqual(bySource(published.filter(subscriber.wants)));
+  }));
+
+it('misses nothing of a new source when the cursor comes from a broker whose clock is up to 2 s ahead', () =>
+  forSeeds(10, (world) => {
+    const cursor = stream(world, { ahead: 2000 - world.int(500) })
+      .subscribe()
+      .cursor();
+    const { addSource, subscribe, published } = stream(world);
+    traffic(world, [addSource('a')], 20);
+    const { got, wants } = subscribe(0, 7, cursor);
+    world.clock.run(10_000);
+    expect(bySource(got)).toEqual(bySource(published.filter(wants)));
+  }));
+
+it.each([
+  [1, ['cursor_expired']],
+  [0, []],
+])('reports a cursor as expired only if it is older than the directory: by %s ms', (age, gaps) =>
+  forSeeds(1, (world) => {
+    const { directory, subscribe } = stream(world);
+    const cursor = subscribe().cursor();
+    directory.knownSince = cursor.time + age;
+    expect(subscribe(0, 7, cursor).gaps).toEqual(gaps);
+  }),
+);
+
+it('replays nothing to a client with a backlog, and everything once it has drained', () =>
+  forSeeds(3, (world) => {
+    const { addSource, subscribe, published } = stream(world);
+    const cursor = subscribe().cursor();
+    traffic(world, [addSource('a')], 20);
+    const { got, client, wants } = subscribe(0, 7, cursor);
+    client.pending = 1e9;
+    world.clock.run(3000);
+    expect(got).toEqual([]);
+    client.pending = 0;
+    world.clock.run(10_000);
+    expect(bySource(got)).toEqual(bySource(published.filter(wants)));
+  }));

@@ -1,0 +1,42 @@
+import { expect, it } from 'vitest';
+import { extentOf, splitBlock } from '../../src/log/block-bytes.js';
+import { decodeBatch, encodeBatch, pruneBatch } from '../../src/log/record-batch.js';
+import { batchOf, blockOf, eventsOf, forSeeds, numbered, range } from './world.js';
+
+it('keeps each row whole, under its sequence number, however often a batch is pruned and encoded', () =>
+  forSeeds(100, ({ int, chance }) => {
+    const base = 1 + int(1000);
+    let rows = range(1 + int(20)).map((i) => ({
+      event: { text: 'é🙂x'.repeat(int(9)), i },
+      seq: base + i,
+      key: `k${i}`,
+      version: int(1e15),
+      number: int(99),
+      previous: { was: i },
+    }));
+    const column = (name) => rows.map((row) => row[name]);
+    const columns = () => ({ keys: column('key'), versions: column('version'), numbers: column('number') });
+    const after = chance(0.5) ? [['other', 7]] : undefined;
+    const keyed = { attribute: 'k', ...columns(), previous: blockOf(column('previous')) };
+    let batch = batchOf(column('event'), 5, base, { after, keyed, radius: 3 });
+    while (rows.length > 0) {
+      const kept = range(rows.length).filter(() => chance(0.7));
+      rows = kept.map((row) => rows[row]);
+      batch = pruneBatch(batch, kept);
+      expect(batch === undefined).toBe(rows.length === 0 && after === undefined);
+      if (batch === undefined) return;
+      if (chance(0.5)) batch = decodeBatch(Buffer.from(encodeBatch(batch)));
+      expect(numbered(batch)).toEqual(rows.map(({ event, seq }) => ({ ...event, seq })));
+      expect(batch).toMatchObject({ time: 5, radius: 3, after, keyed: columns() });
+      expect(eventsOf(batch.keyed.previous)).toEqual(column('previous'));
+    }
+  }));
+
+it('splits a block into parts that fit, or hold one event, and loses none', () =>
+  forSeeds(50, ({ int }) => {
+    const events = range(1 + int(30)).map((i) => ({ i, pad: 'x'.repeat(int(80)) }));
+    const limit = 20 + int(300);
+    const parts = splitBlock(blockOf(events), limit);
+    expect(parts.flatMap(eventsOf)).toEqual(events);
+    expect(parts.filter((part) => part.count > 1 && extentOf(part) > limit)).toEqual([]);
+  }));

@@ -1,0 +1,47 @@
+import { expect, it } from 'vitest';
+import { Store } from '../../src/store/store.js';
+import { forSeeds, range } from '../log/world.js';
+
+const state = (rest) => ({ expires: Number.MAX_SAFE_INTEGER, number: 1, source: 'a', seq: 1, ...rest });
+const itemOf = (store: Store, key: string) => store.tables.get('s')?.items.get(key);
+const digests = (store: Store) => new Map([...store.buckets].map(([id, { digest }]) => [id, digest]));
+
+it('merges states in any order, with repeats, to the last writer of each key', () =>
+  forSeeds(50, ({ clock, int, chance, shuffled }) => {
+    const states = range(30).map((i) => {
+      const text = chance(0.2) ? undefined : `{"v":${int(1000)}}`;
+      return state({ key: `k${int(5)}`, text, version: 1 + int(6), publisher: `p${i}` });
+    });
+    // Equal versions are settled by the text, so that all brokers choose alike.
+    const rank = ({ version, text }) => `${version} ${text ?? ''}`;
+    const model = new Map(
+      states.toSorted((a, b) => (rank(a) < rank(b) ? -1 : 1)).map((each) => [each.key, each]),
+    );
+    const stores = range(3).map(() => new Store(clock));
+    for (const store of stores) {
+      for (const each of shuffled([...states, ...states.slice(0, 10)])) store.merge('s', each.key, each);
+      for (const [key, { text, version }] of model)
+        expect(itemOf(store, key)).toMatchObject({ text, version });
+      expect(store.size).toBe([...model.values()].filter(({ text }) => text).length);
+      expect([store.bytes, digests(store)]).toEqual([stores[0].bytes, digests(stores[0])]);
+    }
+    stores[1].merge('s', states[0].key, state({ text: '{}', version: 9, publisher: 'q' }));
+    expect(digests(stores[1])).not.toEqual(digests(stores[0]));
+    for (const id of [...stores[0].buckets.keys()]) stores[0].evict(id, () => true);
+    expect([stores[0].bytes, stores[0].size]).toEqual([0, 0]);
+  }));
+
+it("keeps the last of one publisher's writes whatever their versions, under a version that only rises", () =>
+  forSeeds(50, ({ clock, int, shuffled }) => {
+    const store = new Store(clock);
+    const states = range(6).map((number) =>
+      state({ text: `{"n":${number}}`, version: 1 + int(50), publisher: 'p', number }),
+    );
+    let highest = 0;
+    for (const each of shuffled(states)) {
+      store.merge('s', 'k', each);
+      expect(itemOf(store, 'k').version).toBeGreaterThanOrEqual(Math.max(highest, each.version));
+      highest = itemOf(store, 'k').version;
+    }
+    expect(itemOf(store, 'k').text).toBe('{"n":5}');
+  }));

@@ -1,0 +1,183 @@
+/** What views tell their clients, against views worked out afresh from a Map of the current values. */
+
+import { expect, it } from 'vitest';
+import { Registration } from '../../src/broker/registration.js';
+import { Semaphore } from '../../src/core/semaphore.js';
+import { matches } from '../../src/filter/evaluate.js';
+import { parseFilter } from '../../src/filter/parse.js';
+import { View } from '../../src/views/view.js';
+import { stream } from '../consume/stream.js';
+import { forSeeds, range, type World } from '../log/world.js';
+
+const between = (low: number, high: number) => parseFilter({ x: [low - 0.5, high + 0.5] });
+
+/** An owner of twelve keys, and a broker with views. Queries and events each take up to `lag.*` milliseconds. */
+function tracked(world: World, limits = {}) {
+  const values = new Map();
+  const lag = { query: 0, event: 0 };
+  const faults = { hidden: undefined };
+  const queries = {
+    ask(_stream, _query, filter, _deadline, done) {
+      world.clock.after(world.int(lag.query), () => {
+        const rows = [...values.values()]
+          .filter((value) => matches(filter, value) && !faults.hidden?.(value))
+          .map((value) => ({ key: value.k, text: JSON.stringify(value), version: value.version }));
+        const answer = { result: { rows, count: rows.length, more: false }, partial: !!faults.hidden };
+        world.clock.after(world.int(lag.query), () => done(answer));
+      });
+    },
+  };
+  const { context, fanout, addSource } = stream(world, { queries, limits });
+  const source = addSource('a');
+  let version = 0;
+  let arrival = 0;
+  /** Without `x`, a deletion. Returns the segment, which is not sent. */
+  const apply = (k: string, x?: number) => {
+    const event = x === undefined ? values.get(k) : { k, x, version: version + 1 };
+    const keyed = {
+      attribute: x === undefined ? undefined : 'k',
+      keys: [k],
+      versions: [++version],
+      numbers: [0],
+    };
+    const segment = source.append([event], { keyed });
+    if (x === undefined) values.delete(k);
+    else values.set(k, JSON.parse(segment.batch.events.text(0)));
+    return segment;
+  };
+  const write = (k: string, x?: number) => {
+    const segment = apply(k, x);
+    arrival = Math.max(arrival, world.clock.now() + world.int(lag.event));
+    world.clock.after(arrival - world.clock.now(), () => source.send(segment));
+  };
+  const writeAny = (how = write) => {
+    const k = `k${world.int(12)}`;
+    how(k, values.has(k) && world.chance(0.25) ? undefined : world.int(12));
+    return k;
+  };
+  const track = (low: number, high: number, { margin = 0, confined = false } = {}) => {
+    const client = { shown: new Map(), changes: [], gaps: [], outcomes: [], low, high, pan };
+    const sink = {
+      backlog: { pending: 0 },
+      gap: (_ids, reason) => client.gaps.push(reason),
+      change(_id, change, key, { text }) {
+        const value = JSON.parse(text);
+        expect(client.shown.has(key), `${key} was in view before its ${change}`).toBe(change !== 'enter');
+        if (change === 'move') expect(value.version).toBeGreaterThan(client.shown.get(key).version);
+        client.changes.push([change, key, value.x]);
+        if (change === 'exit') client.shown.delete(key);
+        else client.shown.set(key, value);
+      },
+    };
+    const view = new View(1, sink, new Semaphore(context.clock, 8), confined);
+    fanout.add(Object.assign(new Registration(1, sink, [], view), { since: context.clock.now() }));
+    function pan(low: number, high: number) {
+      const inner = between(low, high);
+      const outer = margin ? between(low - margin, high + margin) : inner;
+      Object.assign(client, { low, high });
+      fanout.snapshots.align(view, { inner, outer }, (outcome) => client.outcomes.push(outcome));
+    }
+    pan(low, high);
+    return client;
+  };
+  const inside = ({ low, high }) => new Map([...values].filter(([, { x }]) => x >= low && x <= high));
+  return { values, lag, faults, source, apply, write, writeAny, track, inside };
+}
+
+it.each([
+  ['events overtake the answer', { query: 60, event: 0 }],
+  ['the answer overtakes events', { query: 5, event: 60 }],
+  ['both are slow', { query: 40, event: 40 }],
+])('ends with the current values when views start and pan during writes, and %s', (_name, delays) =>
+  forSeeds(15, (world) => {
+    const { lag, source, writeAny, track, inside } = tracked(world);
+    // A heartbeat that overtook events would set off a replay, and so a recheck.
+    source.state = 'silent';
+    Object.assign(lag, delays);
+    const clients = [];
+    for (const _ of range(6)) {
+      for (const _ of range(12)) {
+        const low = world.int(8);
+        if (world.chance(0.1)) clients.push(track(low, low + 4));
+        else if (world.chance(0.2)) world.pick(clients)?.pan(low, low + 4);
+        writeAny();
+        world.clock.run(world.int(10));
+      }
+      // Too short for a recheck to hide a mistake.
+      world.clock.run(300);
+      for (const client of clients) expect([client.shown, client.gaps]).toEqual([inside(client), []]);
+    }
+  }),
+);
+
+it.each([
+  [0, false],
+  [2, false],
+  [0, true],
+])('sends exactly the changes of the model, with a margin of %s, confined: %s', (margin, confined) =>
+  forSeeds(10, (world) => {
+    const { values, writeAny, track } = tracked(world);
+    for (const _ of range(12)) writeAny();
+    world.clock.run(1);
+    const client = track(4, 7, { margin, confined });
+    world.clock.run(1);
+    const model = new Map([...values].map(([k, { x }]) => [k, x]).filter(([, x]) => x >= 4 && x <= 7));
+    const expected = [...model].map(([k, x]) => ['enter', k, x]);
+    for (const _ of range(80)) {
+      const k = writeAny();
+      const x = values.get(k)?.x;
+      const slack = model.has(k) ? margin : 0;
+      if (x >= 4 - slack && x <= 7 + slack) {
+        expected.push([model.has(k) ? 'move' : 'enter', k, x]);
+        model.set(k, x);
+      } else if (model.has(k)) {
+        expected.push(['exit', k, confined ? model.get(k) : (x ?? model.get(k))]);
+        model.delete(k);
+      }
+      world.clock.run(1);
+    }
+    expect(client.changes).toEqual(expected);
+  }),
+);
+
+it('reports a gap for lost changes, and then sends the difference', () =>
+  forSeeds(10, (world) => {
+    const { source, apply, writeAny, track, inside } = tracked(world);
+    for (const _ of range(12)) writeAny();
+    const client = track(2, 9);
+    world.clock.run(100);
+    for (const _ of range(12)) writeAny(apply);
+    source.dropLog();
+    world.clock.run(5000);
+    expect([client.shown, client.gaps]).toEqual([inside(client), ['log_expired']]);
+  }));
+
+it('says that a snapshot is partial, lets no key exit for being absent from it, and asks again', () =>
+  forSeeds(5, (world) => {
+    const { faults, write, track, inside } = tracked(world);
+    for (const x of range(12)) write(`k${x}`, x);
+    const client = track(0, 5);
+    world.clock.run(100);
+    faults.hidden = ({ x }) => x % 2 === 1;
+    client.pan(2, 7);
+    world.clock.run(3000);
+    expect([[...client.shown.keys()], client.gaps]).toEqual([
+      ['k2', 'k3', 'k4', 'k5', 'k6'],
+      ['source_unreachable'],
+    ]);
+    faults.hidden = undefined;
+    world.clock.run(5000);
+    expect(client.shown).toEqual(inside(client));
+  }));
+
+it('refuses a snapshot past `trackedKeys`, and reports one gap when a view fills up', () =>
+  forSeeds(1, (world) => {
+    const { write, track } = tracked(world, { trackedKeys: 3 });
+    const filling = track(0, 9);
+    world.clock.run(10);
+    for (const x of range(6)) write(`k${x}`, x);
+    const refused = track(0, 9);
+    world.clock.run(100);
+    expect([filling.shown.size, filling.gaps]).toEqual([3, ['view_full']]);
+    expect([refused.shown.size, refused.outcomes[0].code]).toEqual([0, 'too_many']);
+  }));
