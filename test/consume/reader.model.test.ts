@@ -197,3 +197,93 @@ it('replays nothing to a client with a backlog, and everything once it has drain
     world.clock.run(10_000);
     expect(bySource(got)).toEqual(bySource(published.filter(wants)));
   }));
+
+it('gives a plain subscriber no deletion, and no event from beyond its radius', () =>
+  forSeeds(1, (world) => {
+    const { addSource, subscribe } = stream(world);
+    const a = addSource('a');
+    a.info.origin = { ...a.info.origin, position: [10, 0] };
+    const subscriber = subscribe();
+    for (const rest of [
+      { radius: 5 },
+      { radius: 15 },
+      { keyed: { ...KEYED, attribute: undefined } },
+      { keyed: KEYED },
+    ])
+      a.send(a.append([{ x: 1 }], rest));
+    expect(seqs(subscriber)).toEqual(['a2', 'a4']);
+  }));
+
+it('polls a source that was taken for dead and has come back, though its tree brings nothing', () =>
+  forSeeds(3, (world) => {
+    const { addSource, subscribe } = stream(world);
+    const a = addSource('a');
+    const subscriber = subscribe();
+    a.crash();
+    world.clock.run(5000);
+    a.state = 'off the tree';
+    Object.assign(a.info, { stoppedAt: undefined, heardAt: world.clock.now() });
+    a.append([{ x: 1 }]);
+    world.clock.run(3000);
+    expect([seqs(subscriber), subscriber.gaps]).toEqual([['a1'], ['source_lost']]);
+  }));
+
+it('does not report the same crash again after a resume', () =>
+  forSeeds(1, (world) => {
+    const { addSource, subscribe } = stream(world);
+    const first = subscribe();
+    const a = addSource('a');
+    a.crash();
+    world.clock.run(2000);
+    const second = subscribe(0, 7, first.cursor());
+    world.clock.run(2000);
+    expect([first.gaps, second.gaps]).toEqual([['source_lost'], []]);
+  }));
+
+it("withholds what the tree brings from before a cursor's floor", () =>
+  forSeeds(1, (world) => {
+    const { addSource, subscribe } = stream(world);
+    const a = addSource('a');
+    a.state = 'silent';
+    const old = a.append([{ x: 1 }]);
+    world.clock.run(3000);
+    const resumed = subscribe(0, 7, subscribe().cursor());
+    a.send(old);
+    a.send(a.append([{ x: 1 }]));
+    expect(seqs(resumed)).toEqual(['a2']);
+  }));
+
+it("lets a resuming group wait for a key's order past `keyOrder`", () =>
+  forSeeds(1, (world) => {
+    const { addSource, subscribe, context } = stream(world);
+    const [a, b] = ['a', 'b'].map(addSource);
+    const cursor = subscribe().cursor();
+    a.state = 'silent';
+    a.append([{ x: 1 }]);
+    b.send(b.append([{ x: 1 }], { after: [['a', 1]], keyed: KEYED }));
+    const resumed = subscribe(0, 7, cursor);
+    world.clock.run(2 * context.timers.keyOrder);
+    a.state = 'live';
+    world.clock.run(3000);
+    expect([seqs(resumed), resumed.gaps]).toEqual([['a1', 'b1'], []]);
+  }));
+
+it.each([
+  ['is ahead of it', true],
+  ['holds a segment that was pruned before it subscribed', false],
+])('does not hand a resuming group to a live reader that %s', (_name, ahead) =>
+  forSeeds(3, (world) => {
+    const { addSource, subscribe } = stream(world);
+    const a = addSource('a');
+    const cursor = subscribe().cursor();
+    a.state = 'silent';
+    const [first, second] = range(2).map(() => a.append([{ x: 9 }]));
+    if (ahead) a.send(first);
+    a.send({ ...second, batch: undefined });
+    const resumed = subscribe(0, 11, cursor);
+    world.clock.run(2000);
+    a.state = 'live';
+    world.clock.run(5000);
+    expect([seqs(resumed), resumed.isLive()]).toEqual([['a1', 'a2'], true]);
+  }),
+);

@@ -50,7 +50,7 @@ export function stream(world: World, { queries = undefined, ...options } = {}) {
     directory,
     trees: {
       positionOf: (id) => sources.get(id).brought,
-      isFlowing: () => true,
+      isFlowing: (id) => ['live', 'silent'].includes(sources.get(id).state),
       interest: () => ({ encode() {} }),
     },
     replay: { fetch: (request, done) => clock.after(1 + world.int(40), () => done(pageOf(request))) },
@@ -79,6 +79,7 @@ export function stream(world: World, { queries = undefined, ...options } = {}) {
       head: 0,
       brought: 0,
       dropped: { to: 0, at: 0 },
+      /** `silent`: no heartbeat and no replay. `off the tree`: replay only. Or `crashed`. */
       state: 'live',
       /** Logs a batch, and returns its segment. Nothing is sent. */
       append(events: object[], rest = {}) {

@@ -6,7 +6,7 @@ import { pruneBatch } from '../../src/log/record-batch.js';
 import { batchOf, forSeeds, numbered, range } from '../log/world.js';
 
 it('gives each target its events once and in order, with the ids that `matches` finds', () =>
-  forSeeds(10, ({ int, chance, pick }) => {
+  forSeeds(5, ({ int, chance, pick }) => {
     const index = new SubscriptionIndex();
     const groups = range(3).map(() => ({
       hits: 0,

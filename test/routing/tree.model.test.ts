@@ -176,3 +176,18 @@ it('slows the source for a busy link far down the tree, for at most `busyLink`',
   });
   expect(accepting).toEqual([false, false, true]);
 });
+
+it('ignores a former parent that goes on sending by an old summary', () => {
+  const world = new World();
+  const { nodes, publish, subscribe, omissions } = tree(world);
+  world.unlink(nodes[1], nodes[3]);
+  subscribe(nodes[3], 1);
+  world.clock.run(500);
+  world.loses = ({ t }) => t === 'detach';
+  world.link(nodes[1], nodes[3]);
+  subscribe(nodes[3], 2);
+  world.clock.run(500);
+  publish([1, 2]);
+  world.clock.run(500);
+  expect([nodes[3].segments.flatMap(({ got }) => got), omissions()]).toEqual([[1, 2], []]);
+});

@@ -166,13 +166,14 @@ it("ignores a repeat after other publishers' writes, and raises the version thou
 
 it('refuses only the writes of a round that lack room or the right, and leaves their keys alone', () =>
   forSeeds(1, async (world) => {
-    const { brokers } = await mesh(world, 1, { limits: { valueBytes: 5000 } });
+    const { brokers } = await mesh(world, 1, { journal: memoryJournal(world), limits: { valueBytes: 5000 } });
     const { write, answers } = writer(brokers[0], 'p');
+    // The others make one round while this one waits for the journal.
     write(['a'], 1);
     write(['b'], 'x'.repeat(5000));
     write(['a'], 2, { confinement: parseFilter({ v: 2 }) });
     write(['c'], 3);
-    await world.run(100);
+    await world.run(100, 5);
     expect(answers).toEqual(['ok', 'store_full', 'forbidden', 'ok']);
     expect(['a', 'b', 'c'].map((key) => heldBy(brokers[0], key))).toEqual([1, undefined, 3]);
   }));
@@ -237,8 +238,11 @@ it('heals a split to the later write or deletion of each key, and says `partial`
     brokers[0].context.mesh.missing = [brokers[1].context.mesh.self];
     expect((await query(world, brokers[0])).partial).toBe(true);
     brokers[0].context.mesh.missing = [];
+    const invalidated = new Set();
+    for (const { id, fanouts } of brokers) fanouts.invalidateViews = () => invalidated.add(id);
     world.link(...brokers);
     await world.run(6000, 500);
+    expect(invalidated.size).toBe(2);
     for (const broker of brokers)
       expect(KEYS.map((key) => heldBy(broker, key))).toEqual(KEYS.map((key) => model.get(key)));
     world.loses = ({ t }) => t.includes('query');
@@ -258,4 +262,29 @@ it('loads its values from the journal before it answers', () =>
       partial: false,
       values: new Map([['a', 1]]),
     });
+  }));
+
+it('drops no value that its new owner has not confirmed', () =>
+  forSeeds(1, async (world) => {
+    const { brokers, join } = await mesh(world, 1);
+    writer(brokers[0], 'p').write(KEYS, 1);
+    world.loses = ({ t }) => t === 'copy';
+    const joiner = join();
+    await world.run(30_000, 1000);
+    world.loses = () => false;
+    await world.run(1000);
+    expect(await query(world, joiner)).toEqual({
+      partial: false,
+      values: new Map(KEYS.map((key) => [key, 1])),
+    });
+  }));
+
+it('applies no write once it has begun to leave', () =>
+  forSeeds(1, async (world) => {
+    const { brokers } = await mesh(world, 1);
+    const { write, answers } = writer(brokers[0], 'p');
+    brokers[0].values.retire(() => {});
+    write(['k'], 1);
+    await world.run(1000);
+    expect([answers, heldBy(brokers[0], 'k')]).toEqual([[], undefined]);
   }));

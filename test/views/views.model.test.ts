@@ -111,10 +111,10 @@ it.each([
 );
 
 it.each([
-  [0, false],
-  [2, false],
-  [0, true],
-])('sends exactly the changes of the model, with a margin of %s, confined: %s', (margin, confined) =>
+  ['plainly', 0, false],
+  ['with a margin', 2, false],
+  ['under a confining token', 0, true],
+])('sends exactly the changes of the model %s', (_name, margin, confined) =>
   forSeeds(10, (world) => {
     const { values, writeAny, track } = tracked(world);
     for (const _ of range(12)) writeAny();
@@ -180,4 +180,16 @@ it('refuses a snapshot past `trackedKeys`, and reports one gap when a view fills
     world.clock.run(100);
     expect([filling.shown.size, filling.gaps]).toEqual([3, ['view_full']]);
     expect([refused.shown.size, refused.outcomes[0].code]).toEqual([0, 'too_many']);
+  }));
+
+it('does not let a late event undo a newer value in the snapshot', () =>
+  forSeeds(1, (world) => {
+    const { source, apply, track } = tracked(world);
+    source.state = 'silent';
+    const late = apply('k', 1);
+    apply('k', 2);
+    const client = track(0, 9);
+    source.send(late);
+    world.clock.run(10);
+    expect(client.changes).toEqual([['enter', 'k', 2]]);
   }));
