@@ -1,7 +1,7 @@
 import type { Filter } from '../../src/filter/box.js';
 import type { EventBlock } from '../../src/match/event-block.js';
 import { encodeDelta } from '../../src/summary/delta.js';
-import type { SummaryDelta } from '../../src/summary/ledger.js';
+import type { SummaryDelta } from '../../src/summary/delta-tracker.js';
 import { regionsOf } from '../../src/summary/region.js';
 import { Summary } from '../../src/summary/summary.js';
 import { SummaryCopy } from '../../src/summary/summary-copy.js';
@@ -55,8 +55,8 @@ export class SummaryTree implements Scheme {
   }
 
   learn(broker: number, block: EventBlock, wasted: number[]): void {
-    this.nodes[broker].local.learn(block, wasted);
-    this.nodes[broker].subtree.learn(block, wasted);
+    this.nodes[broker].local.recordDeadEnds(block, wasted);
+    this.nodes[broker].subtree.recordDeadEnds(block, wasted);
   }
 
   /** One second's compaction. */

@@ -157,7 +157,7 @@ export class PublishHandler {
       this.open--;
       context.stateChanged.notify();
       cancel();
-      const cause = `The journal has not confirmed the events, which may still be delivered: ${context.journal?.trouble}.`;
+      const cause = `The journal has not confirmed the events, which may still be delivered: ${context.journal?.unwritableReason}.`;
       if (ok) confirm();
       else caller.answer(id, new RangecastError('journal_unavailable', cause));
     });

@@ -6,7 +6,7 @@ import type { LogContext } from '../log/journal.js';
 import { reaches } from '../log/record-batch.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Id, ResultMessage } from '../protocol/messages.js';
-import { finish } from '../query/answer.js';
+import { toResult } from '../query/answer.js';
 import { parseQuery } from '../query/query.js';
 import type { MeshAnswer } from '../store/query-service.js';
 import { isInside } from '../views/view.js';
@@ -41,7 +41,7 @@ export class QueryHandler {
         const cause = `The ${query.kind} answer is past the limit of ${limits.queryResults} events or 8 MiB. Narrow the filter.`;
         this.caller.answer(id, new RangecastError('too_many', cause));
       } else {
-        const { texts, ...rest } = finish(query, result);
+        const { texts, ...rest } = toResult(query, result);
         this.reply({ op: 'result', id, partial, ...rest }, texts);
       }
     });

@@ -281,7 +281,7 @@ export class Session implements ClientHandler {
     if (journal?.writable === false) {
       return new RangecastError(
         'journal_unavailable',
-        `Nothing was published, because of the journal: ${journal.trouble}.`,
+        `Nothing was published, because of the journal: ${journal.unwritableReason}.`,
       );
     }
     return new RangecastError(

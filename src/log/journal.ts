@@ -26,7 +26,7 @@ export interface Journal {
   /** False while it is unreachable, refuses writes, or has too much waiting to be stored. */
   readonly writable: boolean;
   /** Why it is not writable, as a phrase for an error message. */
-  readonly trouble: string;
+  readonly unwritableReason: string;
   /**
    * Resolves once stored. One source's entries are stored in order and without holes, through any
    * outage; it rejects only when the journal is closed.

@@ -109,7 +109,7 @@ function newest(partials: PartialResult[]): ResultRow[] {
 }
 
 /** The fields of the result. With `more` set, a nearest or skyline result is incomplete: refuse it instead. */
-export function finish(
+export function toResult(
   query: Query,
   partial: PartialResult,
 ): { texts: string[]; count?: number; next?: string; distances?: number[] } {

@@ -60,7 +60,7 @@ export class Interest {
       const before = regionsOf(replaces.filter);
       const after = regionsOf(subscription.filter);
       if (before.length === after.length)
-        for (const [i, region] of after.entries()) this.summary.anticipate(before[i], region);
+        for (const [i, region] of after.entries()) this.summary.widenAhead(before[i], region);
     }
     this.addedSinceStep++;
     this.schedule();
@@ -100,7 +100,7 @@ export class Interest {
   }
 
   learn(batch: RecordBatch, deadRows: readonly number[]): void {
-    if (this.filterCount > 0) this.summary.learn(batch.events, deadRows);
+    if (this.filterCount > 0) this.summary.recordDeadEnds(batch.events, deadRows);
   }
 
   *compact(): Generator<void> {

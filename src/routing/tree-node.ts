@@ -12,7 +12,7 @@ import type { SourceInfo } from '../log/source-info.js';
 import type { MeshContext } from '../overlay/context.js';
 import { nextHop } from '../overlay/greedy.js';
 import { type Peer, SEPARATION } from '../overlay/peer.js';
-import type { SummaryDelta } from '../summary/ledger.js';
+import type { SummaryDelta } from '../summary/delta-tracker.js';
 import { Downlink } from './downlink.js';
 import type { LinkLoad } from './link-load.js';
 import type {

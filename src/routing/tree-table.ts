@@ -138,7 +138,7 @@ export class TreeTable implements TreeHost {
   learn(tree: TreeNode, batch: RecordBatch, deadRows: readonly number[]): void {
     // A keyed event may have come for the value that it replaces, which says nothing about its own.
     if (batch.keyed?.previous !== undefined || batch.radius !== undefined) return;
-    tree.uplink?.summary.learn(batch.events, deadRows);
+    tree.uplink?.summary.recordDeadEnds(batch.events, deadRows);
     this.interest(tree.info.stream).learn(batch, deadRows);
   }
 

@@ -1,8 +1,8 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Broker, BrokerSurvey } from '../broker/broker.js';
 import { RangecastError } from '../protocol/errors.js';
+import type { AccessControl } from './access-control.js';
 import { ASSETS, serveAsset } from './assets.js';
-import type { Gate } from './gate.js';
 import { HttpPublisher, STREAMS_PATH } from './http-publish.js';
 import { createMetrics } from './metrics.js';
 import type { Refusals } from './refusals.js';
@@ -20,7 +20,7 @@ interface HttpRoute {
 /** Answers every HTTP request that is not an upgrade. */
 export function httpHandler(
   broker: Broker,
-  gate: Gate,
+  gate: AccessControl,
   refusals: Refusals,
   settings: Settings,
 ): (request: IncomingMessage, response: ServerResponse) => Promise<void> {
@@ -50,7 +50,7 @@ export function httpHandler(
 
 async function dispatch(
   route: HttpRoute | undefined,
-  gate: Gate,
+  gate: AccessControl,
   request: IncomingMessage,
   response: ServerResponse,
 ): Promise<void> {
@@ -79,7 +79,7 @@ async function dispatch(
 
 function createRoutes(
   broker: Broker,
-  gate: Gate,
+  gate: AccessControl,
   refusals: Refusals,
   settings: Settings,
 ): Map<string, HttpRoute> {

@@ -4,10 +4,10 @@ import type { Journal } from '../log/journal.js';
 import { MAX_FRAME_BYTES } from '../overlay/codec.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { BrokerStatus } from '../protocol/status.js';
+import { AccessControl } from './access-control.js';
 import { isLoopback } from './address.js';
-import { Clients } from './clients.js';
-import { Gate } from './gate.js';
-import { LinkServer } from './links.js';
+import { ClientServer } from './client-server.js';
+import { LinkServer } from './link-server.js';
 import { Listener } from './listener.js';
 import { OriginPolicy } from './origin.js';
 import { Refusals } from './refusals.js';
@@ -75,8 +75,16 @@ export async function startBroker(options: BrokerOptions = {}): Promise<RunningB
     journal,
     authenticate,
   });
-  const clients = new Clients(broker, { ...sockets, frameBytes: limits.frameBytes, pingMs: timers.ping });
-  const gate = new Gate(new OriginPolicy({ ...settings, open: !authenticate }), authenticate, refusals);
+  const clients = new ClientServer(broker, {
+    ...sockets,
+    frameBytes: limits.frameBytes,
+    pingMs: timers.ping,
+  });
+  const gate = new AccessControl(
+    new OriginPolicy({ ...settings, open: !authenticate }),
+    authenticate,
+    refusals,
+  );
   listener.server.on('request', httpHandler(broker, gate, refusals, settings));
   listener.server.on('upgrade', upgradeHandler(broker, gate, clients, links, log));
   broker.start();

@@ -3,18 +3,18 @@ import type { Duplex } from 'node:stream';
 import type { Broker } from '../broker/broker.js';
 import type { Logger } from '../core/logger.js';
 import { RangecastError } from '../protocol/errors.js';
+import type { AccessControl } from './access-control.js';
 import { MESH_PATH } from './address.js';
-import type { Clients } from './clients.js';
-import type { Gate } from './gate.js';
-import type { LinkServer } from './links.js';
+import type { ClientServer } from './client-server.js';
+import type { LinkServer } from './link-server.js';
 import { refuseUpgrade } from './reply.js';
 import { targetOf } from './request.js';
 
 /** Sorts WebSocket upgrades into clients and links. */
 export function upgradeHandler(
   broker: Broker,
-  gate: Gate,
-  clients: Clients,
+  gate: AccessControl,
+  clients: ClientServer,
   links: LinkServer,
   log: Logger,
 ): (request: IncomingMessage, socket: Duplex, head: Buffer) => Promise<void> {

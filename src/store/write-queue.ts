@@ -86,7 +86,7 @@ export class WriteQueue {
       ? new RangecastError('unavailable', `The keys' owners did not confirm ${unsure}.`)
       : new RangecastError(
           'journal_unavailable',
-          `The journal did not confirm ${unsure}: ${journal.trouble}.`,
+          `The journal did not confirm ${unsure}: ${journal.unwritableReason}.`,
         );
   }
 }

@@ -1,7 +1,7 @@
 import { countAtMost } from './bisect.js';
 import { Cluster, type SummaryInput } from './cluster.js';
 import type { DeadEndSample } from './dead-end-sample.js';
-import { DeltaTracker } from './ledger.js';
+import { DeltaTracker } from './delta-tracker.js';
 import { RectangleIndex } from './rectangle-index.js';
 import { contains, hull, type Region } from './region.js';
 import { deadSpace, orderKey, type Scale, type ScaledRegion, UNSCALED, type UnitBox } from './scale.js';

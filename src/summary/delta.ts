@@ -12,8 +12,8 @@
 import { type Axis, compareAxes } from '../filter/box.js';
 import { makeBox } from '../filter/conjunction.js';
 import { FieldReader, FieldWriter, malformed } from './delta-fields.js';
+import type { SummaryDelta } from './delta-tracker.js';
 import { VALUE_HASHES } from './hash.js';
-import type { SummaryDelta } from './ledger.js';
 import { MAX_AXES, MAX_NAME_LENGTH, MAX_SETS, Region } from './region.js';
 import { BITMAP_WORDS, MAX_LISTED, mappedSet, setOf, type ValueSet } from './value-set.js';
 

@@ -1,8 +1,8 @@
 import type { EventBlock } from '../match/event-block.js';
 import { RangecastError } from '../protocol/errors.js';
 import { decodeDelta } from './delta.js';
+import type { SummaryDelta } from './delta-tracker.js';
 import { addToDigest, removeFromDigest } from './hash.js';
-import type { SummaryDelta } from './ledger.js';
 import type { Region } from './region.js';
 import { RegionIndex } from './region-index.js';
 

@@ -3,8 +3,8 @@ import { type Cluster, SummaryInput } from './cluster.js';
 import { ClusterSplit } from './cluster-split.js';
 import { Cover } from './cover.js';
 import { DeadEndSample } from './dead-end-sample.js';
+import type { SummaryDelta } from './delta-tracker.js';
 import { InputTable } from './input-table.js';
-import type { SummaryDelta } from './ledger.js';
 import { type Region, sweep } from './region.js';
 import { Scale } from './scale.js';
 
@@ -108,7 +108,7 @@ export class Summary {
   }
 
   /** Widens ahead of an input that moves, so that its next moves are covered. Call it before the add. */
-  anticipate(from: Region, to: Region): void {
+  widenAhead(from: Region, to: Region): void {
     if (this.state?.cover.clusterContaining(to)) return;
     const prediction = sweep(from, to, MOVES_AHEAD);
     this.predictions ??= [[]];
@@ -132,7 +132,7 @@ export class Summary {
   }
 
   /** Notes events that the output let through and nobody wanted. `compact` acts on them. */
-  learn(block: EventBlock, deadRows: readonly number[]): void {
+  recordDeadEnds(block: EventBlock, deadRows: readonly number[]): void {
     const cover = this.state?.cover;
     if (!cover?.scale || deadRows.length === 0) return;
     // With room to spare, the summary is as tight as its inputs allow, or soon will be.

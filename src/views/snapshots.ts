@@ -5,7 +5,7 @@ import type { RecordBatch } from '../log/record-batch.js';
 import { MatchIndex } from '../match/match-index.js';
 import type { BrokerContext } from '../protocol/context.js';
 import { RangecastError } from '../protocol/errors.js';
-import { finish } from '../query/answer.js';
+import { toResult } from '../query/answer.js';
 import { parseQuery } from '../query/query.js';
 import type { QueryService } from '../store/query-service.js';
 import type { VersionedValue, View, ViewFilters } from './view.js';
@@ -184,7 +184,7 @@ export class Snapshots {
         snapshot.values.set(row.key, row);
         snapshot.bytes += row.key.length + row.text.length + CHANGE_OVERHEAD;
       }
-      const { next } = finish(query, result);
+      const { next } = toResult(query, result);
       // The snapshot is sent at once, so it must fit in what a connection may have waiting.
       const maxBytes = limits.pendingBytes / 2;
       const maxKeys = this.index.roomFor(view);

@@ -203,7 +203,7 @@ export function memoryJournal({ clock }: World, delay = () => 0) {
     entries,
     values,
     writable: true,
-    trouble: '',
+    unwritableReason: '',
     append: (_stream, source, entry) =>
       entryWrite(() => entries.push({ ...entry, source, bytes: Buffer.from(entry.bytes) })),
     read: async (_stream, source, after, since) =>

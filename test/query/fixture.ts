@@ -4,7 +4,7 @@ import { matches } from '../../src/filter/evaluate.js';
 import { parseFilter } from '../../src/filter/parse.js';
 import { distanceMetres } from '../../src/filter/sphere.js';
 import type { QueryOptions } from '../../src/protocol/messages.js';
-import { answer, finish, type PartialResult } from '../../src/query/answer.js';
+import { answer, type PartialResult, toResult } from '../../src/query/answer.js';
 import { parseQuery } from '../../src/query/query.js';
 import { runToEnd } from '../../src/query/steps.js';
 import { type Item, ValueIndex } from '../../src/query/value-index.js';
@@ -62,7 +62,7 @@ export class Store {
 }
 
 export function outcome(options: QueryOptions, partial: PartialResult) {
-  const { texts, next, ...rest } = finish(queryOf(options), partial);
+  const { texts, next, ...rest } = toResult(queryOf(options), partial);
   return { keys: texts.map((text): string => JSON.parse(text).key), more: partial.more, ...rest };
 }
 

@@ -2,7 +2,7 @@ import { decode, encode } from 'cbor-x';
 import { describe, expect, it } from 'vitest';
 import { parseFilter } from '../../src/filter/parse.js';
 import type { QueryOptions } from '../../src/protocol/messages.js';
-import { answer, finish, mergeResults, type PartialResult } from '../../src/query/answer.js';
+import { answer, mergeResults, type PartialResult, toResult } from '../../src/query/answer.js';
 import type { Query } from '../../src/query/query.js';
 import { runToEnd } from '../../src/query/steps.js';
 import {
@@ -41,7 +41,7 @@ function pages(partialsOf: ReturnType<typeof spread>, options: QueryOptions, fil
   let after: string | undefined;
   do {
     const asked = queryOf({ ...options, after });
-    const page = finish(
+    const page = toResult(
       asked,
       partialsOf(asked, filter).reduce((a, b) => mergeResults(asked, [a, b])),
     );
@@ -116,7 +116,7 @@ describe('partial results of several brokers', () => {
       after.set('a', { x: 2 });
       const partials = [before, after].map((store) => runToEnd(store.start(options)));
       for (const order of [partials, partials.toReversed()]) {
-        expect(finish(queryOf(options), mergeResults(queryOf(options), order)).texts).toEqual([
+        expect(toResult(queryOf(options), mergeResults(queryOf(options), order)).texts).toEqual([
           '{"key":"a","x":2}',
         ]);
       }

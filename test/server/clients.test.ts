@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { describe, expect, it, vi } from 'vitest';
 import { silentLogger } from '../../src/core/logger.js';
-import { Clients } from '../../src/server/clients.js';
+import { ClientServer } from '../../src/server/client-server.js';
 import { Refusals } from '../../src/server/refusals.js';
 import { defer, Raw, until } from './harness.js';
 
@@ -28,7 +28,7 @@ async function setUp(onFrame = (_text: string) => {}) {
   };
   const refusals = new Refusals(silentLogger);
   const setTimer = vi.spyOn(globalThis, 'setInterval');
-  const clients = new Clients(broker, {
+  const clients = new ClientServer(broker, {
     frameBytes: 1000,
     pingMs: PING_MS * 1000,
     lingerMs: 100,

@@ -5,7 +5,7 @@ import { WebSocket, WebSocketServer } from 'ws';
 import { connect } from '../../src/client/node.js';
 import { silentLogger } from '../../src/core/logger.js';
 import { encodeMessage } from '../../src/overlay/codec.js';
-import { LinkServer } from '../../src/server/links.js';
+import { LinkServer } from '../../src/server/link-server.js';
 import { proveAsAcceptor, proveAsDialer } from '../../src/server/mesh-proof.js';
 import { Refusals } from '../../src/server/refusals.js';
 import { selfSigned } from './certificate.js';

@@ -59,7 +59,7 @@ function slowJournal(): Journal {
   const entries = [];
   return {
     writable: true,
-    trouble: '',
+    unwritableReason: '',
     append: async (_stream, source, entry) => void entries.push({ source, ...entry }),
     read: async (_stream, source, after) =>
       entries.filter((entry) => entry.source === source && entry.to > after).slice(0, 1),

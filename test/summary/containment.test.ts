@@ -86,7 +86,7 @@ test('every link passes every event wanted beyond it, through any adds, removals
           const dead = link
             .passes(events)
             .flatMap((passed, row) => (passed && !wanted(node, row) ? [row] : []));
-          link.summary.learn(blockOf(events), dead);
+          link.summary.recordDeadEnds(blockOf(events), dead);
         } else if (action === 'compact') Array.from(link.summary.compact());
         else if (action === 'send') link.send();
 

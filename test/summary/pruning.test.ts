@@ -105,7 +105,8 @@ test('learning from skewed traffic at least halves the dead ends (Bianchi §7.3.
   const unseen = draw(2000);
   const before = deadRows(unseen).length;
   for (let second = 0; second < 30; second++) {
-    for (const events of times(4, () => draw(100))) link.summary.learn(blockOf(events), deadRows(events));
+    for (const events of times(4, () => draw(100)))
+      link.summary.recordDeadEnds(blockOf(events), deadRows(events));
     link.settle(1);
   }
   expect(before).toBeGreaterThan(200);

@@ -26,7 +26,7 @@ export async function openJournal(options: JournalOptions): Promise<Journal & { 
     get writable() {
       return storage.unwritableReason === '';
     },
-    get trouble() {
+    get unwritableReason() {
       return storage.unwritableReason;
     },
     append: (stream, source, entry) => entries.append(stream, source, entry),

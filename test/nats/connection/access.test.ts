@@ -59,7 +59,7 @@ describeWith('nats-server')('access to NATS', () => {
     await server.stop();
     const journal = await owned(openJournal({ url: server.url, token: 'wrong' }));
     await server.restart();
-    await until(() => expect(journal.trouble).toContain('refused the credentials'));
+    await until(() => expect(journal.unwritableReason).toContain('refused the credentials'));
   });
 
   it('says so while a server that has come back refuses the credentials, and recovers', async () => {

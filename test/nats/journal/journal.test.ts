@@ -133,7 +133,10 @@ describeWith('nats-server')('the journal of events', () => {
     const { server, open } = await setUp();
     await server.stop();
     const journal = await open();
-    expect([journal.writable, journal.trouble]).toEqual([false, `NATS at ${server.url} is unreachable`]);
+    expect([journal.writable, journal.unwritableReason]).toEqual([
+      false,
+      `NATS at ${server.url} is unreachable`,
+    ]);
     await expect(journal.read('s', 'a', 0, 0, 1)).rejects.toMatchObject({ code: 'journal_unavailable' });
     await expect(journal.loadValues(() => {})).rejects.toThrow('unreachable');
     const waiting = journal.append('s', 'a', entry(0));
@@ -153,7 +156,7 @@ describeWith('nats-server')('the journal of events', () => {
     const journal = await (await setUp()).open();
     const bytes = new Uint8Array(17 * MiB);
     const stored = [0, 1, 2, 3].map((i) => journal.append('s', 'a', { ...entry(i), bytes }));
-    expect(journal.trouble).toBe('too much is waiting to be stored');
+    expect(journal.unwritableReason).toBe('too much is waiting to be stored');
     await Promise.all(stored);
     expect(journal.writable).toBe(true);
   });
@@ -166,7 +169,7 @@ describeWith('nats-server')('the journal of events', () => {
     await journal.append('s', 'a', entry(0, 60_000));
     const second = entry(1, 60_000);
     const waiting = journal.append('s', 'a', second);
-    await until(() => expect(journal.trouble).toMatch(/resource limits exceeded/));
+    await until(() => expect(journal.unwritableReason).toMatch(/resource limits exceeded/));
     await (await inspect()).streams.purge('rangecast-events');
     await waiting;
     expect(journal.writable).toBe(true);

@@ -6,7 +6,7 @@ import type { Refusals } from './refusals.js';
 import { tokenOf } from './request.js';
 
 /** The checks that HTTP requests and WebSocket upgrades share. Each throws a `RangecastError`. */
-export class Gate {
+export class AccessControl {
   constructor(
     private readonly origins: OriginPolicy,
     private readonly authenticate: Authenticate | undefined,

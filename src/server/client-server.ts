@@ -18,7 +18,7 @@ export interface ClientSettings extends ClientContext {
 }
 
 /** Accepts clients' WebSockets, hands them to the broker, and drops those that have died. */
-export class Clients {
+export class ClientServer {
   private readonly server: Server<typeof ExplainingWebSocket>;
   private readonly slots = Array.from({ length: PING_SLOTS }, () => new Set<ClientWebSocket>());
   private readonly timer: NodeJS.Timeout;
