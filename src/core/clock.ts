@@ -1,7 +1,9 @@
 /** Time as the state machines see it. Sockets supply the real one, the simulator a virtual one. */
 export interface Clock {
-  /** Milliseconds since 1970. Never steps back. */
+  /** Elapsed milliseconds, from a start that differs between processes. It never steps. */
   now(): number;
+  /** The time of day, in milliseconds since 1970. It may be wrong, and may step either way. */
+  wall(): number;
   /** Runs a task once after a delay, and returns a function that cancels it. */
   after(ms: number, task: () => void): () => void;
   /** Runs a task once the input at hand has been read. Whatever is sent until then shares a frame. */
@@ -20,6 +22,7 @@ export function randomId(random: Random, length = 12): string {
 
 export const systemClock: Clock = {
   now: () => performance.timeOrigin + performance.now(),
+  wall: () => Date.now(),
   after(ms, task) {
     const timer = setTimeout(task, ms);
     return () => clearTimeout(timer);

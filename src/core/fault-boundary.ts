@@ -27,6 +27,10 @@ export class FaultBoundary implements Clock {
     return this.clock.now();
   }
 
+  wall(): number {
+    return this.clock.wall();
+  }
+
   after(ms: number, task: () => void): () => void {
     return this.clock.after(ms, this.wrap(task));
   }

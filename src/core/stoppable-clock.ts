@@ -11,6 +11,10 @@ export class StoppableClock implements Clock {
     return this.clock.now();
   }
 
+  wall(): number {
+    return this.clock.wall();
+  }
+
   after(ms: number, task: () => void): () => void {
     if (this.stopped) return () => {};
     const cancel = this.clock.after(ms, () => {

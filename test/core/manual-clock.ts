@@ -10,6 +10,7 @@ export function manualClock() {
   return {
     timers,
     now: () => now,
+    wall: () => now,
     after,
     soon: (task) => void after(0, task),
     /** Lets time pass with no timer running, as in a frozen process. */

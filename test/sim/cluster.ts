@@ -55,18 +55,27 @@ export class Cluster {
     url = `ws://b${this.addresses++}`,
     position,
     join,
+    id = undefined,
+    wallOffset = 0,
+    settings = {},
   }: {
     url?: string;
     position?: Point;
     join?: string[];
+    id?: string;
+    wallOffset?: number;
+    /** For this broker alone. */
+    settings?: Settings;
   } = {}) {
     const { random, faults } = this;
     const host = this.network.host(url);
+    host.wallOffset = wallOffset;
     const note = (fields: { err?: Error }, message: string) =>
       faults.push(`${message}: ${fields.err?.stack}`);
     const broker = new Broker({
       ...this.settings,
-      id: randomId(random),
+      ...settings,
+      id: id ?? randomId(random),
       url,
       position,
       join: join ?? this.live.slice(0, 3).map((member) => member.url),

@@ -13,6 +13,8 @@ export interface Host {
   readonly name: string;
   /** Its tasks wait while the host is paused, and die when it crashes. */
   readonly clock: Clock;
+  /** How far its time of day is ahead of the true time. Changing it steps the clock. */
+  wallOffset: number;
   readonly dial: Dial;
   /** The URL may be that of a crashed host. */
   listen(url: string, accept: (wire: Wire) => WireHandler): void;
@@ -198,6 +200,7 @@ class Socket implements Wire {
 }
 
 class Machine implements Host {
+  wallOffset = 0;
   bytesSent = 0;
   framesSent = 0;
   readonly sockets = new Set<Socket>();
@@ -214,6 +217,7 @@ class Machine implements Host {
 
   readonly clock: Clock = {
     now: () => this.fabric.clock.now(),
+    wall: () => this.fabric.clock.now() + this.wallOffset,
     after: (ms, task) => {
       let cancelled = false;
       const run = () => {

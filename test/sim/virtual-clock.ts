@@ -24,6 +24,10 @@ export class VirtualClock implements Clock {
     return this.time;
   }
 
+  wall(): number {
+    return this.time;
+  }
+
   after(ms: number, task: () => void): () => void {
     const timer: Timer = { at: this.time + Math.max(ms, 0), order: this.order++, task };
     const { timers } = this;
