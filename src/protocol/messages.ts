@@ -25,6 +25,22 @@ export interface Cursor {
   sources: Record<string, number>;
   /** Listed sources that have stopped and owe nothing more, not even a `gap`. */
   closed: string[];
+  // The rest is for brokers. A client keeps it untouched, as it does any field that it does not know.
+  /** A random id that the mesh renews now and then. A broker that knows it knows every source since. */
+  era?: string;
+  /** Which journal the broker had, and the record numbers that prove what it still keeps. */
+  journal?: { id: string; floor: number; head: number };
+  revisions?: Record<string, number>;
+}
+
+/** What a client holds of a view that it resumes. */
+export interface ViewResume {
+  /** The keys in view. */
+  keys: string[];
+  /** For each key, the version that a snapshot gave it, or 0 if it has since changed by an event. */
+  versions: number[];
+  /** The group's cursor, with its first view. It is in here so that a broker that cannot resume views ignores it. */
+  cursor?: Cursor;
 }
 
 /** Optional. It turns on event ids, cursors, `peers`, `beat` and `drain` for the connection. */
@@ -59,6 +75,10 @@ export interface SubMessage {
   since?: number | string;
   /** More of the resuming group follows. Replay starts at the first `sub` without this. */
   more?: boolean;
+  /** With `track`, after `hello`: the view's `group`, which is named and holds only views, gets cursors. */
+  resumable?: boolean;
+  /** With `resumable`: replay the changes since the cursor, in place of a snapshot. */
+  resume?: ViewResume;
 }
 
 export interface UnsubMessage {
@@ -149,6 +169,8 @@ export interface OkMessage {
   position?: Position;
   /** For `auth`. */
   expires?: number;
+  /** For a `sub` with `resume`. Without it the broker has sent a snapshot, and changes may have been missed. */
+  resumed?: boolean;
 }
 
 export type Change = 'enter' | 'move' | 'exit';
@@ -162,7 +184,10 @@ export interface EventsMessage {
   changes?: Change[];
   /** For tracking subscriptions: each event's key, as text. */
   keys?: string[];
-  // The rest come after `hello`, for subscriptions that do not track.
+  /** For resumable views, when the changes come from a snapshot: the version of each value. */
+  versions?: number[];
+  // The rest come after `hello`, for subscriptions that do not track. Resumable views get `group`,
+  // and for changes that events caused, `source`, `base` and `at`.
   /** Absent for the default group. */
   group?: string;
   source?: string;
