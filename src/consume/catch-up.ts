@@ -98,8 +98,8 @@ export class CatchUp<S extends IndexedSubscription = IndexedSubscription> implem
 
   private readHistory(journal: Journal): void {
     this.history = 'running';
-    Promise.all([journal.sources(this.stream, this.from.floor), journal.keptSince()]).then(
-      ([sources, keptSince]) => this.context.clock.soon(() => this.learnHistory(sources, keptSince)),
+    Promise.all([journal.sources(this.stream, this.from.floor, 0), journal.inspect()]).then(
+      ([sources, { keptSince }]) => this.context.clock.soon(() => this.learnHistory(sources, keptSince)),
       () => {
         this.history = 'due';
       },

@@ -198,7 +198,7 @@ export class ReplayClient {
       this.context.counters.replayed += countEvents(segments);
       if (entries[0]?.from <= after) return { segments, head };
       // What is not there was never written, is older than `since`, or has been dropped by retention.
-      const until = await journal.keptSince();
+      const { keptSince: until } = await journal.inspect();
       const lost = until > since && (entries.length > 0 || after < (info?.last ?? 0));
       return lost ? { segments, head, loss: { reason: 'log_expired', until } } : { segments, head };
     };

@@ -1,7 +1,7 @@
 import { listFor } from '../core/collect.js';
 import type { LogContext } from '../log/journal.js';
 import type { Owner } from './owner.js';
-import { toJournal } from './packed-value.js';
+import { toJournal, versionOf } from './packed-value.js';
 import type { Placement } from './placement.js';
 import type { Store } from './store.js';
 import { stampOf } from './write.js';
@@ -22,7 +22,7 @@ export function expire(context: LogContext, store: Store, placement: Placement, 
     const over = owned ? bucket.items.filter((item) => item.expires > 0 && item.expires <= now) : [];
     for (const { text, table, key } of over) if (text !== undefined) listFor(due, table.stream).push(key);
     const tombstones = over.filter((item) => item.text === undefined);
-    if (tombstones.length > 0) journal?.forgetValues(tombstones.map(toJournal)).catch(() => {});
+    if (tombstones.length > 0) journal?.forgetValues(tombstones.map(toJournal), versionOf).catch(() => {});
     visited.push(id);
     allowance -= bucket.items.length;
     if (allowance <= 0) break;

@@ -93,9 +93,13 @@ export function toJournal(item: StoredValue): JournalValue {
   };
 }
 
-export function fromJournal({ bytes }: JournalValue): PackedValue {
+export function fromJournal({ bytes }: Pick<JournalValue, 'bytes'>): PackedValue {
   const [format, copy] = internalCbor.decode(bytes) as [number, PackedValue];
   if (format !== VALUE_FORMAT)
     throw new Error(`a value in format ${Number(format)}, but this broker reads ${VALUE_FORMAT}`);
   return copy;
+}
+
+export function versionOf(bytes: Uint8Array): number {
+  return fromJournal({ bytes })[3];
 }

@@ -2,7 +2,7 @@ import { allOf, listFor } from '../core/collect.js';
 import type { LogContext } from '../log/journal.js';
 import type { Source } from '../log/source.js';
 import type { Peer } from '../overlay/peer.js';
-import { type CopyRequest, chunksOf, toJournal } from './packed-value.js';
+import { type CopyRequest, chunksOf, toJournal, versionOf } from './packed-value.js';
 import type { Placement } from './placement.js';
 import type { StoredValue } from './store.js';
 import type { WriteOutcome } from './write.js';
@@ -36,7 +36,7 @@ export class Replicator {
     }
     if (journal === undefined) return;
     const values = [...items].map(toJournal);
-    Promise.all([journal.storeValues(values), ...sources.map((source) => source.stored)]).then(
+    Promise.all([journal.storeValues(values, versionOf), ...sources.map((source) => source.stored)]).then(
       () => finish('done'),
       () => finish('retry'),
     );

@@ -116,7 +116,8 @@ it("reports what the journal's retention has dropped", () =>
     const { origin, read } = await published(world, { journal });
     world.crash(origin);
     journal.entries.splice(0, 5);
-    journal.keptSince = async () => journal.entries[0].time;
+    const state = await journal.inspect();
+    journal.inspect = async () => ({ ...state, keptSince: journal.entries[0].time });
     expect((await read({ after: 0 })).losses).toMatchObject([{ reason: 'log_expired' }]);
   }));
 

@@ -209,7 +209,10 @@ export function memoryJournal({ clock }: World, delay = () => 0) {
     read: async (_stream, source, after, since) =>
       entries.filter((each) => each.source === source && each.to > after && each.time >= since).slice(0, 3),
     sources: async () => [...new Set(entries.map(({ source }) => source))],
-    keptSince: async () => 0,
+    inspect: async () => ({ id: 'journal', first: 1, last: entries.length, keptSince: 0 }),
+    head: async (_stream, source) => entries.findLast((entry) => entry.source === source)?.to,
+    announce() {},
+    onAnnounce() {},
     storeValues: (stored) => valueWrite(() => stored.map((value) => values.set(value.key, value))),
     forgetValues: (stored) => valueWrite(() => stored.map(({ key }) => values.delete(key))),
     loadValues: async (take) => take([...values.values()]),

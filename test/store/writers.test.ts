@@ -64,7 +64,10 @@ function slowJournal(): Journal {
     read: async (_stream, source, after) =>
       entries.filter((entry) => entry.source === source && entry.to > after).slice(0, 1),
     sources: async () => [...new Set(entries.map(({ source }) => source))],
-    keptSince: async () => 0,
+    inspect: async () => ({ id: 'journal', first: 1, last: entries.length, keptSince: 0 }),
+    head: async (_stream, source) => entries.findLast((entry) => entry.source === source)?.to,
+    announce() {},
+    onAnnounce() {},
     async storeValues() {},
     async forgetValues() {},
     async loadValues() {},

@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
-import { headers, millis } from 'nats';
+import { headers } from 'nats';
 import type { BatchQueue } from '../../core/batch-queue.js';
 import { Deferred } from '../../core/deferred.js';
 import { RecentMap } from '../../core/recent-map.js';
 import type { JournalEntry } from '../../log/journal.js';
 import { getStored, manage, type StoredMessage, scan, store, tokenFor } from '../connection/jetstream-api.js';
 import { type PackedRecord, type Piece, packEntries, unpackPieces } from './records.js';
-import { type JournalStorage, MAX_RECORD_BYTES } from './storage.js';
+import type { JournalStorage } from './storage.js';
 
 interface PendingAppend extends JournalEntry {
   readonly stored: Deferred;
@@ -75,7 +75,7 @@ export class JournalEntries {
     return page;
   }
 
-  async sources(stream: string, since: number): Promise<string[]> {
+  async sources(stream: string, since: number, after: number): Promise<string[]> {
     const { nats, eventStream } = this.storage;
     const prefix = this.#subject(stream, '');
     const { state } = await manage(nats, ({ streams }) =>
@@ -86,22 +86,20 @@ export class JournalEntries {
     const lookUp = async (): Promise<void> => {
       for (let subject = subjects.pop(); subject !== undefined; subject = subjects.pop()) {
         const last = await getStored(nats, eventStream, { last_by_subj: subject });
-        if (last !== undefined && lastPiece(last).time >= since) found.push(subject.slice(prefix.length));
+        if (last !== undefined && last.seq > after && lastPiece(last).time >= since)
+          found.push(subject.slice(prefix.length));
       }
     };
     await Promise.all(Array.from({ length: PARALLEL_LOOKUPS }, lookUp));
     return found.sort();
   }
 
-  async keptSince(): Promise<number> {
+  async head(stream: string, source: string): Promise<number | undefined> {
     const { nats, eventStream } = this.storage;
-    const { config, state } = await manage(nats, ({ streams }) => streams.info(eventStream));
-    if (state.first_seq <= 1) return 0;
-    // An entry is older than its record, so nothing dropped is as late as this.
-    const oldest = state.messages === 0 ? Date.now() : Date.parse(state.first_ts) + 1;
-    // A stream that has dropped something young for its size stays full for as long as that would have been kept.
-    const full = config.max_bytes > 0 && state.bytes + 2 * MAX_RECORD_BYTES > config.max_bytes;
-    return full || config.max_age === 0 ? oldest : Math.min(oldest, Date.now() - millis(config.max_age));
+    const newest = await getStored(nats, eventStream, { last_by_subj: this.#subject(stream, source) });
+    if (newest === undefined) return undefined;
+    const { from, to, offset, bytes, total } = lastPiece(newest);
+    return offset + bytes.length === total ? to : from;
   }
 
   #subject(stream: string, source: string): string {

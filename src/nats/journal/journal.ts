@@ -2,6 +2,7 @@ import { silentLogger } from '../../core/logger.js';
 import type { Journal } from '../../log/journal.js';
 import { NatsClient } from '../connection/nats-client.js';
 import type { JournalOptions } from '../types.js';
+import { Announcements } from './announcements.js';
 import { JournalEntries } from './entries.js';
 import { JournalStorage } from './storage.js';
 import { JournalValues } from './values.js';
@@ -22,6 +23,7 @@ export async function openJournal(options: JournalOptions): Promise<Journal & { 
   }
   const entries = new JournalEntries(storage);
   const values = new JournalValues(storage);
+  const announcements = new Announcements(nats, `${storage.prefix}.notes`);
   return {
     get writable() {
       return storage.unwritableReason === '';
@@ -31,11 +33,14 @@ export async function openJournal(options: JournalOptions): Promise<Journal & { 
     },
     append: (stream, source, entry) => entries.append(stream, source, entry),
     read: (...request) => storage.readOnce(() => entries.read(...request)),
-    sources: (stream, since) => storage.readOnce(() => entries.sources(stream, since)),
-    keptSince: () => storage.readOnce(() => entries.keptSince()),
+    head: (...request) => storage.readOnce(() => entries.head(...request)),
+    sources: (...request) => storage.readOnce(() => entries.sources(...request)),
+    inspect: () => storage.readOnce(() => storage.inspect()),
     storeValues: (list) => values.enqueue('store', list),
     forgetValues: (list) => values.enqueue('remove', list),
     loadValues: (take) => storage.readOnce(() => values.load(take)),
+    announce: (note) => announcements.send(note),
+    onAnnounce: (listener) => announcements.listen(listener),
     close: () => nats.close(),
   };
 }

@@ -2,6 +2,7 @@ import { DiscardPolicy, nanos, StorageType, type StreamConfig } from 'nats';
 import { BatchQueue } from '../../core/batch-queue.js';
 import { systemClock } from '../../core/clock.js';
 import type { Logger } from '../../core/logger.js';
+import type { JournalState } from '../../log/journal.js';
 import { RangecastError } from '../../protocol/errors.js';
 import {
   API_ERROR,
@@ -9,12 +10,13 @@ import {
   explain,
   manage,
   requireJetStream,
+  tokenFor,
   unless,
 } from '../connection/jetstream-api.js';
 import type { NatsClient } from '../connection/nats-client.js';
 import type { JournalSettings } from '../types.js';
 
-export const MAX_RECORD_BYTES = 1024 * 1024;
+const MAX_RECORD_BYTES = 1024 * 1024;
 const DEFAULT_RETENTION_MS = 24 * 3_600_000;
 /** The server refuses a shorter `max_age`. */
 const MIN_RETENTION_MS = 100;
@@ -125,6 +127,19 @@ export class JournalStorage {
         `Cannot read the journal: ${explain(this.nats, error)}`,
       );
     }
+  }
+
+  async inspect(): Promise<JournalState> {
+    const [events, values] = await Promise.all(
+      [this.eventStream, this.valueStream].map((name) =>
+        manage(this.nats, ({ streams }) => streams.info(name)),
+      ),
+    );
+    const { messages, first_seq, first_ts, last_seq: last } = events.state;
+    const first = messages === 0 ? last + 1 : first_seq;
+    // An entry is older than its record, so nothing dropped is as late as this.
+    const oldest = messages === 0 ? Date.now() : Date.parse(first_ts) + 1;
+    return { id: tokenFor(events.created, values.created), first, last, keptSince: first === 1 ? 0 : oldest };
   }
 
   #prepare(): Promise<void> {

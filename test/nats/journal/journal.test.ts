@@ -83,11 +83,11 @@ describeWith('nats-server')('the journal of events', () => {
     const journal = await (await setUp()).open();
     const names = ['a.b', 'a.*', '>', 'a b\r\nPUB x 0', '', '\ud800', '\ud801', '語'.repeat(512)];
     await Promise.all(names.map((name, i) => journal.append(name, `s-${i}`, entry(i))));
-    for (const [i, name] of names.entries()) expect(await journal.sources(name, 0)).toEqual([`s-${i}`]);
+    for (const [i, name] of names.entries()) expect(await journal.sources(name, 0, 0)).toEqual([`s-${i}`]);
     await journal.append('a.b', 'late', entry(50));
-    expect(await journal.sources('a.b', 1000)).toEqual(['late', 's-0']);
-    expect(await journal.sources('a.b', 1001)).toEqual(['late']);
-    expect(await journal.sources('unused', 0)).toEqual([]);
+    expect(await journal.sources('a.b', 1000, 0)).toEqual(['late', 's-0']);
+    expect(await journal.sources('a.b', 1001, 0)).toEqual(['late']);
+    expect(await journal.sources('unused', 0, 0)).toEqual([]);
   });
 
   it.each(['SIGTERM', 'SIGKILL'])(
@@ -179,11 +179,11 @@ describeWith('nats-server')('the journal of events', () => {
   it('says from when it has dropped nothing, by age and by size', async () => {
     const { open } = await setUp();
     const aged = await open({ name: 'aged', retentionMs: 200 });
-    expect(await aged.keptSince()).toBe(0);
+    expect((await aged.inspect()).keptSince).toBe(0);
     const time = Date.now();
     await aged.append('s', 'a', { ...entry(0), time });
     await until(async () => expect(await aged.read('s', 'a', 0, 0, 1)).toEqual([]));
-    await until(async () => expect(await aged.keptSince()).toBeGreaterThan(time));
+    await until(async () => expect((await aged.inspect()).keptSince).toBeGreaterThan(time));
 
     const sized = await open({ name: 'sized', maxBytes: 4 * MiB });
     const entries = [];
@@ -193,7 +193,7 @@ describeWith('nats-server')('the journal of events', () => {
     }
     const kept = await readAll(sized, 's', 'a');
     expect(kept.map((each) => each.to)).toEqual([40, 50]);
-    expect(await sized.keptSince()).toBeGreaterThan(entries[2].time);
+    expect((await sized.inspect()).keptSince).toBeGreaterThan(entries[2].time);
   });
 
   it('changes the settings that it is given and leaves the rest', async () => {
