@@ -5,6 +5,7 @@ import type { ClientOptions } from '../../src/client/types.js';
 import { type Random, randomId } from '../../src/core/clock.js';
 import type { Point } from '../../src/overlay/peer.js';
 import { accuracy } from './delaunay-oracle.js';
+import { MemoryJournal } from './memory-journal.js';
 import { type Host, Network, type NetworkOptions } from './network.js';
 import { seeded } from './random.js';
 import { VirtualClock } from './virtual-clock.js';
@@ -12,7 +13,13 @@ import { VirtualClock } from './virtual-clock.js';
 /** Promises settle between slices of virtual time. */
 const SLICE_MS = 20;
 
-export type Settings = Pick<BrokerConfig, 'limits' | 'timers' | 'overlayTimers' | 'journal' | 'authenticate'>;
+export type Settings = Pick<
+  BrokerConfig,
+  'limits' | 'timers' | 'overlayTimers' | 'journal' | 'authenticate'
+> & {
+  /** The broker gets its own handle on the cluster's journal. */
+  journalled?: boolean;
+};
 
 export interface Member {
   readonly url: string;
@@ -29,6 +36,7 @@ export class Cluster {
   readonly clock = new VirtualClock();
   readonly random: Random;
   readonly network: Network;
+  readonly journal: MemoryJournal;
   readonly members: Member[] = [];
   /** What brokers logged as errors, and exceptions that cost a link. None is expected. */
   readonly faults: string[] = [];
@@ -41,6 +49,7 @@ export class Cluster {
   ) {
     this.random = seeded(seed);
     this.network = new Network(this.clock, this.random, network);
+    this.journal = new MemoryJournal(this.clock, this.random);
   }
 
   get live(): Member[] {
@@ -72,9 +81,10 @@ export class Cluster {
     host.wallOffset = wallOffset;
     const note = (fields: { err?: Error }, message: string) =>
       faults.push(`${message}: ${fields.err?.stack}`);
+    const { journalled, ...config } = { ...this.settings, ...settings };
     const broker = new Broker({
-      ...this.settings,
-      ...settings,
+      journal: journalled ? this.journal.handle(host) : undefined,
+      ...config,
       id: id ?? randomId(random),
       url,
       position,
