@@ -25,8 +25,8 @@ export const CLIENT_LIMITS = {
   learntUrls: 32,
   /** Publishers and keys in each of the two generations of a group's high-water marks. */
   highWaterMarks: 250_000,
-  /** Ids of keyed events in each of two generations, kept to tell a duplicate from a late event. */
-  keyedIds: 50_000,
+  /** Ranges of event ids in each of two generations, kept to tell a repeat from a late event. */
+  idRanges: 100_000,
 };
 
 /** Milliseconds. */

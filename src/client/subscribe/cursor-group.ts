@@ -4,7 +4,7 @@ import type { Cursor, EventsMessage, Id } from '../../protocol/messages.js';
 import type { Consumer } from './consumer.js';
 import type { ClientCursor } from './cursor.js';
 import { cursorAt, Delivery, numberOf } from './delivery.js';
-import { HighWaterMarks, RecentNumbers } from './duplicates.js';
+import { HighWaterMarks, NO_MARK, SeenIds } from './duplicates.js';
 import type { HandledSubscription } from './subscription.js';
 
 /** Long enough for the broker's other refusals to arrive, so that one reconnect deals with all. */
@@ -15,6 +15,7 @@ export interface GroupStart {
   cursor: ClientCursor;
   since?: number;
   highWaterMarks?: HighWaterMarks;
+  seen?: SeenIds;
 }
 
 /**
@@ -31,7 +32,7 @@ export class ClientCursorGroup {
   /** Until the first event or cursor: the time to start from. */
   private since: number | undefined;
   private highWaterMarks: HighWaterMarks | undefined;
-  private recent: RecentNumbers | undefined;
+  private seen: SeenIds | undefined;
   /** The event that is being handed out, and to whom. */
   private current: Delivery | undefined;
   private currentId = 0;
@@ -50,6 +51,7 @@ export class ClientCursorGroup {
     this.cursor = start.cursor;
     this.since = start.since;
     this.highWaterMarks = start.highWaterMarks;
+    this.seen = start.seen;
   }
 
   /** The field that tells a broker where to start. */
@@ -66,10 +68,9 @@ export class ClientCursorGroup {
 
   /** The start of a new group, for a member that leaves this one. */
   fork(): GroupStart {
-    return {
-      cursor: this.cursor,
-      highWaterMarks: this.members.size > 1 ? this.highWaterMarks?.copy() : this.highWaterMarks,
-    };
+    const { cursor, highWaterMarks, seen } = this;
+    if (this.members.size === 1) return { cursor, highWaterMarks, seen };
+    return { cursor, highWaterMarks: highWaterMarks?.copy(), seen: seen?.copy() };
   }
 
   leave(id: number): void {
@@ -116,11 +117,9 @@ export class ClientCursorGroup {
     const { members, cursor, highWaterMarks } = this;
     // Numbers rise within a message, so one look-up serves all its unkeyed events.
     const unkeyed = publisher !== undefined && key === undefined;
-    let mark = unkeyed
-      ? highWaterMarks.raise('', publisher, numberOf(message, events.length - 1))
-      : -Infinity;
+    let mark = unkeyed ? highWaterMarks.raise('', publisher, numberOf(message, events.length - 1)) : NO_MARK;
     const scope = publisher === undefined || key === undefined ? undefined : JSON.stringify([publisher, key]);
-    const dropped: number[] = [];
+    const overtaken: number[] = [];
 
     for (let i = 0; i < events.length; i++) {
       const event = events[i];
@@ -128,7 +127,7 @@ export class ClientCursorGroup {
       if (scope !== undefined)
         mark = highWaterMarks.raise(scope, readAttribute(event, key as string), number);
       if (number <= mark) {
-        if (scope !== undefined && number < mark) dropped.push(i);
+        if (number < mark) overtaken.push(i);
         continue;
       }
       const delivery = new Delivery(message, i, cursor);
@@ -149,19 +148,18 @@ export class ClientCursorGroup {
     this.current = undefined;
     this.cursor = cursorAt(cursor, message, events.length - 1);
     this.since = undefined;
-    if (scope !== undefined) this.checkOrder(message, dropped);
+    if (publisher !== undefined) this.checkOrder(publisher, message, overtaken);
     this.messageEnded.notify();
   }
 
-  /** A keyed event that was dropped for its number is a loss, unless it was received before. */
-  private checkOrder(
-    { publisher = '', numbers = [], subs }: EventsMessage,
-    dropped: readonly number[],
-  ): void {
-    this.recent ??= new RecentNumbers();
-    const unseen = dropped.length > 0 ? this.recent.unseen(publisher, numbers) : undefined;
-    this.recent.add(publisher, numbers);
-    const ids = dropped.flatMap((i) => (unseen?.has(numbers[i]) ? subs[i] : []));
+  /** An event that was dropped for its number is a repeat only if its very id has been here. Otherwise it is lost. */
+  private checkOrder(publisher: string, message: EventsMessage, overtaken: readonly number[]): void {
+    this.seen ??= new SeenIds();
+    const numbers = overtaken.map((i) => numberOf(message, i));
+    const unseen = numbers.length > 0 ? this.seen.unseen(publisher, numbers) : undefined;
+    this.seen.add(publisher, message);
+    if (!unseen) return;
+    const ids = overtaken.flatMap((i, n) => (unseen.has(numbers[n]) ? message.subs[i] : []));
     if (ids.length > 0) this.consumer.gap(this.stream, [...new Set(ids)], 'source_unreachable');
   }
 }

@@ -1,7 +1,12 @@
-/** What a cursor group remembers in order to drop events that a publisher has sent twice. */
+/** What a group of subscriptions remembers in order to drop events that a publisher has sent twice. */
 
 import { Generations } from '../../core/recent-map.js';
+import type { EventsMessage } from '../../protocol/messages.js';
 import { CLIENT_LIMITS } from '../limits.js';
+import { numberOf } from './delivery.js';
+
+/** Below every event number, of which 0 is one. */
+export const NO_MARK = -1;
 
 /** The highest event number seen, by scope and key. Marks that are in use stay, and the rest age out. */
 export class HighWaterMarks extends Generations<Map<string, Map<unknown, number>>> {
@@ -9,7 +14,7 @@ export class HighWaterMarks extends Generations<Map<string, Map<unknown, number>
     super(capacity, () => new Map());
   }
 
-  /** Raises a mark, and returns what it was. Numbers start at 1, so 0 means none. */
+  /** Raises a mark, and returns what it was. */
   raise(scope: string, key: unknown, number: number): number {
     const table = this.young.get(scope);
     const young = table?.get(key);
@@ -17,7 +22,7 @@ export class HighWaterMarks extends Generations<Map<string, Map<unknown, number>
       if (number > young) table?.set(key, number);
       return young;
     }
-    const mark = this.old.get(scope)?.get(key) ?? 0;
+    const mark = this.old.get(scope)?.get(key) ?? NO_MARK;
     const tables = this.admit(1);
     if (!tables.has(scope)) tables.set(scope, new Map());
     tables.get(scope)?.set(key, Math.max(mark, number));
@@ -35,29 +40,61 @@ export class HighWaterMarks extends Generations<Map<string, Map<unknown, number>
 }
 
 /**
- * The ids of the latest keyed events, to tell a duplicate from an event that a later one has overtaken. That
- * can happen when both sides of a split own its key. `add` is on the hot path, and `unseen` is rare.
+ * The latest event ids, to tell a repeat from an event that a later one has overtaken. For each publisher it
+ * holds the first and last number of each range, in order of arrival. `add` is on the hot path, and `unseen` is rare.
  */
-export class RecentNumbers extends Generations<{ publisher: string; numbers: readonly number[] }[]> {
-  constructor() {
-    super(CLIENT_LIMITS.keyedIds, () => []);
+export class SeenIds extends Generations<Map<string, number[]>> {
+  constructor(capacity = CLIENT_LIMITS.idRanges) {
+    super(capacity, () => new Map());
   }
 
-  add(publisher: string, numbers: readonly number[]): void {
-    this.admit(numbers.length).push({ publisher, numbers });
+  add(publisher: string, message: EventsMessage): void {
+    const { numbers, events } = message;
+    // Unkeyed events come from one batch of consecutive numbers. Those in between did not match.
+    if (numbers === undefined) {
+      this.addRange(publisher, numberOf(message, 0), numberOf(message, events.length - 1));
+      return;
+    }
+    for (let start = 0, end = 1; end <= numbers.length; end++) {
+      if (end < numbers.length && numbers[end] === numbers[end - 1] + 1) continue;
+      this.addRange(publisher, numbers[start], numbers[end - 1]);
+      start = end;
+    }
   }
 
-  /** Those of a message's rising numbers that have not been added. */
+  /** Those of one message's rising numbers that are in no range. */
   unseen(publisher: string, numbers: readonly number[]): Set<number> {
     const unseen = new Set(numbers);
-    const [first, last] = [numbers[0], numbers[numbers.length - 1]];
-    for (const generation of [this.old, this.young]) {
-      for (const seen of generation) {
-        if (seen.publisher !== publisher || seen.numbers[0] > last) continue;
-        if (seen.numbers[seen.numbers.length - 1] >= first)
-          for (const number of seen.numbers) unseen.delete(number);
+    const [lowest, highest] = [numbers[0], numbers[numbers.length - 1]];
+    for (const generation of [this.young, this.old]) {
+      const bounds = generation.get(publisher) ?? [];
+      // Newest first, since what is sent again is recent.
+      for (let i = bounds.length - 2; i >= 0 && unseen.size > 0; i -= 2) {
+        const last = Math.min(bounds[i + 1], highest);
+        for (let number = Math.max(bounds[i], lowest); number <= last; number++) unseen.delete(number);
       }
     }
     return unseen;
+  }
+
+  copy(): SeenIds {
+    const copy = new SeenIds(this.capacity);
+    for (const [publisher, bounds] of this.young) copy.young.set(publisher, [...bounds]);
+    // The old generation is only read.
+    copy.old = this.old;
+    copy.youngSize = this.youngSize;
+    return copy;
+  }
+
+  private addRange(publisher: string, first: number, last: number): void {
+    const bounds = this.young.get(publisher);
+    if (bounds !== undefined && bounds[bounds.length - 1] === first - 1) {
+      bounds[bounds.length - 1] = last;
+      return;
+    }
+    const before = this.young;
+    const young = this.admit(1);
+    if (bounds !== undefined && young === before) bounds.push(first, last);
+    else young.set(publisher, [first, last]);
   }
 }

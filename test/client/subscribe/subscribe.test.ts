@@ -1,6 +1,6 @@
 import { describe, expect, it, vi } from 'vitest';
-import { HighWaterMarks } from '../../../src/client/subscribe/duplicates.js';
-import { connected, cursor, events, outcome, range } from '../scripted-broker.js';
+import { HighWaterMarks, NO_MARK, SeenIds } from '../../../src/client/subscribe/duplicates.js';
+import { connected, cursor, events, outcome, range, seeded } from '../scripted-broker.js';
 
 const ignore = () => {};
 
@@ -78,13 +78,43 @@ describe('delivery', () => {
     expect([got.slice(7), rig.gaps]).toEqual([[30], [{ stream: 's', reason: 'source_unreachable' }]]);
   });
 
+  it('drops an unkeyed event in silence only if its id has been here', async () => {
+    const rig = connected();
+    const [a, b] = [await collect(rig), await collect(rig, { onGap: () => expect.unreachable() })];
+    rig.socket.say(events([1, 3], [a.id, b.id]), events([7, 9], [a.id, b.id]));
+    rig.socket.say(events([1, 2, 3], [a.id, b.id], { source: 'y' }));
+    expect(rig.gaps).toEqual([]);
+    rig.socket.say(events([5, 7, 10], [a.id], { source: 'y' }), events([5], [a.id], { source: 'z' }));
+    expect([a.got, rig.errors]).toEqual([[1, 3, 7, 9, 10], []]);
+    expect(rig.gaps).toEqual([{ stream: 's', reason: 'source_unreachable' }]);
+  });
+
+  it('remembers the latest ids as a set would, and no more than its limit', () => {
+    const random = seeded(3);
+    const seen = new SeenIds(50);
+    const added = [];
+    for (let next = 0; added.length < 400; next += Math.floor(random() * 3)) {
+      const [publisher, keyed] = [random() < 0.5 ? 'p' : 'q', random() < 0.5];
+      const numbers = [next, next + 1 + Math.floor(random() * 2)];
+      next = numbers[1] + 1;
+      seen.add(publisher, events(numbers, [], keyed ? { numbers } : {}) as never);
+      added.push({ publisher, ids: keyed ? numbers : range(numbers[0], numbers[1]) });
+      const recent = added.slice(-25);
+      const span = range(recent[0].ids[0], next);
+      const ids = recent.flatMap((each) => (each.publisher === 'p' ? each.ids : []));
+      expect([...seen.copy().unseen('p', span)]).toEqual(span.filter((id) => !ids.includes(id)));
+    }
+    for (const { publisher, ids } of added.slice(0, 100))
+      expect([...seen.unseen(publisher, ids)]).toEqual(ids);
+  });
+
   it('keeps the marks that are in use, and forgets the rest', () => {
     const marks = new HighWaterMarks(10);
     for (const n of range(1, 100)) {
       marks.raise('p', `idle${n}`, n);
-      expect(marks.raise('p', 'busy', n)).toBe(n - 1);
+      expect(marks.raise('p', 'busy', n)).toBe(n === 1 ? NO_MARK : n - 1);
     }
-    expect([marks.raise('p', 'idle95', 1), marks.raise('p', 'idle5', 1)]).toEqual([95, 0]);
+    expect([marks.raise('p', 'idle95', 1), marks.raise('p', 'idle5', 1)]).toEqual([95, NO_MARK]);
   });
 
   it("reports a gap to the subscription's callback, else the client's, else the console", async () => {
@@ -258,7 +288,8 @@ describe('iterators', () => {
     expect(await read(4)).toEqual([1, 2, 3, 4]);
     const [{ id, group, cursor: from }] = rig.socket.take();
     expect(from).toEqual(cursor({ x: 5 }));
-    rig.socket.say(events([5], [id], { group, source: 'y' }), events([6, 7], [id], { group }));
+    rig.socket.say(events([4, 5], [id], { group, source: 'y' }), events([6, 7], [id], { group }));
+    expect(rig.gaps).toEqual([]);
     expect([await read(3), fast.got]).toEqual([[5, 6, 7], range(1, 8)]);
   });
 
