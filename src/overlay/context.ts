@@ -1,4 +1,5 @@
 import type { Clock, Random } from '../core/clock.js';
+import type { HybridClock } from '../core/hybrid-clock.js';
 import type { Logger } from '../core/logger.js';
 import type { BrokerContext } from '../protocol/context.js';
 import type { Mesh } from './mesh.js';
@@ -10,6 +11,7 @@ export interface OverlayContext {
   /** Replaced, never changed in place, when the broker's point moves. */
   self: Peer;
   readonly clock: Clock;
+  readonly versions: HybridClock;
   readonly random: Random;
   readonly log: Logger;
   readonly timers: OverlayTimers;

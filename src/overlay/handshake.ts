@@ -1,4 +1,5 @@
 import { RangecastError } from '../protocol/errors.js';
+import type { ClockStamp } from './clock-exchange.js';
 import {
   encodeMessage,
   malformed,
@@ -25,18 +26,23 @@ import type { Peer } from './peer.js';
 /** Brokers link only when their versions are equal. */
 export const PROTOCOL_VERSION = 1;
 
-interface Hello extends PeerMessage {
+/** Each step of the handshake, and each check of a neighbour, carries the sender's clocks. */
+export interface Stamped extends PeerMessage {
+  time?: ClockStamp;
+}
+
+interface Hello extends Stamped {
   version: number;
   peer: PackedPeer;
 }
 
-export interface Offer extends PeerMessage {
+export interface Offer extends Stamped {
   linked: boolean;
 }
 
 /** Also sent on a link that is up, when the broker's point has moved. */
-export function hello(self: Peer): Uint8Array {
-  const message: Hello = { t: 'o.hello', version: PROTOCOL_VERSION, peer: packPeer(self) };
+export function hello(self: Peer, time?: ClockStamp): Uint8Array {
+  const message: Hello = { t: 'o.hello', version: PROTOCOL_VERSION, peer: packPeer(self), time };
   return encodeMessage(message);
 }
 
@@ -61,11 +67,12 @@ export function offerNext(self: Peer, link: Link): void {
   const attempts = [...link.attempts];
   const next = attempts.find(({ peer }) => peer);
   if (!next || attempts.some(({ offered }) => offered)) return;
-  const offer: Offer = { t: 'o.offer', linked: link.connection !== undefined };
+  const offer: Offer = { t: 'o.offer', linked: link.connection !== undefined, time: next.clocks.stamp() };
   next.offered = true;
   next.wire.send(encodeMessage(offer));
 }
 
 export function acceptOffer(connection: PeerConnection): void {
-  connection.wire.send(encodeMessage({ t: 'o.accept' }));
+  const accept: Stamped = { t: 'o.accept', time: connection.clocks.stamp() };
+  connection.wire.send(encodeMessage(accept));
 }

@@ -1,7 +1,8 @@
 import { LogThrottle } from '../core/logger.js';
+import { ClockExchange } from './clock-exchange.js';
 import { decodeFrame, encodeMessage, malformed, type PeerMessage } from './codec.js';
 import type { OverlayContext } from './context.js';
-import { acceptOffer, decides, hello, type Offer, offerNext, readHello } from './handshake.js';
+import { acceptOffer, decides, hello, type Offer, offerNext, readHello, type Stamped } from './handshake.js';
 import { type CloseCause, Link, type PeerConnection, type ProbeOutcome } from './link.js';
 import { type Peer, sameProcess } from './peer.js';
 import type { Dial, Wire, WireHandler } from './wire.js';
@@ -63,6 +64,10 @@ export class LinkTable {
     return link?.connection && link.peer;
   }
 
+  clocksOf(id: string): ClockExchange | undefined {
+    return this.byId.get(id)?.connection?.clocks;
+  }
+
   linkedPeers(): Peer[] {
     return [...this.byId.values()].filter((link) => link.connection).map((link) => link.peer);
   }
@@ -88,13 +93,10 @@ export class LinkTable {
   }
 
   accept(wire: Wire): WireHandler {
-    const { clock, self } = this.context;
-    this.events.beforeInput(clock.now());
-    const connection: PeerConnection = { wire, heardAt: clock.now() };
-    if (this.connections.size < MAX_CONNECTIONS) {
-      this.connections.add(connection);
-      wire.send(hello(self));
-    } else {
+    this.events.beforeInput(this.context.clock.now());
+    const connection = this.connectionOn(wire);
+    if (this.connections.size < MAX_CONNECTIONS) this.begin(connection);
+    else {
       this.logRefusal(`This broker has its limit of ${MAX_CONNECTIONS} connections.`);
       wire.close();
     }
@@ -186,13 +188,18 @@ export class LinkTable {
 
   private connect(url: string): PeerConnection {
     const handler = this.handlerFor(() => connection);
-    const connection: PeerConnection = {
-      wire: this.dialSafely(url, handler),
-      heardAt: this.context.clock.now(),
-    };
-    this.connections.add(connection);
-    connection.wire.send(hello(this.context.self));
+    const connection: PeerConnection = this.connectionOn(this.dialSafely(url, handler));
+    this.begin(connection);
     return connection;
+  }
+
+  private connectionOn(wire: Wire): PeerConnection {
+    return { wire, clocks: new ClockExchange(this.context), heardAt: this.context.clock.now() };
+  }
+
+  private begin(connection: PeerConnection): void {
+    this.connections.add(connection);
+    connection.wire.send(hello(this.context.self, connection.clocks.stamp()));
   }
 
   /** A URL comes from another broker, and a dialler may throw on one that it cannot parse. */
@@ -249,7 +256,9 @@ export class LinkTable {
   private dispatch(connection: PeerConnection, message: PeerMessage): void {
     const { link, peer } = connection;
     if (!link || !peer) {
-      this.greet(connection, readHello(message));
+      const greeter = readHello(message);
+      connection.clocks.read((message as Stamped).time);
+      this.greet(connection, greeter);
     } else if (message.t === 'o.hello') {
       connection.peer = { ...peer, point: readHello(message).point };
       if (link.connection !== connection) return;
@@ -263,9 +272,11 @@ export class LinkTable {
         this.drop(connection, 'closed', 'duplicate');
         return;
       }
+      connection.clocks.read((message as Stamped).time);
       acceptOffer(connection);
       this.establish(connection, link, peer);
     } else if (message.t === 'o.accept' && connection.offered) {
+      connection.clocks.read((message as Stamped).time);
       this.establish(connection, link, peer);
     } else {
       throw malformed('a message came before the end of the handshake');

@@ -1,3 +1,4 @@
+import type { ClockExchange } from './clock-exchange.js';
 import { FLUSH_BYTES } from './codec.js';
 import type { Peer } from './peer.js';
 import type { Wire } from './wire.js';
@@ -14,6 +15,7 @@ export type CloseCause =
 /** One wire, from before its handshake until it closes. */
 export interface PeerConnection {
   wire: Wire;
+  readonly clocks: ClockExchange;
   /** When it was opened; once it carries a link, when the other end last gave a sign of life. */
   heardAt: number;
   /** The link that it carries or is meant for. Unknown until the hello, unless we dialled a peer. */

@@ -1,5 +1,6 @@
 import type { Clock, Random } from '../core/clock.js';
-import { type Logger, silentLogger } from '../core/logger.js';
+import { HybridClock } from '../core/hybrid-clock.js';
+import { type Logger, LogThrottle, silentLogger } from '../core/logger.js';
 import { type CallHandler, type CallOutcome, Calls, type Envelope } from './calls.js';
 import { type PeerMessage, unpackPeer } from './codec.js';
 import { Contacts } from './contacts.js';
@@ -11,6 +12,10 @@ import { NeighborRepair } from './repair.js';
 import { type CheckMessage, type IntroduceMessage, readTable, type TableMessage } from './tables.js';
 import { DEFAULT_OVERLAY_TIMERS, type OverlayTimers } from './timers.js';
 import type { Dial, Wire, WireHandler } from './wire.js';
+
+/** A neighbour's clock that is further than this from ours is logged, once in the period. */
+const SKEW_WARNING_MS = 2000;
+const SKEW_LOG_MS = 60_000;
 
 export interface MeshOptions {
   id: string;
@@ -32,11 +37,14 @@ type Outgoing = PeerMessage | (PeerMessage & Record<string, unknown>);
 
 /** One broker's place in the Delaunay overlay, and its links to other brokers. It does no I/O. */
 export class Mesh {
+  /** Versions that respect causality across the mesh. Linked brokers observe each other's. */
+  readonly versions: HybridClock;
   private readonly context: OverlayContext;
   private readonly links: LinkTable;
   private readonly calls: Calls;
   private readonly repair: NeighborRepair;
   private readonly contacts: Contacts;
+  private readonly skewLog: LogThrottle;
   private readonly handlers = new Map<string, (message: never, from: Peer) => void>();
   private readonly changeListeners: (() => void)[] = [];
   private readonly drainListeners: (() => void)[] = [];
@@ -62,7 +70,10 @@ export class Mesh {
     const incarnation = Math.floor(clock.now()) * 1000 + Math.floor(random() * 1000);
     const self = { id, incarnation, url, position, point: position };
     if (!isPeer(self)) throw new RangeError('A broker needs an id, a URL and a position of two numbers.');
-    this.context = { self, clock, random, log, timers: { ...DEFAULT_OVERLAY_TIMERS, ...options.timers } };
+    const timers = { ...DEFAULT_OVERLAY_TIMERS, ...options.timers };
+    this.versions = new HybridClock(clock);
+    this.skewLog = new LogThrottle(clock, SKEW_LOG_MS);
+    this.context = { self, clock, versions: this.versions, random, log, timers };
     this.links = new LinkTable(this.context, options.dial, {
       beforeInput: (now) => this.recoverIfFrozen(now),
       up: ({ peer }) => this.linkUp(peer),
@@ -108,6 +119,12 @@ export class Mesh {
   /** Ex-neighbours that neither left nor refused a connection, and have not come back. */
   get missing(): readonly Peer[] {
     return this.contacts.missing;
+  }
+
+  /** Milliseconds by which the time of day is ahead at the neighbour where it differs most from ours. */
+  get skew(): number {
+    const skews = this.currentNeighbors.map(({ id }) => this.links.clocksOf(id)?.skew ?? 0);
+    return skews.reduce((worst, skew) => (Math.abs(skew) > Math.abs(worst) ? skew : worst), 0);
   }
 
   start(): void {
@@ -217,6 +234,7 @@ export class Mesh {
         this.repair.receiveTable(peer, readTable(message as TableMessage));
         break;
       case 'o.check':
+        this.compareClocks(link, message as CheckMessage);
         this.repair.receiveCheck(peer, message as CheckMessage);
         break;
       case 'o.introduce':
@@ -229,6 +247,18 @@ export class Mesh {
       default:
         this.handlers.get(message.t)?.(message as never, peer);
     }
+  }
+
+  private compareClocks({ peer, connection }: Link, { time }: CheckMessage): void {
+    connection?.clocks.read(time);
+    const skewMs = connection?.clocks.skew ?? 0;
+    if (Math.abs(skewMs) <= SKEW_WARNING_MS) return;
+    this.skewLog.pass(peer.id, () =>
+      this.context.log.warn(
+        { peer: peer.id, url: peer.url, skewMs },
+        "A neighbour's clock differs from ours",
+      ),
+    );
   }
 
   private linkUp(peer: Peer): void {

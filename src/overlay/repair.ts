@@ -151,7 +151,8 @@ export class NeighborRepair {
     this.settle();
     for (const peer of this.ring) {
       const table = this.candidates.get(peer.id)?.table;
-      const message: CheckMessage = { t: 'o.check', digest: table ? digestOf(table) : -1 };
+      const time = this.links.clocksOf(peer.id)?.stamp();
+      const message: CheckMessage = { t: 'o.check', digest: table ? digestOf(table) : -1, time };
       this.links.send(peer, message);
     }
   }

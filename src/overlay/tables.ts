@@ -1,5 +1,6 @@
 import { hashText } from '../core/hash.js';
 import { malformed, type PackedPeer, type PeerMessage, packPeer, unpackPeer } from './codec.js';
+import type { Stamped } from './handshake.js';
 import type { Peer, Point } from './peer.js';
 
 /** A broker with more neighbours than this tells each only about the ones on its side. */
@@ -21,7 +22,7 @@ export interface NeighborTable {
 }
 
 /** "You are my neighbour, and this is the digest of your table as I hold it." */
-export interface CheckMessage extends PeerMessage {
+export interface CheckMessage extends Stamped {
   digest: number;
 }
 

@@ -21,6 +21,7 @@ export class World {
   nodes: Node[] = [];
   /** What the brokers logged as errors. */
   readonly errors: { message: string; cause?: string; err?: unknown }[] = [];
+  readonly warnings: { message: string }[] = [];
   private started = 0;
   private truth = { of: [] as object[], graph: new Map<string, Set<string>>() };
 
@@ -30,10 +31,11 @@ export class World {
   }
 
   /** Starts a broker. By default it joins through the oldest one running. */
-  add(options: Partial<MeshOptions> = {}): Node {
+  add({ wallOffset = 0, ...options }: Partial<MeshOptions> & { wallOffset?: number } = {}): Node {
     const url = options.url ?? `ws://broker-${this.started++}:7400`;
     const join = options.join ?? this.nodes.slice(0, 1).map((node) => node.url);
     const host = this.network.host(url);
+    host.wallOffset = wallOffset;
     const mesh = new Mesh({
       id: randomId(this.random),
       join,
@@ -43,7 +45,7 @@ export class World {
       log: {
         debug() {},
         info() {},
-        warn() {},
+        warn: (fields, message) => this.warnings.push({ message, ...fields }),
         error: (fields, message) => this.errors.push({ message, ...fields }),
       },
       ...options,
