@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import {
   type ConnectionOptions,
-  connect,
+  DebugEvents,
   ErrorCode,
   Events,
   type JetStreamClient,
@@ -13,18 +13,26 @@ import { Signal } from '../../core/signal.js';
 import { RangecastError } from '../../protocol/errors.js';
 import type { NatsAccess } from '../types.js';
 import { accessOptions, parseNatsUrls } from './access.js';
+import { NatsSockets } from './sockets.js';
 
 export const REQUEST_MS = 10_000;
 const RETRY_MS = 250;
-const DIAL_MS = 5000;
-/** How often a server that has been lost is asked whether it refuses us. */
-const PROBE_MS = 2000;
 /** This many resets in a row, straight after the TLS handshake, count as a refused certificate. */
 const TLS_RESETS = 3;
-/** Two unanswered pings end a connection. */
-const PING_MS = 5000;
+/** This many unanswered pings end a connection. */
+const UNANSWERED_PINGS = 3;
 /** The server's default, assumed until it has said otherwise. */
 const DEFAULT_MAX_PAYLOAD = 1024 * 1024;
+
+/** In milliseconds. */
+export interface NatsTimers {
+  readonly dial: number;
+  readonly ping: number;
+  /** How often a server that has been lost is asked whether it refuses us. */
+  readonly probe: number;
+}
+
+const DEFAULT_TIMERS: NatsTimers = { dial: 5000, ping: 2000, probe: 2000 };
 
 /**
  * A connection to NATS that reconnects by itself, whether or not the server is there at first. Nothing is
@@ -41,6 +49,7 @@ export class NatsClient {
   readonly statusChanged = new Signal();
   readonly #options: ConnectionOptions;
   readonly #unreachable: string;
+  readonly #sockets = new NatsSockets();
   #connection: NatsConnection | undefined;
   #jetStream!: JetStreamClient;
   /** Identifies the present outage, so that the probes of an earlier one stop. */
@@ -55,6 +64,7 @@ export class NatsClient {
     access: NatsAccess,
     name: string,
     private readonly log: Logger,
+    private readonly timers: NatsTimers = DEFAULT_TIMERS,
   ) {
     const urls = parseNatsUrls(url);
     this.address = urls.map((each) => `${each.protocol}//${each.host}`).join(',');
@@ -66,8 +76,9 @@ export class NatsClient {
       maxReconnectAttempts: -1,
       ignoreAuthErrorAbort: true,
       reconnectTimeWait: RETRY_MS,
-      timeout: DIAL_MS,
-      pingInterval: PING_MS,
+      timeout: timers.dial,
+      pingInterval: timers.ping,
+      maxPingOut: UNANSWERED_PINGS,
       noAsyncTraces: true,
     };
   }
@@ -80,7 +91,7 @@ export class NatsClient {
   async open(): Promise<void> {
     const refusal = await this.#dial();
     if (refusal !== undefined) throw new Error(refusal);
-    if (this.up) return;
+    if (this.up || this.closed) return;
     this.log.warn({ nats: this.address }, 'NATS is unreachable; waiting for it');
     void this.#keepDialling();
   }
@@ -128,13 +139,14 @@ export class NatsClient {
     this.closed = true;
     this.#goDown('the connection to NATS is closed');
     await this.#connection?.close();
+    this.#sockets.close();
   }
 
   /** Returns the reason if the server is reachable and refuses the connection. */
   async #dial(): Promise<string | undefined> {
     const outcome = await this.#probe();
     if (outcome !== true) return outcome;
-    const connection = await connect(this.#options).catch(() => undefined);
+    const connection = await this.#sockets.connect(this.#options).catch(() => undefined);
     if (connection === undefined) return undefined;
     this.#connection = connection;
     this.#jetStream = connection.jetstream({ timeout: REQUEST_MS });
@@ -163,7 +175,7 @@ export class NatsClient {
         },
       ].flat();
       try {
-        await (await connect({ ...options, authenticator })).close();
+        await (await this.#sockets.connect({ ...options, authenticator })).close();
         return true;
       } catch (thrown) {
         const error = thrown as NatsError | undefined;
@@ -180,7 +192,7 @@ export class NatsClient {
     const outage = {};
     this.#outage = outage;
     for (;;) {
-      await sleep(PROBE_MS, undefined, { ref: false });
+      await sleep(this.timers.probe, undefined, { ref: false });
       if (this.closed || this.#outage !== outage) return;
       const outcome = await this.#probe();
       if (outcome !== true && this.#outage === outage) this.#report(outcome);
@@ -198,11 +210,12 @@ export class NatsClient {
   async #watchStatus(connection: NatsConnection): Promise<void> {
     for await (const status of connection.status()) {
       if (this.closed) return;
+      const silent = status.type === DebugEvents.StaleConnection;
       if (status.type === Events.Reconnect) {
         this.#comeUp(connection);
-      } else if (status.type === Events.Disconnect && this.up) {
+      } else if ((silent || status.type === Events.Disconnect) && this.up) {
         this.log.warn({ nats: this.address }, 'lost the connection to NATS; reconnecting');
-        this.#goDown(this.#unreachable);
+        this.#goDown(silent ? `NATS at ${this.address} does not answer` : this.#unreachable);
         void this.#keepProbing();
       } else if (status.type === Events.Error && this.up) {
         const fields = { nats: this.address, code: status.data, ...status.permissionContext };
