@@ -43,5 +43,7 @@ export interface JournalSettings {
 export interface JournalOptions extends JournalSettings, NatsAccess {
   /** `nats://HOST:PORT`, or several with commas between. */
   url: string;
+  /** The name of the broker's mesh. The first mesh with a name claims the journal, and no other may use it. */
+  mesh?: string;
   log?: Logger;
 }

@@ -20,6 +20,8 @@ export interface NatsServer {
   stop(signal?: NodeJS.Signals): Promise<void>;
   /** Starts it again on the same port and store, stopping it first if it runs. */
   restart(signal?: NodeJS.Signals): Promise<void>;
+  /** Where JetStream keeps its data. */
+  readonly store: string;
   /** Ends the process and removes its store. */
   close(): Promise<void>;
 }
@@ -59,6 +61,7 @@ export async function startNatsServer(options: NatsServerOptions = {}): Promise<
     get pid() {
       return child.pid;
     },
+    store: join(directory, 'jetstream'),
     stop,
     async restart(signal) {
       await stop(signal);

@@ -13,18 +13,21 @@ import {
   type NatsConnection,
   NatsError,
   nanos,
+  headers as newHeaders,
   type Subscription,
 } from 'nats';
 import { type NatsClient, REQUEST_MS } from './nats-client.js';
 
 /** The `err_code`s of the JetStream API that we act on. */
 export const API_ERROR = {
+  accountFull: 10002,
   noConsumer: 10014,
   noMessage: 10037,
   noAccount: 10039,
   messageTooLarge: 10054,
   notDeleted: 10057,
   noStream: 10059,
+  wrongLastSequence: 10071,
 } as const;
 
 /** One message as a stream holds it. */
@@ -49,7 +52,10 @@ export function checkName(what: string, name: string | undefined): void {
 }
 
 /** Works on all items at once, and returns those that failed, in order, each with its error. */
-export async function failuresOf<T>(items: T[], work: (item: T) => Promise<void>): Promise<[T, unknown][]> {
+export async function failuresOf<T>(
+  items: T[],
+  work: (item: T) => Promise<unknown>,
+): Promise<[T, unknown][]> {
   const results = await Promise.allSettled(items.map(work));
   return results.flatMap((result, i) => (result.status === 'rejected' ? [[items[i], result.reason]] : []));
 }
@@ -97,16 +103,32 @@ export async function requireJetStream(nats: NatsClient): Promise<void> {
   }
 }
 
-/** Publishes, and resolves once a stream has stored the message. */
+/** Publishes, and resolves with the message's sequence number once a stream has stored it. */
 export async function store(
   nats: NatsClient,
   subject: string,
   data: Uint8Array,
   headers?: MsgHdrs,
-): Promise<void> {
+): Promise<number> {
   const { seq } = await nats.run((_, jetStream) => jetStream.publish(subject, data, { headers }));
   // A cluster answers a repeat of a message that it has yet to commit with sequence 0, which the library accepts.
   if (!seq) throw new Error(`the answer on ${subject} is not a JetStream acknowledgement`);
+  return seq;
+}
+
+/**
+ * Compare-and-set: stores the message only if the subject's last one has the sequence number `previous`, or 0
+ * for none. Otherwise it resolves with nothing.
+ */
+export function storeAfter(
+  nats: NatsClient,
+  subject: string,
+  data: Uint8Array,
+  previous: number,
+): Promise<number | undefined> {
+  const headers = newHeaders();
+  headers.set('Nats-Expected-Last-Subject-Sequence', String(previous));
+  return store(nats, subject, data, headers).catch(unless(API_ERROR.wrongLastSequence));
 }
 
 /** Asks the stream's leader, so the answer is never stale. */

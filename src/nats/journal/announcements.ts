@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import type { NatsConnection } from 'nats';
 import type { NatsClient } from '../connection/nats-client.js';
 
@@ -5,7 +6,7 @@ import type { NatsClient } from '../connection/nats-client.js';
 export class Announcements {
   readonly #listeners: ((note: string) => void)[] = [];
   /** NATS would hand our own notes back, so each starts with the name of its sender. */
-  readonly #sender = `${crypto.randomUUID()} `;
+  readonly #sender = `${randomUUID()} `;
   #subscribedOn: NatsConnection | undefined;
 
   constructor(

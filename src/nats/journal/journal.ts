@@ -1,6 +1,6 @@
 import { silentLogger } from '../../core/logger.js';
 import type { Journal } from '../../log/journal.js';
-import { NatsClient } from '../connection/nats-client.js';
+import { NatsClient, type NatsTimers } from '../connection/nats-client.js';
 import type { JournalOptions } from '../types.js';
 import { Announcements } from './announcements.js';
 import { JournalEntries } from './entries.js';
@@ -9,12 +9,16 @@ import { JournalValues } from './values.js';
 
 /**
  * Opens a journal in NATS JetStream, creating its streams if need be. While NATS is down it resolves to a
- * journal that is not writable yet. It rejects if the server refuses the credentials or has no JetStream.
+ * journal that is not writable yet. It rejects if the server refuses the credentials or has no JetStream,
+ * or if the journal belongs to another mesh.
  */
-export async function openJournal(options: JournalOptions): Promise<Journal & { close(): Promise<void> }> {
+export async function openJournal(
+  options: JournalOptions,
+  timers?: NatsTimers,
+): Promise<Journal & { close(): Promise<void> }> {
   const log = options.log ?? silentLogger;
-  const nats = new NatsClient(options.url, options, 'rangecast journal', log);
-  const storage = new JournalStorage(nats, options, log);
+  const nats = new NatsClient(options.url, options, 'rangecast journal', log, timers);
+  const storage = new JournalStorage(nats, options, options.mesh, log);
   try {
     await storage.open();
   } catch (error) {
@@ -35,9 +39,9 @@ export async function openJournal(options: JournalOptions): Promise<Journal & { 
     read: (...request) => storage.readOnce(() => entries.read(...request)),
     head: (...request) => storage.readOnce(() => entries.head(...request)),
     sources: (...request) => storage.readOnce(() => entries.sources(...request)),
-    inspect: () => storage.readOnce(() => storage.inspect()),
-    storeValues: (list) => values.enqueue('store', list),
-    forgetValues: (list) => values.enqueue('remove', list),
+    inspect: () => storage.inspect(),
+    storeValues: (list, versionOf) => values.enqueue('store', list, versionOf),
+    forgetValues: (list, versionOf) => values.enqueue('remove', list, versionOf),
     loadValues: (take) => storage.readOnce(() => values.load(take)),
     announce: (note) => announcements.send(note),
     onAnnounce: (listener) => announcements.listen(listener),

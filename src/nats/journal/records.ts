@@ -5,6 +5,7 @@
  *   value     version, label length u32, label, bytes; the label is JSON: [stream, key] or, for a value
  *             kept in parts, [stream, key, digest, number of parts] with no bytes after it
  *   part      version, bytes
+ *   marker    a value with the label MARKER_LABEL, whose bytes are JSON about the journal itself
  */
 
 import { asBuffer } from '../../core/bytes.js';
@@ -94,6 +95,26 @@ export function unpackValue(record: Uint8Array): { label: ValueLabel; bytes: Uin
   try {
     const end = VALUE_HEAD + data.readUInt32BE(1);
     return { label: JSON.parse(data.toString('utf8', VALUE_HEAD, end)), bytes: view(data, end, data.length) };
+  } catch {
+    throw damaged();
+  }
+}
+
+/** It names a part that does not exist, so a broker that knows no markers passes over it as a replaced value. */
+const MARKER_LABEL: ValueLabel = ['', '', 'marker', 1];
+
+export function isMarker(label: ValueLabel): boolean {
+  return label[2] === MARKER_LABEL[2];
+}
+
+export function packMarker(content: unknown): Uint8Array {
+  return packValue(MARKER_LABEL, Buffer.from(JSON.stringify(content)));
+}
+
+export function unpackMarker(record: Uint8Array): unknown {
+  const { bytes } = unpackValue(record);
+  try {
+    return JSON.parse(asBuffer(bytes).toString());
   } catch {
     throw damaged();
   }

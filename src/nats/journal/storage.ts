@@ -6,15 +6,16 @@ import type { JournalState } from '../../log/journal.js';
 import { RangecastError } from '../../protocol/errors.js';
 import {
   API_ERROR,
+  apiErrorCode,
   checkName,
   explain,
   manage,
   requireJetStream,
-  tokenFor,
   unless,
 } from '../connection/jetstream-api.js';
 import type { NatsClient } from '../connection/nats-client.js';
 import type { JournalSettings } from '../types.js';
+import { ForeignJournalError, JournalIdentity, type JournalNames } from './identity.js';
 
 const MAX_RECORD_BYTES = 1024 * 1024;
 const DEFAULT_RETENTION_MS = 24 * 3_600_000;
@@ -29,10 +30,13 @@ const WRITE_OVERHEAD_BYTES = 256;
 const HEADER_BYTES = 128;
 
 /** The journal's two JetStream streams, and whether writes to them are getting through. */
-export class JournalStorage {
+export class JournalStorage implements JournalNames {
+  readonly name: string;
   readonly eventStream: string;
   readonly valueStream: string;
   readonly prefix: string;
+  readonly identity: JournalIdentity;
+  #keepPreparing: Promise<void> | undefined;
   #preparing: Promise<void> | undefined;
   #prepared = false;
   /** Why each piece of work that is being tried again last failed. */
@@ -42,13 +46,16 @@ export class JournalStorage {
   constructor(
     readonly nats: NatsClient,
     private readonly settings: JournalSettings,
+    mesh: string | undefined,
     private readonly log: Logger,
   ) {
     checkSettings(settings);
     const name = settings.name ?? 'rangecast';
+    this.name = name;
     this.eventStream = `${name}-events`;
     this.valueStream = `${name}-values`;
     this.prefix = `_RANGECAST.${name}`;
+    this.identity = new JournalIdentity(nats, this, mesh);
   }
 
   /** A phrase; empty while the journal is writable. */
@@ -69,17 +76,14 @@ export class JournalStorage {
     await this.nats.open();
     if (this.nats.up) await requireJetStream(this.nats);
     await this.#prepare().catch((error) => {
-      // 503 is a cluster that has yet to choose its leader.
-      const refused = error.api_error !== undefined && error.api_error.code !== 503;
+      // 503 is a cluster that has yet to choose its leader. A full store may have room later.
+      const passing = error.api_error?.code === 503 || apiErrorCode(error) === API_ERROR.accountFull;
+      const refused = error instanceof ForeignJournalError || (error.api_error !== undefined && !passing);
       if (refused) throw new Error(`Cannot set up the journal: ${explain(this.nats, error)}`);
     });
     // A server that comes back may have lost its store, or JetStream itself.
-    const check = (): void => void this.retry(async () => {}).catch(() => {});
-    this.nats.onUp(() => {
-      this.#prepared = false;
-      check();
-    });
-    check();
+    this.nats.onUp(() => this.#prepareAgain());
+    if (!this.#prepared) this.#prepareAgain();
   }
 
   /** A queue whose rounds take all that is waiting, which the backlog bounds. `write` must not reject. */
@@ -100,7 +104,7 @@ export class JournalStorage {
   }
 
   /** Repeats a write until it succeeds. Rejects only when the journal is closed. */
-  retry(write: () => Promise<void>): Promise<void> {
+  retry(write: () => Promise<unknown>): Promise<void> {
     const work = async (): Promise<void> => {
       if (!this.#prepared) await this.#prepare();
       await write();
@@ -129,27 +133,46 @@ export class JournalStorage {
     }
   }
 
-  async inspect(): Promise<JournalState> {
-    const [events, values] = await Promise.all(
-      [this.eventStream, this.valueStream].map((name) =>
-        manage(this.nats, ({ streams }) => streams.info(name)),
-      ),
-    );
-    const { messages, first_seq, first_ts, last_seq: last } = events.state;
-    const first = messages === 0 ? last + 1 : first_seq;
-    // An entry is older than its record, so nothing dropped is as late as this.
-    const oldest = messages === 0 ? Date.now() : Date.parse(first_ts) + 1;
-    return { id: tokenFor(events.created, values.created), first, last, keptSince: first === 1 ? 0 : oldest };
+  inspect(): Promise<JournalState> {
+    return this.readOnce(async () => {
+      try {
+        return await this.identity.inspect();
+      } catch (error) {
+        if (!(error instanceof ForeignJournalError) && apiErrorCode(error) !== API_ERROR.noStream)
+          throw error;
+        this.#prepareAgain();
+        await this.#prepare();
+        return this.identity.inspect();
+      }
+    });
+  }
+
+  /** Keeps trying in the background, so that `unwritableReason` tells how it goes. */
+  #prepareAgain(): void {
+    this.#prepared = false;
+    this.#keepPreparing ??= this.retry(async () => {})
+      .catch(() => {})
+      .finally(() => {
+        this.#keepPreparing = undefined;
+      });
   }
 
   #prepare(): Promise<void> {
-    this.#preparing ??= this.#ensureStreams().finally(() => {
+    this.#preparing ??= this.#setUp().finally(() => {
       this.#preparing = undefined;
     });
     return this.#preparing;
   }
 
+  async #setUp(): Promise<void> {
+    await this.#ensureStreams();
+    await this.identity.inspect();
+    this.#prepared = true;
+  }
+
   async #ensureStreams(): Promise<void> {
+    // First, so that a broker of another mesh changes no setting.
+    await this.identity.checkClaim().catch(unless(API_ERROR.noStream));
     const { retentionMs, maxBytes, replicas } = this.settings;
     const copies = replicas === undefined ? {} : { num_replicas: replicas };
     await this.#ensure(
@@ -170,7 +193,6 @@ export class JournalStorage {
       { subjects: [`${this.prefix}.values.>`], max_msgs_per_subject: 1 },
       copies,
     );
-    this.#prepared = true;
   }
 
   #ensure(name: string, defaults: Partial<StreamConfig>, chosen: Partial<StreamConfig>): Promise<void> {

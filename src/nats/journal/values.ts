@@ -1,7 +1,8 @@
 import { createHash } from 'node:crypto';
 import type { BatchQueue } from '../../core/batch-queue.js';
 import { Deferred } from '../../core/deferred.js';
-import type { JournalValue } from '../../log/journal.js';
+import { RecentMap } from '../../core/recent-map.js';
+import type { JournalValue, VersionOf } from '../../log/journal.js';
 import {
   API_ERROR,
   failuresOf,
@@ -10,18 +11,38 @@ import {
   type StoredMessage,
   scan,
   store,
+  storeAfter,
   tokenFor,
   unless,
 } from '../connection/jetstream-api.js';
-import { joinParts, packParts, packValue, unpackValue } from './records.js';
+import { isMarker, joinParts, packParts, packValue, unpackValue } from './records.js';
 import type { JournalStorage } from './storage.js';
 
 interface PendingValues {
   readonly op: 'store' | 'remove';
   readonly values: readonly JournalValue[];
+  readonly versionOf: VersionOf;
   readonly done: Deferred;
 }
 
+/** A write or a removal of one key. */
+interface Change extends JournalValue {
+  readonly subject: string;
+  readonly version: number;
+  readonly versionOf: VersionOf;
+}
+
+/** The message that a key's subject holds. */
+interface Current {
+  readonly seq: number;
+  readonly version: number;
+  /** If the value is in parts. */
+  readonly digest: string | undefined;
+}
+
+const ABSENT: Current = { seq: 0, version: -Infinity, digest: undefined };
+/** In each of two generations. A write of any other key that is stored takes three round trips. */
+const CACHED_KEYS = 200_000;
 /** How much is sent before its acknowledgements are awaited. */
 const WINDOW_VALUES = 2048;
 const WINDOW_BYTES = 8 * 1024 * 1024;
@@ -33,21 +54,25 @@ const ORPHAN_MS = 3_600_000;
  * The journal's current values: one subject for each key, of which the stream keeps the last message. A value
  * too large for a message is first stored in parts under `SUBJECT.DIGEST.N`, and the key's message then names
  * them, so that a crash in between leaves the previous value whole.
+ *
+ * Each write names the message that it replaces, and the server refuses it if there is another by then. So a
+ * write that was long on its way cannot undo a later one.
  */
 export class JournalValues {
   /** Writes and removals share one queue, so a retry never undoes a later write. */
   readonly #queue: BatchQueue<PendingValues>;
-  /** By subject, the digest of each value known to be in parts. */
-  readonly #inParts = new Map<string, string>();
+  /** By subject, what was last written or read. Its numbers hold only in the journal with the id `#cachedFor`. */
+  #cache = new RecentMap<string, Current>(CACHED_KEYS);
+  #cachedFor: string | undefined;
 
   constructor(private readonly storage: JournalStorage) {
     this.#queue = storage.queue((round) => this.#applyRound(round));
   }
 
-  enqueue(op: PendingValues['op'], values: readonly JournalValue[]): Promise<void> {
+  enqueue(op: PendingValues['op'], values: readonly JournalValue[], versionOf: VersionOf): Promise<void> {
     const done = new Deferred();
     const bytes = values.reduce((sum, value) => sum + value.bytes.length, 0);
-    this.#queue.add({ op, values: [...values], done }, bytes);
+    this.#queue.add({ op, values: [...values], versionOf, done }, bytes);
     return this.storage.countInBacklog(bytes, values.length, done.promise);
   }
 
@@ -57,7 +82,11 @@ export class JournalValues {
     const depth = prefix.split('.').length + 2;
     /** By `SUBJECT.DIGEST`, the parts that no value has named yet. */
     const loose = new Map<string, StoredMessage[]>();
+    /** Parts come after their value if they were written again. */
+    const named = new Set<string>();
+    let newest = { seq: 0, time: 0 };
     for await (const page of scan(nats, valueStream, 1)) {
+      newest = page[page.length - 1];
       const values: JournalValue[] = [];
       for (const message of page) {
         const tokens = message.subject.split('.');
@@ -69,33 +98,31 @@ export class JournalValues {
           continue;
         }
         const { label, bytes } = unpackValue(message.data);
+        if (isMarker(label)) continue;
         const [stream, key, digest, count = 0] = label;
         if (digest === undefined) {
           // A copy, or the value would keep a whole socket buffer alive.
           values.push({ stream, key, bytes: bytes.slice() });
           continue;
         }
-        const joined = await this.#join(`${message.subject}.${digest}`, count, loose);
-        if (joined === undefined) continue;
-        values.push({ stream, key, bytes: joined });
-        if (!this.#inParts.has(message.subject)) this.#inParts.set(message.subject, digest);
+        const whole = `${message.subject}.${digest}`;
+        const joined = await this.#join(whole, count, loose.get(whole));
+        loose.delete(whole);
+        named.add(whole);
+        if (joined !== undefined) values.push({ stream, key, bytes: joined });
       }
       if (values.length > 0) take(values);
     }
     for (const [whole, parts] of loose) {
-      if (parts.every((part) => part.time < Date.now() - ORPHAN_MS)) await this.#purge(whole);
+      // By the server's clock alone, since ours may be wrong.
+      const old = parts.every((part) => part.time < newest.time - ORPHAN_MS);
+      if (old && !named.has(whole)) await this.#purge(whole, newest.seq);
     }
   }
 
   /** Undefined if parts are missing: then the value has been replaced, and its successor is further on. */
-  async #join(
-    whole: string,
-    count: number,
-    loose: Map<string, StoredMessage[]>,
-  ): Promise<Uint8Array | undefined> {
+  async #join(whole: string, count: number, seen?: StoredMessage[]): Promise<Uint8Array | undefined> {
     const { nats, valueStream } = this.storage;
-    const seen = loose.get(whole);
-    loose.delete(whole);
     const records: Uint8Array[] = [];
     for (let i = 0; i < count; i++) {
       const part = seen?.[i] ?? (await getStored(nats, valueStream, { last_by_subj: `${whole}.${i}` }));
@@ -109,26 +136,32 @@ export class JournalValues {
     return `${this.storage.prefix}.values.${tokenFor(stream, key)}`;
   }
 
-  /** Neighbouring writes are merged, and so are removals. Of several writes for one key, only the last is made. */
+  /** Neighbouring writes are merged, and so are removals. Of several for one key, only the newest is made. */
   async #applyRound(round: PendingValues[]): Promise<void> {
     while (round.length > 0) {
       const { op } = round[0];
       const end = round.findIndex((request) => request.op !== op);
       const requests = round.splice(0, end === -1 ? round.length : end);
-      const values = requests.flatMap((request) => request.values);
-      const applied =
-        op === 'store'
-          ? this.#writeAll(values)
-          : this.#retryAll(windows(values, PARALLEL_REMOVALS), (value) => this.#remove(value));
+      const applied = this.#apply(op, requests);
       for (const { done } of requests) done.resolve(applied);
       await applied.catch(() => {});
     }
   }
 
-  #writeAll(values: JournalValue[]): Promise<void> {
-    const latest = new Map(values.map((value) => [this.#subject(value), value]));
-    const writes = Array.from(latest, ([subject, value]) => ({ subject, ...value }));
-    return this.#retryAll(windows(writes, WINDOW_VALUES), (write) => this.#write(write.subject, write));
+  async #apply(op: PendingValues['op'], requests: PendingValues[]): Promise<void> {
+    const newest = new Map<string, Change>();
+    for (const { values, versionOf } of requests) {
+      for (const value of values) {
+        const { stream, key, bytes } = value;
+        const [subject, version] = [this.#subject(value), versionOf(bytes)];
+        if (version < (newest.get(subject) ?? ABSENT).version) continue;
+        newest.set(subject, { stream, key, bytes, subject, version, versionOf });
+      }
+    }
+    const changes = [...newest.values()];
+    if (op === 'store')
+      await this.#retryAll(windows(changes, WINDOW_VALUES), (change) => this.#write(change));
+    else await this.#retryAll(windows(changes, PARALLEL_REMOVALS), (change) => this.#remove(change));
   }
 
   /** Works on all items of a window at once, and again on those that failed, before the next window. */
@@ -142,45 +175,76 @@ export class JournalValues {
     }
   }
 
-  async #write(subject: string, { stream, key, bytes }: JournalValue): Promise<void> {
+  async #write(change: Change): Promise<void> {
     const { nats, room } = this.storage;
+    const { subject, stream, key, bytes, version } = change;
+    const cache = this.#validCache();
     let record = packValue([stream, key], bytes);
     let digest: string | undefined;
+    let parts: Uint8Array[] = [];
     if (record.length > room) {
       // The room is part of the name, since it decides where the cuts fall.
       digest = `${digestOf(bytes)}-${room}`;
-      const parts = packParts(bytes, room);
-      await Promise.all(parts.map((part, i) => store(nats, `${subject}.${digest}.${i}`, part)));
+      parts = packParts(bytes, room);
       record = packValue([stream, key, digest, parts.length]);
     }
-    await store(nats, subject, record);
-    const previous = this.#inParts.get(subject);
-    if (previous === digest) return;
-    if (previous !== undefined) await this.#purge(`${subject}.${previous}`);
-    if (digest === undefined) this.#inParts.delete(subject);
-    else this.#inParts.set(subject, digest);
+    let current = cache.get(subject) ?? ABSENT;
+    // The cache may be out of date, so it is no reason to leave a write out.
+    if (current.version > version) current = await this.#current(change);
+    while (current.version <= version) {
+      // In every attempt, since whoever won the last one may have purged them.
+      if (digest !== undefined)
+        await Promise.all(parts.map((part, i) => store(nats, `${subject}.${digest}.${i}`, part)));
+      const seq = await storeAfter(nats, subject, record, current.seq);
+      if (seq !== undefined) {
+        cache.set(subject, { seq, version, digest });
+        if (current.digest !== undefined && current.digest !== digest)
+          await this.#purge(`${subject}.${current.digest}`, seq);
+        return;
+      }
+      const expected = current.seq;
+      current = await this.#current(change);
+      if (current.seq === expected)
+        throw new Error('JetStream refuses a value as out of date, and shows no newer one');
+    }
+    cache.set(subject, current);
+    if (digest !== undefined) await this.#purge(`${subject}.${digest}`);
   }
 
-  async #remove(value: JournalValue): Promise<void> {
+  async #remove(change: Change): Promise<void> {
     const { nats, valueStream } = this.storage;
-    const subject = this.#subject(value);
-    const message = await getStored(nats, valueStream, { last_by_subj: subject });
-    if (message === undefined) return;
-    const { label, bytes } = unpackValue(message.data);
-    const digest = label[2];
-    const same = digest?.startsWith(digestOf(value.bytes)) ?? Buffer.compare(bytes, value.bytes) === 0;
-    if (!same) return;
+    const { seq, version, digest } = await this.#current(change);
+    if (version > change.version) return;
+    this.#cache.delete(change.subject);
+    if (seq === ABSENT.seq) return;
     // By sequence number, so a value that another broker has stored since stays.
-    await manage(nats, ({ streams }) => streams.deleteMessage(valueStream, message.seq, false)).catch(
+    await manage(nats, ({ streams }) => streams.deleteMessage(valueStream, seq, false)).catch(
       unless(API_ERROR.notDeleted),
     );
-    if (digest !== undefined) await this.#purge(`${subject}.${digest}`);
-    this.#inParts.delete(subject);
+    if (digest !== undefined) await this.#purge(`${change.subject}.${digest}`, seq);
   }
 
-  async #purge(whole: string): Promise<void> {
+  async #current({ subject, versionOf }: Change): Promise<Current> {
     const { nats, valueStream } = this.storage;
-    await manage(nats, ({ streams }) => streams.purge(valueStream, { filter: `${whole}.*` }));
+    const message = await getStored(nats, valueStream, { last_by_subj: subject });
+    if (message === undefined) return ABSENT;
+    const { label, bytes } = unpackValue(message.data);
+    const [, , digest, count = 0] = label;
+    const whole = digest === undefined ? bytes : await this.#join(`${subject}.${digest}`, count);
+    return { seq: message.seq, version: whole === undefined ? ABSENT.version : versionOf(whole), digest };
+  }
+
+  #validCache(): RecentMap<string, Current> {
+    const { id } = this.storage.identity;
+    if (id !== this.#cachedFor) this.#cache = new RecentMap(CACHED_KEYS);
+    this.#cachedFor = id;
+    return this.#cache;
+  }
+
+  /** Parts from the sequence number `before` on stay: another broker is storing the same value again. */
+  async #purge(whole: string, before?: number): Promise<void> {
+    const { nats, valueStream } = this.storage;
+    await manage(nats, ({ streams }) => streams.purge(valueStream, { filter: `${whole}.*`, seq: before }));
   }
 }
 

@@ -1,48 +1,8 @@
 import { randomBytes } from 'node:crypto';
-import { connect } from 'nats';
-import { expect, it, onTestFinished, vi } from 'vitest';
-import { openJournal } from '../../../src/nats/journal/journal.js';
-import { startNatsServer } from '../../support/nats-server.js';
+import { expect, it, onTestFinished } from 'vitest';
 import { describeWith } from '../../support/programs.js';
-
-const MiB = 1024 * 1024;
-const until = (check) => vi.waitFor(check, { timeout: 30_000, interval: 20 });
-
-async function setUp(options = {}, serverOptions = {}) {
-  const server = await startNatsServer(serverOptions);
-  onTestFinished(() => server.close());
-  const open = async (more = {}) => {
-    const journal = await openJournal({ url: server.url, ...options, ...more });
-    onTestFinished(() => journal.close());
-    return journal;
-  };
-  const inspect = async () => {
-    const nats = await connect({ servers: server.url });
-    onTestFinished(() => nats.close());
-    return { nats, streams: (await nats.jetstreamManager()).streams };
-  };
-  return { server, open, inspect };
-}
-
-const entry = (i, size = 20) => ({ from: i * 10, to: i * 10 + 10, time: 1000 + i, bytes: randomBytes(size) });
-const plain = (items) =>
-  items.map((item) => ({ ...item, bytes: Buffer.from(item.bytes).toString('base64') }));
-const value = (key, bytes, stream = 's') => ({ stream, key, bytes: Buffer.from(bytes) });
-
-async function readAll(journal, stream, source, after = 0, since = 0, maxBytes = MiB) {
-  const all = [];
-  for (;;) {
-    const page = await journal.read(stream, source, all.at(-1)?.to ?? after, since, maxBytes);
-    if (page.length === 0) return all;
-    all.push(...page);
-  }
-}
-
-async function loadAll(journal) {
-  const all = [];
-  await journal.loadValues((values) => all.push(...values));
-  return plain(all.sort((a, b) => (a.key < b.key ? -1 : 1)));
-}
+import { until } from '../rig.js';
+import { entry, forget, loadAll, MiB, plain, put, readAll, setUp, value, valueMessages } from './rig.js';
 
 describeWith('nats-server')('the journal of events', () => {
   it('reads from any number or time what a plain filter would, among other sources', async () => {
@@ -144,10 +104,7 @@ describeWith('nats-server')('the journal of events', () => {
     await waiting;
     expect(journal.writable).toBe(true);
     await server.stop();
-    const doomed = Promise.allSettled([
-      journal.append('s', 'a', entry(1)),
-      journal.storeValues([value('k', 'v')]),
-    ]);
+    const doomed = Promise.allSettled([journal.append('s', 'a', entry(1)), put(journal, value('k', 'v'))]);
     await journal.close();
     expect((await doomed).map((result) => result.reason.code)).toEqual(['closed', 'closed']);
   });
@@ -211,10 +168,10 @@ describeWith('nats-server')('the journal of events', () => {
     const { open, inspect } = await setUp();
     const journal = await open();
     await journal.append('s', 'a', entry(0));
-    await journal.storeValues([value('k', 'v')]);
+    await put(journal, value('k', 'v'));
     const { nats, streams } = await inspect();
     for (const name of ['rangecast-events', 'rangecast-values']) {
-      const { subject } = await streams.getMessage(name, { seq: 1 });
+      const { subject } = await streams.getMessage(name, { seq: (await streams.info(name)).state.last_seq });
       await nats.request(subject, Uint8Array.of(2, 0, 0), { timeout: 30_000 });
     }
     await expect(journal.read('s', 'a', 0, 0, MiB)).rejects.toThrow('format version 2');
@@ -241,10 +198,10 @@ describeWith('nats-server')('the journal of current values', () => {
         '__proto__',
         '語'.repeat(512),
       ];
-      const round = (n) => keys.sort().map((key) => value(key, `${key}=${n}`));
-      await journal.storeValues(round(0));
-      await journal.storeValues(round(1));
-      const stored = [journal.storeValues(round(2)), server.restart(signal), journal.storeValues(round(3))];
+      const round = (n) => keys.sort().map((key) => value(key, `${key}=${n}`, n));
+      await put(journal, ...round(0));
+      await put(journal, ...round(1));
+      const stored = [put(journal, ...round(2)), server.restart(signal), put(journal, ...round(3))];
       await Promise.all(stored);
       await server.restart(signal);
       expect(await loadAll(await open())).toEqual(plain(round(3)));
@@ -255,42 +212,42 @@ describeWith('nats-server')('the journal of current values', () => {
     const { open, inspect } = await setUp();
     const journal = await open();
     const { streams } = await inspect();
-    const messages = async () => (await streams.info('rangecast-values')).state.messages;
+    const messages = () => valueMessages(streams);
     const large = value('k', randomBytes(MiB + 100));
-    await journal.storeValues([value('k', randomBytes(MiB))]);
-    await journal.storeValues([large]);
-    await journal.storeValues([large]);
+    await put(journal, value('k', randomBytes(MiB)));
+    await put(journal, large);
+    await put(journal, large);
     expect(await loadAll(await open())).toEqual(plain([large]));
     expect(await messages()).toBe(3);
-    await journal.storeValues([value('k', 'small')]);
+    await put(journal, value('k', 'small'));
     expect(await messages()).toBe(1);
-    await journal.storeValues([large]);
-    await journal.forgetValues([large]);
+    await put(journal, large);
+    await forget(journal, large);
     expect(await messages()).toBe(0);
   });
 
   it('applies writes and removals that wait together in the order of their calls', async () => {
     const journal = await (await setUp()).open();
     await Promise.all([
-      journal.storeValues([value('a', 'x'), value('b', 'x'), value('c', 'old')]),
-      journal.storeValues([value('c', 'new')]),
-      journal.forgetValues([value('a', 'x')]),
-      journal.forgetValues([value('b', 'x'), value('c', 'old')]),
-      journal.storeValues([value('b', 'x')]),
+      put(journal, value('a', 'x'), value('b', 'x'), value('c', 'old', 0)),
+      put(journal, value('c', 'new')),
+      forget(journal, value('a', 'x')),
+      forget(journal, value('b', 'x'), value('c', 'old', 0)),
+      put(journal, value('b', 'x')),
     ]);
     expect(await loadAll(journal)).toEqual(plain([value('b', 'x'), value('c', 'new')]));
   });
 
-  it('forgets a value only if it has not changed', async () => {
+  it('forgets a value unless it has a higher version', async () => {
     const journal = await (await setUp()).open();
     expect(await loadAll(journal)).toEqual([]);
     await Promise.all([
-      journal.storeValues([value('a', '1'), value('b', '2'), value('c', '3'), value('b', '2', 'other')]),
-      journal.forgetValues([value('a', 'old'), value('b', '2'), value('c', '3'), value('absent', '')]),
-      journal.storeValues([value('c', '3')]),
+      put(journal, value('a', '1'), value('b', '2'), value('c', '3'), value('b', '2', 1, 'other')),
+      forget(journal, value('a', 'old', 0), value('b', '2'), value('c', '3'), value('absent', '')),
+      put(journal, value('c', '3')),
     ]);
     expect(await loadAll(journal)).toEqual(
-      plain([value('a', '1'), value('b', '2', 'other'), value('c', '3')]),
+      plain([value('a', '1'), value('b', '2', 1, 'other'), value('c', '3')]),
     );
   });
 });
