@@ -67,7 +67,7 @@ export class Client {
     this.queries = new PendingQueries(sender);
     this.connection = new BrokerConnection([urls].flat(), options, platform, sender, this.reporter, {
       up: () => this.up(),
-      down: () => this.down(),
+      down: (cause) => this.down(cause),
       message: (message) => this.receive(message),
       failed: (error) => this.fail(error),
     });
@@ -207,8 +207,8 @@ export class Client {
     this.producer.window.pump();
   }
 
-  private down(): void {
-    this.consumer.requeue();
+  private down(cause: string): void {
+    this.consumer.disconnected(cause);
     this.queries.requeue();
     this.producer.window.requeue();
   }
@@ -220,7 +220,7 @@ export class Client {
     else if (message.op === 'result') this.queries.result(message);
     else if (message.op === 'error') this.refused(message);
     else if (message.op === 'ok' && !this.producer.window.answer(message.id, undefined, message.position)) {
-      this.consumer.answer(message.id);
+      this.consumer.answer(message.id, undefined, message.resumed);
     }
   }
 

@@ -104,7 +104,7 @@ export interface TrackOptions<T = EventData> {
   margin?: number | Record<string, number>;
   /** For each key: `enter`, any number of `move`, `exit`, and so on. The view has already changed. */
   onChange?(change: Change, event: T, key: string): void;
-  /** The view may be out of date for a moment. It catches up by itself. */
+  /** Changes may have been missed, and the view may be out of date for a moment. It catches up by itself. */
   onGap?(gap: Gap): void;
 }
 

@@ -8,7 +8,9 @@ export class ManualClock {
   time = 1_700_000_000_000;
   timers = new Set<{ at: number; task: () => void }>();
 
-  now = () => this.time;
+  /** Elapsed time starts elsewhere, so that it cannot pass for the time of day. */
+  now = () => this.time - 1_600_000_000_000;
+  wall = () => this.time;
   soon = (task) => void this.after(0, task);
 
   after(ms, task) {

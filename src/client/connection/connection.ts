@@ -18,7 +18,7 @@ export interface ConnectionListener {
   /** A broker has said `welcome`. All that is unanswered must be sent again. */
   up(): void;
   /** Nothing that was sent will be answered any more. */
-  down(): void;
+  down(cause: string): void;
   message(message: BrokerMessage): void;
   /** The client cannot go on. */
   failed(error: RangecastError): void;
@@ -92,7 +92,7 @@ export class BrokerConnection {
       retries === 0 ? 0 : backoff(retries - 1, CLIENT_TIMERS.backoff, CLIENT_TIMERS.longestBackoff, random);
     this.cancelWait = clock.after(wait, () => this.dial());
     if (state !== 'connected') return;
-    this.listener.down();
+    this.listener.down(cause);
     this.enter('reconnecting', url, cause);
   }
 

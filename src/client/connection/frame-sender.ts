@@ -52,10 +52,15 @@ export class FrameSender {
     this.size = 0;
   }
 
+  /** Whether a request, given as JSON text, is small enough for a frame. */
+  fits(json: string): boolean {
+    const room = this.limits.frameBytes - ENVELOPE_BYTES;
+    return json.length * 3 <= room || !exceeds(this.codec.frame(json), room);
+  }
+
   /** Refuses a request too large for a frame. The broker would close every connection that resent it. */
   checkSize(json: string): void {
-    const room = this.limits.frameBytes - ENVELOPE_BYTES;
-    if (json.length * 3 > room && exceeds(this.codec.frame(json), room)) {
+    if (!this.fits(json)) {
       throw new RangecastError('too_large', `The request is beyond ${this.limits.frameBytes} bytes.`);
     }
   }

@@ -54,7 +54,7 @@ export class TokenProvider {
     this.stop();
     this.expires = expires;
     if (expires === undefined || !this.renewable) return;
-    const left = expires - this.sender.clock.now();
+    const left = expires - this.sender.clock.wall();
     const wait = left <= 0 ? SKEWED_WAIT_MS : Math.max(left / 2, left - LEAD_MS, SHORTEST_WAIT_MS);
     this.cancel = this.sender.clock.after(Math.min(wait, LONGEST_WAIT_MS), () => this.renew());
   }

@@ -26,6 +26,8 @@ export const TRANSIENT_ERRORS: ReadonlySet<ErrorCode> = new Set([
  */
 export abstract class BaseSubscription implements Filtered {
   closed = false;
+  /** It may have missed something between two connections, and the application has yet to be told. */
+  interrupted = false;
   /** The last filter that the broker confirmed, as JSON. */
   protected filter: string | undefined;
   /** The unanswered `sub`: the application's, or one that restores the confirmed filter. */
@@ -92,7 +94,7 @@ export abstract class BaseSubscription implements Filtered {
     } else this.queued = inFlight;
   }
 
-  answer(error?: RangecastError): void {
+  answer(error?: RangecastError, resumed = false): void {
     const { inFlight } = this;
     if (!inFlight) return;
     this.inFlight = undefined;
@@ -105,7 +107,7 @@ export abstract class BaseSubscription implements Filtered {
       this.filter = inFlight.filter;
       inFlight.done.resolve();
     }
-    if (!error) this.confirmed();
+    if (!error) this.confirmed(resumed);
     this.advance();
   }
 
@@ -135,14 +137,18 @@ export abstract class BaseSubscription implements Filtered {
     this.consumer.reporter.error(error);
   }
 
+  /** The JSON text of a `sub`. */
+  protected message(filter: string, fields: string): string {
+    return `{"op":"sub","id":${this.id},"stream":${JSON.stringify(this.stream)},"filter":${filter}${fields}}`;
+  }
+
   private send(filter: string, fields: string): void {
-    const stream = JSON.stringify(this.stream);
-    this.consumer.sender.send(`{"op":"sub","id":${this.id},"stream":${stream},"filter":${filter}${fields}}`);
+    this.consumer.sender.send(this.message(filter, fields));
   }
 
   /** Further fields of the application's `sub`, as JSON members that each start with a comma. */
   protected abstract requestFields(): string;
-  protected abstract confirmed(): void;
+  protected abstract confirmed(resumed: boolean): void;
   protected abstract restoreRefused(error: RangecastError): void;
   protected abstract ended(error: RangecastError | undefined): void;
 }

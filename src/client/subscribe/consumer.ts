@@ -5,16 +5,18 @@ import type { FilterInput } from '../../filter/parse.js';
 import { parseInstant } from '../../filter/time.js';
 import { RangecastError } from '../../protocol/errors.js';
 import type { CursorMessage, EventsMessage, GapReason, Id } from '../../protocol/messages.js';
-import { checkAmount, checkStream, filterJson } from '../arguments.js';
+import { checkAmount, checkStream, filterJson, requestJson } from '../arguments.js';
 import type { FrameSender } from '../connection/frame-sender.js';
 import type { Reporter } from '../reporter.js';
 import type { EventHandler, LiveView, SubscribeOptions, Subscription, TrackOptions } from '../types.js';
 import type { BaseSubscription } from './base-subscription.js';
 import { ClientCursor } from './cursor.js';
-import { ClientCursorGroup, type GroupStart } from './cursor-group.js';
+import type { ClientCursorGroup } from './cursor-group.js';
 import { IteratedSubscription } from './iterated-subscription.js';
 import { TrackedView } from './live-view.js';
 import { HandledSubscription } from './subscription.js';
+import { type GroupStart, SubscriptionGroup } from './subscription-group.js';
+import { ViewGroup } from './view-group.js';
 
 export class Consumer {
   /** Those that the broker holds or is about to, by id. */
@@ -22,8 +24,10 @@ export class Consumer {
   /** Those that have left the broker until their reader catches up. */
   readonly paused = new Set<BaseSubscription>();
   /** Default groups by stream, and the others by name, which is unique across streams. */
-  private readonly defaultGroups = new Map<string, ClientCursorGroup>();
-  private readonly namedGroups = new Map<string, ClientCursorGroup>();
+  private readonly defaultGroups = new Map<string, SubscriptionGroup>();
+  private readonly namedGroups = new Map<string, SubscriptionGroup>();
+  /** By stream. */
+  private readonly viewGroups = new Map<string, ViewGroup>();
   private readonly unsubscribing = new Map<Id, Deferred>();
 
   constructor(
@@ -50,19 +54,21 @@ export class Consumer {
 
   track(stream: string, filter: FilterInput, options: TrackOptions): Promise<LiveView> {
     const json = this.checked(stream, filter);
-    const view = new TrackedView(this, stream, options);
+    const margin = options.margin === undefined ? undefined : requestJson(options.margin, 'bad_message');
+    const view = new TrackedView(this, this.viewGroup(stream), margin, options);
     return view.request(json).then(() => view);
   }
 
   /** A group for one subscription alone. */
-  ownGroup(stream: string, start: GroupStart): ClientCursorGroup {
-    const group = new ClientCursorGroup(this, stream, `g${this.sender.nextId()}`, start);
+  ownGroup(stream: string, start: GroupStart): SubscriptionGroup {
+    const group = new SubscriptionGroup(this, stream, `g${this.sender.nextId()}`, start);
     this.namedGroups.set(group.name, group);
     return group;
   }
 
   forget(group: ClientCursorGroup): void {
-    if (group.name === '') this.defaultGroups.delete(group.stream);
+    if (group instanceof ViewGroup) this.viewGroups.delete(group.stream);
+    else if (group.name === '') this.defaultGroups.delete(group.stream);
     else this.namedGroups.delete(group.name);
   }
 
@@ -79,17 +85,17 @@ export class Consumer {
   resume(): void {
     for (const group of this.defaultGroups.values()) group.resume();
     for (const group of this.namedGroups.values()) group.resume();
-    for (const subscription of this.subscriptions.values()) {
-      if (subscription instanceof TrackedView) subscription.resume();
-      subscription.advance();
-    }
+    for (const group of this.viewGroups.values()) group.resume();
+    for (const subscription of this.subscriptions.values()) subscription.advance();
   }
 
-  /** After a lost connection: queues unanswered requests again. Its `unsub`s need no answer any more. */
-  requeue(): void {
-    for (const subscription of this.subscriptions.values()) subscription.requeue();
-    for (const done of this.unsubscribing.values()) done.resolve();
-    this.unsubscribing.clear();
+  /** Views of a client that could not keep up skip to the present. A replay would leave it further behind. */
+  disconnected(cause: string): void {
+    for (const group of this.viewGroups.values()) {
+      group.disconnected();
+      if (cause === 'slow_consumer') group.dropCursor();
+    }
+    this.requeue();
   }
 
   endAll(cause: RangecastError, failed: boolean): void {
@@ -98,46 +104,47 @@ export class Consumer {
     this.requeue();
   }
 
-  answer(id: Id, error?: RangecastError): void {
-    this.subscriptions.get(id)?.answer(error);
+  answer(id: Id, error?: RangecastError, resumed?: boolean): void {
+    this.subscriptions.get(id)?.answer(error, resumed);
     this.unsubscribing.get(id)?.resolve();
     this.unsubscribing.delete(id);
   }
 
   events(message: EventsMessage): void {
-    const { events, subs, changes, keys } = message;
-    if (!changes || !keys) {
-      this.groupOf(message)?.deliver(message);
-      return;
-    }
-    const touched = new Set<TrackedView>();
-    for (let i = 0; i < events.length; i++) {
-      for (const id of subs[i]) {
-        const view = this.subscriptions.get(id);
-        if (!(view instanceof TrackedView)) continue;
-        view.apply(changes[i], events[i], keys[i]);
-        touched.add(view);
-      }
-    }
-    for (const view of touched) view.notify();
+    if (message.changes) this.viewGroups.get(message.stream)?.deliver(message);
+    else this.groupOf(message)?.deliver(message);
   }
 
   cursor(message: CursorMessage): void {
-    this.groupOf(message)?.replaceCursor(message.cursor);
+    const views = this.viewGroups.get(message.stream);
+    const group = views && views.name === message.group ? views : this.groupOf(message);
+    group?.replaceCursor(message.cursor);
+  }
+
+  /** A gap on this connection, after which views must ask for the differences. */
+  gap(stream: string, ids: readonly Id[], reason: GapReason): void {
+    for (const id of ids) this.viewGroups.get(stream)?.members.get(id)?.resync(reason);
+    this.reportGap(stream, ids, reason);
   }
 
   /** The client's own `onGap` is called once for a gap, however many subscriptions it concerns. */
-  gap(stream: string, ids: readonly Id[], reason: GapReason): void {
+  reportGap(stream: string, ids: readonly Id[], reason: GapReason): void {
     const gap = { stream, reason };
     let unhandled = false;
     for (const id of ids) {
       const subscription = this.subscriptions.get(id);
       if (!subscription) continue;
-      if (subscription instanceof TrackedView) subscription.resync(reason);
       if (subscription.onGap) this.reporter.guard(() => subscription.onGap?.(gap));
       else unhandled = true;
     }
     if (unhandled) this.reporter.gap(gap);
+  }
+
+  /** Queues unanswered requests again. A lost connection's `unsub`s need no answer any more. */
+  private requeue(): void {
+    for (const subscription of this.subscriptions.values()) subscription.requeue();
+    for (const done of this.unsubscribing.values()) done.resolve();
+    this.unsubscribing.clear();
   }
 
   /** The filter as JSON. Throws before anything is registered. */
@@ -148,18 +155,20 @@ export class Consumer {
     return json;
   }
 
-  private defaultGroup(stream: string): ClientCursorGroup {
-    let group = this.defaultGroups.get(stream);
-    if (!group) {
-      group = new ClientCursorGroup(this, stream, '', {
-        cursor: ClientCursor.since(Math.floor(this.sender.clock.now())),
-      });
-      this.defaultGroups.set(stream, group);
-    }
+  private defaultGroup(stream: string): SubscriptionGroup {
+    const group = this.defaultGroups.get(stream) ?? new SubscriptionGroup(this, stream, '', {});
+    this.defaultGroups.set(stream, group);
     return group;
   }
 
-  private groupOf({ stream, group }: EventsMessage | CursorMessage): ClientCursorGroup | undefined {
+  private viewGroup(stream: string): ViewGroup {
+    const group =
+      this.viewGroups.get(stream) ?? new ViewGroup(this, stream, `g${this.sender.nextId()}`, undefined);
+    this.viewGroups.set(stream, group);
+    return group;
+  }
+
+  private groupOf({ stream, group }: EventsMessage | CursorMessage): SubscriptionGroup | undefined {
     return group ? this.namedGroups.get(group) : this.defaultGroups.get(stream);
   }
 }

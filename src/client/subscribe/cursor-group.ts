@@ -1,165 +1,82 @@
-import { Signal } from '../../core/signal.js';
-import { readAttribute } from '../../filter/attribute.js';
-import type { Cursor, EventsMessage, Id } from '../../protocol/messages.js';
+import type { Cursor, Id } from '../../protocol/messages.js';
+import type { BaseSubscription } from './base-subscription.js';
 import type { Consumer } from './consumer.js';
-import type { ClientCursor } from './cursor.js';
-import { cursorAt, Delivery, numberOf } from './delivery.js';
-import { HighWaterMarks, NO_MARK, SeenIds } from './duplicates.js';
-import type { HandledSubscription } from './subscription.js';
-
-/** Long enough for the broker's other refusals to arrive, so that one reconnect deals with all. */
-const RESTART_MS = 250;
-
-/** Where a group starts. The default group starts live, so its `cursor` stands in for the broker's first. */
-export interface GroupStart {
-  cursor: ClientCursor;
-  since?: number;
-  highWaterMarks?: HighWaterMarks;
-  seen?: SeenIds;
-}
+import { ClientCursor } from './cursor.js';
 
 /**
- * Subscriptions that share a cursor. Their events pass through here, which is the receiving hot path. The
- * cursor covers only events that have been handed to the members, and duplicates are dropped before that.
+ * Subscriptions or views of one stream that share a cursor, and that are restored together on a new connection.
+ * Members that cannot go on from the cursor get a gap.
  */
-export class ClientCursorGroup {
-  /** Notified when all events of a message have been handed out. */
-  readonly messageEnded = new Signal();
-  readonly members = new Map<Id, HandledSubscription>();
+export abstract class ClientCursorGroup<M extends BaseSubscription = BaseSubscription> {
+  readonly members = new Map<Id, M>();
   /** The field that names the group in a `sub`. */
   readonly field: string;
-  private cursor: ClientCursor;
-  /** Until the first event or cursor: the time to start from. */
-  private since: number | undefined;
-  private highWaterMarks: HighWaterMarks | undefined;
-  private seen: SeenIds | undefined;
-  /** The event that is being handed out, and to whom. */
-  private current: Delivery | undefined;
-  private currentId = 0;
-  /** The connection on which a resume failed. What it sends for this group is ignored, as it may skip events. */
-  private failedEpoch = -1;
-  /** The first and the last member of the latest resume. */
-  private resumeEnds: HandledSubscription[] = [];
+  protected cursor: ClientCursor;
+  /** While false, `cursor` only stands in for a broker's next one. It is never sent, and the group starts live. */
+  protected hasCursor: boolean;
+  /** Members whose `sub` of the latest resume has not been answered. */
+  protected readonly restoring = new Set<M>();
+  /** Interrupted members that a broker has confirmed. They share one gap, when the rest have been answered. */
+  private readonly gapDue = new Set<M>();
 
   constructor(
-    private readonly consumer: Consumer,
+    protected readonly consumer: Consumer,
     readonly stream: string,
     readonly name: string,
-    start: GroupStart,
+    cursor: ClientCursor | undefined,
   ) {
     this.field = name === '' ? '' : `,"group":"${name}"`;
-    this.cursor = start.cursor;
-    this.since = start.since;
-    this.highWaterMarks = start.highWaterMarks;
-    this.seen = start.seen;
+    this.cursor = cursor ?? ClientCursor.since(Math.floor(consumer.sender.clock.wall()));
+    this.hasCursor = cursor !== undefined;
   }
 
-  /** The field that tells a broker where to start. */
-  get startField(): string {
-    if (this.since !== undefined) return `,"since":${JSON.stringify(this.since)}`;
-    return `,"cursor":${JSON.stringify(this.cursor.toCursor())}`;
+  leave(member: M): void {
+    if (!this.members.delete(member.id)) return;
+    if (this.members.size === 0) this.consumer.forget(this);
+    this.gapDue.delete(member);
+    this.answered(member, false);
   }
 
-  /** A member's cursor. While handlers run, it covers the current event only if that member has had it. */
-  cursorOf(id: number): ClientCursor {
-    if (!this.current) return this.cursor;
-    return this.current.comesLater(id, this.currentId) ? this.current.before : this.current.after;
-  }
-
-  /** The start of a new group, for a member that leaves this one. */
-  fork(): GroupStart {
-    const { cursor, highWaterMarks, seen } = this;
-    if (this.members.size === 1) return { cursor, highWaterMarks, seen };
-    return { cursor, highWaterMarks: highWaterMarks?.copy(), seen: seen?.copy() };
-  }
-
-  leave(id: number): void {
-    if (this.members.delete(id) && this.members.size === 0) this.consumer.forget(this);
-  }
-
-  /** Replay starts with the last member, so that one pass over the log serves them all. */
+  /** Sends again the members that a broker had confirmed. */
   resume(): void {
     const members = [...this.members.values()].filter((member) => member.established);
-    const last = members.length - 1;
-    this.resumeEnds = [members[0], members[last]];
-    members.forEach((member, i) => {
-      member.restore(this.field + (i === 0 ? this.startField : '') + (i < last ? ',"more":true' : ''));
-    });
+    this.gapDue.clear();
+    this.restoring.clear();
+    for (const member of members) {
+      this.restoring.add(member);
+      if (!this.hasCursor) member.interrupted = true;
+    }
+    this.restore(members);
   }
 
-  /** Whether a member's `sub` carried the cursor or was to start the replay. */
-  leadsResume(member: HandledSubscription): boolean {
-    return this.resumeEnds.includes(member);
-  }
-
-  /** Gives up on this connection's resume, and tries it again on a new one. */
-  restart(cause: string, cursor = this.cursor): void {
-    const { sender } = this.consumer;
-    const { epoch } = sender;
-    this.cursor = cursor;
-    if (this.failedEpoch === epoch) return;
-    this.failedEpoch = epoch;
-    sender.clock.after(RESTART_MS, () => {
-      if (sender.up && sender.epoch === epoch && this.members.size > 0) this.consumer.reconnect(cause);
-    });
+  /** The gap waits for the confirmation, so that nothing is missed after it. */
+  answered(member: M, confirmed: boolean): void {
+    this.restoring.delete(member);
+    if (confirmed && member.interrupted) this.gapDue.add(member);
+    if (this.restoring.size > 0 || this.gapDue.size === 0) return;
+    const due = [...this.gapDue];
+    this.gapDue.clear();
+    for (const each of due) each.interrupted = false;
+    const ids = due.map(({ id }) => id);
+    this.consumer.reportGap(this.stream, ids, 'cursor_expired');
   }
 
   replaceCursor(cursor: Cursor): void {
-    if (this.failedEpoch === this.consumer.sender.epoch) return;
     this.cursor = this.cursor.replace(cursor);
-    this.since = undefined;
+    this.hasCursor = true;
   }
 
-  deliver(message: EventsMessage): void {
-    const { events, subs, publisher, key } = message;
-    if (events.length === 0 || this.failedEpoch === this.consumer.sender.epoch) return;
-    this.highWaterMarks ??= new HighWaterMarks();
-    const { members, cursor, highWaterMarks } = this;
-    // Numbers rise within a message, so one look-up serves all its unkeyed events.
-    const unkeyed = publisher !== undefined && key === undefined;
-    let mark = unkeyed ? highWaterMarks.raise('', publisher, numberOf(message, events.length - 1)) : NO_MARK;
-    const scope = publisher === undefined || key === undefined ? undefined : JSON.stringify([publisher, key]);
-    const overtaken: number[] = [];
-
-    for (let i = 0; i < events.length; i++) {
-      const event = events[i];
-      const number = numberOf(message, i);
-      if (scope !== undefined)
-        mark = highWaterMarks.raise(scope, readAttribute(event, key as string), number);
-      if (number <= mark) {
-        if (number < mark) overtaken.push(i);
-        continue;
-      }
-      const delivery = new Delivery(message, i, cursor);
-      const ids = subs[i];
-      this.current = delivery;
-      for (let j = 0; j < ids.length; j++) {
-        const member = members.get(ids[j]);
-        if (member === undefined) continue;
-        this.currentId = member.id;
-        try {
-          member.handler(event, delivery);
-        } catch (error) {
-          this.consumer.reporter.error(error);
-        }
-      }
-    }
-
-    this.current = undefined;
-    this.cursor = cursorAt(cursor, message, events.length - 1);
-    this.since = undefined;
-    if (publisher !== undefined) this.checkOrder(publisher, message, overtaken);
-    this.messageEnded.notify();
+  /** The next resume starts live. */
+  dropCursor(): void {
+    this.hasCursor = false;
   }
 
-  /** An event that was dropped for its number is a repeat only if its very id has been here. Otherwise it is lost. */
-  private checkOrder(publisher: string, message: EventsMessage, overtaken: readonly number[]): void {
-    this.seen ??= new SeenIds();
-    const numbers = overtaken.map((i) => numberOf(message, i));
-    const unseen = numbers.length > 0 ? this.seen.unseen(publisher, numbers) : undefined;
-    this.seen.add(publisher, message);
-    if (!unseen) return;
-    const ids = overtaken.flatMap((i, n) => (unseen.has(numbers[n]) ? message.subs[i] : []));
-    if (ids.length > 0) this.consumer.gap(this.stream, [...new Set(ids)], 'source_unreachable');
+  /** Replay starts with the last member, so that one pass over the log serves them all. */
+  protected replay(members: readonly M[], fieldsOf: (member: M, first: boolean) => string): void {
+    members.forEach((member, i) => {
+      member.restore(fieldsOf(member, i === 0) + (i < members.length - 1 ? ',"more":true' : ''));
+    });
   }
+
+  protected abstract restore(members: readonly M[]): void;
 }

@@ -1,6 +1,7 @@
 /** Cursors: as the client advances them, and as the opaque text that applications keep. */
 
 import { RangecastError } from '../../protocol/errors.js';
+import { parseJson, stringifyJson } from '../../protocol/json.js';
 import type { Cursor } from '../../protocol/messages.js';
 
 const PREFIX = 'rc1.';
@@ -41,7 +42,11 @@ export class ClientCursor {
     return new ClientCursor(from.base, from, source, seq, from.length + 1);
   }
 
-  /** Takes the broker's cursor, but moves no source's number back. */
+  /**
+   * Takes the broker's cursor, with any fields that this library does not know, but moves no source's number back.
+   * A source that it does not list is dropped: that is how stopped sources leave, and a broker that had forgotten
+   * one would answer its name with a gap. It loses nothing, since the broker's cursor says what such a source owes.
+   */
   replace(cursor: Cursor): ClientCursor {
     const own = this.numbers();
     const listed = Object.entries(cursor.sources);
@@ -54,7 +59,7 @@ export class ClientCursor {
   }
 
   toText(stream: string): string {
-    const bytes = new TextEncoder().encode(JSON.stringify([stream, this.toCursor()]));
+    const bytes = new TextEncoder().encode(stringifyJson([stream, this.toCursor()]));
     const base64 = btoa(Array.from(bytes, (byte) => String.fromCharCode(byte)).join(''));
     return PREFIX + base64.replaceAll('+', '-').replaceAll('/', '_').replaceAll('=', '');
   }
@@ -73,7 +78,7 @@ function decode(text: string): [stream: string, cursor: Cursor] | undefined {
     if (!text.startsWith(PREFIX)) return undefined;
     const binary = atob(text.slice(PREFIX.length).replaceAll('-', '+').replaceAll('_', '/'));
     const bytes = Uint8Array.from(binary, (letter) => letter.charCodeAt(0));
-    const [stream, cursor] = JSON.parse(new TextDecoder().decode(bytes));
+    const [stream, cursor] = parseJson(new TextDecoder().decode(bytes)) as [string, Cursor];
     return [stream, cursor];
   } catch {
     return undefined;

@@ -5,9 +5,9 @@ import { CLIENT_LIMITS } from '../limits.js';
 import type { Entry, SubscribeOptions } from '../types.js';
 import type { Consumer } from './consumer.js';
 import type { ClientCursor } from './cursor.js';
-import type { ClientCursorGroup, GroupStart } from './cursor-group.js';
 import type { Delivery } from './delivery.js';
 import { HandledSubscription } from './subscription.js';
+import type { GroupStart, SubscriptionGroup } from './subscription-group.js';
 
 /**
  * A subscription whose events wait for an async iterator. When too many wait it pauses: it leaves the
@@ -26,7 +26,7 @@ export class IteratedSubscription extends HandledSubscription {
   /** The oldest event that was still waiting when the application closed it. */
   private unread: Delivery | undefined;
 
-  constructor(consumer: Consumer, group: ClientCursorGroup, options: SubscribeOptions) {
+  constructor(consumer: Consumer, group: SubscriptionGroup, options: SubscribeOptions) {
     super(consumer, group, (_, info) => this.enqueue(info as Delivery), options);
     this.capacity = Math.max(1, options.buffer ?? CLIENT_LIMITS.iteratorEvents);
   }
@@ -79,7 +79,7 @@ export class IteratedSubscription extends HandledSubscription {
     } else if (this.queued || typeof inFlight === 'object') return;
     this.inFlight = undefined;
     this.pausedAt = group.fork();
-    group.leave(this.id);
+    group.leave(this);
     consumer.subscriptions.delete(this.id);
     consumer.paused.add(this);
     void consumer.unsubscribe(this.id);

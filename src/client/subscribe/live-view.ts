@@ -1,30 +1,42 @@
 import type { RangecastError } from '../../protocol/errors.js';
+import { stringifyJson } from '../../protocol/json.js';
 import type { Change, EventData, GapReason } from '../../protocol/messages.js';
-import { requestJson } from '../arguments.js';
 import { CLIENT_TIMERS } from '../limits.js';
 import type { LiveView, TrackOptions } from '../types.js';
 import { BaseSubscription, TRANSIENT_ERRORS } from './base-subscription.js';
 import type { Consumer } from './consumer.js';
+import type { ViewGroup } from './view-group.js';
 
 /** The client's copy of a tracked view. Whatever the broker sends, a key's enter and exit alternate. */
 export class TrackedView extends BaseSubscription implements LiveView {
   private readonly entries = new Map<string, EventData>();
+  /** For keys whose value came from a snapshot. A replay must not put an older one in its place. */
+  private readonly versions = new Map<string, number>();
   private readonly listeners = new Set<() => void>();
   private readonly fields: string;
   private readonly onChange: TrackOptions['onChange'];
   private cached: readonly EventData[] | undefined;
   private changed = false;
-  /** While a new connection sends its snapshot: the keys in view that it has not named yet. */
+  /** Until a new connection answers: the keys in view that it has not named, and that a snapshot would end. */
   private unconfirmed: Set<string> | undefined;
+  /** The unanswered `sub` asks for a replay. */
+  private resuming = false;
   private resyncDue = false;
   /** Set while it is too soon for another resync. */
   private cancelCooldown: (() => void) | undefined;
   private cooldown = CLIENT_TIMERS.resync;
 
-  constructor(consumer: Consumer, stream: string, { margin, onChange, onGap }: TrackOptions) {
-    super(consumer, consumer.sender.nextId(), stream, onGap);
-    this.fields = `,"track":true${margin === undefined ? '' : `,"margin":${requestJson(margin, 'bad_message')}`}`;
+  /** `margin` is JSON. */
+  constructor(
+    consumer: Consumer,
+    private readonly group: ViewGroup,
+    margin: string | undefined,
+    { onChange, onGap }: TrackOptions,
+  ) {
+    super(consumer, consumer.sender.nextId(), group.stream, onGap);
+    this.fields = `,"track":true${margin === undefined ? '' : `,"margin":${margin}`},"resumable":true${group.field}`;
     this.onChange = onChange;
+    group.members.set(this.id, this);
     consumer.subscriptions.set(this.id, this);
   }
 
@@ -64,11 +76,28 @@ export class TrackedView extends BaseSubscription implements LiveView {
     return this.cached;
   };
 
-  /** A new broker knows nothing of the view, so it sends all of it. */
-  resume(): void {
+  /** The next broker knows nothing of the view. Whether it replays or sends a snapshot, that brings it up to date. */
+  override requeue(): void {
+    super.requeue();
     this.unconfirmed = new Set(this.entries.keys());
+    this.resuming = false;
     this.resyncDue = false;
-    if (this.established) this.restore(this.fields);
+  }
+
+  /** The fields of a `sub` that asks for a replay, unless it would not fit a frame. `cursor` is a JSON member, or empty. */
+  resumeFields(cursor: string): string | undefined {
+    const keys = [...this.entries.keys()];
+    const versions = keys.map((key) => this.versions.get(key) ?? 0);
+    const fields = `${this.fields},"resume":{"keys":${JSON.stringify(keys)},"versions":${stringifyJson(versions)}${cursor}}`;
+    this.resuming = this.consumer.sender.fits(this.message(this.filter as string, fields));
+    return this.resuming ? fields : undefined;
+  }
+
+  /** Asks a new broker for a snapshot, in place of the changes since the last connection. */
+  startOver(): void {
+    this.resuming = false;
+    this.interrupted = true;
+    this.restore(this.fields);
   }
 
   /** After a gap the broker still knows the view, and sends the differences when asked again. */
@@ -90,11 +119,16 @@ export class TrackedView extends BaseSubscription implements LiveView {
     });
   }
 
-  apply(change: Change, event: EventData, key: string): void {
+  apply(change: Change, event: EventData, key: string, version?: number): void {
     const held = this.entries.get(key);
     this.unconfirmed?.delete(key);
+    if (version !== undefined && change !== 'exit') this.versions.set(key, version);
+    else if (this.versions.size > 0) this.versions.delete(key);
     if (change === 'exit') {
-      if (this.entries.delete(key)) this.emit('exit', event, key);
+      if (held === undefined) return;
+      this.entries.delete(key);
+      // A broker that resumed the view may know the key alone.
+      this.emit('exit', isEmpty(event) ? held : event, key);
     } else if (held === undefined || change === 'move' || !isSame(held, event)) {
       this.entries.set(key, event);
       this.emit(held === undefined ? 'enter' : 'move', event, key);
@@ -112,20 +146,26 @@ export class TrackedView extends BaseSubscription implements LiveView {
     return this.fields;
   }
 
-  protected confirmed(): void {
-    const gone = this.unconfirmed ?? [];
+  protected confirmed(resumed: boolean): void {
+    const gone = resumed ? [] : (this.unconfirmed ?? []);
+    this.resuming = false;
     this.unconfirmed = undefined;
     for (const key of gone) if (!this.closed) this.apply('exit', this.entries.get(key) as EventData, key);
     this.notify();
+    if (!this.closed) this.group.confirmed(this, resumed);
   }
 
   protected restoreRefused(error: RangecastError): void {
-    if (TRANSIENT_ERRORS.has(error.code)) this.resync();
-    else this.fail(error);
+    if (this.resuming) this.startOver();
+    else if (TRANSIENT_ERRORS.has(error.code)) {
+      this.resync();
+      this.group.answered(this, false);
+    } else this.fail(error);
   }
 
   protected ended(): void {
     this.cancelCooldown?.();
+    this.group.leave(this);
   }
 
   private emit(change: Change, event: EventData, key: string): void {
@@ -137,6 +177,11 @@ export class TrackedView extends BaseSubscription implements LiveView {
       this.consumer.reporter.error(error);
     }
   }
+}
+
+function isEmpty(event: EventData): boolean {
+  for (const _ in event) return false;
+  return true;
 }
 
 /** Deep equality of decoded values. */

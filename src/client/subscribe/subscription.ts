@@ -2,8 +2,8 @@ import { RangecastError } from '../../protocol/errors.js';
 import type { Entry, EventHandler, SubscribeOptions, Subscription } from '../types.js';
 import { BaseSubscription, TRANSIENT_ERRORS } from './base-subscription.js';
 import type { Consumer } from './consumer.js';
-import { ClientCursor } from './cursor.js';
-import type { ClientCursorGroup } from './cursor-group.js';
+import type { ClientCursor } from './cursor.js';
+import type { SubscriptionGroup } from './subscription-group.js';
 
 /** A subscription whose events go to a handler as they arrive. */
 export class HandledSubscription extends BaseSubscription implements Subscription {
@@ -11,7 +11,7 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
 
   constructor(
     consumer: Consumer,
-    protected group: ClientCursorGroup,
+    protected group: SubscriptionGroup,
     readonly handler: EventHandler,
     options: SubscribeOptions,
   ) {
@@ -35,7 +35,7 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
     return this.finalCursor ?? this.group.cursorOf(this.id);
   }
 
-  protected join(group: ClientCursorGroup): void {
+  protected join(group: SubscriptionGroup): void {
     this.group = group;
     group.members.set(this.id, this);
     this.consumer.subscriptions.set(this.id, this);
@@ -46,13 +46,16 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
     return group.name === '' || this.established ? group.field : group.field + group.startField;
   }
 
-  protected confirmed(): void {}
+  protected confirmed(): void {
+    this.group.answered(this, true);
+  }
 
   protected restoreRefused(error: RangecastError): void {
-    const { group, consumer, stream } = this;
+    const { group } = this;
     if (error.code === 'bad_cursor') {
-      group.restart(error.message, ClientCursor.since(consumer.sender.clock.now()));
-      consumer.gap(stream, [...group.members.keys()], 'cursor_expired');
+      // It starts live. To start from a time would let this machine's clock decide what is delivered.
+      group.dropCursor();
+      group.restart(error.message);
       return;
     }
     const transient = TRANSIENT_ERRORS.has(error.code);
@@ -62,7 +65,7 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
 
   protected ended(_error: RangecastError | undefined): void {
     this.finalCursor = this.group.cursorOf(this.id);
-    this.group.leave(this.id);
+    this.group.leave(this);
   }
 }
 

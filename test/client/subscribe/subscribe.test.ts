@@ -188,6 +188,23 @@ describe('resuming', () => {
     expect(await outcome(update)).toBe('resolved');
   });
 
+  it.each(['json', 'cbor'])('keeps the fields of a cursor that it does not know, in %s', async (format) => {
+    const rig = connected({ format });
+    const { sub, id } = await collect(rig);
+    const added = { era: 'e', journal: { id: 'j', floor: 1, head: 2 }, later: [2n ** 60n, null] };
+    rig.socket.say({ op: 'cursor', stream: 's', cursor: { ...cursor({ x: 0 }), earlier: 1 } });
+    rig.socket.say({ op: 'cursor', stream: 's', cursor: { ...cursor({ x: 0 }), ...added } });
+    for (const n of range(1, 100)) rig.socket.say(events([n], [id]));
+    rig.client.subscribe('s', {}, { cursor: sub.cursor });
+    const expected = { ...cursor({ x: 100 }), ...added };
+    expect(
+      rig
+        .reconnect()
+        .take()
+        .map((request) => request.cursor),
+    ).toEqual([expected, expected]);
+  });
+
   it('starts afresh after unsubscribe, reconnect and subscribe', async () => {
     const rig = connected();
     const old = await collect(rig);
@@ -249,7 +266,9 @@ describe('resuming', () => {
     expect(rig.nextDial().accept().take()).toMatchObject([{ cursor: cursor({ x: 0 }) }]);
     rig.socket.refuse(sub, 'bad_cursor');
     rig.clock.advance(300);
-    expect(rig.nextDial().accept().take()[0].cursor.sources).toEqual({});
+    // It names no time, which would be the client's own, and the gap comes once nothing more can be missed.
+    expect([rig.nextDial().accept().take(), rig.gaps]).toEqual([[sub.sub.sent], []]);
+    rig.socket.ok(sub);
     expect([sub.sub.closed, rig.gaps]).toEqual([false, [{ stream: 's', reason: 'cursor_expired' }]]);
   });
 });
