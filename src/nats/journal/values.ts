@@ -26,7 +26,7 @@ interface PendingValues {
 }
 
 /** A write or a removal of one key. */
-interface Change extends JournalValue {
+interface KeyChange extends JournalValue {
   readonly subject: string;
   readonly version: number;
   readonly versionOf: VersionOf;
@@ -149,7 +149,7 @@ export class JournalValues {
   }
 
   async #apply(op: PendingValues['op'], requests: PendingValues[]): Promise<void> {
-    const newest = new Map<string, Change>();
+    const newest = new Map<string, KeyChange>();
     for (const { values, versionOf } of requests) {
       for (const value of values) {
         const { stream, key, bytes } = value;
@@ -175,7 +175,7 @@ export class JournalValues {
     }
   }
 
-  async #write(change: Change): Promise<void> {
+  async #write(change: KeyChange): Promise<void> {
     const { nats, room } = this.storage;
     const { subject, stream, key, bytes, version } = change;
     const cache = this.#validCache();
@@ -211,7 +211,7 @@ export class JournalValues {
     if (digest !== undefined) await this.#purge(`${subject}.${digest}`);
   }
 
-  async #remove(change: Change): Promise<void> {
+  async #remove(change: KeyChange): Promise<void> {
     const { nats, valueStream } = this.storage;
     const { seq, version, digest } = await this.#current(change);
     if (version > change.version) return;
@@ -224,7 +224,7 @@ export class JournalValues {
     if (digest !== undefined) await this.#purge(`${change.subject}.${digest}`, seq);
   }
 
-  async #current({ subject, versionOf }: Change): Promise<Current> {
+  async #current({ subject, versionOf }: KeyChange): Promise<Current> {
     const { nats, valueStream } = this.storage;
     const message = await getStored(nats, valueStream, { last_by_subj: subject });
     if (message === undefined) return ABSENT;
