@@ -3,6 +3,7 @@
 import { createHash } from 'node:crypto';
 import {
   AckPolicy,
+  type ApiError,
   createInbox,
   DeliverPolicy,
   ErrorCode,
@@ -110,8 +111,14 @@ export async function store(
   data: Uint8Array,
   headers?: MsgHdrs,
 ): Promise<number> {
-  const { seq } = await nats.run((_, jetStream) => jetStream.publish(subject, data, { headers }));
-  // A cluster answers a repeat of a message that it has yet to commit with sequence 0, which the library accepts.
+  // A bare request, since the library's JetStream publish costs more for each message.
+  const reply = await nats.run((connection) =>
+    connection.request(subject, data, { headers, timeout: REQUEST_MS }),
+  );
+  const { seq, error } = reply.json<{ seq?: number; error?: ApiError } | null>() ?? {};
+  if (error !== undefined)
+    throw Object.assign(new NatsError(error.description, String(error.code)), { api_error: error });
+  // A cluster answers a repeat of a message that it has yet to commit with sequence 0.
   if (!seq) throw new Error(`the answer on ${subject} is not a JetStream acknowledgement`);
   return seq;
 }
@@ -127,7 +134,7 @@ export function storeAfter(
   previous: number,
 ): Promise<number | undefined> {
   const headers = newHeaders();
-  headers.set('Nats-Expected-Last-Subject-Sequence', String(previous));
+  headers.append('Nats-Expected-Last-Subject-Sequence', String(previous));
   return store(nats, subject, data, headers).catch(unless(API_ERROR.wrongLastSequence));
 }
 
