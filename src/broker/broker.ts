@@ -3,7 +3,7 @@ import { type Logger, silentLogger } from '../core/logger.js';
 import { Signal } from '../core/signal.js';
 import { StoppableClock } from '../core/stoppable-clock.js';
 import type { Journal, LogContext } from '../log/journal.js';
-import { Mesh } from '../overlay/mesh.js';
+import { Mesh, type MeshOptions } from '../overlay/mesh.js';
 import type { Point } from '../overlay/peer.js';
 import type { OverlayTimers } from '../overlay/timers.js';
 import type { Dial, Wire, WireHandler } from '../overlay/wire.js';
@@ -22,7 +22,7 @@ export type { BrokerSurvey };
 /** A leaving broker serves replay until nobody has asked for this long. */
 const LINGER = 1000;
 
-export interface BrokerConfig {
+export interface BrokerConfig extends Pick<MeshOptions, 'meshName' | 'knownAddress' | 'onIdInUse'> {
   id: string;
   url: string;
   position?: Point;
@@ -64,6 +64,9 @@ export class Broker implements SessionHost {
       url,
       position,
       join,
+      meshName: options.meshName,
+      knownAddress: options.knownAddress,
+      onIdInUse: options.onIdInUse,
       clock: options.clock,
       random,
       dial,

@@ -51,7 +51,11 @@ async function serve(flags: Record<string, unknown>): Promise<void> {
   tuneHeapGrowth();
   const signal = firstSignal();
   process.stdout.write(`${JSON.stringify({ id: broker.id, url: broker.url, port: broker.port })}\n`);
-  log.info({ signal: await signal }, 'draining; a second signal stops at once');
+  // `ready` rejects if the broker refuses to start, and it has then closed itself.
+  log.info(
+    { signal: await Promise.race([signal, broker.ready().then(() => signal)]) },
+    'draining; a second signal stops at once',
+  );
   await broker.close();
 }
 

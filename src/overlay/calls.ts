@@ -48,9 +48,9 @@ export class Calls {
     const { n } = envelope;
     const bytes = encodeMessage(envelope);
     const link = this.links.open(to);
-    const calls = (link && this.open.get(link)) ?? new Map<number, OpenCall>();
-    if (!link || calls.size >= MAX_OPEN_CALLS) {
-      this.failSoon(done, link ? 'closed' : 'gone');
+    const calls = this.open.get(link) ?? new Map<number, OpenCall>();
+    if (calls.size >= MAX_OPEN_CALLS) {
+      this.failSoon(done, 'closed');
       return;
     }
     const cancelTimeout = this.clock.after(timeoutMs, () =>

@@ -48,9 +48,10 @@ interface Contact {
  * addresses and those of lost neighbours. A probe introduces this broker to whoever answers.
  */
 export class Contacts {
-  /** Ex-neighbours that may still be running. A new array only when it changes. */
+  /** Ex-neighbours, and those that should have replaced one, that may still be running. A new array only when it changes. */
   missing: readonly Peer[] = [];
   private readonly byUrl = new Map<string, Contact>();
+  private readonly startedAt: number;
 
   constructor(
     private readonly context: OverlayContext,
@@ -58,6 +59,7 @@ export class Contacts {
     join: readonly string[],
     private readonly events: ContactEvents,
   ) {
+    this.startedAt = context.clock.now();
     for (const url of join) if (url !== context.self.url) this.add(url, true);
   }
 
@@ -82,6 +84,12 @@ export class Contacts {
     const lost = [...this.byUrl.values()].filter(({ permanent }) => !permanent);
     if (lost.length > MAX_LOST) this.byUrl.delete((lost.find((old) => !old.lost?.missing) ?? lost[0]).url);
     this.listMissing();
+  }
+
+  /** Counts a broker as missing although it never became a neighbour, unless its loss is known already. */
+  miss(peer: Peer): void {
+    const known = this.byUrl.get(peer.url);
+    if (!(known?.lost && known.peer && sameProcess(known.peer, peer))) this.lose(peer, 'closed');
   }
 
   /** A link is up: its broker is not missing, and neither is an earlier one with its id or address. */
@@ -140,6 +148,8 @@ export class Contacts {
     const { self, timers } = this.context;
     const { peer, lost, tries, answered } = contact;
     if (tries === 0 && !answered) return 0;
+    // A first broker that restarts has no address to join, and waits only briefly to be found.
+    if (lost?.stopped && !answered) return backoff(tries - 1, timers.fastMs, timers.heartbeatMs / 2);
     // In a mesh that holds the contact, only the contact has no next hop toward it.
     if (!joined || !peer || lost?.missing || !nextHop(self, neighbors, peer.point)) {
       if (answered) return backoff(tries - 1, timers.heartbeatMs, timers.probeMs);
@@ -150,7 +160,9 @@ export class Contacts {
     // have joined through grows only with the logarithm of their number.
     const hop = Math.max(...neighbors.map(({ point }) => squaredDistance(point, self.point)));
     const squaredHops = squaredDistance(peer.point, self.point) / hop;
-    return Math.min(timers.probeMs * (1 + squaredHops), MAX_ROUTINE_MS);
+    // Sooner at first: the introduction may have been lost, and the neighbours be brokers that joined this one.
+    const early = Math.max(timers.probeMs, 3 * (contact.probedAt - this.startedAt));
+    return Math.min(timers.probeMs * (1 + squaredHops), early, MAX_ROUTINE_MS);
   }
 
   private probe(contact: Contact, now: number): void {
@@ -164,7 +176,7 @@ export class Contacts {
   }
 
   private conclude(contact: Contact, outcome: ProbeOutcome): void {
-    const { self, log } = this.context;
+    const { self, clock, log } = this.context;
     const { lost, url, permanent } = contact;
     contact.probing = false;
     if ('peer' in outcome) {
@@ -180,7 +192,9 @@ export class Contacts {
         log.warn({ url, cause: outcome.cause }, 'Cannot reach a join address; will keep trying');
       }
       contact.answered = false;
-      if (lost && outcome.ending === 'gone') Object.assign(lost, { missing: false, stopped: true });
+      if (lost && !lost.stopped && outcome.ending === 'gone') {
+        contact.lost = { at: clock.now(), missing: false, stopped: true };
+      }
     }
     this.listMissing();
     this.events.changed();

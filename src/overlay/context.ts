@@ -10,6 +10,9 @@ import type { OverlayTimers } from './timers.js';
 export interface OverlayContext {
   /** Replaced, never changed in place, when the broker's point moves. */
   self: Peer;
+  /** The broker has yet to learn that its id is free, and makes no link until then. */
+  claiming: boolean;
+  readonly meshName: string | undefined;
   readonly clock: Clock;
   readonly versions: HybridClock;
   readonly random: Random;

@@ -8,6 +8,7 @@ import {
   packPeer,
   unpackPeer,
 } from './codec.js';
+import type { OverlayContext } from './context.js';
 import type { Link, PeerConnection } from './link.js';
 import type { Peer } from './peer.js';
 
@@ -15,7 +16,7 @@ import type { Peer } from './peer.js';
  * Two brokers may dial each other at once, and either may hold a link that the other has lost.
  * The handshake leaves both with the same single connection:
  *
- *   both ends    hello   the protocol version and who is speaking
+ *   both ends    hello   the protocol version, the mesh's name and who is speaking
  *   higher id    offer   says whether it has a link already; one offer at a time per peer
  *   lower id     accept  or closes the connection, if both ends have a link
  *
@@ -34,19 +35,29 @@ export interface Stamped extends PeerMessage {
 interface Hello extends Stamped {
   version: number;
   peer: PackedPeer;
+  mesh?: string;
+  /** The sender will not link yet. If it has dialled, it asks whether its id is free. */
+  claiming?: true;
 }
+
+export type Greeting = Omit<Hello, 'peer'> & { peer: Peer };
 
 export interface Offer extends Stamped {
   linked: boolean;
 }
 
 /** Also sent on a link that is up, when the broker's point has moved. */
-export function hello(self: Peer, time?: ClockStamp): Uint8Array {
+export function hello(
+  { self, meshName, claiming }: Pick<OverlayContext, 'self' | 'meshName' | 'claiming'>,
+  time?: ClockStamp,
+): Uint8Array {
   const message: Hello = { t: 'o.hello', version: PROTOCOL_VERSION, peer: packPeer(self), time };
+  if (meshName !== undefined) message.mesh = meshName;
+  if (claiming) message.claiming = true;
   return encodeMessage(message);
 }
 
-export function readHello(message: PeerMessage): Peer {
+export function readHello(message: PeerMessage): Greeting {
   if (message.t !== 'o.hello') throw malformed('the connection does not start with a hello');
   const { version, peer } = message as Hello;
   if (version !== PROTOCOL_VERSION) {
@@ -56,7 +67,15 @@ export function readHello(message: PeerMessage): Peer {
       `The other broker speaks ${theirs} of the mesh protocol, and this one version ${PROTOCOL_VERSION}.`,
     );
   }
-  return unpackPeer(peer);
+  return { ...(message as Hello), peer: unpackPeer(peer) };
+}
+
+/** Why the two cannot link, if their meshes have different names. */
+export function otherMesh({ meshName }: OverlayContext, { mesh, peer }: Greeting): string | undefined {
+  if (mesh === meshName) return undefined;
+  const describe = (name?: string): string =>
+    name === undefined ? 'a mesh with no name' : `the mesh "${name}"`;
+  return `The broker at ${peer.url} belongs to ${describe(mesh)}, and this one to ${describe(meshName)}.`;
 }
 
 export const decides = (self: Peer, other: Peer): boolean => self.id < other.id;

@@ -2,9 +2,19 @@ import { LogThrottle } from '../core/logger.js';
 import { ClockExchange } from './clock-exchange.js';
 import { decodeFrame, encodeMessage, malformed, type PeerMessage } from './codec.js';
 import type { OverlayContext } from './context.js';
-import { acceptOffer, decides, hello, type Offer, offerNext, readHello, type Stamped } from './handshake.js';
+import {
+  acceptOffer,
+  decides,
+  type Greeting,
+  hello,
+  type Offer,
+  offerNext,
+  otherMesh,
+  readHello,
+  type Stamped,
+} from './handshake.js';
 import { type CloseCause, Link, type PeerConnection, type ProbeOutcome } from './link.js';
-import { type Peer, sameProcess } from './peer.js';
+import { type Peer, processKey, sameProcess } from './peer.js';
 import type { Dial, Wire, WireHandler } from './wire.js';
 
 /** Incoming connections past this many are closed at once, and their brokers try again. */
@@ -32,11 +42,17 @@ export interface LinkEvents {
   ended(link: Link, ending: CloseCause, wasUp: boolean): void;
   needs(link: Link): boolean;
   drained(): void;
+  /** A broker asks whether its id is free. */
+  claim(claimant: Peer, reply: (message: PeerMessage) => void): void;
+  /** A broker was refused because this one is still claiming its id. */
+  turnedAway(peer: Peer): void;
 }
 
 /** At most one link per peer: dials, shakes hands, batches messages and notices silence. */
 export class LinkTable {
   private readonly byId = new Map<string, Link>();
+  /** Dials of a process whose id has a link to another, by `processKey`. They show which of the two runs. */
+  private readonly contenders = new Map<string, Link>();
   /** A connection is open exactly while it is in here. */
   private readonly connections = new Set<PeerConnection>();
   private unflushed = new Set<Link>();
@@ -72,18 +88,14 @@ export class LinkTable {
     return [...this.byId.values()].filter((link) => link.connection).map((link) => link.peer);
   }
 
-  /** The link to a process, dialled if need be. Undefined if a later one is known to have its id. */
-  open(peer: Peer): Link | undefined {
+  /** The link to a process, dialled if need be. */
+  open(peer: Peer): Link {
     const known = this.byId.get(peer.id);
-    if (known && known.peer.incarnation >= peer.incarnation) {
-      return known.peer.incarnation === peer.incarnation ? known : undefined;
-    }
-    const link = new Link(peer);
-    const connection = this.connect(peer.url);
-    connection.link = link;
-    link.attempts.add(connection);
-    this.byId.set(peer.id, link);
-    if (known) this.end(known, 'gone', 'the broker has restarted');
+    if (known?.peer.incarnation === peer.incarnation) return known;
+    const link = this.contenders.get(processKey(peer)) ?? new Link(peer);
+    if (link.attempts.size === 0) this.attempt(link);
+    if (known) this.contenders.set(processKey(peer), link);
+    else this.file(link);
     return link;
   }
 
@@ -94,7 +106,7 @@ export class LinkTable {
 
   accept(wire: Wire): WireHandler {
     this.events.beforeInput(this.context.clock.now());
-    const connection = this.connectionOn(wire);
+    const connection = { ...this.connectionOn(wire), incoming: true };
     if (this.connections.size < MAX_CONNECTIONS) this.begin(connection);
     else {
       this.logRefusal(`This broker has its limit of ${MAX_CONNECTIONS} connections.`);
@@ -105,13 +117,12 @@ export class LinkTable {
 
   send(to: Peer, message: PeerMessage): void {
     const bytes = encodeMessage(message);
-    const link = this.open(to);
-    if (link) this.push(link, bytes);
+    this.push(this.open(to), bytes);
   }
 
   /** Sends on this very link, or not at all if it has ended. */
   push(link: Link, message: Uint8Array): void {
-    if (this.byId.get(link.peer.id) !== link) return;
+    if (this.byId.get(link.peer.id) !== link && this.contenders.get(processKey(link.peer)) !== link) return;
     link.push(message);
     if (this.unflushed.size === 0) this.context.clock.soon(() => this.flush());
     this.unflushed.add(link);
@@ -130,7 +141,7 @@ export class LinkTable {
 
   /** Tells every peer, also those still shaking hands, where this broker now stands. */
   announceMove(): void {
-    const message = hello(this.context.self);
+    const message = hello(this.context);
     for (const { wire } of this.connections) wire.send(message);
   }
 
@@ -178,12 +189,25 @@ export class LinkTable {
 
   /** Every link is out of the table before the first is reported, so listeners cannot send on one. */
   closeAll(cause: string): void {
-    const links = [...this.byId.values()];
+    const links = [...this.byId.values(), ...this.contenders.values()];
     const connections = [...this.connections];
     this.byId.clear();
+    this.contenders.clear();
     for (const connection of connections) this.release(connection);
     for (const { report } of connections) report?.({ ending: 'closed', cause });
     for (const link of links) this.end(link, 'closed', cause);
+  }
+
+  /** Makes a link the one for its peer's id. */
+  private file(link: Link): void {
+    this.contenders.delete(processKey(link.peer));
+    this.byId.set(link.peer.id, link);
+  }
+
+  private attempt(link: Link): void {
+    const connection = this.connect(link.peer.url);
+    connection.link = link;
+    link.attempts.add(connection);
   }
 
   private connect(url: string): PeerConnection {
@@ -199,11 +223,11 @@ export class LinkTable {
 
   private begin(connection: PeerConnection): void {
     this.connections.add(connection);
-    connection.wire.send(hello(this.context.self, connection.clocks.stamp()));
+    connection.wire.send(hello(this.context, connection.clocks.stamp()));
   }
 
   /** A URL comes from another broker, and a dialler may throw on one that it cannot parse. */
-  private dialSafely(url: string, handler: WireHandler): Wire {
+  dialSafely(url: string, handler: WireHandler): Wire {
     try {
       if (this.connections.size >= MAX_CONNECTIONS_TO_DIAL) throw new Error('too many connections');
       return this.dial(url, handler);
@@ -256,11 +280,9 @@ export class LinkTable {
   private dispatch(connection: PeerConnection, message: PeerMessage): void {
     const { link, peer } = connection;
     if (!link || !peer) {
-      const greeter = readHello(message);
-      connection.clocks.read((message as Stamped).time);
-      this.greet(connection, greeter);
+      this.greet(connection, readHello(message));
     } else if (message.t === 'o.hello') {
-      connection.peer = { ...peer, point: readHello(message).point };
+      connection.peer = { ...peer, point: readHello(message).peer.point };
       if (link.connection !== connection) return;
       link.peer = connection.peer;
       this.events.moved(link);
@@ -283,33 +305,64 @@ export class LinkTable {
     }
   }
 
-  /** Files a connection under the peer that turns out to be at its other end. */
-  private greet(connection: PeerConnection, peer: Peer): void {
-    const { self } = this.context;
+  /** Decides what becomes of a connection, now that it is known who is at its other end. */
+  private greet(connection: PeerConnection, greeting: Greeting): void {
+    const { self, claiming } = this.context;
     const { link: intended, report } = connection;
-    if (intended && !sameProcess(intended.peer, peer)) {
-      this.drop(connection, 'gone', 'another broker answers at the address');
-      return;
-    }
-    const known = this.byId.get(peer.id);
-    if (sameProcess(peer, self)) {
+    const { peer } = greeting;
+    const refusal = otherMesh(this.context, greeting);
+    if (refusal) this.logRefusal(refusal);
+    if (intended && (refusal || !sameProcess(intended.peer, peer))) {
+      intended.attempts.delete(connection);
+      this.release(connection);
+      this.close(intended, 'gone', 'another broker answers at the address');
+    } else if (refusal) {
+      this.drop(connection, 'gone', refusal);
+    } else if (sameProcess(peer, self)) {
       connection.report = undefined;
       this.release(connection);
       report?.({ peer });
-      return;
+    } else if (greeting.claiming && connection.incoming) {
+      this.events.claim(peer, (answer) => connection.wire.send(encodeMessage(answer)));
+    } else if (greeting.claiming || claiming) {
+      this.drop(connection, 'closed', 'the broker is still checking its id');
+      if (claiming) this.events.turnedAway(peer);
+    } else {
+      connection.clocks.read(greeting.time);
+      this.admit(connection, peer);
     }
-    if (peer.id === self.id || (known?.connection && known.peer.incarnation > peer.incarnation)) {
-      this.logRefusal(`The broker at ${peer.url} has the id ${peer.id}, which is in use.`);
+  }
+
+  /** Files a connection under its peer, unless another process with that id has a link. */
+  private admit(connection: PeerConnection, peer: Peer): void {
+    const { self } = this.context;
+    const { report } = connection;
+    const known = this.byId.get(peer.id);
+    const rival = known && !sameProcess(known.peer, peer) ? known : undefined;
+    if (peer.id === self.id || rival?.connection) {
+      const holder = rival?.peer ?? self;
+      if (holder.url !== peer.url) {
+        this.logRefusal(`The broker at ${peer.url} has the id ${peer.id}, which is in use at ${holder.url}.`);
+      }
       this.drop(connection, 'closed', 'its id is in use');
+      // If the holder has died unnoticed, its address may show that sooner than its silence.
+      if (rival?.connection && rival.attempts.size === 0) this.attempt(rival);
       return;
     }
-    const link = known && sameProcess(known.peer, peer) ? known : new Link(peer);
+    const link = known && !rival ? known : (this.contenders.get(processKey(peer)) ?? new Link(peer));
     Object.assign(connection, { link, peer, report: undefined });
     link.attempts.add(connection);
-    this.byId.set(peer.id, link);
-    if (known && known !== link) this.end(known, 'gone', 'the broker has restarted');
+    this.file(link);
+    if (rival) this.demote(rival);
     offerNext(self, link);
     report?.({ peer });
+  }
+
+  /** Another process has taken a pending link's id. Its dials go on, to find out what has become of it. */
+  private demote(link: Link): void {
+    this.contenders.set(processKey(link.peer), link);
+    const greeted = [...link.attempts].some(({ peer }) => peer);
+    if (greeted) this.end(link, 'closed', 'another process has its id');
   }
 
   private establish(connection: PeerConnection, intended: Link, peer: Peer): void {
@@ -367,6 +420,7 @@ export class LinkTable {
   private end(link: Link, ending: CloseCause, cause: string): void {
     const { connection, peer } = link;
     if (this.byId.get(peer.id) === link) this.byId.delete(peer.id);
+    if (this.contenders.get(processKey(peer)) === link) this.contenders.delete(processKey(peer));
     if (connection) this.release(connection);
     for (const attempt of link.attempts) this.release(attempt);
     link.connection = undefined;

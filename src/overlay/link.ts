@@ -5,7 +5,7 @@ import type { Wire } from './wire.js';
 
 /** Why a link, or an attempt at one, ended. */
 export type CloseCause =
-  /** The address refused the connection, or another process answers there. */
+  /** The address refused the connection, or another process or mesh answers there. */
   | 'gone'
   /** The other end said that it was leaving the mesh. */
   | 'left'
@@ -15,6 +15,8 @@ export type CloseCause =
 /** One wire, from before its handshake until it closes. */
 export interface PeerConnection {
   wire: Wire;
+  /** The other end opened it. */
+  incoming?: boolean;
   readonly clocks: ClockExchange;
   /** When it was opened; once it carries a link, when the other end last gave a sign of life. */
   heardAt: number;

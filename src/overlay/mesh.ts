@@ -5,6 +5,7 @@ import { type CallHandler, type CallOutcome, Calls, type Envelope } from './call
 import { type PeerMessage, unpackPeer } from './codec.js';
 import { Contacts } from './contacts.js';
 import type { OverlayContext } from './context.js';
+import { ClaimServer, IdClaim } from './id-claim.js';
 import type { CloseCause, Link } from './link.js';
 import { LinkTable } from './link-table.js';
 import { isPeer, type Peer, type Point, pointFor, samePoint } from './peer.js';
@@ -16,6 +17,8 @@ import type { Dial, Wire, WireHandler } from './wire.js';
 /** A neighbour's clock that is further than this from ours is logged, once in the period. */
 const SKEW_WARNING_MS = 2000;
 const SKEW_LOG_MS = 60_000;
+/** Heartbeats for which a founder waits to be found. Ex-neighbours probe every 0.5 to 0.75 of one. */
+const REJOIN_BEATS = 1.2;
 
 export interface MeshOptions {
   id: string;
@@ -25,6 +28,15 @@ export interface MeshOptions {
   position?: Point;
   /** Addresses of brokers in the mesh. They may include this broker's own. */
   join: readonly string[];
+  /** Brokers link only if their names are equal, or both absent. */
+  meshName?: string;
+  /** Other brokers may know this address from an earlier process. See `mayBeRejoined`. */
+  knownAddress?: boolean;
+  /**
+   * With this, the broker asks the whole mesh whether its id is free before it joins. If it is not, the
+   * mesh stops, and this is called with the address of the broker that has it.
+   */
+  onIdInUse?: (holder: string) => void;
   clock: Clock;
   random: Random;
   dial: Dial;
@@ -44,6 +56,7 @@ export class Mesh {
   private readonly calls: Calls;
   private readonly repair: NeighborRepair;
   private readonly contacts: Contacts;
+  private readonly claim: IdClaim;
   private readonly skewLog: LogThrottle;
   private readonly handlers = new Map<string, (message: never, from: Peer) => void>();
   private readonly changeListeners: (() => void)[] = [];
@@ -54,6 +67,8 @@ export class Mesh {
   private currentNeighbors: readonly Peer[] = [];
   private hasJoined: boolean;
   private hasHole = false;
+  /** Set until a broker at a known address has had a neighbour, or has waited long enough for one. */
+  private awaitedUntil: number | undefined;
   /** Set while rejoining after a freeze: when to conclude that nobody else is left. */
   private rejoinBy: number | undefined;
   /** What the listeners last heard of. */
@@ -65,15 +80,15 @@ export class Mesh {
   private cancelTick = (): void => {};
 
   constructor(options: MeshOptions) {
-    const { id, url, clock, random, log = silentLogger, position = pointFor(id) } = options;
+    const { id, url, meshName, clock, random, log = silentLogger, position = pointFor(id) } = options;
     // The random digits tell apart two starts within a millisecond.
-    const incarnation = Math.floor(clock.now()) * 1000 + Math.floor(random() * 1000);
+    const incarnation = Math.floor(clock.wall()) * 1000 + Math.floor(random() * 1000);
     const self = { id, incarnation, url, position, point: position };
     if (!isPeer(self)) throw new RangeError('A broker needs an id, a URL and a position of two numbers.');
     const timers = { ...DEFAULT_OVERLAY_TIMERS, ...options.timers };
     this.versions = new HybridClock(clock);
     this.skewLog = new LogThrottle(clock, SKEW_LOG_MS);
-    this.context = { self, clock, versions: this.versions, random, log, timers };
+    this.context = { self, claiming: false, meshName, clock, versions: this.versions, random, log, timers };
     this.links = new LinkTable(this.context, options.dial, {
       beforeInput: (now) => this.recoverIfFrozen(now),
       up: ({ peer }) => this.linkUp(peer),
@@ -81,20 +96,35 @@ export class Mesh {
       message: (message, link) => this.receive(message, link),
       ended: (link, ending, wasUp) => this.linkEnded(link, ending, wasUp),
       needs: (link) => this.repair.candidates.has(link.peer.id) || this.calls.awaits(link),
+      claim: (claimant, reply) => claims.answer(claimant, reply),
+      turnedAway: (peer) => this.claim.alsoAsk(peer.url),
       drained: () => {
         for (const listener of this.drainListeners) this.guard(listener);
       },
     });
     this.calls = new Calls(clock, this.links, (task) => this.guard(task));
-    this.repair = new NeighborRepair(this.context, this.links, () => this.publish());
+    this.repair = new NeighborRepair(this.context, this.links, {
+      settled: () => this.publish(),
+      cutOff: (peer) => this.contacts.miss(peer),
+    });
     this.contacts = new Contacts(this.context, this.links, options.join, {
       changed: () => this.contactsChanged(),
       notDialledBack: (peer) => {
         if (!this.hasJoined) this.repair.consider(peer);
       },
     });
+    const claims = new ClaimServer(this.context, this);
+    const dial: Dial = (to, handler) => this.links.dialSafely(to, handler);
+    this.claim = new IdClaim(this.context, dial, options.join, (holder) => {
+      this.context.claiming = false;
+      if (holder === undefined) return this.tickWithin(0);
+      this.stop();
+      options.onIdInUse?.(holder);
+    });
+    this.context.claiming = options.onIdInUse !== undefined && !this.contacts.founder;
     this.hasJoined = this.contacts.founder;
-    this.announced = [self, this.currentNeighbors, false, false, this.missing];
+    if (options.knownAddress) this.awaitedUntil = Number.POSITIVE_INFINITY;
+    this.announced = [self, this.currentNeighbors, false, false, this.missing, this.mayBeRejoined];
   }
 
   get self(): Peer {
@@ -116,7 +146,15 @@ export class Mesh {
     return this.hasHole;
   }
 
-  /** Ex-neighbours that neither left nor refused a connection, and have not come back. */
+  /** This founder has only just started, and a mesh that knew its address may be about to take it back. */
+  get mayBeRejoined(): boolean {
+    return this.awaitedUntil !== undefined && this.contacts.founder;
+  }
+
+  /**
+   * Brokers that neither left nor refused a connection, and have not come back: ex-neighbours, and those
+   * that should have taken the place of one.
+   */
   get missing(): readonly Peer[] {
     return this.contacts.missing;
   }
@@ -133,6 +171,8 @@ export class Mesh {
     this.phase = 'running';
     this.beatAt = clock.now();
     this.checkAt = clock.now() + random() * timers.checkMs;
+    if (this.awaitedUntil !== undefined) this.awaitedUntil = clock.now() + REJOIN_BEATS * timers.heartbeatMs;
+    if (this.context.claiming) this.claim.start();
     this.tickWithin(0);
     this.publish();
   }
@@ -157,11 +197,12 @@ export class Mesh {
     this.hasJoined = false;
     this.currentNeighbors = [];
     this.cancelTick();
+    this.claim.stop();
     this.repair.stop();
     this.links.closeAll('this broker is stopping');
   }
 
-  /** `neighbors`, `self`, `joined`, `repairing` or `missing` has changed. */
+  /** `neighbors`, `self`, `joined`, `repairing`, `missing` or `mayBeRejoined` has changed. */
   onChange(listener: () => void): void {
     this.changeListeners.push(listener);
   }
@@ -271,7 +312,8 @@ export class Mesh {
     const { peer } = link;
     this.calls.abandon(link, ending === 'gone' ? 'gone' : 'closed');
     if (this.phase === 'stopped') return;
-    this.repair.markUnreachable(peer);
+    if (!wasUp && ending === 'closed') this.repair.markSilent(peer);
+    else this.repair.markUnreachable(peer);
     if (!wasUp) return;
     if (this.currentNeighbors.some(({ id }) => id === peer.id)) {
       this.context.log.info({ peer: peer.id, url: peer.url, ending }, 'Lost a neighbour');
@@ -310,6 +352,7 @@ export class Mesh {
       changed = true;
     }
     if (changed) this.currentNeighbors = [...ring];
+    if (ring.length > 0) this.awaitedUntil = undefined;
     if (this.repair.settled) this.hasHole = false;
     else this.tickWithin(this.context.timers.heartbeatMs / 2);
     this.updateJoined();
@@ -328,7 +371,14 @@ export class Mesh {
   }
 
   private announce(): void {
-    const state = [this.self, this.currentNeighbors, this.hasJoined, this.hasHole, this.missing];
+    const state = [
+      this.self,
+      this.currentNeighbors,
+      this.hasJoined,
+      this.hasHole,
+      this.missing,
+      this.mayBeRejoined,
+    ];
     if (this.phase === 'stopped' || state.every((part, i) => part === this.announced[i])) return;
     this.announced = state;
     for (const listener of this.changeListeners) this.guard(listener);
@@ -353,7 +403,11 @@ export class Mesh {
       this.links.beat(now);
     }
     if (this.phase !== 'running') return;
-    const untilProbe = this.contacts.tick(now, this.currentNeighbors, this.hasJoined);
+    if (this.awaitedUntil !== undefined && now >= this.awaitedUntil) this.awaitedUntil = undefined;
+    if (this.awaitedUntil !== undefined) this.tickWithin(Math.max(1, this.awaitedUntil - now));
+    const untilProbe = this.context.claiming
+      ? Number.POSITIVE_INFINITY
+      : this.contacts.tick(now, this.currentNeighbors, this.hasJoined);
     const untilRepair = suspicious || !this.repair.settled ? timers.fastMs : Number.POSITIVE_INFINITY;
     this.tickWithin(Math.min(Math.max(1, untilProbe), untilRepair, this.beatAt + timers.heartbeatMs - now));
     this.updateJoined();

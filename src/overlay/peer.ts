@@ -5,7 +5,7 @@ export type Point = readonly [number, number];
 /** A broker as the others know it. */
 export interface Peer {
   id: string;
-  /** Tells processes with the same id apart. A later start has a higher one. */
+  /** Tells processes with the same id apart. Its order means nothing, since it comes from the time of day. */
   incarnation: number;
   url: string;
   /** As declared, or derived from the id. */
@@ -45,6 +45,8 @@ export function isPeer(value: unknown): value is Peer {
 export const samePoint = (a: Point, b: Point): boolean => a[0] === b[0] && a[1] === b[1];
 
 export const sameProcess = (a: Peer, b: Peer): boolean => a.id === b.id && a.incarnation === b.incarnation;
+
+export const processKey = ({ id, incarnation }: Peer): string => `${incarnation} ${id}`;
 
 /** Hashes text to a point with x in ±180 and y in ±90. */
 export function pointFor(text: string): Point {

@@ -1,7 +1,7 @@
 import type { OverlayContext } from './context.js';
 import { delaunayNeighbors, nearest } from './geometry.js';
 import type { LinkTable } from './link-table.js';
-import { type Peer, samePoint, sameProcess, separatedPoint } from './peer.js';
+import { type Peer, processKey, samePoint, sameProcess, separatedPoint } from './peer.js';
 import {
   type CheckMessage,
   digestOf,
@@ -17,6 +17,13 @@ const MAX_CANDIDATES = 2048;
 /** Past these many, the oldest is forgotten. */
 const MAX_UNREACHABLE = 256;
 const MAX_LOST_TABLES = 32;
+
+interface RepairEvents {
+  /** A repair step has run. */
+  settled(): void;
+  /** A broker across a hole neither answers nor refuses. The lost neighbour may have been its only witness. */
+  cutOff(peer: Peer): void;
+}
 
 export interface Candidate {
   /** As others describe it until the link is up, and from then on as it describes itself. */
@@ -47,8 +54,8 @@ export class NeighborRepair {
   ring: readonly Peer[] = [];
   /** Every neighbour that we have heard of is linked and has sent its table. */
   settled = true;
-  /** Brokers that could not be reached. Gossip about them is ignored for a while; a link is not. */
-  private readonly unreachable = new Map<string, { peer: Peer; until: number }>();
+  /** By `processKey`, those that could not be reached. Gossip about them is ignored for a while; a link is not. */
+  private readonly unreachable = new Map<string, { until: number }>();
   /** The last tables of lost neighbours, which name the brokers across the hole. */
   private lostTables: { peers: readonly Peer[]; until: number }[] = [];
   /** When a twin was last seen: another broker with the same position. */
@@ -59,7 +66,7 @@ export class NeighborRepair {
   constructor(
     private readonly context: OverlayContext,
     private readonly links: LinkTable,
-    private readonly onSettle: () => void,
+    private readonly events: RepairEvents,
   ) {}
 
   /** Takes charge of a broker: it becomes a neighbour or is passed on. */
@@ -67,7 +74,7 @@ export class NeighborRepair {
     if (peer.id === this.context.self.id) return undefined;
     if (this.candidates.size >= MAX_CANDIDATES) this.settle();
     let candidate = this.candidates.get(peer.id);
-    if (!candidate || (candidate.peer.incarnation < peer.incarnation && !this.links.linked(peer.id))) {
+    if (!candidate || (!sameProcess(candidate.peer, peer) && !this.links.linked(peer.id))) {
       if (this.isUnreachable(peer) || this.candidates.size >= MAX_CANDIDATES) return undefined;
       candidate = { peer };
       this.candidates.set(peer.id, candidate);
@@ -102,7 +109,7 @@ export class NeighborRepair {
       this.twinSeenAt = this.context.clock.now();
       this.moveTo(separatedPoint(this.context.self));
     }
-    if (this.unreachable.delete(peer.id)) this.consider(peer);
+    if (this.unreachable.delete(processKey(peer))) this.consider(peer);
     if (this.candidates.has(peer.id)) this.settleSoon();
   }
 
@@ -112,7 +119,7 @@ export class NeighborRepair {
     const candidate = this.candidates.get(peer.id);
     if (!candidate || !sameProcess(candidate.peer, peer)) return;
     this.candidates.delete(peer.id);
-    this.unreachable.set(peer.id, { peer, until: clock.now() + timers.tombstoneMs });
+    this.unreachable.set(processKey(peer), { until: clock.now() + timers.tombstoneMs });
     const [oldest] = this.unreachable.keys();
     if (this.unreachable.size > MAX_UNREACHABLE) this.unreachable.delete(oldest);
     if (table) {
@@ -122,17 +129,26 @@ export class NeighborRepair {
     this.settleSoon();
   }
 
+  /** Gives up on a candidate whose dial has had no answer, and no refusal either. */
+  markSilent(peer: Peer): void {
+    const isPeer = (other: Peer): boolean => sameProcess(other, peer);
+    const candidate = this.candidates.get(peer.id);
+    if (!candidate || !isPeer(candidate.peer)) return;
+    this.markUnreachable(peer);
+    if (this.lostTables.some(({ peers }) => peers.some(isPeer))) this.events.cutOff(peer);
+  }
+
   /** Expires what is old, and looks past candidates that are slow to answer. Their dials go on. */
   tick(now: number): void {
-    for (const [id, { until }] of this.unreachable) {
+    for (const [key, { until }] of this.unreachable) {
       if (until > now) continue;
-      this.unreachable.delete(id);
+      this.unreachable.delete(key);
       this.settleSoon();
     }
     if (this.lostTables.length > 0) this.lostTables = this.lostTables.filter(({ until }) => until > now);
     for (const { peer, dialledAt } of this.candidates.values()) {
       if (dialledAt !== undefined && now - dialledAt >= this.context.timers.heartbeatMs)
-        this.markUnreachable(peer);
+        this.markSilent(peer);
     }
   }
 
@@ -209,15 +225,14 @@ export class NeighborRepair {
       this.candidates.delete(id);
       this.passOn(peer, wanted);
     }
-    this.onSettle();
+    this.events.settled();
   }
 
   /** The candidates and the brokers in their tables, each in its most trustworthy description. */
   private everyoneHeardOf(): Peer[] {
     const known = new Map<string, Peer>();
     const add = (heard: Peer): void => {
-      const held = known.get(heard.id);
-      if ((held && held.incarnation >= heard.incarnation) || heard.id === this.context.self.id) return;
+      if (known.has(heard.id) || heard.id === this.context.self.id) return;
       const peer = this.links.linked(heard.id) ?? heard;
       if (!this.isUnreachable(peer)) known.set(peer.id, peer);
     };
@@ -235,8 +250,7 @@ export class NeighborRepair {
   }
 
   private isUnreachable(peer: Peer): boolean {
-    const entry = this.unreachable.get(peer.id);
-    return entry !== undefined && sameProcess(entry.peer, peer) && !this.links.linked(peer.id);
+    return this.unreachable.size > 0 && this.unreachable.has(processKey(peer)) && !this.links.linked(peer.id);
   }
 
   private ownTable(): NeighborTable {

@@ -1,7 +1,7 @@
-import { randomId } from '../core/clock.js';
+import { type Clock, type Random, randomId } from '../core/clock.js';
 import { RecentMap } from '../core/recent-map.js';
-import type { MeshContext } from './context.js';
 import { broadcastTargets } from './greedy.js';
+import type { Mesh } from './mesh.js';
 import { isPeer, type Peer } from './peer.js';
 
 const REMEMBERED_QUESTIONS = 20_000;
@@ -16,6 +16,13 @@ interface ScatterRequest<Q> {
   question: Q;
 }
 
+interface ScatterContext {
+  readonly mesh: Mesh;
+  readonly clock: Clock;
+  readonly random: Random;
+  readonly timers: { readonly query: number };
+}
+
 export interface Responder<Q, A> {
   /** This broker's own answer. */
   answer(question: Q, done: (answer: A) => void): void;
@@ -28,7 +35,7 @@ export class ScatterGather<Q, A> {
   private nextAging = 0;
 
   constructor(
-    private readonly context: MeshContext,
+    private readonly context: ScatterContext,
     private readonly type: string,
     private readonly responder: Responder<Q, A>,
   ) {

@@ -50,8 +50,10 @@ export interface BrokerOptions {
   position?: readonly [number, number];
   /** The URL at which other brokers and clients reach this one, if not where it listens. */
   advertise?: string;
-  /** Unique in the mesh. The default is random. */
+  /** Unique in the mesh: `ready` rejects if a running broker has it. The default is random. */
   id?: string;
+  /** Brokers link only if they have the same name, or none has one. */
+  meshName?: string;
   /** Listen beyond loopback even without a JWT key and a mesh secret. */
   insecure?: boolean;
   /** Clients need a token signed with this secret, of 32 characters or more. */
@@ -68,7 +70,7 @@ export interface BrokerOptions {
   /** Milliseconds. */
   timers?: Partial<typeof ALL_TIMERS>;
   /** Keeps events and current values in NATS JetStream. */
-  journal?: Omit<JournalOptions, 'log'>;
+  journal?: Omit<JournalOptions, 'log' | 'mesh'>;
   /** A `pino` logger fits. Without one, the broker is silent. */
   log?: Logger;
 }
@@ -115,6 +117,10 @@ const origin = z
 const coordinate = (name: string, bound: number): z.ZodNumber =>
   z.number(`is the ${name}, from -${bound} to ${bound}. Longitude comes first.`).min(-bound).max(bound);
 
+const label = z
+  .string()
+  .regex(/^[a-z0-9-]{1,64}$/, 'must be 1 to 64 lower-case letters, digits and hyphens.')
+  .optional();
 const text = z.string().optional();
 const count = whole(1, Number.MAX_SAFE_INTEGER).optional();
 
@@ -124,10 +130,8 @@ const schema = closedObject({
   join: z.preprocess((given) => (typeof given === 'string' ? [given] : given), z.array(url).default([])),
   position: z.tuple([coordinate('longitude', 180), coordinate('latitude', 90)], 'must be X,Y.').optional(),
   advertise: url.optional(),
-  id: z
-    .string()
-    .regex(/^[a-z0-9-]{1,64}$/, 'must be 1 to 64 lower-case letters, digits and hyphens.')
-    .optional(),
+  id: label,
+  meshName: label,
   insecure: z.boolean().default(false),
   jwtSecret: jwtSecretSchema.optional(),
   jwtPublicKey: pemSchema.optional(),

@@ -1,5 +1,6 @@
 import { Broker } from '../broker/broker.js';
 import { randomId, systemClock } from '../core/clock.js';
+import { ignorable } from '../core/deferred.js';
 import type { Journal } from '../log/journal.js';
 import { MAX_FRAME_BYTES } from '../overlay/codec.js';
 import { RangecastError } from '../protocol/errors.js';
@@ -24,7 +25,10 @@ export interface RunningBroker {
   readonly url: string;
   /** The port that it listens on. */
   readonly port: number;
-  /** Resolves once the broker has joined and can keep the guarantees. Rejects if it is closed first. */
+  /**
+   * Resolves once the broker has joined and can keep the guarantees. Rejects if it is closed first,
+   * or if a running broker has its `id`, in which case it closes itself.
+   */
   ready(): Promise<void>;
   status(): BrokerStatus;
   /** Drains: answers what it has taken, moves clients on, leaves the mesh, and frees every socket. */
@@ -60,11 +64,23 @@ export async function startBroker(options: BrokerOptions = {}): Promise<RunningB
     handshakeMs: timers.handshake,
     ca: settings.tls?.ca,
   });
+  let failure: Error | undefined;
+  const refuseToStart = (holder: string): void => {
+    failure = new Error(
+      `The id ${id} is in use by the broker at ${holder}. Stop that one, or choose another id.`,
+    );
+    log.error({ id, holder }, 'another broker has this id');
+    closing ??= ignorable(shutDown());
+  };
   const broker = new Broker({
     id,
     url,
     position: settings.position,
     join: settings.join,
+    meshName: settings.meshName,
+    knownAddress: settings.port !== 0,
+    // A random id needs no check.
+    onIdInUse: settings.id === undefined ? undefined : refuseToStart,
     clock: systemClock,
     random: Math.random,
     dial: (to, handler) => links.dial(to, handler),
@@ -107,7 +123,7 @@ export async function startBroker(options: BrokerOptions = {}): Promise<RunningB
     status: () => broker.status(),
     async ready() {
       await broker.context.stateChanged.until(() => closing !== undefined || broker.ready);
-      if (closing) throw new RangecastError('closed', 'The broker has been closed.');
+      if (closing) throw failure ?? new RangecastError('closed', 'The broker has been closed.');
     },
     close: () => (closing ??= shutDown()),
   };
@@ -116,11 +132,12 @@ export async function startBroker(options: BrokerOptions = {}): Promise<RunningB
 /** Loaded on demand, so that a broker without a journal never loads the NATS client. */
 async function openJournalOf({
   journal,
+  meshName,
   log,
 }: Settings): Promise<(Journal & { close(): Promise<void> }) | undefined> {
   if (journal === undefined) return undefined;
   const { openJournal } = await import('../nats/journal/journal.js');
-  return openJournal({ ...journal, log });
+  return openJournal({ ...journal, mesh: meshName, log });
 }
 
 function warnOfExposure(settings: Settings): void {

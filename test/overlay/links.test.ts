@@ -213,7 +213,7 @@ describe('links', () => {
   test('are refused when the handshake is never finished', () => {
     const { world, clock, b } = chain();
     const { wire, state } = connectRaw(world.network.host('raw').dial, b.url);
-    wire.send(hello({ ...b.mesh.self, id: 'stalls' }));
+    wire.send(hello({ self: { ...b.mesh.self, id: 'stalls' } }));
     for (let second = 0; second < 6; second++) {
       wire.send(Uint8Array.of(1));
       clock.run(1000);

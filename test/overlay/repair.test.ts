@@ -52,6 +52,16 @@ describe('joining', () => {
     expect(world.converge()).toBeLessThan(15_000);
   });
 
+  test('is tried again when the introduction is lost, although another broker has joined the joiner', () => {
+    const world = new World(1);
+    const [first, second] = [0, 50].map((x) => world.add({ position: [x, 0] }));
+    world.clock.run(8000);
+    world.remove(second, 'vanish');
+    const joiner = world.add({ position: [100, 0], join: [first.url] });
+    world.add({ position: [99, 0], join: [joiner.url] });
+    expect(world.converge()).toBeLessThan(10_000);
+  });
+
   test('merges two meshes through a broker that is given an address in each', () => {
     const { world, nodes } = settled(15);
     const other = world.add({ join: [] });
@@ -107,6 +117,67 @@ describe('a neighbour that goes', () => {
     expect(world.converge()).toBeLessThan(1500);
     expect(missing(world.nodes).size).toBe(0);
   });
+});
+
+describe('a first broker', () => {
+  test.each([
+    ['leave', 100],
+    ['crash', 90_000],
+    ['leave', 550_000],
+  ] as const)('that restarts after a %s and %i ms is taken back while it waits for that', (how, ms) => {
+    for (let late = 0; late < 5000; late += 1700) {
+      const { world, nodes } = settled(3);
+      world.remove(nodes[0], how);
+      world.clock.run(ms + late);
+      const { mesh } = world.add({ url: nodes[0].url, join: [], knownAddress: true });
+      expect(mesh.mayBeRejoined).toBe(true);
+      expect(world.clock.runUntil(() => !mesh.mayBeRejoined, 1000)).toBe(true);
+      expect(mesh.neighbors).not.toEqual([]);
+    }
+  });
+
+  test('is taken back when its machine was down for long, and refuses connections before it starts', () => {
+    const { world, nodes } = settled(2);
+    world.remove(nodes[1], 'vanish');
+    world.clock.run(700_000);
+    const booted = world.network.host('booted');
+    booted.listen(nodes[1].url, (wire) => nodes[1].mesh.accept(wire));
+    booted.unlisten(nodes[1].url);
+    world.clock.run(20_000);
+    world.add({ url: nodes[1].url, join: [] });
+    expect(world.converge()).toBeLessThan(1000);
+  });
+
+  test('waits 1.2 heartbeats to be found, and only at an address that others may know', () => {
+    const world = new World(1);
+    const { mesh } = world.add({ knownAddress: true });
+    const others = [world.add({ join: [] }), world.add({ join: ['ws://late'], knownAddress: true })];
+    expect(others.map((node) => node.mesh.mayBeRejoined)).toEqual([false, false]);
+    const seen: boolean[] = [];
+    mesh.onChange(() => seen.push(mesh.mayBeRejoined));
+    world.clock.run(1199);
+    expect([mesh.mayBeRejoined, seen]).toEqual([true, []]);
+    world.clock.run(2);
+    expect(seen).toEqual([false]);
+  });
+});
+
+test.each([
+  ['vanish', ['far']],
+  ['crash', []],
+] as const)('when a broker does %s and its only neighbour crashes, the missing are %j', (how, expected) => {
+  const world = new World(1);
+  const [near, witness, far] = ['near', 'witness', 'far'].map((id, x) =>
+    world.add({ id, position: [x, 0], join: world.nodes.slice(-1).map(({ url }) => url) }),
+  );
+  world.clock.run(8000);
+  world.remove(far, how);
+  world.remove(witness, 'crash');
+  world.clock.runUntil(() => near.mesh.repairing, 100);
+  world.clock.runUntil(() => !near.mesh.repairing, 2000);
+  expect([...missing([near])].filter((id) => id !== 'witness')).toEqual(expected);
+  world.clock.run(30_000);
+  expect([...missing([near])]).toEqual(expected);
 });
 
 test('nothing changes at rest, nor through hiccups of two seconds', () => {

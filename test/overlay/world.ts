@@ -21,7 +21,7 @@ export class World {
   nodes: Node[] = [];
   /** What the brokers logged as errors. */
   readonly errors: { message: string; cause?: string; err?: unknown }[] = [];
-  readonly warnings: { message: string }[] = [];
+  readonly warnings: { message: string; cause?: string }[] = [];
   private started = 0;
   private truth = { of: [] as object[], graph: new Map<string, Set<string>>() };
 
