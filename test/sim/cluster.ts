@@ -66,6 +66,8 @@ export class Cluster {
     join,
     id = undefined,
     wallOffset = 0,
+    elapsed = undefined,
+    drift = 0,
     settings = {},
   }: {
     url?: string;
@@ -73,12 +75,16 @@ export class Cluster {
     join?: string[];
     id?: string;
     wallOffset?: number;
+    /** Where its elapsed time starts. */
+    elapsed?: number;
+    drift?: number;
     /** For this broker alone. */
     settings?: Settings;
   } = {}) {
     const { random, faults } = this;
     const host = this.network.host(url);
     host.wallOffset = wallOffset;
+    host.setClock(elapsed ?? this.clock.now(), drift);
     const note = (fields: { err?: Error }, message: string) =>
       faults.push(`${message}: ${fields.err?.stack}`);
     const { journalled, ...config } = { ...this.settings, ...settings };
@@ -176,7 +182,13 @@ export class Cluster {
 
   client(member: Member, options: ClientOptions = {}): { client: Client; host: Host } {
     const host = this.network.host('client');
-    const open: OpenSocket = (url, _subprotocol, handler) => {
+    const environment = { clock: host.clock, random: this.random, open: this.socketsOf(host) };
+    return { client: new Client(member.url, { keepTrying: true, ...options }, environment), host };
+  }
+
+  /** How a host opens JSON connections to brokers. */
+  socketsOf(host: Host): OpenSocket {
+    return (url, _subprotocol, handler) => {
       const wire = host.dial(clientAddress(url), {
         frame: (bytes) => handler.frame(Buffer.from(bytes).toString()),
         activity() {},
@@ -185,8 +197,6 @@ export class Cluster {
       host.clock.soon(() => handler.open());
       return { send: (data) => wire.send(Buffer.from(data)), close: () => wire.close() };
     };
-    const environment = { clock: host.clock, random: this.random, open };
-    return { client: new Client(member.url, { keepTrying: true, ...options }, environment), host };
   }
 
   total(counter: keyof Broker['context']['counters']): number {

@@ -15,6 +15,8 @@ export interface Host {
   readonly clock: Clock;
   /** How far its time of day is ahead of the true time. Changing it steps the clock. */
   wallOffset: number;
+  /** Sets where its elapsed time starts, and by what share both of its clocks run fast. Call it before they are read. */
+  setClock(elapsed: number, drift: number): void;
   readonly dial: Dial;
   /** The URL may be that of a crashed host. */
   listen(url: string, accept: (wire: Wire) => WireHandler): void;
@@ -27,6 +29,8 @@ export interface Host {
   readonly bytesSent: number;
   readonly framesSent: number;
 }
+
+export type Barrier = (from: Host, to: Host) => boolean;
 
 /** A slow frame shows activity this often. */
 const ACTIVITY_MS = 100;
@@ -41,8 +45,8 @@ type Arrival = { at: number; next?: Arrival } & (
 /** What hosts and sockets share. */
 class Fabric {
   readonly listeners = new Map<string, { host: Machine; accept?: (wire: Wire) => WireHandler }>();
-  partitions: Set<Host>[] = [];
-  readonly blocks = new Map<Host, Set<Host>>();
+  /** Each says whether it holds up what one host sends to another. */
+  barriers: Barrier[] = [];
   /** Deliveries and dials that wait for the network to change. */
   private held = new Set<() => void>();
 
@@ -58,8 +62,8 @@ class Fabric {
   }
 
   passes(from: Host, to: Host): boolean {
-    for (const side of this.partitions) if (side.has(from) !== side.has(to)) return false;
-    return this.blocks.size === 0 || !this.blocks.get(from)?.has(to);
+    for (const holds of this.barriers) if (holds(from, to)) return false;
+    return true;
   }
 
   hold(retry: () => void): void {
@@ -208,6 +212,9 @@ class Machine implements Host {
   dark = false;
   private crashed = false;
   private pausedUntil = 0;
+  private elapsedOffset = 0;
+  private drift = 0;
+  private driftingSince = 0;
   private readonly backlog: (() => void)[] = [];
 
   constructor(
@@ -216,14 +223,16 @@ class Machine implements Host {
   ) {}
 
   readonly clock: Clock = {
-    now: () => this.fabric.clock.now(),
-    wall: () => this.fabric.clock.now() + this.wallOffset,
+    now: () => this.drifted() + this.elapsedOffset,
+    wall: () => this.drifted() + this.wallOffset,
     after: (ms, task) => {
       let cancelled = false;
       const run = () => {
         if (!cancelled) task();
       };
-      const cancel = this.fabric.clock.after(ms, () => this.whenAwake(run));
+      // Rounding must not let a timer fire before its time by this host's clock.
+      const wait = this.drift === 0 || ms <= 0 ? ms : ms / (1 + this.drift) + 0.002;
+      const cancel = this.fabric.clock.after(wait, () => this.whenAwake(run));
       return () => {
         cancelled = true;
         cancel();
@@ -239,6 +248,17 @@ class Machine implements Host {
     else this.fabric.clock.after(this.fabric.delay(), () => socket.connect(url));
     return socket;
   };
+
+  setClock(elapsed: number, drift: number): void {
+    this.driftingSince = this.fabric.clock.now();
+    this.elapsedOffset = elapsed - this.driftingSince;
+    this.drift = drift;
+  }
+
+  private drifted(): number {
+    const now = this.fabric.clock.now();
+    return now + (now - this.driftingSince) * this.drift;
+  }
 
   listen(url: string, accept: (wire: Wire) => WireHandler): void {
     const previous = this.fabric.listeners.get(url);
@@ -299,19 +319,28 @@ export class Network {
 
   /** A black hole between these hosts and all others: frames are held and dials hang. */
   partition(side: readonly Host[]): void {
-    this.fabric.partitions.push(new Set(side));
+    const inside = new Set(side);
+    this.bar((from, to) => inside.has(from) !== inside.has(to));
   }
 
   /** Holds frames in one direction. Dials need both, so they hang either way. */
   block(from: Host, to: Host): void {
-    const { blocks } = this.fabric;
-    blocks.set(from, (blocks.get(from) ?? new Set<Host>()).add(to));
+    this.bar((a, b) => a === from && b === to);
+  }
+
+  /** Holds frames between the hosts that `holds` picks, until the returned function is called. */
+  bar(holds: Barrier): () => void {
+    const { fabric } = this;
+    fabric.barriers.push(holds);
+    return () => {
+      fabric.barriers = fabric.barriers.filter((other) => other !== holds);
+      fabric.retryHeld();
+    };
   }
 
   /** Ends every partition and block. What was held arrives. */
   heal(): void {
-    this.fabric.partitions = [];
-    this.fabric.blocks.clear();
+    this.fabric.barriers = [];
     this.fabric.retryHeld();
   }
 

@@ -1,0 +1,41 @@
+/** The only looks inside a broker that the oracles rest on: what it put into its sources, and what it held. */
+
+import type { Broker } from '../../../src/broker/broker.js';
+import type { History, Life } from '../oracle/history.js';
+import { KEYED_STREAM } from './schedule.js';
+
+export function watchSources({ services: { sources } }: Broker, life: Life, history: History): void {
+  const [open, append] = [sources.open.bind(sources), sources.append.bind(sources)];
+  sources.open = (stream, ...rest) => {
+    life.streams.add(stream);
+    return open(stream, ...rest);
+  };
+  sources.append = (source, draft, ...rest) => {
+    const { events, keyed } = draft;
+    for (let row = 0; row < events.count; row++) {
+      const removal = keyed !== undefined && keyed.attribute === undefined;
+      const write = removal ? undefined : history.writes[JSON.parse(events.text(row)).n];
+      const [key, version] = [keyed?.keys[row], keyed?.versions[row]];
+      const seen = {
+        life,
+        source: source.id,
+        seq: source.position + row + 1,
+        at: history.now(),
+        key,
+        version,
+        write,
+      };
+      history.appends.push(seen);
+      write?.appends.push(seen);
+    }
+    return append(source, draft, ...rest);
+  };
+}
+
+export function lastCopiesOf(broker: Broker, others: readonly Broker[]): Set<string> {
+  const itemsOf = ({ services }: Broker) => services.values.store.tables.get(KEYED_STREAM)?.items;
+  const alone = [...(itemsOf(broker) ?? [])].filter(
+    ([key, { version }]) => !others.some((other) => itemsOf(other)?.get(key)?.version >= version),
+  );
+  return new Set(alone.map(([key]) => key));
+}
