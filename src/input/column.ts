@@ -24,6 +24,8 @@ interface KindCount {
 }
 
 export class CsvColumn {
+  /** The table's decimal mark, if all the columns that show one agree. */
+  tableMark: DecimalMark | undefined;
   private type: ColumnType | undefined;
   private mark: DecimalMark | undefined;
   /** The user chose the type. */
@@ -66,12 +68,12 @@ export class CsvColumn {
   }
 
   /** Reads one sampled cell of each kind, so that an ambiguous column stops the file before its first event. */
-  checkSamples(tableMark: DecimalMark | undefined): void {
-    for (const { cell, line } of this.seen.values()) this.read(cell, line, tableMark);
+  checkSamples(): void {
+    for (const { cell, line } of this.seen.values()) this.read(cell, line);
   }
 
   /** The value of a cell that is not empty, or undefined where it stands for no value. */
-  read(cell: string, line: number, tableMark: DecimalMark | undefined): unknown {
+  read(cell: string, line: number): unknown {
     if (this.type === undefined) {
       this.sample(cell, line);
       this.chooseType();
@@ -83,12 +85,12 @@ export class CsvColumn {
       return undefined;
     }
     if (this.type === 'boolean' && kind === 'boolean') return cell.toLowerCase() === 'true';
-    if (this.type === 'number' && isNumeric(kind)) return this.readNumber(cell, kind, line, tableMark);
+    if (this.type === 'number' && isNumeric(kind)) return this.readNumber(cell, kind, line);
     const expected = this.type === 'number' ? 'a number' : 'true or false';
     throw this.refusal(line, cell, `is not ${expected}; ${this.flag('text')} reads the whole column as text`);
   }
 
-  private readNumber(cell: string, kind: CellKind, line: number, tableMark?: DecimalMark): number | bigint {
+  private readNumber(cell: string, kind: CellKind, line: number): number | bigint {
     if (kind === 'code' && !this.declared) {
       throw this.refusal(
         line,
@@ -108,7 +110,7 @@ export class CsvColumn {
       if (kind === 'comma' && !this.options.decimal)
         this.noteOnce('comma', line, cell, 'is read with a decimal comma');
     } else if (kind === 'either') {
-      this.mark ??= this.assumeMark(cell, line, tableMark);
+      this.mark ??= this.assumeMark(cell, line);
     }
     if (this.mayHoldDays && SERIAL_DAY.test(cell)) {
       this.noteOnce(
@@ -125,10 +127,10 @@ export class CsvColumn {
   }
 
   /** For a column whose own cells do not show its decimal mark. */
-  private assumeMark(cell: string, line: number, tableMark?: DecimalMark): DecimalMark {
+  private assumeMark(cell: string, line: number): DecimalMark {
     // Semicolons are the sign of a locale in which 1.234 may well be a thousand and more.
     const usual = cell.includes('.') && this.options.delimiter !== ';' ? 'point' : undefined;
-    const mark = tableMark ?? usual;
+    const mark = this.tableMark ?? usual;
     if (!mark) {
       const choices = `${toNumber(cell, 'point')} (--decimal point) or ${toNumber(cell, 'comma')} (--decimal comma)`;
       throw this.refusal(line, cell, `can be ${choices}`);

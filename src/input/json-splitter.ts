@@ -1,6 +1,6 @@
 /** Cuts a stream of JSON text into events, whatever its layout. */
 
-import { parseJson } from '../protocol/json.js';
+import { parseJson, tryParseJson } from '../protocol/json.js';
 import { isRecord } from '../protocol/values.js';
 import { countNewlines, excerpt, INPUT_LIMITS, InputError, type ReadResult } from './reading.js';
 
@@ -93,7 +93,7 @@ export class JsonSplitter {
     } else {
       // The usual case needs no scan: the line is the event.
       const end = this.text.indexOf('\n');
-      const value = this.text[end - 1] === '}' ? tryParse(this.text.slice(0, end)) : undefined;
+      const value = this.text[end - 1] === '}' ? tryParseJson(this.text.slice(0, end)) : undefined;
       if (value === undefined) return false;
       this.emit(value);
       this.consume(end);
@@ -151,8 +151,8 @@ export class JsonSplitter {
     this.element = -1;
     if (this.place !== 'top') return false;
     const name = OPENS_ARRAY.exec(this.text.slice(Math.max(0, start - 1024), start))?.[1];
-    if (name === undefined || tryParse(name) !== (this.each ?? 'features')) return false;
-    if (!this.eventsIn(tryParse(`${this.text.slice(0, this.at + 1)}]}`))) return false;
+    if (name === undefined || tryParseJson(name) !== (this.each ?? 'features')) return false;
+    if (!this.eventsIn(tryParseJson(`${this.text.slice(0, this.at + 1)}]}`))) return false;
     this.consume(start);
     this.openArray('wrapped');
     return true;
@@ -246,12 +246,4 @@ function faultOf(text: string, { message }: Error): { offset: number; reason: st
     offset: Number(position ?? 0),
     reason: message.replace(/( in JSON)? at position .*|, (\.\.\.)?".*/s, ''),
   };
-}
-
-function tryParse(text: string): unknown {
-  try {
-    return parseJson(text);
-  } catch {
-    return undefined;
-  }
 }

@@ -42,7 +42,7 @@ export interface InputEvent {
   event: EventData;
 }
 
-/** Input that cannot be read. Thrown, it ends the reading; as an `ReadResult`, it spoils one row only. */
+/** Input that cannot be read. Thrown, it ends the reading; as a `ReadResult`, it spoils one row only. */
 export class InputError extends Error {
   override readonly name = 'InputError';
 

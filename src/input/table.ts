@@ -1,11 +1,11 @@
 /** CSV and TSV to events. */
 
 import type { EventData } from '../protocol/messages.js';
+import { setMember } from '../protocol/values.js';
 import { CsvColumn } from './column.js';
 import { type CsvLayout, findLayout, showsLayout } from './layout.js';
 import { lookAhead } from './look-ahead.js';
 import {
-  type DecimalMark,
   excerpt,
   INPUT_LIMITS,
   InputError,
@@ -71,8 +71,6 @@ class CsvTable {
   private readonly columns: CsvColumn[];
   /** A row must reach the last column that has a name. */
   private readonly minCells: number;
-  /** The decimal mark, if all the columns that show one agree. */
-  private mark: DecimalMark | undefined;
   /** Where several rows begin with "Total", it is a category like any other. */
   private totalRows = 0;
 
@@ -113,8 +111,8 @@ class CsvTable {
       if (count >= INPUT_LIMITS.surveyRows) break;
     }
     const marks = new Set(this.columns.flatMap((column) => column.chooseType() ?? []));
-    if (marks.size === 1) [this.mark] = marks;
-    if (!this.options.skipBadRows) for (const column of this.columns) column.checkSamples(this.mark);
+    if (marks.size === 1) for (const column of this.columns) [column.tableMark] = marks;
+    if (!this.options.skipBadRows) for (const column of this.columns) column.checkSamples();
   }
 
   /** Undefined for a row in which no cell has a value. */
@@ -126,13 +124,10 @@ class CsvTable {
     try {
       this.columns.forEach((column, i) => {
         const cell = row.cells[i]?.trim();
-        const value = cell ? column.read(cell, row.line, this.mark) : undefined;
+        const value = cell ? column.read(cell, row.line) : undefined;
         if (value === undefined) return;
         empty = false;
-        // Assignment to this one name would set the prototype instead.
-        if (column.name === '__proto__')
-          Object.defineProperty(event, column.name, { value, enumerable: true });
-        else event[column.name] = value;
+        setMember(event, column.name, value);
       });
     } catch (error) {
       if (error instanceof InputError) return error;

@@ -43,7 +43,7 @@ export async function* decodeText(bytes: AsyncIterable<Buffer>, encoding = 'utf-
   const refusal = NOT_TEXT.find(([mark]) => mark.test(start));
   if (refusal) throw new InputError(1, refusal[1]);
   const name = MARKS.find(([mark]) => mark.test(start))?.[1] ?? encoding;
-  const decode = /^utf-?8$/i.test(name) ? utf8Decoder() : iconvDecoder(name);
+  const decode = decoderFor(name);
 
   let line = 1;
   let afterReturn = false;
@@ -68,31 +68,20 @@ async function* thenEnd(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer | 
   yield undefined;
 }
 
-/** Unlike iconv-lite's, it tells a bad byte from a replacement character that the file really holds. */
-function utf8Decoder(): Decoder {
-  const lenient = iconv.getDecoder('utf-8');
-  const strict = new TextDecoder('utf-8', { fatal: true });
-  return (chunk) => {
-    const text = (chunk ? lenient.write(chunk) : lenient.end()) ?? '';
-    try {
-      strict.decode(chunk, { stream: chunk !== undefined });
-      return { text, valid: true };
-    } catch {
-      return { text: beforeReplacement(text), valid: false };
-    }
-  };
-}
-
-function iconvDecoder(name: string): Decoder {
+/** iconv-lite turns a bad byte into a replacement character, which only a Unicode file can really hold. */
+function decoderFor(name: string): Decoder {
   const decoder = iconv.getDecoder(name as iconv.Encoding);
   const canHoldReplacement = /^(utf|ucs)/i.test(name);
+  // For UTF-8, a strict decoder tells the two apart.
+  const strict = /^utf-?8$/i.test(name) ? new TextDecoder('utf-8', { fatal: true }) : undefined;
   return (chunk) => {
     const text = (chunk ? decoder.write(chunk) : decoder.end()) ?? '';
-    const valid = canHoldReplacement || !text.includes(REPLACEMENT);
-    return { text: valid ? text : beforeReplacement(text), valid };
+    let valid = canHoldReplacement || !text.includes(REPLACEMENT);
+    try {
+      strict?.decode(chunk, { stream: chunk !== undefined });
+    } catch {
+      valid = false;
+    }
+    return { text: valid ? text : text.split(REPLACEMENT, 1)[0], valid };
   };
-}
-
-function beforeReplacement(text: string): string {
-  return text.split(REPLACEMENT, 1)[0];
 }

@@ -3,6 +3,7 @@ import type { Axis } from '../filter/box.js';
 import { namedTwice } from '../filter/refusal.js';
 import { RangecastError } from '../protocol/errors.js';
 import { repeatedKey } from '../protocol/json.js';
+import { setMember } from '../protocol/values.js';
 import { AxisReader } from './attribute-scanner.js';
 import { EventBlock } from './event-block.js';
 import { readNumber } from './json-number.js';
@@ -105,17 +106,9 @@ class FrameScanner {
     const end = skipValue(bytes, start);
     if (1 + nesting.deepest > this.limits.nesting) {
       message.error ??= this.tooDeep(`The field ${JSON.stringify(name.slice(0, 60))}`);
-    } else if (name === '__proto__') {
-      const value = this.value(start, end);
-      Object.defineProperty(message.fields, name, {
-        value,
-        enumerable: true,
-        writable: true,
-        configurable: true,
-      });
     } else {
       if (name === 'filter') message.error ??= this.lostCondition(message, start, end);
-      message.fields[name] = this.value(start, end);
+      setMember(message.fields, name, this.value(start, end));
     }
     return end;
   }

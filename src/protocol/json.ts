@@ -18,6 +18,15 @@ export function parseJson(text: string): unknown {
   return quoted === text ? value : restoreIntegers(value, JSON.parse(quoted));
 }
 
+/** Undefined where `parseJson` would throw. */
+export function tryParseJson(text: string): unknown {
+  try {
+    return parseJson(text);
+  } catch {
+    return undefined;
+  }
+}
+
 function mayBeRounded(value: unknown, depth: number): boolean {
   if (typeof value === 'number') return Math.abs(value) > Number.MAX_SAFE_INTEGER;
   if (typeof value !== 'object' || value === null) return false;

@@ -2,6 +2,7 @@
 
 import { FILTER_LIMITS } from '../filter/limits.js';
 import { RangecastError } from '../protocol/errors.js';
+import { tryParseJson } from '../protocol/json.js';
 import { isRecord } from '../protocol/values.js';
 
 export interface RangeQuery {
@@ -144,16 +145,9 @@ export function pageToken(lastKey: string): string {
 }
 
 function readPageToken(token: unknown): string {
-  const key = typeof token === 'string' ? decodePageToken(token) : undefined;
+  const encoded = typeof token === 'string' ? token.slice(PAGE_TOKEN_PREFIX.length) : '';
+  const json = Buffer.from(encoded, 'base64url').toString();
+  const key = json.startsWith('"') ? tryParseJson(json) : undefined;
   if (typeof key === 'string' && pageToken(key) === token) return key;
   return refuse('"after" must be the "next" of an earlier result, unchanged');
-}
-
-function decodePageToken(token: string): unknown {
-  const json = Buffer.from(token.slice(PAGE_TOKEN_PREFIX.length), 'base64url').toString();
-  try {
-    return json.startsWith('"') ? JSON.parse(json) : undefined;
-  } catch {
-    return undefined;
-  }
 }

@@ -8,6 +8,7 @@ import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Msg, NatsConnection } from 'nats';
 import { z } from 'zod';
+import { tryParseJson } from '../../protocol/json.js';
 import type { BridgeContext } from './context.js';
 
 const HEARTBEAT_MS = 250;
@@ -115,7 +116,7 @@ export class Election {
   }
 
   #hear(message: Msg): void {
-    const notice = readNotice(message);
+    const notice = NOTICE.safeParse(tryParseJson(message.string())).data;
     if (notice === undefined || notice.id === this.#id || this.#state === 'ended') return;
     const lower = notice.id < this.#id;
     if (this.#state === 'leading') {
@@ -141,13 +142,5 @@ export class Election {
     const notice: Notice = { v: 1, kind, id: this.#id, term: this.#term };
     const whole = JSON.stringify({ ...notice, cursor: this.listener.cursor() });
     this.#connection?.publish(this.subject, whole.length <= nats.maxPayload ? whole : JSON.stringify(notice));
-  }
-}
-
-function readNotice(message: Msg): Notice | undefined {
-  try {
-    return NOTICE.parse(message.json());
-  } catch {
-    return undefined;
   }
 }

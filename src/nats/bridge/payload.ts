@@ -7,6 +7,8 @@ import { CLIENT_LIMITS } from '../../client/limits.js';
 import { nesting, skipSpace, skipValue } from '../../match/json-syntax.js';
 import { decodeCbor } from '../../protocol/cbor.js';
 import { parseJson, stringifyJson } from '../../protocol/json.js';
+import type { EventData } from '../../protocol/messages.js';
+import { setMember } from '../../protocol/values.js';
 import type { InRoute } from './options.js';
 import type { SubjectPattern } from './subjects.js';
 
@@ -31,15 +33,7 @@ export function payloadReader(
       const [value] = message.headers?.values(name, Match.IgnoreCase) ?? [];
       if (value !== undefined) lifted.push([attribute, value]);
     }
-    for (const [attribute, value] of lifted) {
-      // Not an assignment, which would take `__proto__` for the prototype.
-      Object.defineProperty(event, attribute, {
-        value,
-        enumerable: true,
-        writable: true,
-        configurable: true,
-      });
-    }
+    for (const [attribute, value] of lifted) setMember(event as EventData, attribute, value);
     checkEvent(event, key);
     return Buffer.from(stringifyJson(event, CLIENT_LIMITS.nesting));
   };
