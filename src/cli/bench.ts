@@ -10,7 +10,7 @@ import { uniformWorkload } from '../load/workload.js';
 import type { Format } from '../protocol/messages.js';
 import { positive, wholeNumberUpTo, wrongUsage } from './arguments.js';
 import { type ConnectionFlags, withAdvice, withConnectionFlags } from './connection.js';
-import { plural, printResults, say, showProgress } from './output.js';
+import { plural, printResults, say, withProgress } from './output.js';
 
 interface BenchFlags extends ConnectionFlags {
   brokers: number;
@@ -30,7 +30,6 @@ const WARM_UP_EVENTS = 50_000;
 const WARM_UP_SECONDS = 1;
 const DEFAULT_EVENTS = 1_000_000;
 const DEFAULT_SECONDS = 10;
-const PROGRESS_MS = 100;
 
 const EXAMPLES = `
 Without --url it starts a temporary mesh on loopback, a process for each broker. With --url, it
@@ -96,29 +95,24 @@ async function measure(flags: BenchFlags, urls: readonly string[], running: bool
   }).catch((error) => {
     throw withAdvice(error, flags);
   });
-  const run = async (): Promise<Outcome> => {
+  const orFailure = <T>(step: Promise<T>): Promise<T> => Promise.race([step, failure]);
+  try {
     say(`Making ${plural(subscriptions, 'subscription')} on ${plural(flags.connections, 'connection')}.`);
     const load = new LoadGenerator(target, uniformWorkload(attributes, { subscriptions, events: POOL }));
-    await load.subscribe();
+    await orFailure(load.subscribe());
     const warmUp = Math.min(
       events,
       WARM_UP_EVENTS,
       Math.ceil((rate ?? Number.POSITIVE_INFINITY) * WARM_UP_SECONDS),
     );
     say(`Publishing ${plural(events, 'event')}, after ${warmUp.toLocaleString('en-US')} to warm up.`);
-    await load.run({ events: warmUp, rate, latency: true });
-    let shownAt = 0;
-    const onProgress = (published: number): void => {
-      if (performance.now() - shownAt < PROGRESS_MS) return;
-      shownAt = performance.now();
-      showProgress(`${Math.floor((100 * published) / events)}%  ${plural(published, 'event')}`);
+    await orFailure(load.run({ events: warmUp, rate, latency: true }));
+    const progress = (): string => {
+      const published = load.published - warmUp;
+      return `${Math.floor((100 * published) / events)}%  ${plural(published, 'event')}`;
     };
-    return load.run({ events, rate, latency: true, onProgress });
-  };
-  try {
-    return await Promise.race([run(), failure]);
+    return await withProgress(progress, orFailure(load.run({ events, rate, latency: true })));
   } finally {
-    showProgress('');
     await target.close();
   }
 }

@@ -5,6 +5,7 @@ import { stringifyJson } from '../protocol/json.js';
 
 /** In characters. Lines are gathered up to this, because a write for each would limit throughput. */
 const WRITE_LENGTH = 64 * 1024;
+const PROGRESS_MS = 200;
 const CLEAR_LINE = '\r\x1b[K';
 
 let progressShown = false;
@@ -22,10 +23,19 @@ export function say(message: string): void {
 }
 
 /** Rewrites the last line of a terminal, and does nothing elsewhere. Empty text clears it. */
-export function showProgress(text: string): void {
+function showProgress(text: string): void {
   if (!process.stderr.isTTY || !(text || progressShown)) return;
   process.stderr.write(CLEAR_LINE + text);
   progressShown = text !== '';
+}
+
+/** Keeps a line of progress up to date on a terminal, and clears it when the job ends. */
+export function withProgress<T>(line: () => string, job: Promise<T>): Promise<T> {
+  const timer = setInterval(() => showProgress(line()), PROGRESS_MS);
+  return job.finally(() => {
+    clearInterval(timer);
+    showProgress('');
+  });
 }
 
 export const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'];

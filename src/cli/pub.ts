@@ -2,6 +2,7 @@
 
 import { Command } from 'commander';
 import { checkEvent } from '../client/arguments.js';
+import type { Client } from '../client/node.js';
 import { type InputFile, openInput, readEvents } from '../input/read-events.js';
 import { InputError, type InputEvent, type ReadOptions } from '../input/reading.js';
 import { duration, notNegative, positive, streamArgument, wrongUsage } from './arguments.js';
@@ -13,7 +14,7 @@ import {
   withConnectionFlags,
 } from './connection.js';
 import { withInputFlags } from './input-flags.js';
-import { plural, printResults, ResultWriter, say, showProgress } from './output.js';
+import { plural, printResults, ResultWriter, say, withProgress } from './output.js';
 import { rateLimiter } from './rate-limiter.js';
 import { Upload } from './upload.js';
 
@@ -31,7 +32,6 @@ type EventConsumer = (entry: InputEvent) => Promise<void> | undefined;
 
 /** The refusals that are one event's fault. */
 const BAD_ROW = new Set(['bad_event', 'bad_key', 'too_large', 'too_deep']);
-const PROGRESS_MS = 200;
 
 const EXAMPLES = `
 It reads JSON lines, JSON arrays, GeoJSON, CSV and TSV, and exits once every event is acknowledged.
@@ -81,27 +81,22 @@ async function publish(stream: string, input: InputFile, flags: PubFlags): Promi
   const upload = new Upload(stream, { key, radius, ttl: ttl === undefined ? undefined : ttl / 1000 });
   const progress = watchProgress(input, upload);
   let skipped = 0;
+  const send = async (client: Client, fail: (error: Error) => void): Promise<void> => {
+    try {
+      skipped = await feed(progress.input, flags, (entry) => {
+        upload.send(client, entry, fail);
+        return client.ready();
+      });
+    } finally {
+      await upload.settled;
+    }
+  };
   try {
-    await withClient(
-      flags,
-      async (client, fail) => {
-        try {
-          skipped = await feed(progress.input, flags, (entry) => {
-            upload.send(client, entry, fail);
-            return client.ready();
-          });
-        } finally {
-          await upload.settled();
-        }
-      },
-      upload.onError,
-    );
+    await withProgress(progress.line, withClient(flags, send, upload.onError));
   } catch (error) {
     if (upload.sent === 0) throw error;
     const tally = `acknowledged: ${upload.acknowledged} of ${plural(upload.sent, 'event')} sent`;
     throw new Error(`${(error as Error).message} (${tally})`, { cause: error });
-  } finally {
-    progress.stop();
   }
   await printResults([{ stream, published: upload.acknowledged, skipped }]);
 }
@@ -138,8 +133,8 @@ async function feed(input: InputFile, flags: PubFlags, consume: EventConsumer): 
   return skipped;
 }
 
-/** Shows the count on a terminal. Read from the returned input, so that it can show the fraction read too. */
-function watchProgress(input: InputFile, upload: Upload): { input: InputFile; stop(): void } {
+/** The line of progress. Read from the returned input, so that it can show the fraction read too. */
+function watchProgress(input: InputFile, upload: Upload): { input: InputFile; line: () => string } {
   let read = 0;
   async function* counted(): AsyncGenerator<Buffer> {
     for await (const chunk of input.bytes) {
@@ -147,17 +142,11 @@ function watchProgress(input: InputFile, upload: Upload): { input: InputFile; st
       read += chunk.length;
     }
   }
-  const timer = setInterval(() => {
+  const line = (): string => {
     // It would overwrite what the user is typing.
-    if (input.bytes === process.stdin && process.stdin.isTTY) return;
+    if (input.bytes === process.stdin && process.stdin.isTTY) return '';
     const percent = input.size ? `, ${Math.floor((100 * read) / input.size)}% read` : '';
-    showProgress(`${plural(upload.acknowledged, 'event')} acknowledged${percent}`);
-  }, PROGRESS_MS);
-  return {
-    input: { ...input, bytes: counted() },
-    stop() {
-      clearInterval(timer);
-      showProgress('');
-    },
+    return `${plural(upload.acknowledged, 'event')} acknowledged${percent}`;
   };
+  return { input: { ...input, bytes: counted() }, line };
 }

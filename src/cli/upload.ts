@@ -13,8 +13,9 @@ interface PendingPublish {
 export class Upload {
   sent = 0;
   acknowledged = 0;
+  /** Resolves when all that was sent so far has been answered. */
+  settled = Promise.resolve();
   private pending: PendingPublish | undefined;
-  private readonly unsettled = new Set<Promise<void>>();
   private reported: Error | undefined;
 
   constructor(
@@ -38,25 +39,18 @@ export class Upload {
     this.sent++;
   }
 
-  /** Resolves when all that was sent has been answered. */
-  async settled(): Promise<void> {
-    await Promise.all(this.unsettled);
-  }
-
   private follow(ack: Promise<void>, line: number, fail: (error: Error) => void): PendingPublish {
     const pending = { ack, lastLine: line, count: 0 };
-    const counted: Promise<void> = ack
-      .then(
-        () => {
-          this.acknowledged += pending.count;
-        },
-        ({ message }: Error) => {
-          const lines = pending.lastLine > line ? `lines ${line} to ${pending.lastLine}` : `line ${line}`;
-          fail(new Error(`the mesh did not take ${lines}: ${message}`));
-        },
-      )
-      .then(() => void this.unsettled.delete(counted));
-    this.unsettled.add(counted);
+    const counted = ack.then(
+      () => {
+        this.acknowledged += pending.count;
+      },
+      ({ message }: Error) => {
+        const lines = pending.lastLine > line ? `lines ${line} to ${pending.lastLine}` : `line ${line}`;
+        fail(new Error(`the mesh did not take ${lines}: ${message}`));
+      },
+    );
+    this.settled = this.settled.then(() => counted);
     return pending;
   }
 }

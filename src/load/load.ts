@@ -30,7 +30,6 @@ export interface RunOptions {
   rate?: number;
   /** Timing each delivery costs a little throughput. */
   latency?: boolean;
-  onProgress?: (published: number) => void;
 }
 
 export interface Outcome {
@@ -44,12 +43,13 @@ export interface Outcome {
 
 /** Publishes a workload to a target, and checks that each subscription gets its matches, in order. */
 export class LoadGenerator {
+  /** Events, in all runs so far. */
+  published = 0;
   private readonly checker: DeliveryChecker;
   private readonly publish: (from: number, to: number) => void;
   private readonly window: number;
   /** By event id: when it was last due to be sent. */
   private readonly scheduled: Float64Array;
-  private published = 0;
   private microseconds: Histogram | undefined;
   /** Notified once `awaited` deliveries are in, and at a wrong one. */
   private readonly arrived = new Signal();
@@ -83,7 +83,7 @@ export class LoadGenerator {
    * sent, so a system that holds the publisher back pays for that too.
    * @throws Error if a delivery is wrong or missing.
    */
-  async run({ events, rate, latency, onProgress }: RunOptions): Promise<Outcome> {
+  async run({ events, rate, latency }: RunOptions): Promise<Outcome> {
     const { checker, scheduled } = this;
     const first = this.published;
     const before = checker.delivered;
@@ -101,7 +101,6 @@ export class LoadGenerator {
       if (count > 0) this.publish(from, from + count);
       this.published += count;
       sent += count;
-      onProgress?.(sent);
       await (rate !== undefined && sent === due ? sleep(1) : turn());
     }
     await Promise.all([this.target.flush(), this.deliveriesOf(first + events)]);
