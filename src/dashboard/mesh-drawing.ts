@@ -178,7 +178,7 @@ function pushApart(points: ScreenPoint[], room: number): void {
     points.slice(0, i).forEach((b, j) => {
       const apart = Math.hypot(a[0] - b[0], a[1] - b[1]);
       if (apart >= room) return;
-      const angle = apart > 0 ? Math.atan2(a[1] - b[1], a[0] - b[0]) : (i + j) * GOLDEN_ANGLE;
+      const angle = apart > 0 ? angleOf(b, a) : (i + j) * GOLDEN_ANGLE;
       [Math.cos(angle), Math.sin(angle)].forEach((part, axis) => {
         a[axis] += (part * (room - apart)) / 2;
         b[axis] -= (part * (room - apart)) / 2;

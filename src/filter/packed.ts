@@ -70,7 +70,7 @@ function packFence({ kind, lon, lat, metres, shape }: GeofenceTerm): PackedFence
   const common = { kind, lon, lat, metres };
   return shape instanceof CircleCentre
     ? { ...common, centre: [shape.lon, shape.lat] }
-    : { ...common, rings: (shape as Polygon).vertices };
+    : { ...common, rings: shape.vertices };
 }
 
 function unpackFence({ lon, lat, metres, centre, rings = [] }: PackedFence): GeofenceTerm {

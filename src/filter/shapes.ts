@@ -7,13 +7,10 @@ import { distanceMetres, EARTH_RADIUS, type Extent, parallelScale, RADIANS, shor
 export type Vertex = [lon: number, lat: number];
 
 /** A geofence is the positions within some distance of one of these. */
-export interface FenceShape {
-  readonly extent: Extent;
-  isNear(lon: number, lat: number, metres: number): boolean;
-}
+export type FenceShape = CircleCentre | Polygon;
 
 /** The centre of a circle. */
-export class CircleCentre implements FenceShape {
+export class CircleCentre {
   constructor(
     readonly lon: number,
     readonly lat: number,
@@ -29,7 +26,7 @@ export class CircleCentre implements FenceShape {
 }
 
 /** An outer ring and its holes. Edges are straight in longitude and latitude, and belong to it. */
-export class Polygon implements FenceShape {
+export class Polygon {
   readonly extent: Extent;
   private readonly rings: Ring[];
 

@@ -64,12 +64,7 @@ export class EventBlock {
     return this.bytes.toString('utf8', this.spans[2 * row], this.spans[2 * row + 1]);
   }
 
-  /** A string's value or a number's canonical text; an integer beyond 2^53 digit for digit. */
-  keyAt(attribute: string, row: number): string | undefined {
-    return this.key(AttributeScanner.of([attribute]), row);
-  }
-
-  /** `keyAt` for every row. */
+  /** In each row, a string's value or a number's canonical text; an integer beyond 2^53 digit for digit. */
   keys(attribute: string): (string | undefined)[] {
     const scanner = AttributeScanner.of([attribute]);
     const keys = new Array<string | undefined>(this.count);

@@ -16,8 +16,9 @@ import {
 } from './partial-result.js';
 import { plan } from './plan.js';
 import { pageToken, type Query } from './query.js';
+import type { Item } from './slot-table.js';
 import { runToEnd, type Steps, WorkBudget } from './steps.js';
-import type { Item, ValueIndex } from './value-index.js';
+import type { ValueIndex } from './value-index.js';
 
 export type { PartialResult };
 

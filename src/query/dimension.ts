@@ -20,7 +20,7 @@ export function numberAxes(attributes: readonly string[]): Axis[] {
 /** One column for each dimension, with NaN where an event lacks it. */
 export function readColumns(block: EventBlock, dimensions: readonly IndexDimension[]): Float64Array[] {
   const axes = dimensions.filter((dimension) => dimension.kind !== 'hash');
-  const numbers = axes.length > 0 ? block.numbers(axes) : [];
+  const numbers = block.numbers(axes);
   return dimensions.map((dimension) =>
     dimension.kind === 'hash'
       ? new Float64Array(

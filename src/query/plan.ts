@@ -69,7 +69,7 @@ function selectivities(
   const columns = readColumns(EventBlock.fromTexts(texts), dimensions);
   return dimensions.map((dimension, at) => {
     const windows = new FilterWindows(filter, [dimension]);
-    const passed = columns[at].subarray(0, texts.length).filter((x) => windows.meets(x, 0, x, 0)).length;
+    const passed = columns[at].filter((x) => windows.meets(x, 0, x, 0)).length;
     return { dimension, passed, fraction: (passed + 1) / (texts.length + 1) };
   });
 }

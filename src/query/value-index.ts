@@ -4,8 +4,6 @@ import { PlaneIndex } from './plane-index.js';
 import { type Item, SlotTable } from './slot-table.js';
 import type { Steps } from './steps.js';
 
-export type { Item };
-
 const MAX_PLANES = 6;
 /** An index unused for this long is dropped. */
 const IDLE_MS = 300_000;
@@ -16,9 +14,9 @@ const MIN_INDEXED = 128;
 
 /** The indexes over one stream's current values on this broker. It holds nothing until a query comes. */
 export class ValueIndex {
+  planes: PlaneIndex[] = [];
   private table: SlotTable | undefined;
   private usedAt = 0;
-  private built: PlaneIndex[] = [];
 
   /** `items` iterates over the present items, and must stay valid as they change, as a Map's iterator does. */
   constructor(
@@ -26,16 +24,12 @@ export class ValueIndex {
     private readonly clock: Clock,
   ) {}
 
-  get planes(): readonly PlaneIndex[] {
-    return this.built;
-  }
-
   /** Call after every insert, update and delete. An item that leaves the store must lose its text. */
   touch(item: Item): void {
     if (this.table === undefined) return;
     const slot = this.table.update(item);
     if (slot < 0) return;
-    for (const plane of this.built) plane.touch(slot);
+    for (const plane of this.planes) plane.touch(slot);
   }
 
   /** Drops what no query has used lately, and everything when most slots have fallen empty. */
@@ -60,7 +54,7 @@ export class ValueIndex {
   /** The plane on these dimensions, in either order, if one exists or is worth making. Call straight after `slots`. */
   plane(dimensions: readonly IndexDimension[]): PlaneIndex | undefined {
     const now = this.clock.now();
-    let plane = this.built.find(
+    let plane = this.planes.find(
       (each) =>
         each.dimensions.length === dimensions.length &&
         each.dimensions.every((a) => dimensions.some((b) => sameDimension(a, b))),
@@ -70,18 +64,18 @@ export class ValueIndex {
       return plane;
     }
     if (this.table === undefined || this.table.size < MIN_INDEXED) return undefined;
-    if (this.built.length === MAX_PLANES) {
-      const stalest = this.built.reduce((a, b) => (b.usedAt < a.usedAt ? b : a));
+    if (this.planes.length === MAX_PLANES) {
+      const stalest = this.planes.reduce((a, b) => (b.usedAt < a.usedAt ? b : a));
       if (now - stalest.usedAt < IN_USE_MS) return undefined;
       this.retire((each) => each === stalest);
     }
     plane = new PlaneIndex(dimensions, this.table, now);
-    this.built.push(plane);
+    this.planes.push(plane);
     return plane;
   }
 
   private retire(unwanted: (plane: PlaneIndex) => boolean): void {
-    for (const plane of this.built) plane.retired = unwanted(plane);
-    this.built = this.built.filter((plane) => !plane.retired);
+    for (const plane of this.planes) plane.retired = unwanted(plane);
+    this.planes = this.planes.filter((plane) => !plane.retired);
   }
 }

@@ -3,6 +3,7 @@
 import type { IncomingMessage } from 'node:http';
 import type { Broker } from '../broker/broker.js';
 import type { Grant } from '../broker/grant.js';
+import { Deferred } from '../core/deferred.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { BrokerMessage } from '../protocol/messages.js';
 import { targetOf } from './request.js';
@@ -60,22 +61,19 @@ export class HttpPublisher {
   }
 
   private async send(frame: Buffer, grant: Grant | undefined): Promise<void> {
-    let settle: (error?: RangecastError) => void = () => {};
-    const answered = new Promise<void>((resolve, reject) => {
-      settle = (error) => (error ? reject(error) : resolve());
-    });
+    const answered = new Deferred();
     let open = true;
     const session = this.broker.acceptClient(
       {
         send(bytes) {
           for (const message of [JSON.parse(bytes.toString())].flat() as BrokerMessage[]) {
-            if (message.op === 'ok') settle();
-            if (message.op === 'error') settle(new RangecastError(message.code, message.message));
+            if (message.op === 'ok') answered.resolve();
+            if (message.op === 'error') answered.reject(new RangecastError(message.code, message.message));
           }
         },
         close(_status, reason) {
           open = false;
-          settle(new RangecastError('unavailable', `The broker closed the request (${reason}).`));
+          answered.reject(new RangecastError('unavailable', `The broker closed the request (${reason}).`));
         },
         pause() {},
         resume() {},
@@ -86,7 +84,7 @@ export class HttpPublisher {
     );
     try {
       if (open) session.frame(frame, false);
-      await answered;
+      await answered.promise;
     } finally {
       session.closed();
     }

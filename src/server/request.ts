@@ -1,12 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 
-export interface RequestTarget {
-  /** As sent, still percent-encoded: `URL` would resolve a stream named `..` away. */
-  path: string;
-  query: URLSearchParams;
-}
-
-export function targetOf({ url = '/' }: IncomingMessage): RequestTarget {
+/** The path is as sent, still percent-encoded: `URL` would resolve a stream named `..` away. */
+export function targetOf({ url = '/' }: IncomingMessage): { path: string; query: URLSearchParams } {
   const mark = url.includes('?') ? url.indexOf('?') : url.length;
   return { path: url.slice(0, mark), query: new URLSearchParams(url.slice(mark)) };
 }

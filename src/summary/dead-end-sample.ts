@@ -1,7 +1,7 @@
 import { type Axis, compareAxes } from '../filter/box.js';
 import type { EventBlock } from '../match/event-block.js';
 import { countAtMost } from './bisect.js';
-import type { Cluster } from './cluster.js';
+import type { Cover } from './cover.js';
 import { hashValue } from './hash.js';
 import { rectangleOf } from './rectangle-index.js';
 import { contains, hull, MAX_AXES, MAX_SETS, Region } from './region.js';
@@ -26,13 +26,6 @@ const WEIGHT = 8;
  */
 const SURGE_COMPACTIONS = 30;
 const STEADY_PERIOD = 15;
-
-/** What the sample needs of a summary's cover. */
-interface CoverView {
-  readonly clusters: readonly Cluster[];
-  readonly scale: Scale | undefined;
-  clusterContaining(region: Region): Cluster | undefined;
-}
 
 /** An event, and where it lies on the scale's first two attributes. */
 interface SampledEvent {
@@ -59,7 +52,7 @@ export class DeadEndSample {
   private meanSeen = 0;
   private compactionsSinceSurge = 0;
 
-  record(block: EventBlock, rows: readonly number[], cover: CoverView): void {
+  record(block: EventBlock, rows: readonly number[], cover: Cover): void {
     this.seen += rows.length;
     if (this.compactionsSinceSurge > SURGE_COMPACTIONS && this.compactionsSinceSurge % STEADY_PERIOD !== 0)
       return;
@@ -83,7 +76,7 @@ export class DeadEndSample {
   }
 
   /** Counts the latest events against the merged clusters that let them through. False if none did. */
-  countAgainstClusters(cover: CoverView): boolean {
+  countAgainstClusters(cover: Cover): boolean {
     if (this.seen === 0) return false;
     this.compactionsSinceSurge =
       this.seen > 2 * this.meanSeen + PER_BLOCK ? 0 : this.compactionsSinceSurge + 1;
@@ -140,7 +133,7 @@ export class DeadEndSample {
   }
 
   /** An excluded area yields no new samples, so its old ones must stay, or merges would cover it again. */
-  private store(point: SampledEvent, cover: CoverView): void {
+  private store(point: SampledEvent, cover: Cover): void {
     for (;;) {
       const slot = this.oldest;
       this.oldest = (slot + 1) % CAPACITY;
@@ -160,7 +153,7 @@ export class DeadEndSample {
     };
   }
 
-  private chooseAttributes(cover: CoverView): void {
+  private chooseAttributes(cover: Cover): void {
     const axes: Axis[] = [];
     const attributes = new Set<string>();
     for (const { exactMember, region } of cover.clusters) {

@@ -8,8 +8,9 @@ import { RegionIndex } from './region-index.js';
 
 /** A parent's copy of a child's summary, kept up to date by the child's deltas. */
 export class SummaryCopy {
+  /** Equal to the child's `Summary.digest` if no delta has been lost. */
+  digest = 0;
   private readonly byId = new Map<number, Region>();
-  private sum = 0;
   /** Built for the first event: many trees carry none. */
   private index: RegionIndex | undefined;
 
@@ -18,11 +19,6 @@ export class SummaryCopy {
 
   get size(): number {
     return this.byId.size;
-  }
-
-  /** Equal to the child's `Summary.digest` if no delta has been lost. */
-  get digest(): number {
-    return this.sum;
   }
 
   regions(): Region[] {
@@ -48,12 +44,12 @@ export class SummaryCopy {
 
     for (const region of removed) {
       this.byId.delete(region.id);
-      this.sum = removeFromDigest(this.sum, region.id);
+      this.digest = removeFromDigest(this.digest, region.id);
       this.index?.remove(region);
     }
     for (const region of added) {
       this.byId.set(region.id, region);
-      this.sum = addToDigest(this.sum, region.id);
+      this.digest = addToDigest(this.digest, region.id);
       this.index?.add(region);
     }
     if (size === 0) this.index = undefined;

@@ -67,7 +67,6 @@ it('gives keys as canonical text, and big integers digit for digit', () => {
   const block = EventBlock.fromTexts(values.map((value) => `{"k":{"id":${value}}}`));
   const keys = ['v1', '7', '7', '7', '0', '1.5', values[6], values[7], undefined, undefined, undefined];
   expect(block.keys('k.id')).toEqual(keys);
-  expect(values.map((_, row) => block.keyAt('k.id', row))).toEqual(keys);
 });
 
 it('takes spans in any order, with gaps', () => {

@@ -6,8 +6,9 @@ import { distanceMetres } from '../../src/filter/sphere.js';
 import type { QueryOptions } from '../../src/protocol/messages.js';
 import { answer, type PartialResult, toResult } from '../../src/query/answer.js';
 import { parseQuery } from '../../src/query/query.js';
+import type { Item } from '../../src/query/slot-table.js';
 import { runToEnd } from '../../src/query/steps.js';
-import { type Item, ValueIndex } from '../../src/query/value-index.js';
+import { ValueIndex } from '../../src/query/value-index.js';
 
 export type Value = Record<string, unknown>;
 
