@@ -35,6 +35,8 @@ export interface BrokerConfig extends Pick<MeshOptions, 'meshName' | 'knownAddre
   timers?: Partial<Timers>;
   overlayTimers?: Partial<OverlayTimers>;
   journal?: Journal;
+  /** For the status. */
+  version?: string;
   /** Without it, every client may do everything. */
   authenticate?: Authenticate;
 }
@@ -51,6 +53,7 @@ export class Broker implements SessionHost {
   /** It has caught up with its neighbours since it last joined. */
   private caughtUp = false;
   private readonly clock: StoppableClock;
+  private readonly version: string;
   private nextSessionTick = 0;
   /** Who waits for the broker to have stopped. */
   private readonly onHalt: (() => void)[] = [];
@@ -91,13 +94,22 @@ export class Broker implements SessionHost {
     this.authenticate = options.authenticate;
     this.services = new Services(this.context);
     this.survey = surveyor(this.context, this.services.trees);
-    mesh.onChange(() => stateChanged.notify());
+    this.version = options.version ?? '';
+    mesh.onChange(() => {
+      this.updatePeers();
+      stateChanged.notify();
+    });
     mesh.onDrain(() => stateChanged.notify());
   }
 
   get serving(): boolean {
-    const { directory, values } = this.services;
-    this.caughtUp = this.context.mesh.joined && (this.caughtUp || (directory.synced && values.handedOver));
+    const { mesh } = this.context;
+    const { directory, values, monitor } = this.services;
+    // A first broker that is about to be taken back would pass for the whole mesh.
+    this.caughtUp =
+      mesh.joined &&
+      (this.caughtUp ||
+        (directory.synced && values.handedOver && !mesh.mayBeRejoined && monitor?.tried !== false));
     return this.caughtUp;
   }
 
@@ -119,7 +131,7 @@ export class Broker implements SessionHost {
   acceptClient(socket: ClientSocket, format: Format, grant?: Grant): ClientHandler {
     const { connections } = this.context.limits;
     const session = new Session(this, socket, format, grant);
-    if (this.sessions.size >= connections) this.forgetEnded();
+    if (this.sessions.size >= connections) this.removeEnded();
     if (this.draining)
       session.closeWith(new RangecastError('draining', 'This broker is leaving. Connect to another.'));
     else if (this.sessions.size < connections) this.sessions.add(session);
@@ -132,15 +144,19 @@ export class Broker implements SessionHost {
 
   status(): BrokerStatus {
     const { mesh, counters } = this.context;
-    const { sources, values, fanouts } = this.services;
+    const { sources, values, fanouts, detector, monitor } = this.services;
     const { id, url, position } = mesh.self;
-    this.forgetEnded();
+    this.removeEnded();
     return {
       id,
       url,
       position,
       ready: this.ready,
       neighbors: mesh.neighbors.map((peer) => ({ id: peer.id, url: peer.url, position: peer.position })),
+      lost: detector.lost.map((peer) => ({ id: peer.id, url: peer.url })),
+      clockSkew: Math.round(mesh.skew),
+      journal: monitor?.status,
+      version: this.version,
       counters: { ...counters },
       gauges: {
         connections: this.sessions.size,
@@ -153,6 +169,11 @@ export class Broker implements SessionHost {
         logBytes: sources.logBytes,
       },
     };
+  }
+
+  /** Declares a lost broker gone for good. Returns whether one had this id. */
+  forget(id: string): boolean {
+    return this.services.detector.forget(id);
   }
 
   /**
@@ -175,7 +196,7 @@ export class Broker implements SessionHost {
     const linger = (): void => {
       const endedAt = clock.now();
       sources.endAll();
-      for (const session of this.sessions) session.release();
+      for (const session of this.sessions) session.sendElsewhere();
       const needless = sources.size === 0 || mesh.neighbors.length === 0;
       when(() => needless || clock.now() > Math.max(endedAt, replayServer.askedAt) + LINGER, leave);
     };
@@ -198,7 +219,7 @@ export class Broker implements SessionHost {
   }
 
   private halt(): void {
-    for (const session of this.sessions) session.release();
+    for (const session of this.sessions) session.sendElsewhere();
     this.draining = true;
     this.clock.stop();
     for (const done of this.onHalt.splice(0)) done();
@@ -206,27 +227,30 @@ export class Broker implements SessionHost {
 
   /** The periodic work of everything above the overlay. */
   private tick(): void {
-    const { clock, timers, mesh } = this.context;
+    const { clock, timers } = this.context;
     clock.after(timers.repair, () => this.tick());
     this.services.tick();
     this.context.stateChanged.notify();
-    const urls = mesh.neighbors.map(({ url }) => url);
-    if (urls.length > 0 && urls.join() !== this.urls.join()) {
-      this.urls = urls;
-      for (const session of this.sessions) if (session.greeted) session.output.send({ op: 'peers', urls });
-    }
     const now = clock.now();
     if (now < this.nextSessionTick) return;
     this.nextSessionTick = now + timers.clientBeat / 2 - timers.repair;
-    this.forgetEnded();
-    for (const session of this.sessions) session.tick(now);
+    this.removeEnded();
+    for (const session of this.sessions) session.tick();
   }
 
-  private forgetEnded(): void {
+  /** Runs at each change, so that no `welcome` lacks a broker to fail over to. */
+  private updatePeers(): void {
+    const urls = this.context.mesh.neighbors.map(({ url }) => url);
+    if (urls.length === 0 || urls.join() === this.urls.join()) return;
+    this.urls = urls;
+    for (const session of this.sessions) if (session.greeted) session.output.send({ op: 'peers', urls });
+  }
+
+  private removeEnded(): void {
     for (const session of this.sessions) {
       if (!session.ended || !session.idle) continue;
       this.sessions.delete(session);
-      session.forget();
+      session.dispose();
     }
   }
 }

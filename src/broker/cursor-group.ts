@@ -3,7 +3,7 @@ import type { GroupCursor } from '../consume/group-cursor.js';
 import type { RecordBatch } from '../log/record-batch.js';
 import type { Change, EventsMessage, GapReason, Id } from '../protocol/messages.js';
 import type { Counters } from '../protocol/status.js';
-import type { VersionedValue, ViewSink } from '../views/view.js';
+import type { Cause, VersionedValue, ViewSink } from '../views/view.js';
 import type { Caller } from './session.js';
 import { encodeCborDelivery } from './wire/encode.js';
 import { writeJsonDelivery } from './wire/json-delivery.js';
@@ -26,7 +26,13 @@ export class CursorGroup implements DeliveryTarget, ViewSink {
     readonly stream: string,
     readonly name: string,
     readonly cursor: GroupCursor,
+    /** Its views' changes carry what a client needs to resume them. */
+    readonly resumable: boolean,
   ) {}
+
+  get numbered(): boolean {
+    return this.caller.greeted;
+  }
 
   get backlog(): SendBuffer {
     return this.caller.output;
@@ -55,8 +61,8 @@ export class CursorGroup implements DeliveryTarget, ViewSink {
     );
   }
 
-  change(id: Id, change: Change, key: string, value: VersionedValue): void {
-    this.caller.output.change(this.stream, id, change, key, value);
+  change(id: Id, change: Change, key: string, value: VersionedValue, cause?: Cause): void {
+    this.caller.output.change(this, id, change, key, value, cause);
   }
 
   gap(ids: readonly Id[], reason: GapReason): void {

@@ -24,7 +24,13 @@ export class FanoutTable implements SegmentListener {
 
   /** The attributes that local subscribers filter on, which are worth reading while a frame is scanned. */
   readonly axesOf = (stream: string): readonly Axis[] =>
-    this.byStream.get(stream)?.index.filters.axes ?? NO_AXES;
+    this.byStream.get(stream)?.live.index.filters.axes ?? NO_AXES;
+
+  /** The most keys that a new view may have now. */
+  get roomForView(): number {
+    const { trackedKeys, allTrackedKeys } = this.context.limits;
+    return Math.min(trackedKeys, allTrackedKeys - this.tracked.keys);
+  }
 
   /** A fan-out lasts until a tick finds it without groups. */
   open(stream: string): Fanout {
@@ -52,7 +58,7 @@ export class FanoutTable implements SegmentListener {
   }
 
   invalidateViews(): void {
-    for (const { snapshots } of this.byStream.values()) snapshots.invalidateAll();
+    for (const { live } of this.byStream.values()) live.snapshots.invalidate();
   }
 
   tick(): void {

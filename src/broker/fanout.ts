@@ -1,57 +1,71 @@
-import type { CatchUp } from '../consume/catch-up.js';
-import type { EventSink } from '../consume/source-reader.js';
-import { StreamReader } from '../consume/stream-reader.js';
-import { reportGap, SubscriptionIndex } from '../consume/subscription-index.js';
+import { CatchUp } from '../consume/catch-up.js';
+import type { Backlog } from '../consume/delivery.js';
+import type { EventSink, LossOrigin } from '../consume/source-reader.js';
+import { type Lag, StreamReader } from '../consume/stream-reader.js';
 import type { LogContext } from '../log/journal.js';
 import type { RecordBatch, Segment } from '../log/record-batch.js';
-import type { GapReason } from '../protocol/messages.js';
+import type { Loss } from '../log/replay-client.js';
+import type { Cursor } from '../protocol/messages.js';
 import type { Interest } from '../routing/interest.js';
-import { Snapshots } from '../views/snapshots.js';
-import { ViewIndex } from '../views/view-index.js';
 import type { CursorGroup } from './cursor-group.js';
+import { Feed } from './feed.js';
 import type { Registration } from './registration.js';
 import type { Services } from './services.js';
 
 const CURSOR_PERIOD = 5000;
 
 /**
- * Delivers one stream to this broker's subscribers: plain subscriptions and views from the live reader, and
- * each resuming group from its own until that has caught up. A subscription is in exactly one index.
+ * Delivers one stream to this broker's subscribers: from the live reader, and to each resuming group from its own
+ * until that has caught up. A subscription is in exactly one feed.
  */
 export class Fanout implements EventSink {
   readonly reader: StreamReader;
-  readonly index = new SubscriptionIndex<Registration>();
-  readonly views: ViewIndex;
-  readonly snapshots: Snapshots;
+  readonly live: Feed;
   readonly groups = new Set<CursorGroup>();
+  /** The groups that have not caught up yet. */
+  readonly resuming = new Map<CursorGroup, CatchUp<Feed>>();
   /** A live client never slows the stream. */
   readonly congested = false;
-  since = Number.POSITIVE_INFINITY;
-  /** The groups that have not caught up yet. */
-  readonly resuming = new Map<CursorGroup, CatchUp<Registration>>();
-  /** The subscriptions that have a view. */
-  private readonly tracking = new Set<Registration>();
+  /** Each reader's lag, worked out once for each tick, so that many new subscriptions share it. */
+  private readonly lags = new Map<StreamReader, Lag | undefined>();
   private nextCursor = 0;
 
   constructor(
     private readonly context: LogContext,
     private readonly services: Services,
     readonly stream: string,
-    tracked: { keys: number },
+    private readonly tracked: { keys: number },
   ) {
+    this.live = new Feed(context, services.values.queries, stream, tracked, (positions) =>
+      this.reader.hasRead(positions),
+    );
     this.reader = new StreamReader(context, services, stream, this);
-    this.views = new ViewIndex(context, tracked);
-    this.snapshots = new Snapshots(context, services.values.queries, stream, this.views);
+  }
+
+  get active(): boolean {
+    return this.live.size > 0;
   }
 
   get interest(): Interest {
     return this.services.trees.interest(this.stream);
   }
 
-  join(group: CursorGroup, catchUp: CatchUp<Registration> | undefined): void {
+  /** A group's plain subscriptions and resumable views are served from its cursor. Other views have none. */
+  feedOf({ group, view }: Pick<Registration, 'group' | 'view'>): Feed {
+    return (
+      (view === undefined || group.resumable ? this.resuming.get(group)?.target : undefined) ?? this.live
+    );
+  }
+
+  join(group: CursorGroup, from: Cursor | undefined, client: Backlog): void {
+    const { context, services, stream } = this;
     this.groups.add(group);
+    if (from === undefined) return;
+    // Its views are checked once they are live, so this feed never finds that it has read enough.
+    const feed = new Feed(context, services.values.queries, stream, this.tracked, () => false);
+    const catchUp = new CatchUp(context, services, stream, feed, client, from);
     group.cursor.catchUp = catchUp;
-    if (catchUp !== undefined) this.resuming.set(group, catchUp);
+    this.resuming.set(group, catchUp);
   }
 
   leave(group: CursorGroup): void {
@@ -60,22 +74,21 @@ export class Fanout implements EventSink {
     this.resuming.delete(group);
   }
 
-  /** From now on the subscription is owed events. */
-  add(subscription: Registration): void {
-    const { group, view } = subscription;
-    const catchUp = view ? undefined : this.resuming.get(group);
-    if (catchUp === undefined) this.since = Math.min(this.since, subscription.since);
-    if (view === undefined) (catchUp ?? this).index.add(subscription);
-    else {
-      this.tracking.add(subscription);
-      this.views.views.add(view);
+  /** From now on the subscription is owed events. Unless it `continues` another, it is owed none that exist already. */
+  add(subscription: Registration, continues: boolean): void {
+    const feed = this.feedOf(subscription);
+    const reader = feed === this.live ? this.reader : this.resuming.get(subscription.group)?.reader;
+    // With nobody to serve, the reader passes all that it has, and closes the sources that are over.
+    if (feed === this.live && !this.active) {
+      this.lags.delete(this.reader);
+      this.reader.pump();
     }
-  }
-
-  remove(subscription: Registration): void {
-    if (subscription.handle >= 0) (this.resuming.get(subscription.group) ?? this).index.remove(subscription);
-    this.tracking.delete(subscription);
-    if (this.index.filters.size === 0 && this.tracking.size === 0) this.since = Number.POSITIVE_INFINITY;
+    if (!continues && reader !== undefined) {
+      if (!this.lags.has(reader)) this.lags.set(reader, reader.lag);
+      subscription.skips = this.lags.get(reader);
+      if (subscription.view !== undefined) subscription.view.skips = subscription.skips;
+    }
+    feed.add(subscription);
   }
 
   offer(source: string, segment: Segment, used: Uint8Array | undefined): void {
@@ -92,48 +105,43 @@ export class Fanout implements EventSink {
     return this.interest.encode();
   }
 
-  deliver(
-    source: string,
-    batch: RecordBatch,
-    after: number,
-    time: number,
-    used: Uint8Array | undefined,
-  ): void {
-    this.index.deliver(source, batch, after, time, used);
-    if (batch.keyed === undefined || this.tracking.size === 0) return;
-    this.snapshots.note(batch);
-    this.views.apply(batch, batch.keyed, after, used);
+  deliver(source: string, batch: RecordBatch, position: number, used: Uint8Array | undefined): void {
+    this.live.deliver(source, batch, position, used);
   }
 
-  gap(reason: GapReason, until: number): void {
-    const answered = [...this.tracking].filter(({ pending }) => pending === undefined);
-    reportGap([...this.index.members, ...answered], reason, until);
-    this.snapshots.invalidateAll();
+  gap(loss: Loss, origin?: LossOrigin): void {
+    this.live.gap(loss, origin);
   }
 
   replayed(): void {
-    this.snapshots.invalidateAll();
+    this.live.snapshots.invalidate();
   }
 
   tick(): void {
+    this.lags.clear();
     this.reader.pump();
-    this.snapshots.tick();
-    for (const [group, catchUp] of this.resuming)
-      if (catchUp.advance(this.reader)) this.goLive(group, catchUp);
+    this.live.snapshots.tick();
+    for (const [group, catchUp] of this.resuming) {
+      // A snapshot that is under way belongs to the group's own feed.
+      const busy = [...catchUp.target.views.views].some(({ jobs }) => jobs.length > 0);
+      if (catchUp.advance(busy ? undefined : this.reader)) this.goLive(group, catchUp);
+    }
     const now = this.context.clock.now();
     if (now < this.nextCursor) return;
     this.nextCursor = now + CURSOR_PERIOD;
     for (const group of this.groups) group.sendCursor();
   }
 
-  private goLive(group: CursorGroup, catchUp: CatchUp<Registration>): void {
+  private goLive(group: CursorGroup, catchUp: CatchUp<Feed>): void {
+    const { target, reader } = catchUp;
     catchUp.stop();
-    group.cursor.caughtUp(catchUp.reader?.positions(this.reader));
+    group.cursor.caughtUp(reader?.positions(this.reader));
     this.resuming.delete(group);
-    for (const subscription of catchUp.index.members) {
-      subscription.since = Math.max(subscription.since, group.cursor.floor ?? 0);
-      this.add(subscription);
+    for (const view of target.views.views) {
+      target.views.remove(view);
+      this.live.snapshots.invalidate(view);
     }
+    for (const subscription of target.members) this.live.add(subscription);
     group.sendCursor();
   }
 }

@@ -18,6 +18,8 @@ export interface Grant {
   readonly holder?: string;
   /** May read status, metrics and the dashboard's data. */
   readonly monitor: boolean;
+  /** May declare a lost broker gone. */
+  readonly admin?: boolean;
   allows(action: Action, stream: string): boolean;
   /** The holder neither sees nor writes an event outside this. */
   confinement(action: Action, stream: string): Filter | undefined;
@@ -27,7 +29,12 @@ export interface Grant {
 export type Authenticate = (token: string) => Promise<Grant>;
 
 /** For a broker that asks for no credentials. */
-export const OPEN_GRANT: Grant = { monitor: true, allows: () => true, confinement: () => undefined };
+export const OPEN_GRANT: Grant = {
+  monitor: true,
+  admin: true,
+  allows: () => true,
+  confinement: () => undefined,
+};
 
 /** Throws unless the grant allows this. Returns the filter that it is confined to, if any. */
 export function authorize(grant: Grant, action: Action, stream: string): Filter | undefined {

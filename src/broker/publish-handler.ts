@@ -11,7 +11,7 @@ import type { EventBlock } from '../match/event-block.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Id } from '../protocol/messages.js';
 import { wellFormed } from '../protocol/values.js';
-import { stampOf, type Write } from '../store/write.js';
+import type { Write } from '../store/write.js';
 import { WriteQueue } from '../store/write-queue.js';
 import { authorize, checkInside, taggedName } from './grant.js';
 import type { Services } from './services.js';
@@ -29,8 +29,8 @@ export class PublishHandler {
   open = 0;
   private readonly writes: WriteQueue;
   private readonly rate: TokenBucket;
-  /** The name that it last published under, by stream. */
-  private readonly names = new Map<string, string>();
+  /** By stream: the name that it last published under, and the latest range of numbers that was taken with no hole. */
+  private readonly taken = new Map<string, { publisher: string; from: number; next: number }>();
   /** The name and numbering for publishes that bring none of their own. */
   private readonly anonymous: string;
   private nextNumber = 1;
@@ -72,7 +72,7 @@ export class PublishHandler {
     else if (attribute === undefined) {
       const producer = this.services.producers.append({ stream, publisher, first, events, radius, after });
       if (producer === undefined) return false;
-      if (this.names.size < this.context.limits.streams) this.names.set(stream, publisher);
+      this.take(stream, publisher, first, events.count);
       this.acknowledge(id, producer);
     } else {
       if (!this.writes.writable) return false;
@@ -100,7 +100,7 @@ export class PublishHandler {
 
   /** The connection has gone, and all that it sent has been dealt with. */
   release(): void {
-    for (const [stream, publisher] of this.names) this.services.producers.release(publisher, stream);
+    for (const [stream, { publisher }] of this.taken) this.services.producers.release(publisher, stream);
   }
 
   private numbering(fields: Fields, confinement: Filter | undefined): [publisher: string, first: number] {
@@ -113,6 +113,17 @@ export class PublishHandler {
     const { publisher } = this.caller;
     if (first === undefined || publisher === undefined) return [this.anonymous, this.nextNumber];
     return [taggedName(publisher, this.caller.grant.holder, confinement), first];
+  }
+
+  /** Notes that numbers are taken. Returns the number from which this connection has refused none. */
+  private take(stream: string, publisher: string, first: number, count: number): number {
+    // Without numbers of its own, a client cannot send anything again.
+    if (publisher === this.anonymous && this.taken.has(stream)) return 0;
+    const last = this.taken.get(stream);
+    const from = last?.publisher === publisher && last.next === first ? last.from : first;
+    if (last !== undefined || this.taken.size < this.context.limits.streams)
+      this.taken.set(stream, { publisher, from, next: first + count });
+    return publisher === this.anonymous ? 0 : from;
   }
 
   private checkRate(): void {
@@ -169,15 +180,16 @@ export class PublishHandler {
     );
   }
 
-  /** Queues one write for each part. A part without events is so many deletions. */
+  /** Queues one write for each part. A part without events stands for `KEYS_PER_DELETION` deletions. */
   private write(
     id: Id | undefined,
-    common: Omit<Write, 'keys' | 'numbers' | 'events' | 'stamp'>,
+    common: Omit<Write, 'keys' | 'numbers' | 'events' | 'appliedFrom' | 'stamp'>,
     first: number,
     allKeys: readonly string[],
     parts: readonly (EventBlock | undefined)[],
   ): void {
     if (common.confinement !== undefined) checkPackedSize(common.confinement);
+    const appliedFrom = this.take(common.stream, common.publisher, first, allKeys.length);
     this.open++;
     const answer = this.caller.boundary.wrap((error?: RangecastError) => {
       this.open--;
@@ -190,7 +202,8 @@ export class PublishHandler {
       const base = first + start;
       const write = {
         ...common,
-        stamp: stampOf(this.context),
+        appliedFrom,
+        stamp: this.context.mesh.versions.next(),
         keys,
         numbers: keys.map((_, row) => base + row),
         events,

@@ -1,3 +1,4 @@
+import type { Lag } from '../consume/stream-reader.js';
 import type { IndexedSubscription } from '../consume/subscription-index.js';
 import type { Filter } from '../filter/box.js';
 import type { Id } from '../protocol/messages.js';
@@ -10,12 +11,14 @@ export interface Pending {
   previous: Registration | undefined;
   /** Answers to later messages with the same id, which must not overtake this one's. */
   readonly later: (() => void)[];
+  /** It is part of a group's resume, and so is owed everything from the cursor on. */
+  readonly resumes: boolean;
 }
 
 /** The broker's record of one `sub` message. Replacing a filter makes a new one. There may be millions, so it holds little. */
 export class Registration implements IndexedSubscription {
   handle = -1;
-  since = Number.POSITIVE_INFINITY;
+  skips: Lag | undefined = undefined;
   retired = false;
 
   /** @param filter What is routed to it: confined by the token, and widened by a margin. */

@@ -1,17 +1,20 @@
 import type { Upstream } from '../consume/source-reader.js';
 import { FailureDetector } from '../log/failure-detector.js';
 import type { LogContext } from '../log/journal.js';
+import { JournalMonitor } from '../log/journal-monitor.js';
 import { ProducerTable } from '../log/producer-table.js';
+import type { Segment } from '../log/record-batch.js';
 import { ReplayClient } from '../log/replay-client.js';
 import { ReplayServer } from '../log/replay-server.js';
 import { SourceDirectory } from '../log/source-directory.js';
+import type { SourceInfo } from '../log/source-info.js';
 import { SourceTable } from '../log/source-table.js';
-import { TreeTable } from '../routing/tree-table.js';
+import { type SegmentListener, TreeTable } from '../routing/tree-table.js';
 import { ValueService } from '../store/value-service.js';
 import { FanoutTable } from './fanout-table.js';
 
 /** The parts of one broker that all connections share. This is the only place that joins them. */
-export class Services implements Upstream {
+export class Services implements Upstream, SegmentListener {
   readonly directory: SourceDirectory;
   readonly trees: TreeTable;
   readonly sources: SourceTable;
@@ -20,7 +23,8 @@ export class Services implements Upstream {
   readonly replay: ReplayClient;
   readonly values: ValueService;
   readonly fanouts: FanoutTable;
-  private readonly detector: FailureDetector;
+  readonly detector: FailureDetector;
+  readonly monitor: JournalMonitor | undefined;
 
   constructor(context: LogContext) {
     this.fanouts = new FanoutTable(context, this);
@@ -29,28 +33,46 @@ export class Services implements Upstream {
       (id) => this.sources.get(id) !== undefined,
       (info) => {
         this.trees.follow(info);
-        this.fanouts.notice(info);
+        this.notice(info);
       },
     );
-    this.trees = new TreeTable(context, this.directory, this.fanouts, (info, done) =>
-      this.replay.probe(info, done),
-    );
+    this.trees = new TreeTable(context, this.directory, this, (info, done) => this.replay.probe(info, done));
     this.detector = new FailureDetector(context, this.directory);
+    this.monitor =
+      context.journal &&
+      new JournalMonitor(context, context.journal, this.directory, this.detector, () => {
+        // A source belongs to one journal, so that readers can tell what has become of its events.
+        this.sources.endAll();
+        this.values.journalEmptied();
+      });
     this.sources = new SourceTable(
       context,
       this.directory,
       (info) => this.trees.announce(info),
       this.detector,
+      () => this.monitor?.latestMark,
     );
     this.producers = new ProducerTable(context, this.sources, this.directory);
     this.replayServer = new ReplayServer(context, this.sources);
     this.replay = new ReplayClient(context, this.directory, this.replayServer);
-    this.values = new ValueService(context, this.sources, () => this.fanouts.invalidateViews());
+    this.values = new ValueService(context, this.sources, this.detector, () =>
+      this.fanouts.invalidateViews(),
+    );
+  }
+
+  offer(info: SourceInfo, segment: Segment, used: Uint8Array | undefined): void {
+    this.fanouts.offer(info, segment, used);
+  }
+
+  notice(info: SourceInfo): void {
+    this.monitor?.notice(info);
+    this.fanouts.notice(info);
   }
 
   /** Each part retries what has failed, expires what is old, and checks what it has derived from the others. */
   tick(): void {
-    const { directory, detector, sources, trees, values, fanouts, producers } = this;
-    for (const part of [directory, detector, sources, trees, values, fanouts, producers]) part.tick();
+    const { directory, detector, monitor, sources, trees, values, fanouts, producers } = this;
+    for (const part of [directory, detector, monitor, sources, trees, values, fanouts, producers])
+      part?.tick();
   }
 }

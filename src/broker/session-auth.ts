@@ -26,9 +26,11 @@ export class SessionAuth {
   }
 
   /** Why the connection must be closed now, if it must. */
-  failure(now: number): RangecastError | undefined {
-    if (this.missing && now >= this.deadline) return noToken();
-    if (now < (this.grant.expires ?? Number.POSITIVE_INFINITY)) return undefined;
+  failure(): RangecastError | undefined {
+    const { clock } = this.context;
+    const { expires } = this.grant;
+    if (this.missing && clock.now() >= this.deadline) return noToken();
+    if (expires === undefined || clock.wall() < expires) return undefined;
     return new RangecastError(
       'token_expired',
       'The token has expired. Send "auth" with a new one before it does.',

@@ -126,21 +126,21 @@ export class Session implements ClientHandler {
   }
 
   /** Sends a client on to another broker, with cursors to resume from. */
-  release(): void {
+  sendElsewhere(): void {
     this.boundary.run(() => this.subscribeHandler?.sendCursors());
     if (this.greeted) this.output.send({ op: 'drain' });
     this.end('draining');
   }
 
   /** Call once it has ended and is idle. */
-  forget(): void {
+  dispose(): void {
     this.publishHandler?.release();
   }
 
   /** Runs twice in each beat period. */
-  tick(now: number): void {
+  tick(): void {
     // A token may be waiting, unread, for the broker to join.
-    const failure = this.host.serving || this.requests.empty ? this.auth.failure(now) : undefined;
+    const failure = this.host.serving || this.requests.empty ? this.auth.failure() : undefined;
     if (failure !== undefined) this.closeWith(failure);
     else if (this.greeted && this.output.frames === this.framesAtBeat) {
       this.output.send({ op: 'beat' });
@@ -215,7 +215,7 @@ export class Session implements ClientHandler {
       );
     if (!this.host.serving) return false;
     if (op === 'hello') return this.verify(id, fields, () => this.welcome(id));
-    const failure = this.auth.missing ? noToken() : this.auth.failure(context.clock.now());
+    const failure = this.auth.missing ? noToken() : this.auth.failure();
     if (failure !== undefined) {
       this.closeWith(failure, id);
       return true;

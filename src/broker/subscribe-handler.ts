@@ -1,4 +1,3 @@
-import { CatchUp } from '../consume/catch-up.js';
 import { GroupCursor } from '../consume/group-cursor.js';
 import { Semaphore } from '../core/semaphore.js';
 import { type Margin, widen } from '../filter/algebra.js';
@@ -7,7 +6,7 @@ import { parseFilter } from '../filter/parse.js';
 import type { LogContext } from '../log/journal.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Cursor, Id } from '../protocol/messages.js';
-import { View, type ViewFilters } from '../views/view.js';
+import { HELD_BY_CLIENT, View, type ViewFilters } from '../views/view.js';
 import { CursorGroup } from './cursor-group.js';
 import { authorize, confine, type Grant } from './grant.js';
 import { Registration } from './registration.js';
@@ -20,6 +19,7 @@ import {
   optionalFlag,
   requireId,
   requireName,
+  resumeOf,
   startOf,
 } from './wire/fields.js';
 
@@ -102,26 +102,35 @@ export class SubscribeHandler {
     const confinement = authorize(this.caller.grant, 'subscribe', stream);
     const track = optionalFlag(fields, 'track');
     const margin = (fields.margin ?? undefined) as Margin | undefined;
-    const from = startOf(fields);
-    if (track && from)
+    const start = startOf(fields);
+    if (track && start)
       throw badMessage('A tracking subscription starts from a snapshot, so it takes no "cursor" or "since".');
     if (!track && margin !== undefined) throw badMessage('"margin" needs "track".');
+    const resumable = track && optionalFlag(fields, 'resumable') && this.caller.greeted;
+    const resume = resumable
+      ? resumeOf(fields, this.services.fanouts.roomForView, limits.nameLength)
+      : undefined;
+    const from = start ?? this.replayable(resume?.cursor);
     const asked = parseFilter(fields.filter);
     const inner = confine(asked, confinement);
     const outer = margin === undefined ? inner : confine(widen(asked, margin), confinement);
     if (track) checkPackedSize(outer);
     const previous = this.subscriptions.get(id);
     this.checkRoom(previous);
-    const group = this.groupFor(fields, id, stream, from, previous);
+    const group = this.groupFor(fields, id, stream, from, resumable, previous);
     const fanout = this.services.fanouts.open(stream);
     const kept = previous?.group === group ? previous.view : undefined;
     const view = track
       ? (kept ?? new View(id, group, this.snapshotPermits, confinement !== undefined))
       : undefined;
-    const subscription = new Registration(id, group, outer, view, { previous, later: [] });
-    // A replay's readers know what is owed, so its subscriptions set no limit of their own.
-    if (!track && fanout.resuming.get(group)?.complete === false)
-      subscription.since = Number.NEGATIVE_INFINITY;
+    const resumes =
+      (!track || (resume !== undefined && kept === undefined && group.resumable)) &&
+      fanout.resuming.get(group)?.complete === false;
+    const subscription = new Registration(id, group, outer, view, { previous, later: [], resumes });
+    if (kept === undefined)
+      resume?.keys.forEach((key, i) => {
+        view?.members.set(key, { text: HELD_BY_CLIENT, version: resume.versions[i] });
+      });
     if (view !== undefined) view.users++;
     this.subscriptions.set(id, subscription);
     this.services.fanouts.subscriptions++;
@@ -131,6 +140,13 @@ export class SubscribeHandler {
     interest.add(subscription, previous);
     interest.whenActive(this.caller.boundary.wrap(() => this.activate(subscription, { inner, outer })));
     if (from !== undefined && fields.more !== true) this.startReplay(group);
+  }
+
+  /** A view is about the present, so it is not taken through hours of a journal. It gets a snapshot instead. */
+  private replayable(cursor: Cursor | undefined): Cursor | undefined {
+    const { clock, timers, journal } = this.context;
+    const old = journal !== undefined && clock.wall() - (cursor?.time ?? 0) > 2 * timers.replayWindow;
+    return old ? undefined : cursor;
   }
 
   private checkRoom(previous: Registration | undefined): void {
@@ -151,11 +167,13 @@ export class SubscribeHandler {
     }
   }
 
+  /** The group that a `sub` names, or else that of the one it replaces, or else the default. It is made if need be. */
   private groupFor(
     fields: Fields,
     id: Id,
     stream: string,
     from: Cursor | undefined,
+    resumable: boolean,
     previous?: Registration,
   ): CursorGroup {
     const { context, services, caller, groups } = this;
@@ -163,7 +181,7 @@ export class SubscribeHandler {
     if (given === undefined && from === undefined && previous?.group.stream === stream) return previous.group;
     let name =
       given === undefined || given === '' ? '' : requireName(fields, 'group', context.limits.nameLength);
-    // One that resumes alone can have a group of its own. The rest of a larger group could not find it.
+    // The default group has begun, so a lone resume gets its own. With `more`, the others would not know that name.
     if (given === undefined && from !== undefined && fields.more !== true && groups.has(groupKey(stream, '')))
       name = `#${id}`;
     const existing = groups.get(groupKey(stream, name));
@@ -181,9 +199,9 @@ export class SubscribeHandler {
       );
     }
     const fanout = services.fanouts.open(stream);
-    const cursor = new GroupCursor(context, fanout.reader, from?.floor);
-    const group = new CursorGroup(context.counters, caller, stream, name, cursor);
-    fanout.join(group, from && new CatchUp(context, services, stream, caller.output, from));
+    const cursor = new GroupCursor(context, fanout.reader, () => services.monitor?.cursorMark, from?.floor);
+    const group = new CursorGroup(context.counters, caller, stream, name, cursor, resumable);
+    fanout.join(group, from, caller.output);
     groups.set(groupKey(stream, name), group);
     return group;
   }
@@ -200,19 +218,23 @@ export class SubscribeHandler {
   private activate(subscription: Registration, filters: ViewFilters): void {
     if (subscription.retired) return;
     const { group, view, pending } = subscription;
-    const now = this.context.clock.now();
-    // A replaced filter keeps its start, so an event inside both is not lost to a replay in progress.
-    const start = pending?.previous?.group === group ? pending.previous.since : now;
-    subscription.since = Math.min(subscription.since, start, now);
     const fanout = this.services.fanouts.open(group.stream);
-    fanout.add(subscription);
-    if (view === undefined) {
-      group.cursor.begin(now);
+    const resumes = pending?.resumes === true;
+    // A new filter goes on where the old one stands, so an event inside both is not lost to a replay in progress.
+    const replaced = pending?.previous?.group === group ? pending.previous : undefined;
+    subscription.skips = replaced?.skips;
+    // Keys that its client already holds must be judged by the filter from the first event on.
+    if (view !== undefined && (resumes || view.members.size > 0)) view.filters ??= filters;
+    fanout.add(subscription, resumes || replaced !== undefined);
+    if (view === undefined || group.resumable) {
+      group.cursor.begin();
       group.sendCursor();
+    }
+    if (view === undefined || resumes) {
       this.accept(subscription);
       return;
     }
-    fanout.snapshots.align(
+    fanout.feedOf(subscription).snapshots.align(
       view,
       filters,
       this.caller.boundary.wrap((outcome) => {
@@ -247,6 +269,7 @@ export class SubscribeHandler {
     }
   }
 
+  /** Ends a subscription. If it was still waiting, its `sub` is answered first. */
   private drop(subscription: Registration): void {
     this.accept(subscription);
     this.retire(subscription);
@@ -257,7 +280,10 @@ export class SubscribeHandler {
     if (pending === undefined) return;
     subscription.pending = undefined;
     this.unanswered--;
-    this.caller.answer(subscription.id, error);
+    const { id, view } = subscription;
+    if (pending.resumes && view !== undefined && error === undefined)
+      this.caller.output.send({ op: 'ok', id, resumed: true });
+    else this.caller.answer(id, error);
     for (const answer of pending.later) answer();
   }
 
@@ -266,9 +292,13 @@ export class SubscribeHandler {
     const fanout = this.services.fanouts.open(group.stream);
     subscription.retired = true;
     this.services.fanouts.subscriptions--;
-    fanout.remove(subscription);
+    const feed = fanout.feedOf(subscription);
+    feed.remove(subscription);
     fanout.interest.remove(subscription);
-    if (view !== undefined && --view.users === 0) fanout.views.remove(view);
+    if (view !== undefined && --view.users === 0) {
+      view.closed = true;
+      feed.views.remove(view);
+    }
     if (--group.size > 0) return;
     fanout.leave(group);
     this.groups.delete(groupKey(fanout.stream, group.name));

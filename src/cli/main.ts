@@ -1,8 +1,8 @@
 #!/usr/bin/env node
 /** The `rangecast` command: picks a subcommand, and turns its outcome into a message and an exit status. */
 
-import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
+import { packageVersion } from '../server/version.js';
 import { printable } from './output.js';
 
 const FAILURE = 1;
@@ -16,6 +16,7 @@ const COMMANDS = new Map<string, () => Promise<Command>>([
   ['query', async () => (await import('./query.js')).queryCommand()],
   ['del', async () => (await import('./del.js')).delCommand()],
   ['status', async () => (await import('./status.js')).statusCommand()],
+  ['forget', async () => (await import('./forget.js')).forgetCommand()],
   ['token', async () => (await import('./token.js')).tokenCommand()],
   ['bridge', async () => (await import('./bridge.js')).bridgeCommand()],
   ['bench', async () => (await import('./bench.js')).benchCommand()],
@@ -33,10 +34,9 @@ Results go to standard output as JSON lines, and all else to standard error.
 The exit status is 0, 1 for a failure, or 2 for wrong usage.`;
 
 async function run(name: string): Promise<void> {
-  const { version } = createRequire(import.meta.url)('../../package.json');
   const program = new Command('rangecast')
     .description('Subscribe to a rectangle of attribute space, and get exactly the events inside it.')
-    .version(version)
+    .version(packageVersion())
     .enablePositionalOptions()
     .addHelpText('after', EXAMPLES)
     .configureOutput({ outputError: () => {} })

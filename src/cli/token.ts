@@ -14,6 +14,7 @@ interface TokenFlags {
   subscribe?: string[];
   filter?: string[];
   monitor?: boolean;
+  admin?: boolean;
   ttl: string;
   subject?: string;
   jwtSecret?: string;
@@ -48,6 +49,7 @@ export function tokenCommand(): Command {
       collect,
     )
     .option('--monitor', 'may read status, metrics and the mesh on the dashboard')
+    .option('--admin', 'may declare a lost broker gone, with rangecast forget')
     .option('--ttl <TIME>', 'how long it lasts, such as 90s, 15m, 12h or 30d', '1h')
     .option('--subject <NAME>', 'who holds it, for your own records')
     .addOption(key('--jwt-secret-file <FILE>', "sign with the brokers' secret", 'RANGECAST_JWT_SECRET_FILE'))
@@ -67,14 +69,16 @@ export function tokenCommand(): Command {
 }
 
 function claimsOf(flags: TokenFlags): TokenOptions {
-  const { publish, subscribe, filter: filters = [], monitor, subject, ttl } = flags;
-  if (!publish && !subscribe && !monitor) {
-    throw new SettingsError('The token would grant nothing. Give --publish, --subscribe or --monitor.');
+  const { publish, subscribe, filter: filters = [], monitor, admin, subject, ttl } = flags;
+  if (!publish && !subscribe && !monitor && !admin) {
+    throw new SettingsError(
+      'The token would grant nothing. Give --publish, --subscribe, --monitor or --admin.',
+    );
   }
   const seconds = parseDuration(ttl, 's') / 1000;
   if (Number.isNaN(seconds)) throw new SettingsError('--ttl must be a time such as 90s, 15m, 12h or 30d.');
   const filter = filters.length > 1 ? { $and: filters } : filters[0];
-  return { publish, subscribe, filter, monitor, subject, ttl: seconds };
+  return { publish, subscribe, filter, monitor, admin, subject, ttl: seconds };
 }
 
 /** A flag beats a variable. */

@@ -1,30 +1,38 @@
 import type { Journal, LogContext } from '../log/journal.js';
+import { tracedSource } from '../log/journal-monitor.js';
 import type { RecordBatch } from '../log/record-batch.js';
-import type { Cursor, GapReason } from '../protocol/messages.js';
+import type { Loss } from '../log/replay-client.js';
+import type { Cursor } from '../protocol/messages.js';
+import type { SubscriptionFilter } from '../routing/interest.js';
 import { encodeDelta } from '../summary/delta.js';
 import { regionsOf } from '../summary/region.js';
 import type { Backlog } from './delivery.js';
-import type { EventSink, Upstream } from './source-reader.js';
+import type { EventSink, LossOrigin, Upstream } from './source-reader.js';
 import { StreamReader } from './stream-reader.js';
-import { type IndexedSubscription, reportGap, SubscriptionIndex } from './subscription-index.js';
 
 /** Replay waits while this much is on its way to the client, so a slow one can catch up at its own pace. */
 const PACE_BYTES = 1024 * 1024;
 /** A group with more subscriptions is sent everything, and filters it here. */
 const MAX_WANTED = 2000;
 
+/** The subscriptions of a resuming group. */
+export interface CatchUpTarget extends Pick<EventSink, 'deliver' | 'gap'> {
+  readonly size: number;
+  readonly members: readonly SubscriptionFilter[];
+}
+
 /**
  * Replays a stream to one resuming group, from its cursor to the present. The group gets nothing from the
- * live reader until this one stands at exactly the same positions, so no event is missed or repeated.
+ * live reader until this one stands at exactly the same positions, so no event is missed or repeated. Sources
+ * that ran since the cursor are found in the directory, or else in the journal, or else the group gets a gap.
  */
-export class CatchUp<S extends IndexedSubscription = IndexedSubscription> implements EventSink {
-  readonly index = new SubscriptionIndex<S>();
+export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSink {
   /** The whole group has subscribed. Those that join later start at the present. */
   complete = false;
   /** Absent until the whole group is active. */
   reader: StreamReader | undefined;
-  readonly since = Number.NEGATIVE_INFINITY;
-  /** Whether the sources that only the journal knows have been looked up. */
+  readonly active = true;
+  /** Whether the sources that the directory has forgotten have been looked up. */
   private history: 'due' | 'running' | 'known' = 'due';
   private stopped = false;
   private readonly resume = (): void => this.reader?.pump();
@@ -33,19 +41,19 @@ export class CatchUp<S extends IndexedSubscription = IndexedSubscription> implem
     private readonly context: LogContext,
     private readonly upstream: Upstream,
     private readonly stream: string,
+    readonly target: T,
     private readonly client: Backlog,
     private readonly from: Cursor,
   ) {}
 
-  /** It keeps the original time, so a second resume also looks that far back for what may be missing. */
+  /** It keeps the original era, mark and times, so a second resume looks as far back for what may be missing. */
   get cursor(): Cursor {
     return { ...this.from, ...this.reader?.positions() };
   }
 
   get congested(): boolean {
-    if (this.stopped) return true;
     // Events may have to follow those of a source that only the journal knows.
-    if (this.history !== 'known' && this.from.floor < this.upstream.directory.knownSince) return true;
+    if (this.stopped || this.history !== 'known') return true;
     if (this.client.pending < Math.min(PACE_BYTES, this.context.limits.pendingBytes / 4)) return false;
     this.client.whenDrained(this.resume);
     return true;
@@ -55,7 +63,8 @@ export class CatchUp<S extends IndexedSubscription = IndexedSubscription> implem
     const { context, upstream, from } = this;
     if (this.reader !== undefined || this.stopped) return;
     this.reader = new StreamReader(context, upstream, this.stream, this, from);
-    if (context.journal === undefined) this.learnHistory([], upstream.directory.knownSince);
+    if (this.reader.remembered || context.journal === undefined)
+      this.learnHistory([], this.reader.remembered);
     this.advance(undefined);
   }
 
@@ -65,51 +74,57 @@ export class CatchUp<S extends IndexedSubscription = IndexedSubscription> implem
 
   /** Goes on replaying. Returns true once `live` can take over. */
   advance(live: StreamReader | undefined): boolean {
-    const { reader, context } = this;
+    const { reader, context, from } = this;
     if (reader === undefined) return false;
     if (this.history === 'due' && context.journal) this.readHistory(context.journal);
-    if (this.history === 'known' && live?.isLevelWith(reader)) return true;
+    // The live reader knows no times, so a `since` that lies ahead keeps the group here.
+    const due = from.era !== undefined || context.clock.wall() >= from.floor;
+    if (this.history === 'known' && due && live?.isLevelWith(reader)) return true;
     reader.pump();
     return false;
   }
 
   wanted(): Uint8Array | undefined {
-    if (this.index.filters.size > MAX_WANTED) return undefined;
-    const regions = this.index.members.flatMap(({ filter }) => regionsOf(filter));
+    if (this.target.size > MAX_WANTED) return undefined;
+    const regions = this.target.members.flatMap(({ filter }) => regionsOf(filter));
     const added = [...new Map(regions.map((region) => [region.id, region])).values()];
     return added.length > MAX_WANTED ? undefined : encodeDelta({ added, removed: [] });
   }
 
-  deliver(
-    source: string,
-    batch: RecordBatch,
-    after: number,
-    time: number,
-    used: Uint8Array | undefined,
-  ): void {
-    this.index.deliver(source, batch, after, time, used);
+  deliver(source: string, batch: RecordBatch, position: number, used: Uint8Array | undefined): void {
+    this.target.deliver(source, batch, position, used);
   }
 
-  gap(reason: GapReason, until: number): void {
-    reportGap(this.index.members, reason, until);
+  gap(loss: Loss, origin?: LossOrigin): void {
+    if (!this.stopped) this.target.gap(loss, origin);
   }
 
   replayed(): void {}
 
   private readHistory(journal: Journal): void {
+    const { era, time, floor, journal: mark } = this.from;
+    const read = async (): Promise<[sources: string[], whole: boolean]> => {
+      const before = await journal.inspect();
+      const marked = mark?.[0] === before.id;
+      // All of a journal that has replaced the cursor's is newer than the cursor.
+      const sources = await journal.sources(this.stream, mark ? 0 : floor, marked ? mark[1] : 0);
+      const { id, first, keptSince } = await journal.inspect();
+      const kept = era === undefined ? keptSince <= Math.max(0, time) : marked && first <= mark[1] + 1;
+      return [sources.map(tracedSource), kept && id === before.id];
+    };
     this.history = 'running';
-    Promise.all([journal.sources(this.stream, this.from.floor, 0), journal.inspect()]).then(
-      ([sources, { keptSince }]) => this.context.clock.soon(() => this.learnHistory(sources, keptSince)),
+    read().then(
+      (found) => this.context.clock.soon(() => this.learnHistory(...found)),
       () => {
         this.history = 'due';
       },
     );
   }
 
-  /** Before `knownSince`, whole sources may have come and gone without a trace. */
-  private learnHistory(sources: readonly string[], knownSince: number): void {
+  /** @param whole No source has come and gone since the cursor without a trace. */
+  private learnHistory(sources: readonly string[], whole: boolean): void {
     this.history = 'known';
-    if (this.from.time < knownSince) this.gap('cursor_expired', knownSince);
+    if (!whole) this.gap({ reason: 'cursor_expired', upTo: Number.POSITIVE_INFINITY });
     this.reader?.include(sources);
   }
 }

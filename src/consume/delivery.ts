@@ -32,6 +32,8 @@ export interface DeliveryBatch {
 export interface DeliveryTarget {
   /** Scratch space of the index that is sorting a batch's hits: a count, then a place among them. */
   hits: number;
+  /** Its client gets event ids, and so can tell by itself when one publisher's events are out of order. */
+  readonly numbered: boolean;
   deliver(source: string, batch: RecordBatch, delivery: DeliveryBatch): void;
   gap(ids: readonly Id[], reason: GapReason): void;
 }

@@ -1,13 +1,13 @@
 import type { BrokerContext } from '../protocol/context.js';
-import type { Cursor } from '../protocol/messages.js';
+import type { Cursor, JournalMark } from '../protocol/messages.js';
 import type { Positions, StreamReader } from './stream-reader.js';
 
-/** Brokers' clocks may differ by this much without a resume missing a source that it has not met. */
+/** How far clocks may differ where only `floor` tells what is owed, as on a broker of commit 06d38f0. */
 const CLOCK_MARGIN = 2000;
 
 /**
- * Issues one group's cursors. A resume from one misses nothing: each source is either listed with a
- * position, or read again from the time `floor`.
+ * Issues one group's cursors. A resume from one misses nothing: each source is either listed with a position, or
+ * is read from its start. The era and the journal's mark tell another broker where to look for such sources.
  */
 export class GroupCursor {
   /** What gives the cursor until a resuming group has caught up. */
@@ -15,19 +15,20 @@ export class GroupCursor {
   /** Finished sources that only this group's replay has met, and when that was. */
   private history: { positions: Positions; at: number } | undefined;
 
-  /** @param floor That of the cursor that the group resumes from. Otherwise `begin` sets it. */
+  /** @param floor For a resuming group, the floor of its cursor. Otherwise `begin` sets it. */
   constructor(
     private readonly context: BrokerContext,
-    private readonly live: Pick<StreamReader, 'positions'>,
-    public floor: number | undefined,
+    private readonly live: Pick<StreamReader, 'positions' | 'upstream'>,
+    private readonly journalMark: () => JournalMark | undefined,
+    private floor: number | undefined,
   ) {}
 
   /** A subscription of the group has become active. */
-  begin(now: number): void {
-    this.floor ??= now - CLOCK_MARGIN;
+  begin(): void {
+    this.floor ??= this.context.clock.wall() - CLOCK_MARGIN;
   }
 
-  /** Keeps the replay's own sources listed until the floor has passed them, or the next resume would repeat them. */
+  /** Keeps the replay's own sources listed until the mark has passed them, or the next resume would repeat them. */
   caughtUp(positions: Positions | undefined): void {
     this.catchUp = undefined;
     if (positions?.closed.length) this.history = { positions, at: this.context.clock.now() };
@@ -37,18 +38,24 @@ export class GroupCursor {
   issue(): Cursor | undefined {
     if (this.floor === undefined || this.catchUp !== undefined) return this.catchUp?.cursor;
     const { clock, timers } = this.context;
-    const time = Math.floor(clock.now());
+    const time = Math.floor(clock.wall());
     // Sources that stopped long ago leave the cursor, so the floor must have passed them by then.
-    const horizon = time - timers.sourceMemory * 0.9;
-    const { sources, closed } = this.live.positions();
-    if (this.history !== undefined && this.history.at < horizon - CLOCK_MARGIN) this.history = undefined;
+    const memory = timers.sourceMemory * 0.9;
+    if (this.history !== undefined && clock.now() - this.history.at > memory + CLOCK_MARGIN)
+      this.history = undefined;
     const past = this.history?.positions;
+    const { sources, closed, revisions } = this.live.positions();
+    // A source that has turned up in the directory since then is the live reader's.
+    const pastClosed = past?.closed.filter((source) => !(source in sources)) ?? [];
     return {
       v: 1,
       time,
-      floor: Math.floor(Math.max(this.floor, horizon)),
+      floor: Math.floor(Math.max(this.floor, time - memory)),
       sources: { ...past?.sources, ...sources },
-      closed: [...new Set([...(past?.closed ?? []), ...closed])],
+      closed: [...new Set([...pastClosed, ...closed])],
+      era: this.live.upstream.directory.currentEra(),
+      journal: this.journalMark(),
+      revisions: (revisions ?? past?.revisions) && { ...past?.revisions, ...revisions },
     };
   }
 }

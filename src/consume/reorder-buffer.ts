@@ -26,7 +26,8 @@ export class ReorderBuffer {
 
   hold(segment: Segment): void {
     this.heldBytes += sizeOf(segment);
-    this.held.push(segment);
+    // A new parent may lag behind the old one.
+    this.held.splice(this.held.findLastIndex(({ from }) => from <= segment.from) + 1, 0, segment);
     if (this.heldBytes <= MAX_HELD_BYTES) return;
     this.held = [];
     this.heldBytes = 0;

@@ -1,38 +1,40 @@
 import type { LogContext } from '../log/journal.js';
 import { type Dependency, type RecordBatch, reaches, type Segment } from '../log/record-batch.js';
-import type { ReplayClient, ReplayPage } from '../log/replay-client.js';
-import { GOSSIP_SLACK, type SourceDirectory } from '../log/source-directory.js';
-import { endOf, type SourceInfo } from '../log/source-info.js';
-import type { GapReason } from '../protocol/messages.js';
+import type { Loss, ReplayClient, ReplayPage } from '../log/replay-client.js';
+import type { SourceDirectory } from '../log/source-directory.js';
+import { endedBefore, type SourceInfo, stateOf } from '../log/source-info.js';
 import type { TreeTable } from '../routing/tree-table.js';
 import { HoleFetcher } from './hole-fetcher.js';
 import { ReorderBuffer } from './reorder-buffer.js';
 
 /** Where readers learn of sources, and get the events that no tree has brought. */
 export interface Upstream {
-  readonly directory: Pick<SourceDirectory, 'find' | 'get' | 'of' | 'knownSince'>;
+  readonly directory: Pick<
+    SourceDirectory,
+    'find' | 'of' | 'isLive' | 'knownSince' | 'currentEra' | 'remembers' | 'predatesEras'
+  >;
   readonly trees: Pick<TreeTable, 'positionOf' | 'isFlowing'>;
   readonly replay: Pick<ReplayClient, 'fetch'>;
 }
 
-/** Where a reader's events go. Times are by this broker's clock. */
+/** The source whose events are lost, and its state then. */
+export interface LossOrigin {
+  readonly source: string;
+  readonly state: number;
+}
+
+/** Where a reader's events go. */
 export interface EventSink {
-  /** Nothing older is owed to anyone. Infinite while there is nobody. */
-  readonly since: number;
+  /** It has subscribers. While it has none, nothing is owed, and readers only keep up with the trees. */
+  readonly active: boolean;
   /** It cannot take more for now. */
   readonly congested: boolean;
   /** An encoded summary of what it wants, if that is less than everything. */
   wanted(): Uint8Array | undefined;
-  /** The batch's events beyond `after` are next. None was published later than `time`. */
-  deliver(
-    source: string,
-    batch: RecordBatch,
-    after: number,
-    time: number,
-    used: Uint8Array | undefined,
-  ): void;
-  /** Events published up to `until` may be missing. */
-  gap(reason: GapReason, until: number): void;
+  /** The batch's events beyond the sequence number `position` are next. */
+  deliver(source: string, batch: RecordBatch, position: number, used: Uint8Array | undefined): void;
+  /** Without an origin, the loss may concern any source. */
+  gap(loss: Loss, origin?: LossOrigin): void;
   /** Events have come by replay, so those of different sources may be far out of step. */
   replayed(): void;
 }
@@ -55,26 +57,26 @@ export interface ReaderHost {
  * number only when its event has been delivered, is not owed, or has been reported as a gap.
  */
 export class SourceReader {
-  /** Nothing more is expected, and whatever was lost before this time has been reported. */
-  closedAt: number | undefined;
+  /** Set while nothing more is expected and any loss has been reported: since when, and the source's state then. */
+  closed: { readonly at: number; readonly state: number } | undefined;
   private readonly buffer = new ReorderBuffer();
   private readonly fetcher: HoleFetcher;
   /** The highest sequence number known to exist. */
-  private target: number;
+  target: number;
   /** What the source last gave as its highest number, and when it was asked. */
   private confirmed = { head: 0, at: Number.NEGATIVE_INFINITY };
   /** When the next batch began to wait for another source. */
   private blockedAt: number | undefined;
 
   /**
-   * @param floor Overrides the sink's `since`.
+   * @param since Nothing is owed from before this time of day. It is 0 unless the subscriber asked for a time.
    * @param deadline When to stop waiting for a source that the directory does not know.
    */
   constructor(
     private readonly host: ReaderHost,
     readonly source: string,
     public position: number,
-    private readonly floor: number | undefined,
+    private readonly since: number,
     private readonly deadline: number,
   ) {
     this.target = position;
@@ -86,19 +88,15 @@ export class SourceReader {
     return !this.fetcher.busy && this.buffer.empty;
   }
 
-  private get info(): SourceInfo | undefined {
+  get info(): SourceInfo | undefined {
     return this.host.upstream.directory.find(this.source, this.host.stream);
-  }
-
-  private get since(): number {
-    return this.floor ?? this.host.sink.since;
   }
 
   /** Takes a segment from the tree, and marks in `used` the rows that were or may be wanted. */
   offer(segment: Segment, used: Uint8Array | undefined): void {
-    this.closedAt = undefined;
     this.target = Math.max(this.target, segment.to);
     if (segment.to <= this.position) return;
+    this.closed = undefined;
     if (this.buffer.empty && this.pass(segment, used)) {
       this.host.advanced();
       return;
@@ -108,11 +106,11 @@ export class SourceReader {
     this.pump();
   }
 
-  /** Whether all is read up to `seq`, or up to what existed at `time`: a publisher may name any number. */
+  /** Whether all is read up to `seq`. A client may name a number that does not exist, so all that existed at `time` will do. */
   hasPassed(seq: number, time: number): boolean {
     const { position, confirmed } = this;
     return (
-      position >= seq || this.closedAt !== undefined || (confirmed.at >= time && position >= confirmed.head)
+      position >= seq || this.closed !== undefined || (confirmed.at >= time && position >= confirmed.head)
     );
   }
 
@@ -127,33 +125,39 @@ export class SourceReader {
   readonly pump = (): void => {
     const before = this.position;
     this.buffer.drain((segment) => this.pass(segment, undefined));
-    const wasOpen = this.closedAt === undefined;
+    const wasOpen = this.closed === undefined;
     this.updateClosed();
     this.fetchHole();
-    if (this.position > before || (wasOpen && this.closedAt !== undefined)) this.host.advanced();
+    if (this.position > before || (wasOpen && this.closed !== undefined)) this.host.advanced();
   };
 
-  /** Closes if the source owes nothing more, and reopens if it has come back. */
+  close(): void {
+    this.closed = { at: this.host.context.clock.now(), state: stateOf(this.info) };
+  }
+
+  /** Closes if the source is over and owes nothing more, and reopens if it has come back, even briefly. */
   private updateClosed(): void {
     const { info } = this;
     if (info === undefined) return;
-    const { clock, timers } = this.host.context;
-    if (this.closedAt !== undefined) {
-      if ((info.stoppedAt ?? info.heardAt) <= this.closedAt + GOSSIP_SLACK) return;
-      this.closedAt = undefined;
-    }
+    const { context, upstream, sink } = this.host;
+    const live = upstream.directory.isLive(info);
     this.target = Math.max(this.target, info.last ?? 0);
-    const end = endOf(info, timers.replayWindow);
-    if (end > clock.now() || !this.idle) return;
-    if (end < this.since) this.position = this.target;
-    if (end < this.since || this.position >= (info.last ?? Number.POSITIVE_INFINITY)) this.closedAt = end;
+    if (this.closed !== undefined) {
+      if (!live && stateOf(info) <= this.closed.state && this.position >= (info.last ?? 0)) return;
+      this.closed = undefined;
+    }
+    if (live || (sink.active && !this.idle)) return;
+    const owesNothing =
+      !sink.active || endedBefore(info, this.since, context.clock, context.timers.replayWindow);
+    if (owesNothing) this.position = this.target;
+    if (owesNothing || this.position >= (info.last ?? Number.POSITIVE_INFINITY)) this.close();
   }
 
   /** Delivers a segment if it is next, and says whether the reader is now past it. */
   private pass({ from, to, batch }: Segment, used: Uint8Array | undefined): boolean {
     if (to <= this.position) return true;
     const { sink, context } = this.host;
-    if (this.since !== Number.POSITIVE_INFINITY) {
+    if (sink.active) {
       if (from > this.position) return false;
       if (batch !== undefined) {
         if (batch.after !== undefined && batch.base - 1 > this.position) {
@@ -164,9 +168,8 @@ export class SourceReader {
         if (sink.congested || (batch.after !== undefined && !this.mayFollow(batch, batch.after)))
           return false;
         const { info } = this;
-        const time = batch.time + (info?.skew ?? 0);
         const inReach = info === undefined || reaches(batch, info.origin, context.mesh.self);
-        if (inReach && time >= this.since) sink.deliver(this.source, batch, this.position, time, used);
+        if (inReach && batch.time >= this.since) sink.deliver(this.source, batch, this.position, used);
       }
     }
     this.position = to;
@@ -182,7 +185,7 @@ export class SourceReader {
       // All of an owner's keys share a source, so they cannot wait out an outage as one publisher can.
       if (batch.keyed === undefined || this.host.resuming || clock.now() - blockedAt < timers.keyOrder)
         return false;
-      this.host.sink.gap('source_unreachable', clock.now());
+      this.host.sink.gap({ reason: 'source_unreachable', upTo: Number.POSITIVE_INFINITY });
     }
     this.blockedAt = undefined;
     return true;
@@ -191,24 +194,25 @@ export class SourceReader {
   /** Asks for the hole before the held segments, or polls a source whose tree is silent. */
   private fetchHole(): void {
     const { context, upstream, stream, sink } = this.host;
-    if (!this.fetcher.ready || this.buffer.hasFetched || this.closedAt !== undefined || sink.congested)
-      return;
+    if (!this.fetcher.ready || this.buffer.hasFetched || this.closed !== undefined || sink.congested) return;
     const { source, position: after, since, deadline } = this;
     const { heldFrom } = this.buffer;
     const upTo = Math.max(after, heldFrom ?? this.target);
     if (upTo === after && (heldFrom !== undefined || upstream.trees.isFlowing(source))) return;
     const now = context.clock.now();
-    if (since === Number.POSITIVE_INFINITY) return;
+    if (!sink.active) return;
     // There is nobody to ask about an unknown source until gossip brings it, or the deadline passes.
     if (this.info === undefined && context.journal === undefined && now < deadline) return;
+    const state = stateOf(this.info);
     const wanted = upTo > after ? sink.wanted() : undefined;
     this.fetcher.fetch({ stream, source, after, upTo, since, wanted, deadline }, this.target, (page) => {
-      if (page !== undefined) this.accept(page, after);
+      if (page !== undefined) this.accept(page, after, page.loss === undefined ? state : stateOf(this.info));
       if (page?.exact) this.confirm(page.head, upTo, now);
       this.pump();
     });
   }
 
+  /** The source has said how far it had got at the time `at`. Numbers beyond that do not exist, whoever named them. */
   private confirm(head: number, asked: number, at: number): void {
     this.confirmed = { head, at };
     if (head >= asked) return;
@@ -216,11 +220,12 @@ export class SourceReader {
     this.host.advanced();
   }
 
-  private accept({ segments, head, loss, final }: ReplayPage, after: number): void {
-    const { sink, context } = this.host;
+  /** @param state The source's when the page was asked for. If it has changed meanwhile, the page is not the last word. */
+  private accept({ segments, head, loss, final }: ReplayPage, after: number, state: number): void {
+    const { sink } = this.host;
     // The tree may have filled the hole meanwhile. Ask again rather than report what was not lost.
     if ((loss !== undefined || final) && this.position !== after) return;
-    if (loss !== undefined && loss.until >= this.since) sink.gap(loss.reason, loss.until);
+    if (loss !== undefined) sink.gap(loss, { source: this.source, state });
     if (segments.length > 0 || final) sink.replayed();
     this.target = Math.max(this.target, head);
     this.buffer.fill(segments);
@@ -228,7 +233,9 @@ export class SourceReader {
     const { heldFrom } = this.buffer;
     if (heldFrom !== undefined) this.position = Math.max(this.position, heldFrom);
     else {
-      this.closedAt = context.clock.now();
+      this.target = Math.max(this.target, this.info?.last ?? 0);
+      this.position = Math.max(this.position, this.info?.last ?? 0);
+      this.closed = { at: this.host.context.clock.now(), state };
       this.host.advanced();
     }
   }

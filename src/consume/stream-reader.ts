@@ -1,10 +1,17 @@
 import { Signal } from '../core/signal.js';
 import type { LogContext } from '../log/journal.js';
 import type { Dependency, Segment } from '../log/record-batch.js';
-import type { Cursor } from '../protocol/messages.js';
+import { stateOf } from '../log/source-info.js';
+import type { Cursor, Position } from '../protocol/messages.js';
 import { type EventSink, type ReaderHost, SourceReader, type Upstream } from './source-reader.js';
 
-export type Positions = Pick<Cursor, 'sources' | 'closed'>;
+export type Positions = Pick<Cursor, 'sources' | 'closed' | 'revisions'>;
+
+/**
+ * For each source that a reader is behind on: the last sequence number that exists, and the source's state if it
+ * has stopped. A subscription that is made now is owed none of that.
+ */
+export type Lag = ReadonlyMap<string, { readonly seq: number; readonly stoppedIn: number | undefined }>;
 
 /**
  * Reads all sources of a stream, and lets no batch pass before the positions that it must follow. A broker's
@@ -15,6 +22,8 @@ export class StreamReader implements ReaderHost {
   private readonly readers = new Map<string, SourceReader>();
   /** Some source has been read further. */
   private readonly progress: Signal;
+  /** The directory has every source that has run since the cursor was issued. */
+  readonly remembered: boolean;
 
   /** Without `from`, what the trees have brought so far is not owed. */
   constructor(
@@ -24,18 +33,53 @@ export class StreamReader implements ReaderHost {
     readonly sink: EventSink,
     private readonly from?: Cursor,
   ) {
-    this.progress = new Signal(context.clock);
+    const { clock } = context;
+    const { directory, trees } = upstream;
+    this.progress = new Signal(clock);
+    // A time, or a cursor from a broker that has no eras, can only be compared with the clock.
+    this.remembered =
+      from?.era === undefined
+        ? clock.wall() - (from?.time ?? Number.POSITIVE_INFINITY) <= clock.now() - directory.knownSince
+        : directory.remembers(from.era);
     for (const [source, seq] of Object.entries(from?.sources ?? {})) this.open(source, seq);
-    for (const source of from?.closed ?? []) this.readerOf(source).closedAt = from?.time;
-    for (const { id } of upstream.directory.of(stream)) {
-      const position = upstream.trees.positionOf(id);
-      if (from === undefined) this.open(id, position);
-      else this.readerOf(id).expect(position);
+    for (const source of from?.closed ?? []) {
+      const reader = this.readerOf(source);
+      reader.closed = { at: clock.now(), state: from?.revisions?.[source] ?? stateOf(reader.info) };
+      if (from?.era === undefined) reader.position = Math.max(reader.position, reader.info?.last ?? 0);
+    }
+    for (const info of directory.of(stream)) {
+      const position = trees.positionOf(info.id);
+      const over = from?.era !== undefined && this.remembered && directory.predatesEras(info);
+      if (from === undefined) this.open(info.id, position);
+      else if (over && !this.readers.has(info.id)) this.open(info.id, info.last ?? 0).close();
+      else this.readerOf(info.id).expect(position);
     }
   }
 
   get resuming(): boolean {
     return this.from !== undefined;
+  }
+
+  /** Nothing while the reader has all that is known to exist. */
+  get lag(): Lag | undefined {
+    let lag: Map<string, { seq: number; stoppedIn: number | undefined }> | undefined;
+    for (const [source, { closed, position, target, info }] of this.readers) {
+      const stopped = info?.stoppedAt !== undefined;
+      if (closed !== undefined || (position >= target && !stopped)) continue;
+      lag ??= new Map();
+      lag.set(source, {
+        seq: Math.max(target, info?.last ?? 0),
+        stoppedIn: stopped ? stateOf(info) : undefined,
+      });
+    }
+    return lag;
+  }
+
+  /** Whether it is behind on no source, and has passed these positions. */
+  hasRead(positions: readonly Position[]): boolean {
+    const passed = ([source, seq]: Position): boolean =>
+      seq === 0 || this.readers.get(source)?.hasPassed(seq, Number.POSITIVE_INFINITY) === true;
+    return this.lag === undefined && positions.every(passed);
   }
 
   offer(source: string, segment: Segment, used: Uint8Array | undefined): void {
@@ -58,8 +102,9 @@ export class StreamReader implements ReaderHost {
     const { clock, timers } = this.context;
     const horizon = clock.now() - timers.sourceMemory;
     for (const [source, reader] of this.readers) {
-      const forgotten = reader.closedAt !== undefined && reader.closedAt < horizon;
-      if (forgotten && !this.resuming && !this.upstream.directory.get(source)) this.readers.delete(source);
+      const forgotten =
+        !this.resuming && (reader.closed?.at ?? horizon) < horizon && reader.info === undefined;
+      if (forgotten) this.readers.delete(source);
       else reader.pump();
     }
   }
@@ -77,16 +122,19 @@ export class StreamReader implements ReaderHost {
     this.progress.notify();
   }
 
-  /** The readers' part of a cursor. A source of which nothing has been read is left to the cursor's floor. */
+  /** The readers' part of a cursor. A source of which nothing has been read need not be listed. */
   positions(except?: StreamReader): Positions {
-    const sources: Record<string, number> = {};
-    const closed: string[] = [];
-    for (const [source, reader] of this.readers) {
+    const positions: Positions = { sources: {}, closed: [] };
+    for (const [source, { position, closed, info }] of this.readers) {
       if (except?.readers.has(source)) continue;
-      if (reader.position > 0) sources[source] = reader.position;
-      if (reader.closedAt !== undefined) closed.push(source);
+      if (position > 0) positions.sources[source] = position;
+      if (closed === undefined) continue;
+      positions.closed.push(source);
+      if (info?.last !== undefined) continue;
+      positions.revisions ??= {};
+      positions.revisions[source] = closed.state;
     }
-    return { sources, closed };
+    return positions;
   }
 
   /**
@@ -96,12 +144,11 @@ export class StreamReader implements ReaderHost {
   isLevelWith(other: StreamReader): boolean {
     for (const source of new Set([...this.readers.keys(), ...other.readers.keys()])) {
       const ours = this.readers.get(source);
-      const forgotten = ours?.closedAt !== undefined && this.upstream.directory.get(source) === undefined;
-      if (forgotten && !other.readers.has(source)) continue;
+      if (ours?.closed !== undefined && ours.info === undefined && !other.readers.has(source)) continue;
       const theirs = other.readerOf(source);
-      const closed = theirs.closedAt !== undefined;
+      const closed = theirs.closed !== undefined;
       if (!theirs.idle) return false;
-      if (ours === undefined ? !closed : !ours.idle || closed !== (ours.closedAt !== undefined)) return false;
+      if (ours === undefined ? !closed : !ours.idle || closed !== (ours.closed !== undefined)) return false;
       if (!closed && ours?.position !== theirs.position) return false;
     }
     return true;
@@ -112,13 +159,12 @@ export class StreamReader implements ReaderHost {
   }
 
   private open(source: string, position: number): SourceReader {
-    const { from, upstream, context } = this;
-    // A position is exact, so the floor applies only where there is none.
-    const floor = from && (position > 0 ? Number.NEGATIVE_INFINITY : from.floor);
+    const { from, context } = this;
+    // A position is exact, and with an era an unlisted source is new. Only otherwise does the time decide.
+    const since = from === undefined || position > 0 || from.era !== undefined ? 0 : Math.max(0, from.floor);
     // A source from before the directory's memory is not merely cut off, and waiting will not bring it.
-    const forgotten = from !== undefined && from.time < upstream.directory.knownSince;
-    const deadline = context.clock.now() + (forgotten ? 0 : context.timers.replayWindow);
-    const reader = new SourceReader(this, source, position, floor, deadline);
+    const deadline = context.clock.now() + (this.remembered ? context.timers.replayWindow : 0);
+    const reader = new SourceReader(this, source, position, since, deadline);
     this.readers.set(source, reader);
     return reader;
   }

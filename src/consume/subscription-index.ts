@@ -1,14 +1,18 @@
 import { listFor } from '../core/collect.js';
-import { offsetOf, type RecordBatch } from '../log/record-batch.js';
+import { type KeyColumns, offsetOf, type RecordBatch } from '../log/record-batch.js';
+import type { Loss } from '../log/replay-client.js';
 import { type Matches, MatchIndex } from '../match/match-index.js';
-import type { GapReason, Id } from '../protocol/messages.js';
+import type { Id } from '../protocol/messages.js';
 import type { SubscriptionFilter } from '../routing/interest.js';
 import { cutDelivery, type DeliveryTarget } from './delivery.js';
+import { KeyOrder } from './key-order.js';
+import type { LossOrigin } from './source-reader.js';
+import type { Lag } from './stream-reader.js';
 
 /** A batch with more hits is sorted in slices, which bounds the lists below. */
 const SLICE_HITS = 1 << 16;
 
-/** The hits of one slice, sorted by target. All indexes share the lists, since none is interrupted. */
+/** The hits of one slice, sorted by target. A delivery runs to its end before the next begins, so all share the lists. */
 const sorted = { rows: new Uint32Array(0), ids: [] as Id[] };
 
 export interface IndexedSubscription extends SubscriptionFilter {
@@ -16,8 +20,8 @@ export interface IndexedSubscription extends SubscriptionFilter {
   readonly group: DeliveryTarget;
   /** Its place in an index, or -1. */
   handle: number;
-  /** Events published before this are not owed to it. */
-  since: number;
+  /** What its reader was behind on when it began, which it is not owed. */
+  skips: Lag | undefined;
 }
 
 /**
@@ -27,8 +31,9 @@ export interface IndexedSubscription extends SubscriptionFilter {
 export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscription> {
   readonly filters = new MatchIndex();
   private readonly byHandle: (S | undefined)[] = [];
-  /** No subscription began after this, so a later event is owed to all that it matches. */
-  private newest = Number.NEGATIVE_INFINITY;
+  /** For each source, the highest sequence number that any subscription skips. */
+  private readonly skipped = new Map<string, number>();
+  private keyOrder: KeyOrder | undefined;
 
   get members(): S[] {
     return this.byHandle.filter((subscription) => subscription !== undefined);
@@ -37,39 +42,37 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
   add(subscription: S): void {
     subscription.handle = this.filters.add(subscription.filter);
     this.byHandle[subscription.handle] = subscription;
-    this.newest = Math.max(this.newest, subscription.since);
+    for (const [source, { seq }] of subscription.skips ?? [])
+      this.skipped.set(source, Math.max(seq, this.skipped.get(source) ?? 0));
   }
 
-  remove(subscription: S): void {
+  remove(subscription: IndexedSubscription): void {
     this.filters.remove(subscription.handle);
     this.byHandle[subscription.handle] = undefined;
     subscription.handle = -1;
   }
 
-  /** Delivers the batch's events beyond the sequence number `after`. */
-  deliver(
-    source: string,
-    batch: RecordBatch,
-    after: number,
-    time: number,
-    used: Uint8Array | undefined,
-  ): void {
+  /** Delivers the batch's events beyond the sequence number `position`. */
+  deliver(source: string, batch: RecordBatch, position: number, used: Uint8Array | undefined): void {
+    const { keyed, events } = batch;
     // Deletions concern views only.
-    if (this.filters.size === 0 || (batch.keyed !== undefined && batch.keyed.attribute === undefined)) return;
-    const { count, spans } = batch.events;
-    const matches = this.filters.match(batch.events);
+    if (this.filters.size === 0 || (keyed !== undefined && keyed.attribute === undefined)) return;
+    const matches = this.filters.match(events);
     const { offsets } = matches;
+    const skipping = batch.base <= (this.skipped.get(source) ?? 0);
+    if (!skipping) this.skipped.delete(source);
     let row = 0;
-    while (row < count && batch.base + offsetOf(batch, row) <= after) row++;
-    while (row < count) {
+    while (row < events.count && batch.base + offsetOf(batch, row) <= position) row++;
+    if (keyed !== undefined) this.checkOrder(source, batch, keyed, matches, row);
+    while (row < events.count) {
       const first = row++;
-      while (row < count && offsets[row] - offsets[first] < SLICE_HITS) row++;
-      const targets = this.sort(matches, first, row, time, used);
+      while (row < events.count && offsets[row] - offsets[first] < SLICE_HITS) row++;
+      const targets = this.sort(matches, first, row, skipping ? source : undefined, batch, used);
       const ends = targets.map((target) => target.hits);
       for (const target of targets) target.hits = 0;
       for (let i = 0, from = 0; i < targets.length; i++) {
         while (from < ends[i]) {
-          const delivery = cutDelivery(sorted, from, ends[i], spans);
+          const delivery = cutDelivery(sorted, from, ends[i], events.spans);
           targets[i].deliver(source, batch, delivery);
           from = delivery.to;
         }
@@ -77,21 +80,50 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
     }
   }
 
-  /** A counting sort of some rows' hits. Returns the targets in order, each with `hits` at the end of its own. */
+  /** Sends a gap ahead of events that come after a later one of their key. */
+  private checkOrder(
+    source: string,
+    batch: RecordBatch,
+    keyed: KeyColumns,
+    { offsets, handles }: Matches,
+    first: number,
+  ): void {
+    this.keyOrder ??= new KeyOrder();
+    this.keyOrder.noteDependencies(batch);
+    let concerned: Set<IndexedSubscription> | undefined;
+    for (let row = first; row < batch.events.count; row++) {
+      const late =
+        offsets[row] < offsets[row + 1] && this.keyOrder.check(source, batch.publisher, keyed, row);
+      for (let hit = offsets[row]; late && hit < offsets[row + 1]; hit++) {
+        const subscription = this.byHandle[handles[hit]] as IndexedSubscription;
+        concerned ??= new Set();
+        if (late === 'any publisher' || !subscription.group.numbered) concerned.add(subscription);
+      }
+    }
+    if (concerned !== undefined)
+      reportGap(concerned, { reason: 'source_unreachable', upTo: Number.POSITIVE_INFINITY });
+  }
+
+  /**
+   * A counting sort of some rows' hits. Returns the targets in order, each with `hits` at the end of its own.
+   * @param skipping The source, if some subscription may skip these events.
+   */
   private sort(
     { offsets, handles }: Matches,
     first: number,
     end: number,
-    time: number,
+    skipping: string | undefined,
+    batch: RecordBatch,
     used?: Uint8Array,
   ): DeliveryTarget[] {
-    const byHandle = this.byHandle as S[];
-    const late = time < this.newest;
+    const byHandle = this.byHandle as IndexedSubscription[];
     const targets: DeliveryTarget[] = [];
-    for (let hit = offsets[first]; hit < offsets[end]; hit++) {
-      const subscription = byHandle[handles[hit]];
-      if (late && time < subscription.since) continue;
-      if (subscription.group.hits++ === 0) targets.push(subscription.group);
+    for (let row = first; row < end; row++) {
+      for (let hit = offsets[row]; hit < offsets[row + 1]; hit++) {
+        const subscription = byHandle[handles[hit]];
+        if (skipping !== undefined && isSkipped(subscription.skips, skipping, batch, row)) continue;
+        if (subscription.group.hits++ === 0) targets.push(subscription.group);
+      }
     }
     let total = 0;
     for (const target of targets) {
@@ -106,7 +138,7 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
     for (let row = first; row < end; row++) {
       for (let hit = offsets[row]; hit < offsets[row + 1]; hit++) {
         const subscription = byHandle[handles[hit]];
-        if (late && time < subscription.since) continue;
+        if (skipping !== undefined && isSkipped(subscription.skips, skipping, batch, row)) continue;
         const place = subscription.group.hits++;
         rows[place] = row;
         ids[place] = subscription.id;
@@ -117,13 +149,21 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
   }
 }
 
-/** Tells the subscriptions that had begun by `until`. */
+export function isSkipped(skips: Lag | undefined, source: string, batch: RecordBatch, row: number): boolean {
+  return batch.base + offsetOf(batch, row) <= (skips?.get(source)?.seq ?? 0);
+}
+
+/** Tells the subscriptions that were owed any of what is lost. Without `origin`, that is all of them. */
 export function reportGap(
   subscriptions: Iterable<IndexedSubscription>,
-  reason: GapReason,
-  until: number,
+  { reason, upTo }: Loss,
+  origin?: LossOrigin,
 ): void {
   const concerned = new Map<DeliveryTarget, Id[]>();
-  for (const { id, group, since } of subscriptions) if (since <= until) listFor(concerned, group).push(id);
+  for (const { id, group, skips } of subscriptions) {
+    const skipped = origin && skips?.get(origin.source);
+    if (skipped === undefined || !(skipped.stoppedIn === origin?.state || upTo <= skipped.seq))
+      listFor(concerned, group).push(id);
+  }
   for (const [target, ids] of concerned) target.gap(ids, reason);
 }

@@ -32,6 +32,11 @@ export const systemClock: Clock = {
     typeof setImmediate === 'function' ? (task) => void setImmediate(task) : (task) => queueMicrotask(task),
 };
 
+/** Add this to an elapsed time to get the time of day. It changes when the time of day is stepped. */
+export function wallOffset(clock: Clock): number {
+  return clock.wall() - clock.now();
+}
+
 /** Returns a function that runs `task` once, soon, however often it is called before then. */
 export function coalesced(clock: Clock, task: () => void): () => void {
   let scheduled = false;

@@ -14,15 +14,18 @@ export function intersect(a: Filter, b: Filter): Filter {
 }
 
 /**
- * A superset of the filter. A number widens geofences by that many metres, and every range of numbers
- * that is not an equality by that many of its own units. A record widens only the attributes that it
+ * A superset of the filter. In a filter with a geofence, a number is metres and widens only geofences. In any other
+ * it widens every range of numbers that is not an equality. A record widens only the attributes that it
  * names (times by milliseconds), and geofences by its `$within`.
  */
 export function widen(filter: Filter, margin: Margin): Filter {
   checkMargin(margin);
   const expansion = new Expansion();
   const boxes: Box[] = [];
-  for (const box of filter) expansion.addTo(boxes, widenBox(box, margin, expansion));
+  const metres =
+    typeof margin === 'number' && filter.some(({ terms }) => terms.some(({ kind }) => kind === 'within'));
+  for (const box of filter)
+    expansion.addTo(boxes, widenBox(box, metres ? { [WITHIN]: margin } : margin, expansion));
   return boxes.slice();
 }
 

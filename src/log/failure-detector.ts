@@ -1,28 +1,49 @@
 import { hashText } from '../core/hash.js';
 import type { MeshContext } from '../overlay/context.js';
-import { isPeer, type Peer } from '../overlay/peer.js';
+import { nextHop } from '../overlay/greedy.js';
+import { isPeer, type Peer, sameProcess } from '../overlay/peer.js';
+import { introduction } from '../overlay/tables.js';
+import { isSeq } from './record-batch.js';
 import type { SourceDirectory } from './source-directory.js';
-import { EVERY_STREAM } from './source-info.js';
 
-interface Suspect {
+/** Past this, the reports that were resolved first are forgotten early. */
+const MAX_REPORTS = 10_000;
+const GOSSIP_PERIOD = 5000;
+
+/** What the mesh believes of one process. The higher epoch wins: an odd one says lost, an even one no longer. */
+interface LossReport {
   readonly peer: Peer;
+  readonly epoch: number;
+  /** When this broker learnt of it. */
   readonly since: number;
-  askAt: number;
 }
 
+interface LossMessage {
+  t: 'lost';
+  reports: [peer: Peer, epoch: number][];
+}
+
+const nameOf = ({ id, incarnation }: Peer): string =>
+  `${hashText(id).toString(36)}-${incarnation.toString(36)}`;
+const isLost = (report: LossReport | undefined): boolean => (report?.epoch ?? 0) % 2 === 1;
+
 /**
- * Watches neighbours that have fallen silent. One that is cut off goes on accepting events, and may
- * begin sources that nobody here has heard of. If it dies before it is back, nobody ever will, so it
- * is entered in the directory as a crashed source of every stream.
+ * Keeps track, in the whole mesh, of brokers that have fallen silent. Such a broker may be cut off and still accept
+ * events and values, so it stays lost until it says itself that it is back, its address refuses connections, or an
+ * operator declares it gone. Every subscription gets a gap when one has been lost for `replayWindow`, and again when
+ * it turns out to be dead, since nobody will then learn what it accepted.
  */
 export class FailureDetector {
-  private readonly suspects = new Map<string, Suspect>();
-  /** Those of the overlay's missing that have been dealt with. */
-  private readonly settled = new WeakSet<Peer>();
+  private readonly reports = new Map<string, LossReport>();
+  /** Since when each of the overlay's missing neighbours has been watched. Infinite once that is over. */
+  private readonly suspects = new WeakMap<Peer, number>();
+  /** When each broker may next be asked whether it lives. */
+  private readonly askAt = new Map<string, number>();
+  private nextGossip = 0;
 
   constructor(
     private readonly context: MeshContext,
-    private readonly directory: SourceDirectory,
+    private readonly directory: Pick<SourceDirectory, 'addLoss'>,
   ) {
     const { mesh, timers } = context;
     mesh.serve<{ peer: Peer }, boolean>('alive', ({ peer }, _from, reply) => {
@@ -30,65 +51,134 @@ export class FailureDetector {
       if (peer.id === mesh.self.id) reply(true);
       else mesh.call(peer, { t: 'alive', peer }, timers.request, (outcome) => reply('answer' in outcome));
     });
+    mesh.handle<LossMessage>('lost', ({ reports }) => {
+      for (const [peer, epoch] of reports) {
+        if (!isPeer(peer) || !isSeq(epoch)) throw new Error('malformed report of a lost broker');
+        this.merge(peer, epoch);
+      }
+    });
+    mesh.onChange(() => this.gossip([...this.reports.values()]));
   }
 
-  /** No other broker is in reach, and any that may live has had time to start watching this one. */
+  get lost(): Peer[] {
+    return [...this.reports.values()].filter(isLost).map(({ peer }) => peer);
+  }
+
+  /** Some broker may hold values or events that this side of the mesh lacks. */
+  get incomplete(): boolean {
+    return this.recentlySplit || this.lost.length > 0;
+  }
+
+  /** A broker has been out of reach for less than `replayWindow`, or what it held may still be on its way. */
+  get recentlySplit(): boolean {
+    const { mesh, clock, timers } = this.context;
+    const now = clock.now();
+    if (mesh.missing.some((peer) => this.suspects.get(peer) !== Number.POSITIVE_INFINITY)) return true;
+    for (const report of this.reports.values())
+      if (now - report.since < (isLost(report) ? timers.replayWindow : timers.request)) return true;
+    return false;
+  }
+
+  /** No other broker is in reach, and any that may live has had time to notice that this one is missing. */
   get alone(): boolean {
     const { mesh, clock, timers } = this.context;
-    const watched = (peer: Peer): boolean =>
-      this.settled.has(peer) ||
-      clock.now() - (this.suspects.get(peer.id)?.since ?? clock.now()) > 2 * timers.request;
-    return mesh.neighbors.length === 0 && mesh.missing.every(watched);
+    const noticed = (peer: Peer): boolean => {
+      const report = this.reports.get(nameOf(peer));
+      if (isLost(report)) return clock.now() - (report?.since ?? 0) > 2 * timers.request;
+      return this.suspects.get(peer) === Number.POSITIVE_INFINITY;
+    };
+    return mesh.neighbors.length === 0 && mesh.missing.every(noticed);
+  }
+
+  /** An operator's word that a lost broker will not come back. Returns whether one had this id. */
+  forget(id: string): boolean {
+    const named = this.lost.filter((peer) => peer.id === id);
+    for (const peer of named) this.declareDead(peer);
+    return named.length > 0;
   }
 
   tick(): void {
-    const { mesh, clock } = this.context;
-    const now = clock.now();
-    for (const peer of mesh.missing) {
-      if (this.settled.has(peer) || this.suspects.has(peer.id)) continue;
-      this.suspects.set(peer.id, { peer, since: now, askAt: now });
-    }
-    for (const suspect of this.suspects.values()) if (now >= suspect.askAt) this.ask(suspect);
-  }
-
-  private ask(suspect: Suspect): void {
     const { mesh, clock, timers } = this.context;
-    const { peer, since } = suspect;
-    const askedAt = clock.now();
-    suspect.askAt = Number.POSITIVE_INFINITY;
-    const conclude = (alive: boolean, gone: boolean): void => {
-      // A dying process may take the first dial and then reset it, so an early failure is tried again soon.
-      const early = askedAt - since < timers.request / 2;
-      suspect.askAt = early ? askedAt : askedAt + timers.request;
-      if (!alive && !gone && askedAt - since < timers.replayWindow) return;
-      this.suspects.delete(peer.id);
-      if (alive) return;
-      this.settled.add(peer);
-      // Refused early: an ordinary crash, with no time alone.
-      if (!early) this.giveUp(peer);
-    };
-    mesh.callOrRelay<boolean>(peer, { t: 'alive', peer }, timers.request, (direct, relayed = direct) =>
-      conclude('answer' in relayed && relayed.answer, 'failure' in direct && direct.failure === 'gone'),
-    );
+    const now = clock.now();
+    for (const peer of mesh.missing) this.watch(peer, now);
+    for (const [name, report] of this.reports) {
+      const { peer, since, epoch } = report;
+      if (!isLost(report)) {
+        if (now - since > timers.sourceMemory || this.reports.size > MAX_REPORTS) this.reports.delete(name);
+        continue;
+      }
+      // Of each side, the broker nearest to where it stood keeps asking.
+      if (nextHop(mesh.self, mesh.neighbors, peer.point) !== undefined) continue;
+      const overdue = now - since - timers.replayWindow;
+      if (overdue >= 0 && overdue < timers.sourceMemory / 2) this.directory.addLoss(`lost-${name}-${epoch}`);
+      this.ask(peer, timers.request, (alive) => {
+        if (alive) mesh.send(peer, introduction(mesh.self));
+        else this.declareDead(peer);
+      });
+    }
+    if (now < this.nextGossip) return;
+    this.nextGossip = now + GOSSIP_PERIOD;
+    this.gossip([...this.reports.values()].filter(isLost));
+    for (const [name, at] of this.askAt) if (at < now) this.askAt.delete(name);
   }
 
-  private giveUp(origin: Peer): void {
-    const { directory, context } = this;
-    const id = `lost-${hashText(origin.id).toString(36)}-${origin.incarnation.toString(36)}`;
-    if (directory.get(id) !== undefined) return;
-    context.log.warn({ peer: origin.id, url: origin.url }, 'A broker was cut off and has not come back');
-    const heardAt = context.clock.now();
-    const info = {
-      id,
-      stream: EVERY_STREAM,
-      origin,
-      revision: 0,
-      heardAt,
-      skew: 0,
-      stoppedAt: undefined,
-      last: undefined,
+  /** A neighbour that answers or is refused at once is not reported: it had no time alone in which to accept anything. */
+  private watch(peer: Peer, now: number): void {
+    const since = this.suspects.get(peer) ?? now;
+    if (since === Number.POSITIVE_INFINITY) return;
+    const finish = (): void => void this.suspects.set(peer, Number.POSITIVE_INFINITY);
+    this.suspects.set(peer, since);
+    if (now - since < this.context.timers.request / 2) this.ask(peer, 0, finish);
+    else {
+      finish();
+      this.merge(peer, (this.reports.get(nameOf(peer))?.epoch ?? 0) | 1);
+    }
+  }
+
+  /** Calls back only with proof: an answer, or a refused connection that no neighbour contradicts. */
+  private ask(peer: Peer, pause: number, done: (alive: boolean) => void): void {
+    const { mesh, clock, timers } = this.context;
+    const name = nameOf(peer);
+    if (clock.now() < (this.askAt.get(name) ?? 0)) return;
+    this.askAt.set(name, Number.POSITIVE_INFINITY);
+    mesh.callOrRelay<boolean>(peer, { t: 'alive', peer }, timers.request, (direct, relayed = direct) => {
+      this.askAt.set(name, clock.now() + pause);
+      if ('answer' in relayed && relayed.answer) done(true);
+      else if ('failure' in direct && direct.failure === 'gone') done(false);
+    });
+  }
+
+  private declareDead(peer: Peer): void {
+    const report = this.reports.get(nameOf(peer));
+    if (report === undefined || !isLost(report)) return;
+    this.directory.addLoss(`lost-${nameOf(peer)}-${report.epoch + 1}`);
+    this.merge(peer, report.epoch + 1);
+  }
+
+  private merge(peer: Peer, epoch: number): void {
+    const { mesh, clock, log } = this.context;
+    const known = this.reports.get(nameOf(peer));
+    if (epoch <= (known?.epoch ?? 0)) {
+      // The sender has missed the end of this loss.
+      if (known !== undefined && epoch < known.epoch && !isLost(known)) this.gossip([known]);
+      return;
+    }
+    const report = {
+      peer,
+      epoch: sameProcess(peer, mesh.self) ? epoch + (epoch % 2) : epoch,
+      since: clock.now(),
     };
-    directory.add(info);
-    directory.stop(info);
+    this.reports.set(nameOf(peer), report);
+    this.gossip([report]);
+    if (isLost(report))
+      log.warn({ peer: peer.id, url: peer.url }, 'A broker is out of reach, so answers are partial');
+    // Ids are unique among live brokers, so this process has replaced that one.
+    if (peer.id === mesh.self.id) this.declareDead(peer);
+  }
+
+  private gossip(reports: readonly LossReport[]): void {
+    const { mesh } = this.context;
+    const message: LossMessage = { t: 'lost', reports: reports.map(({ peer, epoch }) => [peer, epoch]) };
+    if (reports.length > 0) for (const neighbor of mesh.neighbors) mesh.send(neighbor, message);
   }
 }

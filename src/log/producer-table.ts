@@ -30,7 +30,7 @@ export interface ProducerState {
   readonly partition: string;
   readonly position: Position;
   readonly stored: Promise<void> | undefined;
-  /** The first and last of each range of numbers taken, rising. Keyed events and refusals lie between them. */
+  /** The first and last of each range of numbers taken, rising. Numbers in between were keyed or refused. */
   readonly taken: number[];
   readonly after: Position | undefined;
 }

@@ -1,6 +1,6 @@
 import { backoff } from '../core/clock.js';
 import type { GapReason } from '../protocol/messages.js';
-import type { Journal, LogContext } from './journal.js';
+import type { Journal, JournalState, LogContext } from './journal.js';
 import { decodeBatch, isSeq, type RecordBatch, type Segment } from './record-batch.js';
 import {
   answerOf,
@@ -11,7 +11,7 @@ import {
   type ReplayServer,
 } from './replay-server.js';
 import type { SourceDirectory } from './source-directory.js';
-import { EVERY_STREAM, endOf, type SourceInfo } from './source-info.js';
+import { EVERY_STREAM, type SourceInfo } from './source-info.js';
 
 /** A request's time limit doubles with each failure up to this factor, for the sake of slow links. */
 const MAX_TIMEOUT_FACTOR = 4;
@@ -25,7 +25,7 @@ export interface FetchRequest {
    */
   readonly after: number;
   readonly upTo: number;
-  /** Nothing older is owed, by this broker's clock. */
+  /** Nothing is owed from before this time of day. It is 0 unless the subscriber asked for a time. */
   readonly since: number;
   readonly wanted: Uint8Array | undefined;
   readonly failures: number;
@@ -33,20 +33,29 @@ export interface FetchRequest {
   readonly deadline: number;
 }
 
+/** Events up to `upTo` may be lost. It is infinite where nobody knows how far the source got. */
+export interface Loss {
+  readonly reason: GapReason;
+  readonly upTo: number;
+}
+
+/** A page from the source itself is `exact`. One that is `final` has no segments. Any page may have a loss. */
 export interface ReplayPage {
-  /** Contiguous, from the request's `after` on. */
+  /** Contiguous, from the request's `after` on. Lost events count as covered. */
   readonly segments: Segment[];
   /** The highest sequence number known to exist. */
   readonly head: number;
-  /** The source itself has answered, so there is nothing beyond `head`. */
+  /** There is nothing beyond `head` yet. */
   readonly exact?: boolean;
-  /** Events before the segments are lost. None of them was published after `until`. */
-  readonly loss?: { reason: GapReason; until: number };
-  /** Nothing more will come from this source. */
+  readonly loss?: Loss;
+  /** Nothing more will come, unless the source comes back. */
   readonly final?: boolean;
 }
 
-/** Gets missing events from wherever they still are: the source's log, else the journal. What neither has is reported as a loss. */
+/**
+ * Gets missing events from wherever they still are: the source's log, else the journal. It reports a loss
+ * unless sequence numbers prove that nothing is missing.
+ */
 export class ReplayClient {
   constructor(
     private readonly context: LogContext,
@@ -71,7 +80,7 @@ export class ReplayClient {
       const { journal } = this.context;
       if (page.loss === undefined || journal === undefined) done(page);
       else
-        this.fromJournal(journal, fetch, info, (stored) =>
+        this.fromJournal(journal, fetch, info, false, (stored) =>
           done(stored?.segments.length === 0 ? page : stored),
         );
     });
@@ -111,7 +120,7 @@ export class ReplayClient {
     done: (answer: ReplayAnswer) => void,
   ): void {
     const { mesh, timers, clock } = this.context;
-    const { origin, id: source, skew } = info;
+    const { origin, id: source } = info;
     const timeout = Math.ceil(backoff(failures, timers.request, MAX_TIMEOUT_FACTOR * timers.request));
     const request: ReplayRequest = {
       t: 'replay',
@@ -120,13 +129,13 @@ export class ReplayClient {
       asker: mesh.self,
       after,
       upTo,
-      since: since - skew,
+      since,
       wanted,
       timeout,
     };
     const finish = (answer: ReplayAnswer): void => {
       if (answer === 'gone') this.directory.stop(info);
-      else if (isLogPage(answer)) this.directory.heard(info, answer.clock);
+      else if (isLogPage(answer)) this.directory.heard(info);
       done(answer === 'gone' || isLogPage(answer) ? answer : 'unreachable');
     };
     if (origin.id === mesh.self.id) clock.soon(() => finish(this.server.read(request)));
@@ -146,10 +155,13 @@ export class ReplayClient {
     }
     if (info.origin.id !== this.context.mesh.self.id) this.context.counters.received += countEvents(segments);
     this.context.counters.replayed += countEvents(segments);
-    const until = (dropped?.time ?? Number.NEGATIVE_INFINITY) + info.skew;
-    return dropped && until >= fetch.since
-      ? { segments, head, exact: true, loss: { reason: 'log_expired', until } }
-      : { segments, head, exact: true };
+    const lost = dropped !== undefined && dropped.time >= fetch.since;
+    return {
+      segments,
+      head,
+      exact: true,
+      loss: lost ? { reason: 'log_expired', upTo: dropped.to } : undefined,
+    };
   }
 
   /** The source did not answer. `gone` says that it never will. */
@@ -162,32 +174,30 @@ export class ReplayClient {
     const { clock, timers, journal } = this.context;
     const deadline = info === undefined ? fetch.deadline : info.heardAt + timers.replayWindow;
     const over = gone || clock.now() >= deadline;
-    const reason = !gone ? 'source_unreachable' : info?.last === undefined ? 'source_lost' : 'log_expired';
-    const loss = {
-      reason,
-      until: info === undefined ? clock.now() : endOf(info, timers.replayWindow),
-    } as const;
-    const end: ReplayPage = { segments: [], head: fetch.after, final: true };
-    if (journal === undefined || info?.stream === EVERY_STREAM) {
-      done(over ? { ...end, loss } : undefined);
+    if (journal !== undefined && info?.stream !== EVERY_STREAM) {
+      this.fromJournal(journal, fetch, info, over, (page) =>
+        done(page?.segments.length || page?.final ? page : undefined),
+      );
       return;
     }
-    this.fromJournal(journal, fetch, info, (page) => {
-      if (page === undefined || page.segments.length > 0) done(page);
-      // The journal has all that the source acknowledged, so its end is no loss.
-      else done(over ? { ...end, loss: page.loss } : undefined);
-    });
+    const reason = !gone ? 'source_unreachable' : info?.last === undefined ? 'source_lost' : 'log_expired';
+    const loss = { reason, upTo: info?.last ?? Number.POSITIVE_INFINITY } as const;
+    done(over ? { segments: [], head: fetch.after, final: true, loss } : undefined);
   }
 
+  /** @param over No more is to be had from the source, so the end of its entries makes a final page. */
   private fromJournal(
     journal: Journal,
     fetch: FetchRequest,
     info: SourceInfo | undefined,
+    over: boolean,
     done: (page?: ReplayPage) => void,
   ): void {
-    const { stream, source, after } = fetch;
-    const since = Math.max(0, fetch.since - (info?.skew ?? 0));
+    const { clock, counters, log } = this.context;
+    const { stream, source, after, since } = fetch;
     const read = async (): Promise<ReplayPage> => {
+      // Asked first, so that an entry that is stored during the read cannot pass for one that is missing.
+      const stored = over ? await journal.head(stream, source) : undefined;
       const entries = await journal.read(stream, source, after, since, PAGE_BYTES);
       const head = entries.at(-1)?.to ?? after;
       const segments = chain(
@@ -195,23 +205,59 @@ export class ReplayClient {
         entries.map(({ to, bytes }) => [to, bytes]),
         head,
       );
-      this.context.counters.replayed += countEvents(segments);
-      if (entries[0]?.from <= after) return { segments, head };
-      // What is not there was never written, is older than `since`, or has been dropped by retention.
-      const { keptSince: until } = await journal.inspect();
-      const lost = until > since && (entries.length > 0 || after < (info?.last ?? 0));
-      return lost ? { segments, head, loss: { reason: 'log_expired', until } } : { segments, head };
+      counters.replayed += countEvents(segments);
+      const [first] = entries;
+      if (first === undefined ? !over : first.from <= after) return { segments, head };
+      const state = await journal.inspect();
+      if (first === undefined)
+        return { segments, head, final: true, loss: lossAtEnd(fetch, info, stored, state) };
+      const skippedByTime =
+        since > 0 && state.keptSince <= since && (info?.journal?.[0] ?? state.id) === state.id;
+      return {
+        segments,
+        head,
+        loss: skippedByTime ? undefined : { reason: 'log_expired', upTo: first.from },
+      };
     };
-    read().then(done, (error: unknown) => {
-      this.context.log.warn({ stream, cause: String(error) }, 'could not read the journal');
-      done();
-    });
+    read().then(
+      (page) => clock.soon(() => done(page)),
+      (error: unknown) => {
+        log.warn({ stream, cause: String(error) }, 'could not read the journal');
+        clock.soon(done);
+      },
+    );
   }
+}
+
+/**
+ * The journal has no entry that the reader wants. That is no loss if it has all that the source acknowledged.
+ * Retention drops the oldest first, so any entry that is left proves that no later one was dropped.
+ * @param stored The end of the source's entries, if it has any.
+ */
+function lossAtEnd(
+  { after, since }: FetchRequest,
+  info: SourceInfo | undefined,
+  stored: number | undefined,
+  { id, first, keptSince }: JournalState,
+): Loss | undefined {
+  const upTo = info?.last ?? Number.POSITIVE_INFINITY;
+  const mark = info?.journal;
+  let whole: boolean;
+  if (stored !== undefined)
+    whole = (since > 0 || stored <= after) && (info?.last ?? 0) <= Math.max(stored, after);
+  else
+    whole =
+      mark?.[0] === id && (first <= mark[1] + 1 ? info?.last === undefined : since > 0 && keptSince <= since);
+  if (whole) return undefined;
+  const unjournalled =
+    stored === undefined && mark === undefined && info !== undefined && info.last === undefined;
+  if (!unjournalled) return { reason: 'log_expired', upTo };
+  return { reason: info.stoppedAt === undefined ? 'source_unreachable' : 'source_lost', upTo };
 }
 
 function isLogPage(answer: ReplayAnswer): answer is LogPage {
   const page = answer as LogPage | undefined;
-  return Array.isArray(page?.runs) && isSeq(page.to) && isSeq(page.head) && Number.isFinite(page.clock);
+  return Array.isArray(page?.runs) && isSeq(page.to) && isSeq(page.head);
 }
 
 /** Turns record batches into segments that cover (after, end] without a hole. */

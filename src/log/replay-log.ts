@@ -8,10 +8,12 @@ interface Chunk {
   readonly buffer: Buffer;
   /** The sequence number before the first entry. */
   readonly from: number;
-  /** For each entry: where its bytes end, its last sequence number, and its time. */
+  /** For each entry: where its bytes end, its last sequence number, and its time of day. */
   readonly ends: number[];
   readonly tos: number[];
   readonly times: number[];
+  /** The elapsed time at which the last entry was added. */
+  filledAt: number;
 }
 
 /** The last full-sized buffer that any log dropped. Fresh pages cost more than all else that a log does. */
@@ -36,14 +38,14 @@ export class ReplayLog {
   /** `maxChunk` keeps what one drop discards small beside the broker's budget. */
   constructor(private readonly maxChunk = CHUNK_BYTES) {}
 
-  append({ from, to, time, bytes }: JournalEntry): void {
+  append({ from, to, time, bytes }: JournalEntry, now: number): void {
     let chunk = this.chunks.at(-1);
     let start = chunk?.ends.at(-1) ?? 0;
     if (chunk === undefined || start + bytes.length > chunk.buffer.length) {
       // Chunks grow with the log, so a quiet stream holds little.
       const size = Math.min(Math.max(FIRST_CHUNK_BYTES, this.bytes >> 1), this.maxChunk, CHUNK_BYTES);
       const buffer = newBuffer(size, bytes.length);
-      chunk = { buffer, from, ends: [], tos: [], times: [] };
+      chunk = { buffer, from, ends: [], tos: [], times: [], filledAt: now };
       this.chunks.push(chunk);
       this.bytes += buffer.length;
       start = 0;
@@ -52,11 +54,12 @@ export class ReplayLog {
     chunk.ends.push(start + bytes.length);
     chunk.tos.push(to);
     chunk.times.push(time);
+    chunk.filledAt = now;
   }
 
-  /** The time of the newest entry that `dropOldest` would discard. */
+  /** The elapsed time of the newest entry that `dropOldest` would discard. */
   get oldestTime(): number {
-    return this.chunks[0]?.times.at(-1) ?? Number.POSITIVE_INFINITY;
+    return this.chunks[0]?.filledAt ?? Number.POSITIVE_INFINITY;
   }
 
   dropOldest(): void {

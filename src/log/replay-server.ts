@@ -26,18 +26,20 @@ export interface ReplayRequest {
   /** The range (after, upTo]. A negative `after` counts back from the newest event. */
   after: number;
   upTo: number;
-  /** Nothing older is wanted, by the origin's clock. */
+  /** Nothing is wanted from before this time of day. */
   since: number;
   /** An encoded summary. Without one, everything is wanted. */
   wanted: Uint8Array | undefined;
   timeout: number;
 }
 
+/** Its fields are spelled as in handshake version 1. */
 export interface LogPage {
   /** Each record batch with the last sequence number that it covers. */
   runs: [to: number, run: Uint8Array][];
   to: number;
   head: number;
+  /** The time of day. Only brokers of commit 06d38f0 read it. */
   clock: number;
   /** Set when the range starts before the log does. */
   dropped: { to: number; time: number } | undefined;
@@ -84,7 +86,7 @@ export class ReplayServer {
     const after = request.after < 0 ? head + request.after : request.after;
     const upTo = Math.min(request.upTo, head);
     const dropped = after < Math.min(log.dropped.to, upTo) ? log.dropped : undefined;
-    const page: LogPage = { runs: [], to: upTo, head, clock: this.context.clock.now(), dropped };
+    const page: LogPage = { runs: [], to: upTo, head, clock: this.context.clock.wall(), dropped };
     if (after >= upTo) return page;
     const wanted = request.wanted && new SummaryCopy(MAX_REGIONS);
     if (request.wanted) wanted?.apply(request.wanted);

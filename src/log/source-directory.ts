@@ -1,5 +1,7 @@
+import { randomId } from '../core/clock.js';
 import { hashText } from '../core/hash.js';
 import type { MeshContext } from '../overlay/context.js';
+import { nextHop } from '../overlay/greedy.js';
 import { NeighborSync } from '../overlay/neighbor-sync.js';
 import type { Peer } from '../overlay/peer.js';
 import {
@@ -8,6 +10,7 @@ import {
   fromGossip,
   type SourceGossip,
   type SourceInfo,
+  stateOf,
   toGossip,
 } from './source-info.js';
 
@@ -15,24 +18,37 @@ import {
 export const MAX_SOURCES = 50_000;
 const DIGEST_PERIOD = 5000;
 /** Gossip gains a transit time at each hop, so a smaller difference means nothing. */
-export const GOSSIP_SLACK = 1000;
+const GOSSIP_SLACK = 1000;
+/** As shares of `sourceMemory`: how often a new era begins, and for how long one is honoured. */
+const ERA_PERIOD = 0.1;
+const ERA_LIFE = 0.8;
+const ERA_PREFIX = 'era-';
+
+const isEra = ({ id }: { id: string }): boolean => id.startsWith(ERA_PREFIX);
 
 interface Listing {
   records: SourceGossip[];
   /** How far back the listing is complete, in milliseconds. */
   depth: number;
+  /** Its broker has been in a mesh with others before. */
+  established?: boolean;
 }
 
 /**
  * Every source in the mesh, and those that stopped lately. Gossip floods; new neighbours exchange
  * listings; digests catch what both missed. Stopped sources are kept so that a broker that never
  * heard of one can still tell its subscribers what they lost.
+ *
+ * Two kinds of entry are not real sources. A loss is a crashed source of every stream, so every reader reports a
+ * gap for it. An era is a random id that spreads and is forgotten as a stopped source is, so a directory that
+ * has an era has every source that has run since. That proves, with no clock, what a directory remembers.
  */
 export class SourceDirectory {
   private readonly sources = new Map<string, SourceInfo>();
   private readonly byStream = new Map<string, Set<SourceInfo>>();
   private readonly sync: NeighborSync;
   private completeSince: number;
+  private established = false;
   private nextDigest = 0;
 
   constructor(
@@ -45,8 +61,8 @@ export class SourceDirectory {
     this.sync = new NeighborSync(context, (peer, done) => this.pull(peer, done));
     mesh.serve<unknown, Listing>('listing', (_request, _from, reply) => {
       const now = clock.now();
-      const records = [...this.sources.values()].map((info) => toGossip(info, now));
-      reply({ records, depth: now - this.knownSince });
+      const records = [...this.sources.values()].map((info) => toGossip(info, clock));
+      reply({ records, depth: now - this.knownSince, established: this.established });
     });
     mesh.handle<{ records: SourceGossip[] }>('news', ({ records }, from) => this.mergeAll(records, from));
     mesh.handle<{ digest: number }>('sources', ({ digest }, from) => {
@@ -78,8 +94,44 @@ export class SourceDirectory {
     return info?.stream === stream || info?.stream === EVERY_STREAM ? info : undefined;
   }
 
+  /** The stream's sources, and the losses. */
   of(stream: string): SourceInfo[] {
-    return [...(this.byStream.get(stream) ?? []), ...(this.byStream.get(EVERY_STREAM) ?? [])];
+    const common = [...(this.byStream.get(EVERY_STREAM) ?? [])].filter((info) => !isEra(info));
+    return [...(this.byStream.get(stream) ?? []), ...common];
+  }
+
+  /** One broker does what a mesh needs done once: the one nearest to the middle of the plane. */
+  get leads(): boolean {
+    const { self, neighbors } = this.context.mesh;
+    return nextHop(self, neighbors, [0, 0]) === undefined;
+  }
+
+  /** The newest era. The leader renews it, and any other broker if the leader is late. */
+  currentEra(): string {
+    const { clock, timers, random } = this.context;
+    const period = timers.sourceMemory * ERA_PERIOD * (this.leads ? 1 : 2);
+    let newest: SourceInfo | undefined;
+    for (const info of this.byStream.get(EVERY_STREAM) ?? [])
+      if (isEra(info) && info.heardAt > (newest?.heardAt ?? clock.now() - period)) newest = info;
+    return (newest ?? this.addStopped(ERA_PREFIX + randomId(random), 0)).id;
+  }
+
+  /** Whether every source that has run since the era began is still here. */
+  remembers(era: string): boolean {
+    const { clock, timers } = this.context;
+    const info = this.sources.get(era);
+    return info !== undefined && isEra(info) && info.heardAt > clock.now() - timers.sourceMemory * ERA_LIFE;
+  }
+
+  /** Whether a source ended before every era that is still honoured. Other brokers may have forgotten it. */
+  predatesEras(info: SourceInfo): boolean {
+    const { clock, timers } = this.context;
+    return endOf(info, timers.replayWindow) < clock.now() - timers.sourceMemory * (ERA_LIFE + ERA_PERIOD);
+  }
+
+  /** Gives every subscription in the mesh a gap, once for each id. */
+  addLoss(id: string): void {
+    if (!this.sources.has(id)) this.addStopped(id, undefined);
   }
 
   isLive(info: SourceInfo): boolean {
@@ -110,11 +162,10 @@ export class SourceDirectory {
     this.announce(info);
   }
 
-  /** First-hand evidence of life, with the origin's clock reading or a lower bound of it. */
-  heard(info: SourceInfo, originClock: number): void {
+  /** First-hand evidence of life. */
+  heard(info: SourceInfo): void {
     const wasLive = this.isLive(info);
     info.heardAt = this.context.clock.now();
-    info.skew = info.heardAt - originClock;
     if (!wasLive && this.isLive(info)) this.announce(info);
   }
 
@@ -122,8 +173,9 @@ export class SourceDirectory {
     const { clock, mesh, timers } = this.context;
     const now = clock.now();
     this.sync.tick();
+    if (mesh.joined && this.synced && this.leads) this.currentEra();
     if (now < this.nextDigest || this.sources.size === 0) return;
-    this.nextDigest = now + DIGEST_PERIOD;
+    this.nextDigest = now + Math.min(DIGEST_PERIOD, (timers.sourceMemory * ERA_PERIOD) / 2);
     const end = (info: SourceInfo): number => endOf(info, timers.replayWindow);
     const ended = [...this.sources.values()]
       .filter((info) => end(info) < now)
@@ -140,14 +192,32 @@ export class SourceDirectory {
     for (const neighbor of mesh.neighbors) mesh.send(neighbor, message);
   }
 
+  private addStopped(id: string, last: number | undefined): SourceInfo {
+    const { clock, mesh } = this.context;
+    const [now, origin] = [clock.now(), mesh.self];
+    const info = {
+      id,
+      stream: EVERY_STREAM,
+      origin,
+      revision: 0,
+      heardAt: now,
+      stoppedAt: now,
+      last,
+      journal: undefined,
+    };
+    this.add(info);
+    this.announce(info);
+    return info;
+  }
+
   private announce(info: SourceInfo): void {
-    this.changed(info);
+    if (!isEra(info)) this.changed(info);
     this.flood([info]);
   }
 
   private flood(records: readonly SourceInfo[], except?: Peer): void {
     const { clock, mesh } = this.context;
-    const message = { t: 'news', records: records.map((info) => toGossip(info, clock.now())) };
+    const message = { t: 'news', records: records.map((info) => toGossip(info, clock)) };
     for (const neighbor of mesh.neighbors) if (neighbor.id !== except?.id) mesh.send(neighbor, message);
   }
 
@@ -155,6 +225,8 @@ export class SourceDirectory {
     const { mesh, timers, clock } = this.context;
     mesh.call<Listing>(peer, { t: 'listing' }, timers.query, (outcome) => {
       if ('answer' in outcome) {
+        if (this.wasLongApart(outcome.answer)) this.addLoss(`apart-${randomId(this.context.random)}`);
+        this.established = true;
         this.mergeAll(outcome.answer.records, peer);
         const since = clock.now() - outcome.answer.depth;
         if (since < this.completeSince) this.completeSince = since;
@@ -163,20 +235,34 @@ export class SourceDirectory {
     });
   }
 
+  /** Two sides with no era in common may each have forgotten sources that the other never heard of. */
+  private wasLongApart({ records, depth, established }: Listing): boolean {
+    const { clock, timers } = this.context;
+    const theirs = records.filter(isEra);
+    if (theirs.length === 0 || theirs.some(({ id }) => this.remembers(id))) return false;
+    const long = timers.sourceMemory * (ERA_LIFE - 2 * ERA_PERIOD);
+    const [weAreOld, theyAreOld] = [clock.now() - this.knownSince > long, depth > long];
+    // A young broker that has always been alone was never apart. One that was suspended only seems young.
+    return (weAreOld || theyAreOld) && (weAreOld || this.established) && (theyAreOld || established === true);
+  }
+
   private mergeAll(gossip: readonly SourceGossip[], from: Peer): void {
     const now = this.context.clock.now();
     const fresh = gossip.flatMap((item) => this.merge(fromGossip(item, now)) ?? []);
-    for (const info of fresh) this.changed(info);
+    for (const info of fresh) if (!isEra(info)) this.changed(info);
     if (fresh.length > 0) this.flood(fresh, from);
   }
 
-  /** Returns the source if it changed in a way that others should hear of. */
+  /**
+   * A higher revision wins, and within one revision a stop wins. Returns the source if it changed in a way that
+   * others should hear of.
+   */
   private merge(told: SourceInfo): SourceInfo | undefined {
-    const { clock, timers } = this.context;
+    const { clock, timers, mesh } = this.context;
     const known = this.sources.get(told.id);
     if (known === undefined) {
       const forgotten = endOf(told, timers.replayWindow) < clock.now() - timers.sourceMemory;
-      if (forgotten || this.sources.size >= MAX_SOURCES) return undefined;
+      if (forgotten || this.sources.size >= 2 * MAX_SOURCES) return undefined;
       this.add(told);
       return told;
     }
@@ -191,6 +277,8 @@ export class SourceDirectory {
     const disproved = known.heardAt > (told.stoppedAt ?? 0) + GOSSIP_SLACK;
     if (told.heardAt > known.heardAt + GOSSIP_SLACK) known.heardAt = told.heardAt;
     if (told.revision === known.revision && (!crashed || disproved)) {
+      // Only the origin can overrule the report where it has been believed.
+      if (crashed && wasLive) mesh.send(known.origin, { t: 'news', records: [toGossip(told, clock)] });
       return !wasLive && this.isLive(known) ? known : undefined;
     }
     known.revision = told.revision;
@@ -207,7 +295,7 @@ export class SourceDirectory {
     let digest = 0;
     for (const info of this.sources.values()) {
       if (endOf(info, timers.replayWindow) < horizon) continue;
-      digest ^= hashText(info.id, info.revision * 2 + Number(this.isLive(info)));
+      digest ^= hashText(info.id, stateOf(info) * 2 + Number(this.isLive(info)));
     }
     return digest;
   }

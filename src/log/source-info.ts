@@ -1,10 +1,12 @@
+import { type Clock, wallOffset } from '../core/clock.js';
 import { isPeer, type Peer } from '../overlay/peer.js';
-import { isSeq } from './record-batch.js';
+import type { JournalMark } from '../protocol/messages.js';
+import { isPosition, isSeq } from './record-batch.js';
 
-/** Stands for whatever a lost broker may have published. No real stream has this name. */
+/** The stream of directory entries that concern all streams. No real stream has this name. */
 export const EVERY_STREAM = '';
 
-/** What a broker knows of one source. Times are by this broker's clock. */
+/** What a broker knows of one source. Times are elapsed times on this broker. */
 export interface SourceInfo {
   readonly id: string;
   readonly stream: string;
@@ -13,44 +15,41 @@ export interface SourceInfo {
   revision: number;
   /** When it was last known to live. */
   heardAt: number;
-  /** This broker's clock minus the origin's. Transit time makes it too high, never too low. */
-  skew: number;
   /** It accepts nothing after this. */
   stoppedAt: number | undefined;
   /** Its final sequence number. A source that has stopped without one has crashed. */
   last: number | undefined;
+  /** The journal that gets its events, and a record that is older than all of them. Absent if none is known to. */
+  readonly journal: JournalMark | undefined;
 }
 
 /** The same on a link. Ages stand for times, so brokers' clocks need not agree. */
-export interface SourceGossip {
-  id: string;
-  stream: string;
-  origin: Peer;
-  revision: number;
+export interface SourceGossip extends Omit<SourceInfo, 'heardAt' | 'stoppedAt'> {
   silentFor: number;
-  clock: number;
   stoppedFor: number | undefined;
-  last: number | undefined;
+  /** The time of day. Only brokers of commit 06d38f0 read it. */
+  clock: number;
 }
 
-export function toGossip(info: SourceInfo, now: number): SourceGossip {
-  const { id, stream, origin, revision, heardAt, skew, stoppedAt, last } = info;
+export function toGossip({ heardAt, stoppedAt, ...rest }: SourceInfo, clock: Clock): SourceGossip {
+  const now = clock.now();
   const stoppedFor = stoppedAt === undefined ? undefined : now - stoppedAt;
-  return { id, stream, origin, revision, silentFor: now - heardAt, clock: now - skew, stoppedFor, last };
+  return { ...rest, silentFor: now - heardAt, stoppedFor, clock: clock.wall() };
 }
 
 export function fromGossip(gossip: SourceGossip, now: number): SourceInfo {
-  const { id, stream, origin, revision, silentFor, clock, stoppedFor, last } = gossip;
+  const { id, stream, origin, revision, silentFor, stoppedFor, last, journal } = gossip;
   const valid =
     isSourceId(id) &&
     typeof stream === 'string' &&
     isPeer(origin) &&
     isSeq(revision) &&
-    [silentFor, clock, stoppedFor ?? 0].every(Number.isFinite) &&
-    isSeq(last ?? 0);
+    Number.isFinite(silentFor + (stoppedFor ?? 0)) &&
+    isSeq(last ?? 0) &&
+    (journal === undefined || isPosition(journal));
   if (!valid) throw new Error('malformed gossip about a source');
   const stoppedAt = stoppedFor === undefined ? undefined : now - stoppedFor;
-  return { id, stream, origin, revision, heardAt: now - silentFor, skew: now - clock, stoppedAt, last };
+  return { id, stream, origin, revision, heardAt: now - silentFor, stoppedAt, last, journal };
 }
 
 export function isSourceId(id: unknown): id is string {
@@ -60,4 +59,14 @@ export function isSourceId(id: unknown): id is string {
 /** When the source stopped, or will be given up if it stays silent. */
 export function endOf(info: SourceInfo, replayWindow: number): number {
   return info.stoppedAt ?? info.heardAt + replayWindow;
+}
+
+/** Whether the source has accepted nothing from a time of day on, as far as is known. */
+export function endedBefore(info: SourceInfo, time: number, clock: Clock, replayWindow: number): boolean {
+  return endOf(info, replayWindow) + wallOffset(clock) < time;
+}
+
+/** A number that rises each time that a source stops or comes back. */
+export function stateOf(info: SourceInfo | undefined): number {
+  return info === undefined ? 0 : 2 * info.revision + Number(info.stoppedAt !== undefined);
 }

@@ -1,6 +1,6 @@
 import { randomId } from '../core/clock.js';
 import { RangecastError } from '../protocol/errors.js';
-import type { Position } from '../protocol/messages.js';
+import type { JournalMark, Position } from '../protocol/messages.js';
 import type { FailureDetector } from './failure-detector.js';
 import type { LogContext } from './journal.js';
 import type { Dependency, RecordDraft } from './record-batch.js';
@@ -10,7 +10,10 @@ import { isSourceId, type SourceInfo } from './source-info.js';
 
 /** Sources of one stream on one broker. Past this, publishers that have moved here share one. */
 const MAX_PARTITIONS = 16;
+export const KEYED_PARTITION = '(keyed)';
 const SPARE_PARTITION = '(spare)';
+/** A source ends when the time of day steps back by more than this, since its own times may not fall. */
+const MAX_STEP_BACK = 1000;
 
 /** The sources that this broker runs, and the memory that their logs share. */
 export class SourceTable {
@@ -25,6 +28,7 @@ export class SourceTable {
     /** Tells the mesh of a new source, and starts its tree. */
     private readonly announce: (info: SourceInfo) => SourceSink,
     private readonly detector: Pick<FailureDetector, 'alone'>,
+    private readonly journalMark: () => JournalMark | undefined,
   ) {
     let { point } = context.mesh.self;
     context.mesh.onChange(() => {
@@ -71,9 +75,9 @@ export class SourceTable {
       origin: mesh.self,
       revision: 0,
       heardAt: clock.now(),
-      skew: 0,
       stoppedAt: undefined,
       last: undefined,
+      journal: this.journalMark(),
     };
     const source = new Source(this.context, info, partition, this.announce(info), this.detector);
     this.byId.set(source.id, source);
@@ -98,6 +102,25 @@ export class SourceTable {
     return position;
   }
 
+  /** Runs a task once the journal has all that these sources have accepted so far. Other brokers' are skipped. */
+  whenStored(ids: Iterable<string>, task: () => void): void {
+    const waits = this.context.journal
+      ? [...new Set(ids)].flatMap((id) => this.byId.get(id)?.stored ?? [])
+      : [];
+    if (waits.length === 0) task();
+    else
+      Promise.all(waits).then(
+        () => this.context.clock.soon(task),
+        () => {},
+      );
+  }
+
+  /** How far this broker's sources of a stream's keyed events have got. */
+  keyedPositions(stream: string): Position[] {
+    const source = this.byStream.get(stream)?.get(KEYED_PARTITION);
+    return source === undefined ? [] : [[source.id, source.position]];
+  }
+
   endAll(): void {
     for (const source of this.byId.values()) this.end(source);
   }
@@ -105,10 +128,12 @@ export class SourceTable {
   tick(): void {
     // Twice the window, so that an outage of a whole window leaves time to notice and to replay.
     const expiry = this.context.clock.now() - 2 * this.context.timers.replayWindow;
+    const wall = this.context.clock.wall();
     for (const source of this.byId.values()) {
+      if (source.time > wall + MAX_STEP_BACK) this.end(source);
       if (!source.ended) source.beat();
       while (source.log.oldestTime < expiry) this.dropOldest(source);
-      if (source.activeAt >= expiry) continue;
+      if (source.activeAt >= expiry || source.stored !== undefined) continue;
       this.end(source);
       this.byId.delete(source.id);
     }

@@ -24,11 +24,13 @@ export class Source {
   position = 0;
   /** When it last accepted an event. */
   activeAt: number;
-  /** Resolves when the journal has stored everything accepted so far. */
+  /** The time of day of the last batch. It never falls, so the log and the journal can be searched by it. */
+  time = Number.NEGATIVE_INFINITY;
+  /** Resolves when the journal has stored everything accepted so far. Absent once it has. */
   stored: Promise<void> | undefined;
-  private beatAt = 0;
+  private beatAt = Number.NEGATIVE_INFINITY;
   /** If this broker crashed now, another would know that events may be lost. */
-  private witnessed = false;
+  private known = false;
 
   /** @param partition Tells apart this broker's sources of one stream. */
   constructor(
@@ -55,24 +57,32 @@ export class Source {
    * and no event crosses a link only because nobody had reported yet.
    */
   get accepting(): boolean {
-    this.witnessed ||= this.sink.hasChild || this.detector.alone;
-    return this.witnessed && this.sink.writable && (this.context.journal?.writable ?? true);
+    this.known ||= this.sink.hasChild || this.detector.alone;
+    return this.known && this.sink.writable && (this.context.journal?.writable ?? true);
   }
 
   /** Numbers, logs and sends the events. Returns the position of the last. */
   append(draft: RecordDraft): Position {
     const { clock, journal, stateChanged } = this.context;
-    const time = clock.now();
+    const time = Math.max(this.time, clock.wall());
     const from = this.position;
     const to = from + draft.events.count;
     const batch = makeBatch(draft, time, from + 1);
     const entry = { from, to, time, bytes: encodeBatch(batch) };
     this.position = to;
-    this.activeAt = time;
-    this.log.append(entry);
-    this.stored = journal?.append(this.info.stream, this.id, entry);
+    this.time = time;
+    this.activeAt = clock.now();
+    this.log.append(entry, this.activeAt);
+    const stored = journal?.append(this.info.stream, this.id, entry);
+    this.stored = stored;
     // Whoever needs the outcome waits on `stored`. It fails only when the broker closes.
-    this.stored?.catch(() => {}).then(() => stateChanged.notify());
+    stored?.then(
+      () => {
+        if (this.stored === stored) this.stored = undefined;
+        stateChanged.notify();
+      },
+      () => {},
+    );
     this.sink.forward({ from, to, batch }, time);
     return [this.id, to];
   }
@@ -83,6 +93,9 @@ export class Source {
     this.info.heardAt = now;
     if (!force && now - this.beatAt < this.context.timers.heartbeat) return;
     this.beatAt = now;
-    this.sink.forward({ from: this.position, to: this.position, batch: undefined }, now);
+    this.sink.forward(
+      { from: this.position, to: this.position, batch: undefined },
+      this.context.clock.wall(),
+    );
   }
 }

@@ -14,12 +14,15 @@ export type EventData = Record<string, unknown>;
 /** A place in one source's numbering: the source, and the sequence number of an event. */
 export type Position = readonly [source: string, seq: number];
 
+/** A journal's id, and the number of a record in it. */
+export type JournalMark = readonly [id: string, record: number];
+
 /** How far a group of subscriptions has been served. */
 export interface Cursor {
   v: 1;
   /** When the broker issued it, in milliseconds since 1970. */
   time: number;
-  /** From a source that is not listed, nothing older than this is owed. */
+  /** Without `era`: from a source that is not listed, nothing older than this is owed. */
   floor: number;
   /** The last sequence number dealt with, by source. A client raises these as events arrive. */
   sources: Record<string, number>;
@@ -28,8 +31,9 @@ export interface Cursor {
   // The rest is for brokers. A client keeps it untouched, as it does any field that it does not know.
   /** A random id that the mesh renews now and then. A broker that knows it knows every source since. */
   era?: string;
-  /** Which journal the broker had, and the record numbers that prove what it still keeps. */
-  journal?: { id: string; floor: number; head: number };
+  /** Every source with a record in that journal up to this number is listed, or owes nothing. */
+  journal?: JournalMark;
+  /** For closed sources that did not end cleanly: their state then. One that has changed since is read again. */
   revisions?: Record<string, number>;
 }
 

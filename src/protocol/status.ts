@@ -18,6 +18,16 @@ export interface Counters {
   slowClosed: number;
 }
 
+export interface JournalStatus {
+  writable: boolean;
+  /** Why it is not writable. */
+  reason?: string;
+  /** Times that it was found to have lost its contents. */
+  losses: number;
+  /** A broker of another live mesh that uses the same journal. */
+  sharedWith?: string;
+}
+
 /** What `/status` answers. */
 export interface BrokerStatus {
   id: string;
@@ -25,6 +35,14 @@ export interface BrokerStatus {
   position: readonly [x: number, y: number];
   ready: boolean;
   neighbors: { id: string; url: string; position: readonly [x: number, y: number] }[];
+  /** Brokers that are out of reach. While there are any, answers are partial. */
+  lost: { id: string; url: string }[];
+  /** Milliseconds by which the neighbour whose clock differs most is ahead of this broker, or behind if negative. */
+  clockSkew: number;
+  /** Absent without a journal. */
+  journal?: JournalStatus;
+  /** Of the package. */
+  version: string;
   counters: Counters;
   gauges: Record<
     'connections' | 'subscriptions' | 'streams' | 'sources' | 'keys' | 'valueBytes' | 'logBytes',

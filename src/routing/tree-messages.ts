@@ -47,7 +47,7 @@ export interface SegmentMessage {
   to: number;
   /** The version of that summary, which is thereby acknowledged. */
   holds: number;
-  /** A lower bound of the origin's clock. Only what comes from the origin itself has it. */
+  /** The origin's time of day. Only what comes from the origin itself has it, so it shows that the source lives. */
   clock?: number;
   /** An encoded record batch. */
   run?: Uint8Array;

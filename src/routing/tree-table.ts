@@ -102,13 +102,13 @@ export class TreeTable implements TreeHost {
     return this.trees.get(source)?.silent === false;
   }
 
-  /** Starts the tree of a new source and announces it by GRPB. */
+  /** Starts the tree of a new source and broadcasts its announcement. */
   announce(info: SourceInfo, from?: Peer): TreeNode {
     const { mesh, clock } = this.context;
     const targets = broadcastTargets(mesh.self, mesh.neighbors, info.origin.point).filter(
       (peer) => peer.id !== from?.id,
     );
-    const message: AnnounceMessage = { t: 'announce', source: toGossip(info, clock.now()) };
+    const message: AnnounceMessage = { t: 'announce', source: toGossip(info, clock) };
     for (const peer of targets) mesh.send(peer, message);
     this.directory.add(info);
     const tree = this.add(info, from === undefined, targets);
@@ -199,7 +199,7 @@ export class TreeTable implements TreeHost {
 
   private onAnnounce({ source }: AnnounceMessage, from: Peer): void {
     const info = fromGossip(source, this.context.clock.now());
-    if (this.directory.get(info.id) === undefined && this.directory.size < MAX_SOURCES)
+    if (this.directory.get(info.id) === undefined && this.directory.size < 2 * MAX_SOURCES)
       this.announce(info, from);
     const tree = this.trees.get(info.id);
     if (tree?.uplink?.parent?.id !== from.id) {
@@ -215,7 +215,7 @@ export class TreeTable implements TreeHost {
     const tree = this.trees.get(message.source);
     if (tree === undefined) return;
     const acked = tree.uplink?.ackedVersion;
-    if (Number.isFinite(message.clock)) this.directory.heard(tree.info, message.clock as number);
+    if (Number.isFinite(message.clock)) this.directory.heard(tree.info);
     tree.onSegment(from, message);
     if (tree.uplink?.ackedVersion !== acked) this.interest(tree.info.stream).activate();
   }

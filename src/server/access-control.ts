@@ -44,10 +44,10 @@ export class AccessControl {
     }
   }
 
-  async checkMonitor(request: IncomingMessage): Promise<void> {
-    if ((await this.grant(request))?.monitor === false) {
-      throw new RangecastError('forbidden', 'The token does not grant "monitor".');
-    }
+  async require(right: 'monitor' | 'admin', request: IncomingMessage): Promise<void> {
+    const grant = await this.grant(request);
+    if (grant !== undefined && !grant[right])
+      throw new RangecastError('forbidden', `The token does not grant "${right}".`);
   }
 
   private refusePage(request: IncomingMessage, refusalReason: string): never {

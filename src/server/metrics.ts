@@ -11,6 +11,24 @@ type MetricDefinition = [name: string, help: string, read: (status: BrokerStatus
 const METRICS: MetricDefinition[] = [
   ['rangecast_ready', '1 once the broker has joined, until it drains', (s) => Number(s.ready)],
   ['rangecast_neighbors', 'Delaunay neighbours', (s) => s.neighbors.length],
+  ['rangecast_lost_brokers', 'Brokers that are out of reach', (s) => s.lost.length],
+  [
+    'rangecast_clock_skew_seconds',
+    "The largest difference from a neighbour's clock",
+    (s) => Math.abs(s.clockSkew) / 1000,
+  ],
+  ['rangecast_journal_enabled', '1 if the broker has a journal', (s) => Number(s.journal !== undefined)],
+  ['rangecast_journal_writable', '1 while the journal takes writes', (s) => Number(s.journal?.writable ?? 0)],
+  [
+    'rangecast_journal_shared',
+    '1 while another mesh uses the journal',
+    (s) => Number(s.journal?.sharedWith !== undefined),
+  ],
+  [
+    'rangecast_journal_losses_total',
+    'Times that the journal lost its contents',
+    (s) => s.journal?.losses ?? 0,
+  ],
   ['rangecast_events_published_total', 'Events accepted from clients', (s) => s.counters.published],
   ['rangecast_events_delivered_total', 'Events sent to clients', (s) => s.counters.delivered],
   ['rangecast_events_forwarded_total', 'Events sent on links, once per link', (s) => s.counters.forwarded],
@@ -50,6 +68,8 @@ export function createMetrics(status: () => BrokerStatus, refusals: Refusals): R
     const configuration = { name, help, registers, collect };
     const metric = name.endsWith('_total') ? new Counter(configuration) : new Gauge(configuration);
   }
+  const build = { name: 'rangecast_build_info', help: 'Always 1, with the version as a label', registers };
+  new Gauge({ ...build, labelNames: ['version'] }).set({ version: status().version }, 1);
   new Counter({
     name: 'rangecast_sockets_refused_total',
     help: 'Connections and requests turned away or dropped',

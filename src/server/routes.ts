@@ -20,17 +20,17 @@ interface HttpRoute {
 /** Answers every HTTP request that is not an upgrade. */
 export function httpHandler(
   broker: Broker,
-  gate: AccessControl,
+  access: AccessControl,
   refusals: Refusals,
   settings: Settings,
 ): (request: IncomingMessage, response: ServerResponse) => Promise<void> {
-  const routes = createRoutes(broker, gate, refusals, settings);
+  const routes = createRoutes(broker, access, refusals, settings);
   return async (request, response) => {
     try {
       const { path } = targetOf(request);
       await dispatch(
         routes.get(path.startsWith(STREAMS_PATH) ? STREAMS_PATH : path),
-        gate,
+        access,
         request,
         response,
       );
@@ -50,16 +50,17 @@ export function httpHandler(
 
 async function dispatch(
   route: HttpRoute | undefined,
-  gate: AccessControl,
+  access: AccessControl,
   request: IncomingMessage,
   response: ServerResponse,
 ): Promise<void> {
   if (route === undefined) {
-    const message = 'No such path. There are /, /healthz, /readyz, /status, /metrics and /streams/NAME.';
+    const message =
+      'No such path. There are /, /healthz, /readyz, /status, /metrics, /forget and /streams/NAME.';
     return replyJson(response, 404, { code: 'bad_message', message });
   }
   if (!route.open) {
-    gate.checkOrigin(request);
+    access.checkOrigin(request);
     if (request.headers.origin) response.setHeader('access-control-allow-origin', request.headers.origin);
   }
   if (request.method === 'OPTIONS') {
@@ -79,7 +80,7 @@ async function dispatch(
 
 function createRoutes(
   broker: Broker,
-  gate: AccessControl,
+  access: AccessControl,
   refusals: Refusals,
   settings: Settings,
 ): Map<string, HttpRoute> {
@@ -94,14 +95,33 @@ function createRoutes(
   const monitored = (answer: (response: ServerResponse) => void | Promise<void>): HttpRoute => ({
     method: 'GET',
     async answer(request, response) {
-      await gate.checkMonitor(request);
+      await access.require('monitor', request);
       await answer(response);
     },
   });
   const publish: HttpRoute = {
     method: 'POST',
     async answer(request, response) {
-      replyJson(response, 200, { published: await publisher.publish(request, await gate.grant(request)) });
+      replyJson(response, 200, { published: await publisher.publish(request, await access.grant(request)) });
+    },
+  };
+  const forget: HttpRoute = {
+    method: 'POST',
+    async answer(request, response) {
+      await access.require('admin', request);
+      const id = targetOf(request).query.get('broker') ?? '';
+      if (!broker.forget(id)) {
+        const lost =
+          broker
+            .status()
+            .lost.map((peer) => peer.id)
+            .join(', ') || 'none';
+        throw new RangecastError(
+          'bad_message',
+          `"broker" must be the id of a lost broker. Those are: ${lost}.`,
+        );
+      }
+      replyJson(response, 200, { forgotten: id });
     },
   };
   return new Map([
@@ -111,6 +131,7 @@ function createRoutes(
     ['/status', monitored((to) => replyJson(to, 200, broker.status()))],
     ['/metrics', monitored(async (to) => reply(to, 200, metrics.contentType, await metrics.metrics()))],
     ['/survey', monitored(async (to) => replyJson(to, 200, await survey()))],
+    ['/forget', forget],
     [STREAMS_PATH, publish],
   ]);
 }

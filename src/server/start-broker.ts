@@ -16,6 +16,7 @@ import { httpHandler } from './routes.js';
 import { type BrokerOptions, needsTokens, readSettings, type Settings } from './settings.js';
 import { authenticator } from './token.js';
 import { upgradeHandler } from './upgrade.js';
+import { packageVersion } from './version.js';
 
 export type { BrokerOptions, BrokerStatus };
 
@@ -77,6 +78,7 @@ export async function startBroker(options: BrokerOptions = {}): Promise<RunningB
     url,
     position: settings.position,
     join: settings.join,
+    version: packageVersion(),
     meshName: settings.meshName,
     knownAddress: settings.port !== 0,
     // A random id needs no check.

@@ -25,6 +25,8 @@ export interface TokenClaims {
   filter?: FilterInput;
   /** The holder may read status, metrics and the dashboard's picture of the mesh. */
   monitor?: boolean;
+  /** The holder may declare a lost broker gone. */
+  admin?: boolean;
 }
 
 export interface TokenOptions extends TokenClaims {
@@ -66,6 +68,7 @@ const claimsSchema = closedObject({
   subscribe: streams.optional(),
   filter: confining.optional(),
   monitor: z.boolean().optional(),
+  admin: z.boolean().optional(),
 });
 const optionsSchema = closedObject({
   ...claimsSchema.shape,
@@ -168,6 +171,7 @@ function grantOf(claims: z.output<typeof claimsSchema>, expires: number | undefi
   return {
     expires,
     monitor: claims.monitor === true,
+    admin: claims.admin === true,
     allows: (action, stream) => rules[action].some((rule) => covers(rule.stream, stream)),
     confinement: (action, stream) => rules[action].find((rule) => covers(rule.stream, stream))?.filter,
   };

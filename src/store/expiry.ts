@@ -1,15 +1,14 @@
 import { listFor } from '../core/collect.js';
 import type { LogContext } from '../log/journal.js';
-import type { Owner } from './owner.js';
-import { toJournal, versionOf } from './packed-value.js';
+import { EXPIRY, type Owner } from './owner.js';
+import { packValue, toJournal, versionOf } from './packed-value.js';
 import type { Placement } from './placement.js';
 import type { Store } from './store.js';
-import { stampOf } from './write.js';
 
 /** Values looked at in one sweep. */
 const SWEEP_STEP = 50_000;
 
-/** Deletes the owned values whose time is up, as a client's `del` would, and forgets old tombstones. */
+/** Deletes the owned values whose time is up, and forgets old tombstones. */
 export function expire(context: LogContext, store: Store, placement: Placement, owner: Owner): void {
   const { clock, journal } = context;
   const now = clock.now();
@@ -22,7 +21,13 @@ export function expire(context: LogContext, store: Store, placement: Placement, 
     const over = owned ? bucket.items.filter((item) => item.expires > 0 && item.expires <= now) : [];
     for (const { text, table, key } of over) if (text !== undefined) listFor(due, table.stream).push(key);
     const tombstones = over.filter((item) => item.text === undefined);
-    if (tombstones.length > 0) journal?.forgetValues(tombstones.map(toJournal), versionOf).catch(() => {});
+    if (tombstones.length > 0)
+      journal
+        ?.forgetValues(
+          tombstones.map((item) => toJournal(packValue(item, 0))),
+          versionOf,
+        )
+        .catch(() => {});
     visited.push(id);
     allowance -= bucket.items.length;
     if (allowance <= 0) break;
@@ -31,12 +36,13 @@ export function expire(context: LogContext, store: Store, placement: Placement, 
     const numbers = keys.map(() => 0);
     const expiry = {
       stream,
-      publisher: '',
+      publisher: EXPIRY,
       keys,
       numbers,
       attribute: undefined,
       events: undefined,
-      stamp: stampOf(context),
+      appliedFrom: 0,
+      stamp: 0,
       ttl: 0,
       confinement: undefined,
     };

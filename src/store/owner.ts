@@ -2,23 +2,25 @@ import { matches } from '../filter/evaluate.js';
 import { extentOf, pickRows } from '../log/block-bytes.js';
 import { BATCH_BYTES, type Dependency, type KeyColumns } from '../log/record-batch.js';
 import type { Source } from '../log/source.js';
-import type { SourceTable } from '../log/source-table.js';
+import { KEYED_PARTITION, type SourceTable } from '../log/source-table.js';
 import { EventBlock } from '../match/event-block.js';
-import type { BrokerContext } from '../protocol/context.js';
+import type { MeshContext } from '../overlay/context.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Replicator } from './replicator.js';
 import { costOf, type Store, type StoredValue } from './store.js';
 import type { Write, WriteOutcome } from './write.js';
 
-const KEYED_PARTITION = '(keyed)';
+/** The publisher of expiries. No client can have this name. */
+export const EXPIRY = '';
 
 /**
  * Applies writes to the keys that this broker owns. Each change raises the key's version and is published
  * in the same step, so a key's events are in the order of its versions. A repeated write changes nothing.
+ * A write raises a version by two or more and an expiry by one, so an expiry ends only the version that it saw.
  */
 export class Owner {
   constructor(
-    private readonly context: BrokerContext,
+    private readonly context: MeshContext,
     private readonly sources: SourceTable,
     private readonly store: Store,
     private readonly replicator: Replicator,
@@ -35,13 +37,17 @@ export class Owner {
       done({ code: error.code, message: error.message });
       return;
     }
-    if (!sources.every((source) => source.accepting)) done('retry');
-    else
-      this.replicator.replicate(
-        writes.map((write, i) => this.update(write, sources[i])),
-        sources,
-        done,
-      );
+    if (!sources.every((source) => source.accepting)) {
+      done('retry');
+      return;
+    }
+    const overtaken: string[] = [];
+    const items = writes.map((write, i) => this.update(write, sources[i], overtaken));
+    this.replicator.replicate(items, (outcome) => {
+      // To acknowledge it would claim an event that subscribers may never have had.
+      const message = `A later write of key ${JSON.stringify(overtaken[0])} has been applied, so this one needs a new number.`;
+      done(outcome === 'done' && overtaken.length > 0 ? { code: 'bad_message', message } : outcome);
+    });
   }
 
   /** Throws if the write needs more room than there is, or may not touch a value that it names. */
@@ -74,36 +80,47 @@ export class Owner {
     }
   }
 
-  /** Returns every item that the write names, changed by it or not. */
-  private update(write: Write, source: Source): StoredValue[] {
+  /** Returns every item that the write names, changed by it or not, and adds to `overtaken` the keys that it came too late for. */
+  private update(write: Write, source: Source, overtaken: string[]): StoredValue[] {
     const items: StoredValue[] = [];
-    while (items.length < write.keys.length) this.updateSome(write, source, items);
+    while (items.length < write.keys.length) this.updateSome(write, source, items, overtaken);
     return items;
   }
 
   /** Applies the write from row `items.length` on, as far as one record batch goes. Old values count toward its size. */
-  private updateSome(write: Write, source: Source, items: StoredValue[]): void {
+  private updateSome(write: Write, source: Source, items: StoredValue[], overtaken: string[]): void {
     const { store, sources } = this;
-    const { clock, timers } = this.context;
+    const { clock, timers, mesh } = this.context;
     const { keys, numbers, events, publisher, attribute, stamp } = write;
     const table = store.table(write.stream);
     const now = clock.now();
-    const recent = (now - 2 * timers.replayWindow) * 1000;
+    mesh.versions.observe(stamp);
+    const recent = mesh.versions.next() - 2 * timers.replayWindow * 1000;
     const expires = events === undefined ? now + timers.tombstone : write.ttl && now + write.ttl;
     const { id } = source;
     const after = new Map<string, Dependency>();
     const rows: number[] = [];
     const versions: number[] = [];
-    const displaced: string[] = [];
+    const oldTexts: string[] = [];
     let seq = source.position;
-    let displacedBytes = 0;
+    let oldBytes = 0;
     let keyBytes = 0;
-    for (let row = items.length; row < keys.length && displacedBytes + keyBytes < BATCH_BYTES; row++) {
+    for (let row = items.length; row < keys.length && oldBytes + keyBytes < BATCH_BYTES; row++) {
       const item = table.items.get(keys[row]) ?? store.create(table, keys[row]);
       items.push(item);
-      if (publisher !== '' && !item.admit(publisher, numbers[row])) continue;
+      if (publisher !== EXPIRY) {
+        const kind = item.classify(publisher, numbers[row]);
+        if (kind === 'overtaken') overtaken.push(item.key);
+        if (kind !== 'new') continue;
+        item.record(publisher, numbers[row], write.appliedFrom);
+      }
       const { text, version } = item;
-      store.set(item, events?.text(row), Math.max(stamp, version + 1), expires);
+      store.set(
+        item,
+        events?.text(row),
+        publisher === EXPIRY ? version + 1 : Math.max(stamp, version + 2),
+        expires,
+      );
       if (events === undefined && text === undefined) continue;
       if (item.source !== id) {
         const before = sources.dependency([item.source, item.seq], version > recent);
@@ -113,13 +130,13 @@ export class Owner {
       item.seq = ++seq;
       rows.push(row);
       versions.push(item.version);
-      displaced.push(text ?? '{}');
-      displacedBytes += text?.length ?? 0;
+      oldTexts.push(text ?? '{}');
+      oldBytes += text?.length ?? 0;
       keyBytes += item.key.length;
     }
     if (rows.length === 0) return;
     const whole = rows.length === keys.length;
-    const old = displacedBytes > 0 ? EventBlock.fromTexts(displaced) : undefined;
+    const old = oldBytes > 0 ? EventBlock.fromTexts(oldTexts) : undefined;
     const keyed: KeyColumns = {
       attribute,
       keys: whole ? keys : rows.map((row) => keys[row]),

@@ -1,8 +1,10 @@
+/** Values on a link and in the journal. There, an expiry is a time of day by the clock of whoever packed it. */
+
 import type { JournalValue } from '../log/journal.js';
 import { internalCbor } from '../log/record-batch.js';
 import type { StoredValue, ValueState, Writers } from './store.js';
 
-/** Values are stored in the journal, so a change of layout needs a new number and a reader for the old. */
+/** Values are stored in the journal, so a change of layout needs a new number. Fields may be added at the end. */
 const VALUE_FORMAT = 1;
 
 /** Characters in one message of copies. */
@@ -10,7 +12,6 @@ const CHUNK_SIZE = 512 * 1024;
 /** What a copy takes beside its stream, key and text, with room for the names of its writers. */
 const COPY_OVERHEAD = 128;
 
-/** An item on a link or in the journal. */
 export type PackedValue = [
   stream: string,
   key: string,
@@ -22,6 +23,8 @@ export type PackedValue = [
   source: string,
   seq: number,
   earlier: Writers | undefined,
+  appliedFrom?: number,
+  earlierFrom?: readonly number[],
 ];
 
 export interface CopyRequest {
@@ -29,30 +32,79 @@ export interface CopyRequest {
   copies: PackedValue[];
   /** From the owner to a replica. Other copies are on their way to an owner. */
   leased: boolean;
+  /** The time of day by which the copies expire, so that the receiver need not have the same. */
+  wall?: number;
 }
 
-function packValue({
-  table,
-  key,
-  text,
-  version,
-  expires,
-  publisher,
-  number,
-  source,
-  seq,
-  earlier,
-}: StoredValue): PackedValue {
-  return [table.stream, key, text, version, expires, publisher, number, source, seq, earlier];
+/** @param offset The `wallOffset` of this broker's clock. */
+export function packValue(item: StoredValue, offset: number): PackedValue {
+  const {
+    table,
+    key,
+    text,
+    version,
+    expires,
+    publisher,
+    number,
+    source,
+    seq,
+    earlier,
+    appliedFrom,
+    earlierFrom,
+  } = item;
+  return [
+    table.stream,
+    key,
+    text,
+    version,
+    expires && expires + offset,
+    publisher,
+    number,
+    source,
+    seq,
+    earlier,
+    appliedFrom,
+    earlierFrom,
+  ];
 }
 
-/** Copies of the items as they are when each chunk is asked for, in chunks that fit a message. */
-export function* chunksOf(items: Iterable<StoredValue>): Generator<PackedValue[]> {
+/** @param offset The packer's time of day, less this broker's elapsed time. */
+export function unpackValue(packed: PackedValue, offset: number): ValueState {
+  const [
+    stream,
+    key,
+    text,
+    version,
+    expiresAt,
+    publisher,
+    number,
+    source,
+    seq,
+    earlier,
+    appliedFrom = 0,
+    earlierFrom,
+  ] = packed;
+  const valid =
+    typeof stream === 'string' &&
+    typeof key === 'string' &&
+    (text === undefined || typeof text === 'string') &&
+    typeof publisher === 'string' &&
+    typeof source === 'string' &&
+    Number.isFinite(version + expiresAt + number + seq + appliedFrom + offset) &&
+    Array.isArray(earlier ?? []) &&
+    Array.isArray(earlierFrom ?? []);
+  if (!valid) throw new Error('malformed copy of a value');
+  const expires = expiresAt && Math.max(expiresAt - offset, Number.MIN_VALUE);
+  return { text, version, expires, publisher, number, source, seq, earlier, appliedFrom, earlierFrom };
+}
+
+/** Takes values as they are needed, and gives them in chunks that fit a message. */
+export function* chunksOf(values: Iterable<PackedValue>): Generator<PackedValue[]> {
   let copies: PackedValue[] = [];
   let size = 0;
-  for (const item of items) {
-    copies.push(packValue(item));
-    size += COPY_OVERHEAD + item.table.stream.length + item.key.length + (item.text?.length ?? 0);
+  for (const value of values) {
+    copies.push(value);
+    size += COPY_OVERHEAD + value[0].length + value[1].length + (value[2]?.length ?? 0);
     if (size < CHUNK_SIZE) continue;
     yield copies;
     copies = [];
@@ -61,45 +113,22 @@ export function* chunksOf(items: Iterable<StoredValue>): Generator<PackedValue[]
   if (copies.length > 0) yield copies;
 }
 
-export function unpackValue([
-  stream,
-  key,
-  text,
-  version,
-  expires,
-  publisher,
-  number,
-  source,
-  seq,
-  earlier,
-]: PackedValue): ValueState {
-  const valid =
-    typeof stream === 'string' &&
-    typeof key === 'string' &&
-    (text === undefined || typeof text === 'string') &&
-    typeof publisher === 'string' &&
-    typeof source === 'string' &&
-    Number.isFinite(version + expires + number + seq) &&
-    (earlier === undefined || Array.isArray(earlier));
-  if (!valid) throw new Error('malformed copy of a value');
-  return { text, version, expires, publisher, number, source, seq, earlier };
+/** The sources that published the values. */
+export function* sourcesOf(values: readonly PackedValue[]): Generator<string> {
+  for (const value of values) yield value[7];
 }
 
-export function toJournal(item: StoredValue): JournalValue {
-  return {
-    stream: item.table.stream,
-    key: item.key,
-    bytes: internalCbor.encode([VALUE_FORMAT, packValue(item)]),
-  };
+export function toJournal(value: PackedValue): JournalValue {
+  return { stream: value[0], key: value[1], bytes: internalCbor.encode([VALUE_FORMAT, value]) };
 }
 
-export function fromJournal({ bytes }: Pick<JournalValue, 'bytes'>): PackedValue {
-  const [format, copy] = internalCbor.decode(bytes) as [number, PackedValue];
+export function fromJournal(bytes: Uint8Array): PackedValue {
+  const [format, value] = internalCbor.decode(bytes) as [number, PackedValue];
   if (format !== VALUE_FORMAT)
     throw new Error(`a value in format ${Number(format)}, but this broker reads ${VALUE_FORMAT}`);
-  return copy;
+  return value;
 }
 
 export function versionOf(bytes: Uint8Array): number {
-  return fromJournal({ bytes })[3];
+  return fromJournal(bytes)[3];
 }

@@ -1,8 +1,10 @@
 import { mix } from '../core/hash.js';
 import type { Filter } from '../filter/box.js';
 import { type PackedFilter, packFilter, unpackFilter } from '../filter/packed.js';
+import { isPosition } from '../log/record-batch.js';
 import type { MeshContext } from '../overlay/context.js';
 import { ScatterGather } from '../overlay/scatter-gather.js';
+import type { Position } from '../protocol/messages.js';
 import { answer, mergeResults, type PartialResult } from '../query/answer.js';
 import type { Query } from '../query/query.js';
 import { BUCKETS, type Placement } from './placement.js';
@@ -12,6 +14,7 @@ const NOTHING: PartialResult = { rows: [], count: 0, more: false };
 /** The pause before a query that met a bucket on the move is asked again. */
 const UNSETTLED_RETRY = 100;
 
+/** The fields of the request and the reply are spelled as in handshake version 1. */
 interface QueryRequest {
   stream: string;
   question: Query;
@@ -22,14 +25,27 @@ interface QueryRequest {
 interface QueryReply {
   share: PartialResult;
   coverage: number;
-  /** One of them has lost a neighbour that may live on, with values of its own. */
+  /** One of them knows of a broker that is out of reach, and may have values of its own. */
   split: boolean;
+  positions?: Position[];
+}
+
+/** What a broker knows of how far its answer can be trusted. */
+export interface OwnerState {
+  placement(): Placement;
+  /** It holds all that it owns. */
+  complete(): boolean;
+  holdsStrays(): boolean;
+  split(): boolean;
+  positions(stream: string): Position[];
 }
 
 export interface MeshAnswer {
   readonly result: PartialResult;
   /** Some values may be missing or out of date. */
   readonly partial: boolean;
+  /** The result shows no event beyond these. */
+  readonly positions: readonly Position[];
 }
 
 function coverageOf(owns: (bucket: number) => boolean): number {
@@ -42,7 +58,7 @@ const WHOLE = coverageOf(() => true);
 
 /**
  * Queries over current values: each owner answers for its buckets, and results merge on the way back. An answer
- * is `partial` unless every bucket had exactly one owner that answered.
+ * is `partial` unless every bucket had exactly one owner that answered, and no value was on its way to one.
  */
 export class QueryService {
   private readonly gather: ScatterGather<QueryRequest, QueryReply>;
@@ -51,15 +67,14 @@ export class QueryService {
   constructor(
     private readonly context: MeshContext,
     private readonly store: Store,
-    private readonly placement: () => Placement,
-    private readonly settled: () => boolean,
+    private readonly state: OwnerState,
   ) {
     this.gather = new ScatterGather<QueryRequest, QueryReply>(context, 'query', {
       answer: (asked, done) =>
         context.stateChanged.whenOrAt(
           context.clock,
           context.clock.now() + context.timers.request,
-          settled,
+          state.complete,
           () => this.answer(asked, done),
         ),
       merge: ({ question }, answers) => ({
@@ -69,6 +84,7 @@ export class QueryService {
         ),
         coverage: answers.reduce((sum, { coverage }) => sum + coverage, 0),
         split: answers.some(({ split }) => split),
+        positions: answers.flatMap(({ positions = [] }) => positions.filter(isPosition)),
       }),
     });
   }
@@ -82,22 +98,26 @@ export class QueryService {
     done: (answer: MeshAnswer) => void,
   ): void {
     const { clock } = this.context;
-    this.gather.ask({ stream, question: query, filter: packFilter(filter) }, ({ share, coverage, split }) => {
-      if (coverage !== WHOLE && clock.now() < deadline)
-        clock.after(UNSETTLED_RETRY, () => this.ask(stream, query, filter, deadline, done));
-      else done({ result: share, partial: split || coverage !== WHOLE });
-    });
+    this.gather.ask(
+      { stream, question: query, filter: packFilter(filter) },
+      ({ share, coverage, split, positions = [] }) => {
+        if (coverage !== WHOLE && clock.now() < deadline)
+          clock.after(UNSETTLED_RETRY, () => this.ask(stream, query, filter, deadline, done));
+        else done({ result: share, partial: split || coverage !== WHOLE, positions });
+      },
+    );
   }
 
   private answer(asked: QueryRequest, done: (reply: QueryReply) => void): void {
-    const { clock, mesh, log } = this.context;
-    const settled = this.settled();
-    const placement = this.placement();
+    const { clock, log } = this.context;
+    const { state } = this;
+    const settled = state.complete() && !state.holdsStrays();
+    const placement = state.placement();
     const owns = (bucket: number): boolean => placement.owns(bucket);
     const coverage = this.coverages.get(placement) ?? coverageOf(owns);
     this.coverages.set(placement, coverage);
     const table = this.store.tables.get(asked.stream);
-    const split = mesh.missing.length > 0;
+    const split = state.split();
     let steps: Generator<void, PartialResult> | undefined;
     const step = (): void => {
       let next: IteratorResult<void, PartialResult> | undefined;
@@ -110,7 +130,13 @@ export class QueryService {
         return;
       }
       if (next !== undefined && !next.done) clock.soon(step);
-      else done({ share: next?.value ?? NOTHING, coverage: settled ? coverage : 0, split });
+      else
+        done({
+          share: next?.value ?? NOTHING,
+          coverage: settled ? coverage : 0,
+          split,
+          positions: state.positions(asked.stream),
+        });
     };
     step();
   }

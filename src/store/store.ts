@@ -16,15 +16,18 @@ export type Writers = readonly (string | number)[];
 export interface ValueState {
   /** The event's JSON. Absent for a tombstone. */
   text: string | undefined;
-  /** When the write reached the mesh, in microseconds since 1970, or one more than the version before if that is higher. */
+  /** A hybrid logical time, above that of every write that this one could have known of. */
   version: number;
-  /** When the value expires or the tombstone is forgotten. 0 is never. */
+  /** The elapsed time on this broker at which the value expires or the tombstone is forgotten. 0 is never. */
   expires: number;
   /** The id of the last write, so that sending it again does no harm. */
   publisher: string;
   number: number;
+  /** That publisher's writes from this number up to the last were all applied. One before it may have been refused. */
+  appliedFrom: number;
   /** The same for other publishers, whose repeats must not undo what came after them. */
   earlier: Writers | undefined;
+  earlierFrom: readonly number[] | undefined;
   /** Where the last change was published, so that a new owner's changes can follow it. */
   source: string;
   seq: number;
@@ -37,9 +40,13 @@ export class StoredValue implements ValueState {
   expires = 0;
   publisher = '';
   number = 0;
+  appliedFrom = 0;
   earlier: Writers | undefined = undefined;
+  earlierFrom: readonly number[] | undefined = undefined;
   source = '';
   seq = 0;
+  /** The journal has this version, or this broker has sent it there. */
+  journalled = false;
   /** Belongs to the value index. */
   slot = -1;
 
@@ -53,20 +60,36 @@ export class StoredValue implements ValueState {
     return bucketOf(this.hash);
   }
 
-  /** Notes a write's id. False if that write, or a later one of its publisher, has been applied. */
-  admit(publisher: string, number: number): boolean {
-    if (publisher === this.publisher) {
-      if (number <= this.number) return false;
-    } else if (this.publisher !== '') {
+  /** Whether a write is new, has been applied, or was `overtaken` by a later one and may never have been. */
+  classify(publisher: string, number: number): 'new' | 'repeat' | 'overtaken' {
+    let { number: last, appliedFrom: from } = this;
+    if (publisher !== this.publisher) {
+      const at = this.earlier?.indexOf(publisher) ?? -1;
+      if (at < 0) return 'new';
+      last = this.earlier?.[at + 1] as number;
+      from = this.earlierFrom?.[at / 2] ?? 0;
+    }
+    return number > last ? 'new' : number >= from ? 'repeat' : 'overtaken';
+  }
+
+  /** Notes the id of a new write. */
+  record(publisher: string, number: number, appliedFrom: number): void {
+    if (publisher !== this.publisher && this.publisher !== '') {
       const earlier = this.earlier ?? [];
+      const from = this.earlierFrom ?? [];
       const at = earlier.indexOf(publisher);
-      if (at >= 0 && number <= (earlier[at + 1] as number)) return false;
-      const others = at < 0 ? earlier : earlier.toSpliced(at, 2);
-      this.earlier = [this.publisher, this.number, ...others].slice(0, 2 * EARLIER_WRITERS);
+      this.earlier = [this.publisher, this.number, ...(at < 0 ? earlier : earlier.toSpliced(at, 2))].slice(
+        0,
+        2 * EARLIER_WRITERS,
+      );
+      this.earlierFrom = [this.appliedFrom, ...(at < 0 ? from : from.toSpliced(at / 2, 1))].slice(
+        0,
+        EARLIER_WRITERS,
+      );
     }
     this.publisher = publisher;
     this.number = number;
-    return true;
+    this.appliedFrom = appliedFrom;
   }
 }
 
@@ -96,6 +119,8 @@ export class Bucket {
   leasedAt = 0;
   /** It may hold something that the owner lacks. */
   dirty = false;
+  /** Some item may not be `journalled`. */
+  unjournalled = false;
 }
 
 export function costOf(key: string, textLength: number): number {
@@ -147,6 +172,8 @@ export class Store {
     item.text = text;
     item.version = version;
     item.expires = expires;
+    item.journalled = false;
+    bucket.unjournalled = true;
     bucket.digest ^= digestOf(item);
     if (expires > 0 && expires < bucket.nextExpiry) bucket.nextExpiry = expires;
     item.table.index.touch(item);
@@ -178,7 +205,9 @@ export class Store {
     );
     item.publisher = value.publisher;
     item.number = value.number;
+    item.appliedFrom = value.appliedFrom;
     item.earlier = value.earlier;
+    item.earlierFrom = value.earlierFrom;
     item.source = value.source;
     item.seq = value.seq;
     return item;

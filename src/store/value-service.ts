@@ -1,14 +1,16 @@
-import { randomId } from '../core/clock.js';
+import { coalesced, randomId } from '../core/clock.js';
 import { RecentMap } from '../core/recent-map.js';
+import type { FailureDetector } from '../log/failure-detector.js';
 import type { LogContext } from '../log/journal.js';
 import type { SourceTable } from '../log/source-table.js';
 import { expire } from './expiry.js';
 import { Handover } from './handover.js';
-import { JournalLoader } from './journal-loader.js';
+import { JournalSync } from './journal-sync.js';
 import { Owner } from './owner.js';
 import { Placement } from './placement.js';
 import { QueryService } from './query-service.js';
 import { Replicator } from './replicator.js';
+import { Retirement } from './retirement.js';
 import { Store } from './store.js';
 import { WriteRouter } from './write-router.js';
 
@@ -18,17 +20,16 @@ const INVALIDATION_DELAY = 500;
 /** The message that invalidates every view in the mesh, as handshake version 1 spells it. */
 const INVALIDATE = 'stir';
 
-/** This broker's part of the current-value store. It acts as an owner only while it is `settled`. */
+/** This broker's part of the current-value store. It applies writes only while it knows what it owns, and holds it. */
 export class ValueService {
   readonly store: Store;
   readonly router: WriteRouter;
   readonly queries: QueryService;
   private readonly owner: Owner;
   private readonly handover: Handover;
-  private readonly loader: JournalLoader;
+  private readonly retirement: Retirement;
+  private readonly journal: JournalSync | undefined;
   private current: Placement;
-  /** The broker is leaving, and applies no more writes. */
-  private retired = false;
   private nextCompaction = 0;
   private invalidateAt: number | undefined;
   private readonly invalidations = new RecentMap<string, true>(1000);
@@ -37,51 +38,79 @@ export class ValueService {
   constructor(
     private readonly context: LogContext,
     sources: SourceTable,
+    private readonly detector: Pick<FailureDetector, 'incomplete' | 'recentlySplit'>,
     private readonly invalidated: () => void,
   ) {
-    const { mesh, clock } = context;
+    const { mesh, clock, journal } = context;
     const placement = (): Placement => this.placement;
     const diverged = (): void => {
       this.invalidateAt ??= clock.now() + INVALIDATION_DELAY;
     };
     this.current = new Placement(mesh.self, mesh.neighbors);
     this.store = new Store(clock);
-    this.owner = new Owner(context, sources, this.store, new Replicator(context, placement));
-    this.handover = new Handover(context, this.store, placement, diverged);
-    this.loader = new JournalLoader(context, this.store, placement, diverged);
-    this.queries = new QueryService(context, this.store, placement, () => this.settled);
+    const replicator = new Replicator(context, sources, placement);
+    this.owner = new Owner(context, sources, this.store, replicator);
+    this.handover = new Handover(context, this.store, replicator, placement, diverged);
+    this.retirement = new Retirement(context, this.handover);
+    this.journal = journal && new JournalSync(context, journal, this.store, replicator, placement, diverged);
+    this.queries = new QueryService(context, this.store, {
+      placement,
+      complete: () => this.stable && this.journal?.complete !== false,
+      holdsStrays: () => this.handover.holdsStrays,
+      split: () => detector.incomplete,
+      positions: (stream) => sources.keyedPositions(stream),
+    });
     this.router = new WriteRouter(context, placement, (writes, done) =>
-      this.settled && !this.retired ? this.owner.apply(writes, done) : done('retry'),
+      this.writable ? this.owner.apply(writes, done) : done('retry'),
     );
+    const sync = coalesced(clock, () => this.sync());
+    mesh.onChange(() => {
+      this.journal?.follow();
+      sync();
+    });
     mesh.handle<{ id: string }>(INVALIDATE, ({ id }) => this.invalidate(String(id)));
-  }
-
-  /** This broker holds all that it owns. While a lost neighbour's place is being filled, it seems to own too much. */
-  get settled(): boolean {
-    return this.handedOver && !this.context.mesh.repairing && this.loader.done;
   }
 
   get handedOver(): boolean {
     return this.context.mesh.joined && this.handover.settled;
   }
 
-  /** Stops applying writes, and makes sure that the next owners have everything. */
+  /** The neighbours are final and have handed over. Until a lost one is replaced, buckets that it owned may seem to be ours. */
+  private get stable(): boolean {
+    const { repairing, mayBeRejoined } = this.context.mesh;
+    return this.handedOver && !repairing && !mayBeRejoined;
+  }
+
+  private get writable(): boolean {
+    return this.stable && !this.handover.retired && this.journal?.writable !== false;
+  }
+
+  /** Stops applying writes, and makes sure that brokers that stay have everything. */
   retire(done: () => void): void {
-    this.retired = true;
-    for (const bucket of this.store.buckets.values()) bucket.dirty = true;
-    this.handover.offerAll(this.placement, done);
+    this.retirement.start([...this.store.buckets.keys()], done);
+  }
+
+  /** The journal has lost values, so all are stored again. */
+  journalEmptied(): void {
+    this.journal?.invalidate(true);
   }
 
   tick(): void {
     const { clock, random } = this.context;
     const now = clock.now();
-    this.handover.tick();
-    if (this.handedOver) this.loader.tick();
-    if (this.settled && !this.retired) expire(this.context, this.store, this.placement, this.owner);
+    this.sync();
+    // Across a split, a value may have been written again with a new `ttl`.
+    if (this.writable && !this.detector.recentlySplit)
+      expire(this.context, this.store, this.placement, this.owner);
     if (this.invalidateAt !== undefined && now >= this.invalidateAt) this.invalidate(randomId(random));
     if (now < this.nextCompaction) return;
     this.nextCompaction = now + COMPACTION_PERIOD;
     this.store.compact();
+  }
+
+  private sync(): void {
+    this.handover.tick();
+    if (this.stable) this.journal?.tick();
   }
 
   private get placement(): Placement {

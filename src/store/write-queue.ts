@@ -1,5 +1,6 @@
 import { BatchQueue } from '../core/batch-queue.js';
 import { backoff } from '../core/clock.js';
+import { RecentMap } from '../core/recent-map.js';
 import type { LogContext } from '../log/journal.js';
 import { RangecastError } from '../protocol/errors.js';
 import { sizeOf, type Write, type WriteOutcome } from './write.js';
@@ -8,18 +9,22 @@ import type { WriteRouter } from './write-router.js';
 const ROUND_BYTES = 1024 * 1024;
 /** With this much on its way to owners, the publisher must wait. */
 const MAX_BACKLOG_BYTES = 8 * 1024 * 1024;
+const REMEMBERED_FAILURES = 10_000;
 const FIRST_RETRY = 4;
 const LAST_RETRY = 250;
 
 interface QueuedWrite {
   readonly write: Write;
+  readonly deadline: number;
   readonly done: (error?: RangecastError) => void;
 }
 
-/** One publisher's writes. Those to one stream are applied in order, and each is answered exactly once. */
+/** One publisher's writes. Those to one stream are applied in order, and each is answered exactly once, in time. */
 export class WriteQueue {
   private readonly byStream = new Map<string, BatchQueue<QueuedWrite>>();
   private backlog = 0;
+  /** By stream, the number after the last write that failed, which later writes must own up to. */
+  private readonly failedUpTo = new RecentMap<string, number>(REMEMBERED_FAILURES);
 
   constructor(
     private readonly context: LogContext,
@@ -31,6 +36,7 @@ export class WriteQueue {
   }
 
   push(write: Write, done: QueuedWrite['done']): void {
+    const { clock, timers } = this.context;
     const bytes = sizeOf(write);
     const queue = this.byStream.get(write.stream) ?? this.open(write.stream);
     const finish = (error?: RangecastError): void => {
@@ -38,7 +44,7 @@ export class WriteQueue {
       done(error);
     };
     this.backlog += bytes;
-    queue.add({ write, done: finish }, bytes);
+    queue.add({ write, deadline: clock.now() + timers.publish, done: finish }, bytes);
   }
 
   private open(stream: string): BatchQueue<QueuedWrite> {
@@ -54,25 +60,56 @@ export class WriteQueue {
     return queue;
   }
 
-  /** After a refusal the writes of a round go one at a time, so that each gets its own answer. */
+  /** Sends a round until it is confirmed or refused, or its oldest write is overdue. */
   private send(round: readonly QueuedWrite[], next: () => void): void {
-    const { clock, timers } = this.context;
-    const deadline = clock.now() + timers.publish;
-    const writes = round.map(({ write }) => write);
+    const { clock } = this.context;
+    const [{ write: first, deadline }] = round;
     const singly = (i: number): void =>
       i === round.length ? next() : this.send([round[i]], () => clock.soon(() => singly(i + 1)));
-    const attempt = (failures: number): void =>
+    // With a refused write between two, a retry of the first would seem overtaken by the second.
+    if (
+      round.some(
+        ({ write }) => write.appliedFrom !== first.appliedFrom || write.publisher !== first.publisher,
+      )
+    ) {
+      singly(0);
+      return;
+    }
+    const failed = this.failedUpTo.get(`${first.publisher} ${first.stream}`) ?? 0;
+    const appliedFrom = failed <= first.numbers[0] ? Math.max(failed, first.appliedFrom) : first.numbers[0];
+    const writes = round.map(({ write }) =>
+      write.appliedFrom === appliedFrom ? write : { ...write, appliedFrom },
+    );
+    let open = true;
+    let cancel: (() => void) | undefined;
+    const conclude = (outcome: WriteOutcome): void => {
+      open = false;
+      cancel?.();
+      // After a refusal the writes go one at a time, so that each gets its own answer.
+      if (typeof outcome === 'object' && round.length > 1) singly(0);
+      else {
+        const rest = outcome === 'retry' ? round.filter((each) => each.deadline > deadline + LAST_RETRY) : [];
+        for (const each of round.slice(0, round.length - rest.length)) this.answer(each, outcome);
+        if (rest.length === 0) next();
+        else clock.soon(() => this.send(rest, next));
+      }
+    };
+    const attempt = (failures: number): void => {
+      if (!open) return;
       this.router.route(writes, (outcome) => {
-        if (outcome === 'retry' && clock.now() < deadline)
+        if (outcome === 'retry')
           clock.after(backoff(failures, FIRST_RETRY, LAST_RETRY), () => attempt(failures + 1));
-        else if (typeof outcome === 'object' && round.length > 1) singly(0);
-        else {
-          for (const { write, done } of round)
-            done(outcome === 'done' ? undefined : this.errorOf(outcome, write));
-          next();
-        }
+        else if (open) conclude(outcome);
       });
+    };
     attempt(0);
+    if (open) cancel = clock.after(deadline - clock.now(), () => conclude('retry'));
+  }
+
+  private answer({ write, done }: QueuedWrite, outcome: WriteOutcome): void {
+    if (outcome !== 'done')
+      this.failedUpTo.set(`${write.publisher} ${write.stream}`, (write.numbers.at(-1) ?? 0) + 1);
+    done(outcome === 'done' ? undefined : this.errorOf(outcome, write));
   }
 
   private errorOf(outcome: Exclude<WriteOutcome, 'done'>, { keys }: Write): RangecastError {

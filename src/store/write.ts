@@ -3,7 +3,6 @@ import { checkPackedSize, type PackedFilter, packFilter, unpackFilter } from '..
 import { extentOf, type PackedBlock, packBlock, pickRows, unpackBlock } from '../log/block-bytes.js';
 import { isSeq } from '../log/record-batch.js';
 import type { EventBlock } from '../match/event-block.js';
-import type { BrokerContext } from '../protocol/context.js';
 import type { ErrorCode } from '../protocol/errors.js';
 
 /** Keyed events or deletions from one publisher, on their way to the keys' owners. */
@@ -15,7 +14,9 @@ export interface Write {
   /** Both absent for deletions. */
   readonly attribute: string | undefined;
   readonly events: EventBlock | undefined;
-  /** From `stampOf`. Taken where the write enters, so that a delay on the way cannot make it look newer. */
+  /** None of the publisher's writes from this number on has been refused, so they have all been applied before this one. */
+  readonly appliedFrom: number;
+  /** A hybrid logical time, taken where the write enters, so that a delay on the way cannot make it look newer. */
   readonly stamp: number;
   /** Milliseconds. 0 is for ever. */
   readonly ttl: number;
@@ -31,11 +32,6 @@ export type PackedWrite = Omit<Write, 'events' | 'confinement'> & {
   confinement: PackedFilter | undefined;
 };
 
-/** The time as a version. The random microseconds tell apart two writes of the same millisecond. */
-export function stampOf({ clock, random }: BrokerContext): number {
-  return Math.floor(clock.now()) * 1000 + Math.floor(random() * 1000);
-}
-
 export function packWrite(write: Write): PackedWrite {
   const { events, confinement } = write;
   return {
@@ -46,7 +42,7 @@ export function packWrite(write: Write): PackedWrite {
 }
 
 export function unpackWrite(packed: PackedWrite): Write {
-  const { stream, publisher, keys, numbers, attribute, stamp, ttl } = packed;
+  const { stream, publisher, keys, numbers, attribute, stamp, ttl, appliedFrom = 0 } = packed;
   const events = packed.events && unpackBlock(packed.events);
   const valid =
     [stream, publisher, attribute ?? ''].every((text) => typeof text === 'string') &&
@@ -55,10 +51,11 @@ export function unpackWrite(packed: PackedWrite): Write {
     numbers.length === keys.length &&
     (events?.count ?? keys.length) === keys.length &&
     isSeq(stamp) &&
+    isSeq(appliedFrom) &&
     ttl >= 0;
   if (!valid) throw new Error('malformed write');
   const confinement = packed.confinement && unpackFilter(packed.confinement);
-  return { stream, publisher, keys, numbers, attribute, events, stamp, ttl, confinement };
+  return { stream, publisher, keys, numbers, attribute, events, appliedFrom, stamp, ttl, confinement };
 }
 
 export function pickWrite(write: Write, rows: readonly number[]): Write {

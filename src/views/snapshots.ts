@@ -5,6 +5,7 @@ import type { RecordBatch } from '../log/record-batch.js';
 import { MatchIndex } from '../match/match-index.js';
 import type { BrokerContext } from '../protocol/context.js';
 import { RangecastError } from '../protocol/errors.js';
+import type { Position } from '../protocol/messages.js';
 import { toResult } from '../query/answer.js';
 import { parseQuery } from '../query/query.js';
 import type { QueryService } from '../store/query-service.js';
@@ -25,6 +26,8 @@ interface Snapshot {
   readonly values: Map<string, VersionedValue>;
   bytes: number;
   partial: boolean;
+  /** The values show no event beyond these. */
+  readonly positions: Position[];
   /** The keyed batches that have arrived since it was asked for. */
   readonly concurrent: RecordBatch[];
   concurrentBytes: number;
@@ -51,6 +54,8 @@ export class Snapshots {
     private readonly queries: Pick<QueryService, 'ask'>,
     private readonly stream: string,
     private readonly index: ViewIndex,
+    /** Whether every event up to these positions has been applied to the views. */
+    private readonly hasRead: (positions: readonly Position[]) => boolean,
   ) {}
 
   /** Takes every keyed batch of the stream. */
@@ -61,12 +66,13 @@ export class Snapshots {
     }
   }
 
-  /** Every view may have missed a change. */
-  invalidateAll(): void {
+  /** The view, or else every view, may have missed a change. */
+  invalidate(view?: View): void {
     if ((this.stale.size === 0 && !this.allStale) || this.failures > 0)
       this.recheckAt = this.context.clock.now() + FIRST_RECHECK;
     this.failures = 0;
-    this.allStale = true;
+    if (view === undefined) this.allStale = true;
+    else this.stale.add(view);
   }
 
   tick(): void {
@@ -102,7 +108,7 @@ export class Snapshots {
     };
     const start = (): void => {
       const target = filters ?? view.filters;
-      if (view.closed || target === undefined || jobs.some((job, i) => i > 0 && job.replaces))
+      if (!this.index.views.has(view) || target === undefined || jobs.some((job, i) => i > 0 && job.replaces))
         end('superseded');
       else this.take(view, target, filters !== undefined, end);
     };
@@ -117,28 +123,39 @@ export class Snapshots {
     requested: boolean,
     done: (error?: RangecastError) => void,
   ): void {
-    const { clock, limits, timers } = this.context;
+    const { clock, limits, timers, stateChanged } = this.context;
     const { backlog } = view.sink;
     const snapshot: Snapshot = {
       values: new Map(),
       bytes: 0,
       partial: false,
+      positions: [],
       concurrent: [],
       concurrentBytes: 0,
     };
     this.open.add(snapshot);
-    const conclude = (error?: RangecastError): void => {
-      const abandoned = error !== undefined || view.closed;
-      const congested = backlog.pending > 0 && backlog.pending + snapshot.bytes > limits.pendingBytes / 2;
-      if (congested && requested && !abandoned) {
-        backlog.whenDrained(conclude);
-        return;
+    const serial = ++view.snapshots;
+    const congested = (): boolean =>
+      backlog.pending > 0 && backlog.pending + snapshot.bytes > limits.pendingBytes / 2;
+    const concludeRequest = (error?: RangecastError): void => {
+      const wanted = error === undefined && !view.closed;
+      if (wanted && congested()) backlog.whenDrained(concludeRequest);
+      else {
+        this.open.delete(snapshot);
+        if (wanted && !this.send(view, filters, snapshot, true)) this.recheckLater(view);
+        done(error);
       }
-      this.open.delete(snapshot);
-      // A recheck does not wait for a slow client, since other connections wait for its place.
-      if (!abandoned && (congested || !this.send(view, filters, snapshot, requested)))
-        this.recheckLater(view);
-      done(error);
+    };
+    // A recheck that ran ahead of the events would hide their entries and exits. It holds up nobody while it waits.
+    const concludeRecheck = (error?: RangecastError): void => {
+      const read = (): boolean => error !== undefined || this.hasRead(snapshot.positions);
+      stateChanged.whenOrAt(clock, clock.now() + 2 * timers.heartbeat, read, () => {
+        this.open.delete(snapshot);
+        if (error !== undefined || !this.index.views.has(view)) return;
+        const usable = view.snapshots === serial && read() && !congested();
+        if (!usable || !this.send(view, filters, snapshot, false)) this.recheckLater(view);
+      });
+      done();
     };
     this.collect(
       view,
@@ -146,7 +163,7 @@ export class Snapshots {
       undefined,
       requested ? clock.now() + timers.activation : 0,
       snapshot,
-      conclude,
+      requested ? concludeRequest : concludeRecheck,
     );
   }
 
@@ -178,7 +195,8 @@ export class Snapshots {
   ): void {
     const { limits } = this.context;
     const query = parseQuery({ after }, limits.queryResults);
-    this.queries.ask(this.stream, query, filter, deadline, ({ result, partial }) => {
+    this.queries.ask(this.stream, query, filter, deadline, ({ result, partial, positions }) => {
+      snapshot.positions.push(...positions);
       snapshot.partial ||= partial;
       for (const row of result.rows) {
         snapshot.values.set(row.key, row);

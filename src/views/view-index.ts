@@ -1,12 +1,20 @@
+import { isSkipped } from '../consume/subscription-index.js';
 import { listFor } from '../core/collect.js';
 import { type KeyColumns, offsetOf, type RecordBatch } from '../log/record-batch.js';
 import { MatchIndex } from '../match/match-index.js';
 import type { BrokerContext } from '../protocol/context.js';
 import type { Change } from '../protocol/messages.js';
-import { isInside, type VersionedValue, type View, type ViewFilters } from './view.js';
+import {
+  type Cause,
+  HELD_BY_CLIENT,
+  isInside,
+  type VersionedValue,
+  type View,
+  type ViewFilters,
+} from './view.js';
 
 /**
- * The views of one stream on this broker. It turns keyed events into changes: for each view and key an `enter`,
+ * The views that one reader feeds. It turns keyed events into changes: for each view and key an `enter`,
  * any number of `move`, and an `exit`. An event no newer than the value that a view has is ignored.
  */
 export class ViewIndex {
@@ -14,8 +22,10 @@ export class ViewIndex {
   private readonly index = new MatchIndex();
   /** By handle. An entry for a view's `outer` keeps a key in view, but lets none enter. */
   private readonly entries: ({ view: View; admits: boolean } | undefined)[] = [];
-  /** The views that have each key in view. Only they hear of its exit. */
+  /** The views that have each key. Only they hear of its exit. */
   private readonly viewsByKey = new Map<string, View[]>();
+  /** Views that a key could not enter. They are told after the batch, so that no gap splits one event's changes. */
+  private readonly full = new Set<View>();
 
   /** @param tracked Counts the keys in all of the broker's views. */
   constructor(
@@ -29,15 +39,29 @@ export class ViewIndex {
     return Math.min(trackedKeys, members.size + allTrackedKeys - this.tracked.keys);
   }
 
+  /** Adds a view with the members that it already has, and sends nothing. */
+  add(view: View, filters = view.filters): void {
+    this.views.add(view);
+    this.setFilters(view, filters);
+    for (const key of view.members.keys()) listFor(this.viewsByKey, key).push(view);
+    this.tracked.keys += view.members.size;
+  }
+
+  /** The view keeps its members and filters, so that another index can take it. */
   remove(view: View): void {
-    view.closed = true;
-    this.views.delete(view);
-    this.setFilters(view, undefined);
+    if (!this.views.delete(view)) return;
+    this.unindex(view);
     for (const key of view.members.keys()) this.release(view, key);
   }
 
-  /** Takes the events of a batch beyond `after`. */
-  apply(batch: RecordBatch, keyed: KeyColumns, after: number, used: Uint8Array | undefined): void {
+  /** Takes the events of a batch beyond the sequence number `position`. */
+  apply(
+    source: string,
+    batch: RecordBatch,
+    keyed: KeyColumns,
+    position: number,
+    used: Uint8Array | undefined,
+  ): void {
     if (this.index.size === 0) return;
     const { events } = batch;
     const removed = keyed.attribute === undefined;
@@ -47,24 +71,28 @@ export class ViewIndex {
       const key = keyed.keys[row];
       const showing = this.viewsByKey.get(key);
       const [first, end] = matched ? [matched.offsets[row], matched.offsets[row + 1]] : [0, 0];
-      if ((showing === undefined && first === end) || batch.base + offsetOf(batch, row) <= after) continue;
+      const seq = batch.base + offsetOf(batch, row);
+      if ((showing === undefined && first === end) || seq <= position) continue;
       if (inside.size > 0) inside.clear();
       for (let hit = first; matched && hit < end; hit++) {
         const entry = this.entries[matched.handles[hit]];
         if (entry && !inside.get(entry.view)) inside.set(entry.view, entry.admits);
       }
-      const value: VersionedValue = { text: events.text(row), version: keyed.versions[row] };
+      const value = { text: events.text(row), version: keyed.versions[row] };
+      const cause = { source, seq };
       if (used !== undefined) used[row] = 1;
       for (const [view, admits] of inside) {
-        if (admits && !view.members.has(key)) this.enter(view, key, value);
+        if (admits && !view.members.has(key) && !isSkipped(view.skips, source, batch, row))
+          this.enter(view, key, value, cause);
       }
       for (const view of showing?.slice() ?? []) {
         const last = view.members.get(key) as VersionedValue;
         if (last.version >= value.version) continue;
-        if (inside.has(view)) this.send(view, 'move', key, value);
-        else this.exit(view, key, view.confined ? last : value);
+        if (inside.has(view)) this.send(view, 'move', key, value, cause);
+        else this.exit(view, key, view.confined ? last : value, cause);
       }
     }
+    this.reportFull();
   }
 
   /**
@@ -74,7 +102,9 @@ export class ViewIndex {
   align(view: View, filters: ViewFilters, current: Map<string, VersionedValue>, partial: boolean): void {
     if (filters !== view.filters) this.setFilters(view, filters);
     for (const [key, last] of view.members) {
-      if (!current.has(key) && !(partial && isInside(filters.outer, last.text))) this.exit(view, key, last);
+      if (current.has(key)) continue;
+      if (!partial || (last.text !== HELD_BY_CLIENT && !isInside(filters.outer, last.text)))
+        this.exit(view, key, last);
     }
     for (const [key, value] of current) {
       const last = view.members.get(key);
@@ -82,16 +112,15 @@ export class ViewIndex {
         if (filters.inner === filters.outer || isInside(filters.inner, value.text))
           this.enter(view, key, value);
       } else if (last.version < value.version || (last.text !== value.text && !partial)) {
-        this.send(view, 'move', key, value);
+        // Whether a resumed key has moved, only its client can tell.
+        this.send(view, last.text === HELD_BY_CLIENT ? 'enter' : 'move', key, value);
       }
     }
+    this.reportFull();
   }
 
   private setFilters(view: View, filters: ViewFilters | undefined): void {
-    for (const handle of view.handles) {
-      this.index.remove(handle);
-      this.entries[handle] = undefined;
-    }
+    this.unindex(view);
     view.filters = filters;
     view.handles = [...new Set(filters && [filters.inner, filters.outer])].map((filter) => {
       const handle = this.index.add(filter);
@@ -100,29 +129,41 @@ export class ViewIndex {
     });
   }
 
-  private enter(view: View, key: string, value: VersionedValue): void {
+  private unindex(view: View): void {
+    for (const handle of view.handles.splice(0)) {
+      this.index.remove(handle);
+      this.entries[handle] = undefined;
+    }
+  }
+
+  private enter(view: View, key: string, value: VersionedValue, cause?: Cause): void {
     if (view.members.size < this.roomFor(view)) {
       this.tracked.keys++;
       listFor(this.viewsByKey, key).push(view);
-      this.send(view, 'enter', key, value);
-    } else if (!view.gapReported) {
+      this.send(view, 'enter', key, value, cause);
+    } else if (!view.gapReported) this.full.add(view);
+  }
+
+  private reportFull(): void {
+    for (const view of this.full) {
+      this.full.delete(view);
       view.gapReported = true;
       view.sink.gap([view.id], 'view_full');
     }
   }
 
-  private exit(view: View, key: string, value: VersionedValue): void {
-    this.send(view, 'exit', key, value);
+  private exit(view: View, key: string, value: VersionedValue, cause?: Cause): void {
+    view.sink.change(view.id, 'exit', key, value, cause);
+    view.members.delete(key);
     this.release(view, key);
   }
 
-  private send(view: View, change: Change, key: string, value: VersionedValue): void {
+  private send(view: View, change: Change, key: string, value: VersionedValue, cause?: Cause): void {
     view.members.set(key, value);
-    view.sink.change(view.id, change, key, value);
+    view.sink.change(view.id, change, key, value, cause);
   }
 
   private release(view: View, key: string): void {
-    view.members.delete(key);
     this.tracked.keys--;
     const showing = this.viewsByKey.get(key) ?? [];
     showing.splice(showing.indexOf(view), 1);

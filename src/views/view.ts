@@ -1,4 +1,5 @@
 import type { Backlog } from '../consume/delivery.js';
+import type { Lag } from '../consume/stream-reader.js';
 import type { Semaphore } from '../core/semaphore.js';
 import type { Filter } from '../filter/box.js';
 import { matches } from '../filter/evaluate.js';
@@ -10,6 +11,15 @@ export interface VersionedValue {
   readonly version: number;
 }
 
+/** The text of a value that a resumed view's client holds, and this broker has not seen. */
+export const HELD_BY_CLIENT = '{}';
+
+/** The event that caused a change. A snapshot's changes have none. */
+export interface Cause {
+  readonly source: string;
+  readonly seq: number;
+}
+
 /** Keys enter by `inner`, and stay while inside `outer`: the same filter, or one wider by the margin. */
 export interface ViewFilters {
   readonly inner: Filter;
@@ -19,7 +29,7 @@ export interface ViewFilters {
 /** The connection that a view reports to. Its methods do not throw. */
 export interface ViewSink {
   readonly backlog: Backlog;
-  change(id: Id, change: Change, key: string, value: VersionedValue): void;
+  change(id: Id, change: Change, key: string, value: VersionedValue, cause?: Cause): void;
   gap(ids: readonly Id[], reason: GapReason): void;
 }
 
@@ -34,6 +44,10 @@ export class View {
   /** The `sub` messages, answered or not, that it serves. */
   users = 0;
   closed = false;
+  /** Events that its first snapshot shows, although its reader had yet to pass them. */
+  skips: Lag | undefined;
+  /** Counts its snapshots, so that one that has waited can tell whether another has come since. */
+  snapshots = 0;
   /** The client has had a gap, and no whole snapshot since. */
   gapReported = false;
   /** Snapshots are taken one at a time, in order. */

@@ -1,6 +1,7 @@
 /** Set-up for the model tests: brokers' parts on a virtual clock, joined by links that a test controls. */
 
 import { Services } from '../../src/broker/services.js';
+import { HybridClock } from '../../src/core/hybrid-clock.js';
 import { silentLogger } from '../../src/core/logger.js';
 import { Signal } from '../../src/core/signal.js';
 import { makeBatch, offsetOf } from '../../src/log/record-batch.js';
@@ -74,11 +75,12 @@ export class World {
   context({ at = [0, 0], ahead = 0, limits = {}, timers = {}, journal = undefined } = {}) {
     const clock = {
       now: () => this.clock.now() + ahead,
+      wall: () => this.clock.now() + ahead,
       after: (ms, task) => this.clock.after(ms, () => mesh.crashed || task()),
       soon: (task) => this.clock.soon(() => mesh.crashed || task()),
     };
     const stateChanged = new Signal(clock);
-    const mesh = this.mesh(at);
+    const mesh = Object.assign(this.mesh(at), { versions: new HybridClock(clock) });
     mesh.onChange(() => stateChanged.notify());
     return {
       clock,

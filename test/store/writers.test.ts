@@ -44,7 +44,7 @@ it('does not deadlock when two sources each wait for an event that the other has
   const { context, services } = members[0].broker;
   const delivered: string[] = [];
   const deliver = (source: string) => void delivered.push(source);
-  const sink = { since: 0, congested: false, wanted: () => undefined, deliver, gap() {}, replayed() {} };
+  const sink = { active: true, congested: false, wanted: () => undefined, deliver, gap() {}, replayed() {} };
   const reader = new StreamReader(context, services, 's', sink);
   for (const [source, other] of ['ab', 'ba']) {
     const draft = { events: EventBlock.fromTexts(['{}']), publisher: source, first: 1, after: [[other, 1]] };

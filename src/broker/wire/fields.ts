@@ -1,11 +1,11 @@
 /** Checks on the fields of a client's message. Each refusal names the field. */
 
 import { parseInstant } from '../../filter/time.js';
-import { isSeq } from '../../log/record-batch.js';
+import { isPosition, isSeq } from '../../log/record-batch.js';
 import { MAX_SOURCES } from '../../log/source-directory.js';
 import { isSourceId } from '../../log/source-info.js';
 import { RangecastError } from '../../protocol/errors.js';
-import type { Cursor, Id } from '../../protocol/messages.js';
+import type { Cursor, Id, ViewResume } from '../../protocol/messages.js';
 import { isRecord } from '../../protocol/values.js';
 
 /** The most sources in a cursor that had not stopped. */
@@ -83,8 +83,34 @@ export function startOf(fields: Fields): Cursor | undefined {
   return { v: 1, time, floor: time, sources: {}, closed: [] };
 }
 
+/** What the client of a view holds, if it asks to resume. */
+export function resumeOf(fields: Fields, maxKeys: number, maxLength: number): ViewResume | undefined {
+  const resume = fields.resume ?? undefined;
+  if (resume === undefined) return undefined;
+  const { keys, versions, cursor } = isRecord(resume) ? resume : ({} as Fields);
+  const valid =
+    Array.isArray(keys) &&
+    Array.isArray(versions) &&
+    keys.length === versions.length &&
+    keys.every((key) => typeof key === 'string' && key.length <= maxLength) &&
+    versions.every(isSeq);
+  if (!valid) throw badMessage('"resume" must have "keys", and a whole number for each in "versions".');
+  if (keys.length > maxKeys)
+    throw new RangecastError(
+      'too_many',
+      `The view has more than its limit of ${maxKeys} keys (trackedKeys, allTrackedKeys).`,
+    );
+  return {
+    keys,
+    versions,
+    cursor: cursor === undefined || cursor === null ? undefined : checkCursor(cursor),
+  };
+}
+
 function checkCursor(cursor: unknown): Cursor {
-  const { v, time, floor, sources, closed } = isRecord(cursor) ? cursor : ({} as Fields);
+  const { v, time, floor, sources, closed, era, journal, revisions } = isRecord(cursor)
+    ? cursor
+    : ({} as Fields);
   if (typeof v === 'number' && v !== 1) {
     throw new RangecastError('bad_cursor', `The cursor has version ${v}, and this broker reads version 1.`);
   }
@@ -97,7 +123,10 @@ function checkCursor(cursor: unknown): Cursor {
     closed.length <= 2 * MAX_SOURCES &&
     Object.keys(sources).length <= closed.length + MAX_OPEN_SOURCES &&
     Object.entries(sources).every(([source, seq]) => isSourceId(source) && isSeq(seq)) &&
-    closed.every(isSourceId);
+    closed.every(isSourceId) &&
+    (era === undefined || isSourceId(era)) &&
+    (journal === undefined || isPosition(journal)) &&
+    (revisions === undefined || (isRecord(revisions) && Object.values(revisions).every(isSeq)));
   if (!valid) throw new RangecastError('bad_cursor', 'The cursor is not one that a broker issued.');
   return cursor as unknown as Cursor;
 }

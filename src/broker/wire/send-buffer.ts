@@ -2,25 +2,19 @@ import { type Backlog, MESSAGE_BYTES } from '../../consume/delivery.js';
 import type { FaultBoundary } from '../../core/fault-boundary.js';
 import type { BrokerContext } from '../../protocol/context.js';
 import type { BrokerMessage, Change, Format, Id } from '../../protocol/messages.js';
-import type { VersionedValue } from '../../views/view.js';
+import type { Cause, VersionedValue } from '../../views/view.js';
+import { type ChangeGroup, ChangeMessage } from './change-message.js';
 import { encodeMessage, encodeWithTexts } from './encode.js';
 import { FrameWriter } from './frame-writer.js';
 import type { ClientSocket } from './socket.js';
-
-/** Changes to views that will share a message. */
-interface ChangeBatch {
-  readonly head: { op: 'events'; stream: string; subs: Id[][]; changes: Change[]; keys: string[] };
-  readonly texts: string[];
-  last: VersionedValue | undefined;
-  bytes: number;
-}
 
 /** What is on its way to one client. Messages keep their order, and all that is sent in a tick shares a frame. */
 export class SendBuffer implements Backlog {
   /** Frames sent so far. */
   frames = 0;
   private frame: FrameWriter;
-  private changes: ChangeBatch | undefined;
+  /** The message that each group's changes are being gathered in. Any other message sends these first. */
+  private changes: Map<ChangeGroup, ChangeMessage> | undefined;
   private scheduled = false;
   private closed = false;
   /** Some work waits for the backlog to fall. */
@@ -58,18 +52,13 @@ export class SendBuffer implements Backlog {
 
   /** Sends `head` with `events` added, from their JSON texts. */
   sendWithEvents(head: object, texts: readonly string[]): void {
-    this.compose((frame) => frame.add(encodeWithTexts(this.format, head, texts)));
+    this.compose(this.writerOf({ head, texts }));
   }
 
   /** Lets the caller write one message in place. It never throws, since a delivery to many calls it. */
   compose(write: (frame: FrameWriter) => void): void {
-    if (this.closed) return;
-    this.boundary.run(() => {
-      this.sealChanges();
-      write(this.frame);
-      if (this.frame.length >= MESSAGE_BYTES) this.flush();
-      else this.schedule();
-    });
+    this.endChanges();
+    this.append(write);
   }
 
   /** Drops what has not been sent, which a fault may have left half written. */
@@ -78,36 +67,31 @@ export class SendBuffer implements Backlog {
     this.changes = undefined;
   }
 
-  change(stream: string, id: Id, change: Change, key: string, value: VersionedValue): void {
-    if (
-      this.changes !== undefined &&
-      (this.changes.head.stream !== stream || this.changes.bytes > MESSAGE_BYTES)
-    ) {
-      this.sealChanges();
+  change(
+    group: ChangeGroup,
+    id: Id,
+    change: Change,
+    key: string,
+    value: VersionedValue,
+    cause?: Cause,
+  ): void {
+    if (this.closed) return;
+    let message = this.changes?.get(group);
+    if (message === undefined || !message.accepts(cause)) {
+      // Only this group's message ends here. Another's may be in the middle of the same event.
+      this.changes?.delete(group);
+      if (message !== undefined) this.append(this.writerOf(message));
+      message = new ChangeMessage(group, cause);
+      this.changes ??= new Map();
+      this.changes.set(group, message);
     }
-    this.changes ??= {
-      head: { op: 'events', stream, subs: [], changes: [], keys: [] },
-      texts: [],
-      last: undefined,
-      bytes: 0,
-    };
-    const { head, texts, last } = this.changes;
-    if (last === value && head.changes.at(-1) === change) {
-      head.subs[head.subs.length - 1].push(id);
-      return;
-    }
-    head.subs.push([id]);
-    head.changes.push(change);
-    head.keys.push(key);
-    texts.push(value.text);
-    this.changes.last = value;
-    this.changes.bytes += value.text.length + key.length;
-    this.context.counters.delivered++;
+    if (message.add(id, change, key, value, cause)) this.context.counters.delivered++;
     this.schedule();
   }
 
   /** Sends what is waiting, and nothing after it. */
   close(): void {
+    this.endChanges();
     this.write();
     this.closed = true;
   }
@@ -117,6 +101,7 @@ export class SendBuffer implements Backlog {
     this.scheduled = true;
     this.context.clock.soon(() => {
       this.scheduled = false;
+      this.endChanges();
       this.flush();
     });
   }
@@ -128,16 +113,33 @@ export class SendBuffer implements Backlog {
   }
 
   private write(): void {
-    this.sealChanges();
     if (this.frame.length === 0) return;
     this.frames++;
     this.socket.send(this.frame.take());
   }
 
-  private sealChanges(): void {
+  private append(write: (frame: FrameWriter) => void): void {
+    if (this.closed) return;
+    this.boundary.run(() => {
+      write(this.frame);
+      if (this.frame.length >= MESSAGE_BYTES) this.flush();
+      else this.schedule();
+    });
+  }
+
+  private writerOf({
+    head,
+    texts,
+  }: {
+    head: object;
+    texts: readonly string[];
+  }): (frame: FrameWriter) => void {
+    return (frame) => frame.add(encodeWithTexts(this.format, head, texts));
+  }
+
+  private endChanges(): void {
     const { changes } = this;
-    if (changes === undefined) return;
     this.changes = undefined;
-    this.sendWithEvents(changes.head, changes.texts);
+    for (const message of changes?.values() ?? []) this.append(this.writerOf(message));
   }
 }

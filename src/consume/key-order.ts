@@ -1,0 +1,62 @@
+import { RecentMap } from '../core/recent-map.js';
+import type { KeyColumns, RecordBatch } from '../log/record-batch.js';
+
+/** Keys in each of the two generations. */
+const REMEMBERED_KEYS = 100_000;
+/** Sources from which another has taken over a key. */
+const REMEMBERED_SOURCES = 1000;
+
+interface LastEvent {
+  version: number;
+  publisher: string;
+  number: number;
+}
+
+/** Why an event is out of order: a later one of its key has been delivered, from the same publisher or from any. */
+export type Lateness = 'same publisher' | 'any publisher';
+
+/**
+ * Finds keyed events that come after a later one of their key. While a mesh is split both sides own the key, so
+ * neither's events name the other's as a dependency.
+ */
+export class KeyOrder extends RecentMap<string, LastEvent> {
+  /** The highest version so far, then and before the last change of generation. Keys up to the last are forgotten. */
+  private highest = { now: 0, old: 0, forgotten: 0 };
+  private readonly succeeded = new RecentMap<string, true>(REMEMBERED_SOURCES);
+
+  constructor() {
+    super(REMEMBERED_KEYS);
+  }
+
+  override age(): void {
+    super.age();
+    const { now, old } = this.highest;
+    this.highest = { now, old: now, forgotten: old };
+  }
+
+  noteDependencies({ after }: RecordBatch): void {
+    for (const [source] of after ?? []) this.succeeded.set(source, true);
+  }
+
+  /** Takes note of a delivered event. */
+  check(source: string, publisher: string, keyed: KeyColumns, row: number): Lateness | undefined {
+    const key = keyed.keys[row];
+    const version = keyed.versions[row];
+    const number = keyed.numbers[row];
+    const young = this.young.get(key);
+    const last = young ?? this.old.get(key);
+    if (version > this.highest.now) this.highest.now = version;
+    if (last === undefined) {
+      const unsure = version < this.highest.forgotten && this.succeeded.get(source);
+      this.set(key, { version, publisher, number });
+      return unsure ? 'any publisher' : undefined;
+    }
+    if (young === undefined) this.set(key, last);
+    if (last.publisher === publisher ? number < last.number : version < last.version)
+      return last.publisher === publisher ? 'same publisher' : 'any publisher';
+    last.version = version;
+    last.publisher = publisher;
+    last.number = number;
+    return undefined;
+  }
+}

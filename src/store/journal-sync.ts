@@ -1,0 +1,154 @@
+import { wallOffset } from '../core/clock.js';
+import { hashText } from '../core/hash.js';
+import type { Journal, JournalValue, LogContext } from '../log/journal.js';
+import { fromJournal, unpackValue } from './packed-value.js';
+import { BUCKETS, bucketOf, hashKey, type Placement } from './placement.js';
+import type { Replicator } from './replicator.js';
+import type { Store, StoredValue } from './store.js';
+
+const RETRY_MS = 1000;
+/** Values that are stored in one step, and the most that are looked at for it. */
+const STORE_STEP = 5000;
+const SCAN_STEP = 100_000;
+/** When the time of day steps by more than this, the journal's times of expiry are wrong. */
+const MAX_STEP = 1000;
+
+/**
+ * Keeps the owned buckets and the journal the same. It reads each bucket that this broker comes to own, since all
+ * of its holders may have crashed, and it stores each owned value that the journal is not known to have.
+ */
+export class JournalSync {
+  private seen: Placement | undefined;
+  private readonly owned = new Uint8Array(BUCKETS);
+  /** Owned buckets that have not been read since they were gained, and those of them that are being read. */
+  private readonly unread = new Set<number>();
+  private reading: Set<number> | undefined;
+  /** Some unread bucket is one that this broker held no copy of. */
+  private blind = true;
+  private retryAt = 0;
+  private storing = false;
+  private nextBucket = 0;
+  private offset: number;
+
+  /** @param changed A value has changed without an event that says so. */
+  constructor(
+    private readonly context: LogContext,
+    private readonly journal: Journal,
+    private readonly store: Store,
+    private readonly replicator: Replicator,
+    private readonly placement: () => Placement,
+    private readonly changed: () => void,
+  ) {
+    this.offset = wallOffset(context.clock);
+  }
+
+  /** All owned buckets have been read. */
+  get complete(): boolean {
+    this.follow();
+    return this.unread.size === 0;
+  }
+
+  /** Writes need not wait for the read: this broker was a replica of all that it has inherited. */
+  get writable(): boolean {
+    return this.complete || !this.blind;
+  }
+
+  /** Marks values to be stored again: all, or only those that expire. */
+  invalidate(all: boolean): void {
+    for (const bucket of this.store.buckets.values()) {
+      bucket.unjournalled = true;
+      for (const item of bucket.items) if (all || item.expires > 0) item.journalled = false;
+    }
+  }
+
+  /** Call it while the placement is stable. */
+  tick(): void {
+    const { clock } = this.context;
+    if (Math.abs(wallOffset(clock) - this.offset) > MAX_STEP) {
+      this.offset = wallOffset(clock);
+      this.invalidate(false);
+    }
+    if (this.complete) this.storeSome();
+    else if (this.reading === undefined && clock.now() >= this.retryAt) this.read();
+  }
+
+  /** Notes which buckets have been gained and lost. */
+  follow(): void {
+    const placement = this.placement();
+    if (placement === this.seen) return;
+    this.seen = placement;
+    for (let bucket = 0; bucket < BUCKETS; bucket++) {
+      const owns = placement.owns(bucket);
+      if (!owns) {
+        this.unread.delete(bucket);
+        this.reading?.delete(bucket);
+      } else if (this.owned[bucket] === 0) {
+        this.unread.add(bucket);
+        this.blind ||= !this.store.buckets.has(bucket);
+      }
+      this.owned[bucket] = Number(owns);
+    }
+  }
+
+  private read(): void {
+    const { clock, log, stateChanged } = this.context;
+    const reading = new Set(this.unread);
+    this.reading = reading;
+    this.journal
+      .loadValues((values) => this.take(values, reading))
+      .then(
+        () => {
+          for (const bucket of reading) this.unread.delete(bucket);
+          this.blind &&= this.unread.size > 0;
+          stateChanged.notify();
+        },
+        (error: unknown) => {
+          log.warn({ cause: String(error) }, 'could not read current values from the journal');
+          this.retryAt = clock.now() + RETRY_MS;
+        },
+      )
+      .finally(() => {
+        this.reading = undefined;
+      });
+  }
+
+  private take(values: readonly JournalValue[], buckets: ReadonlySet<number>): void {
+    const { store } = this;
+    const { clock, timers, mesh } = this.context;
+    const [now, offset] = [clock.now(), wallOffset(clock)];
+    for (const { stream, key, bytes } of values) {
+      if (!buckets.has(bucketOf(hashKey(hashText(stream), key)))) continue;
+      const value = unpackValue(fromJournal(bytes), offset);
+      mesh.versions.observe(value.version);
+      const changed = store.merge(stream, key, value);
+      const item = changed ?? store.tables.get(stream)?.items.get(key);
+      if (item?.version === value.version) item.journalled = true;
+      if (changed === undefined) continue;
+      this.changed();
+      // It expired while nobody held it, and no query may find it before the next sweep.
+      if (changed.text !== undefined && changed.expires > 0 && changed.expires <= now)
+        store.set(changed, undefined, changed.version + 1, now + timers.tombstone);
+    }
+  }
+
+  private storeSome(): void {
+    if (this.storing || !this.journal.writable) return;
+    const items: StoredValue[] = [];
+    let scanned = 0;
+    for (let step = 0; step < BUCKETS; step++) {
+      const id = this.nextBucket++ % BUCKETS;
+      const bucket = this.owned[id] === 1 ? this.store.buckets.get(id) : undefined;
+      if (!bucket?.unjournalled) continue;
+      bucket.unjournalled = false;
+      for (const item of bucket.items) if (!item.journalled) items.push(item);
+      scanned += bucket.items.length;
+      if (items.length >= STORE_STEP || scanned >= SCAN_STEP) break;
+    }
+    if (items.length === 0) return;
+    this.storing = true;
+    this.replicator.journal(items, () => {
+      this.storing = false;
+      if (this.complete) this.storeSome();
+    });
+  }
+}
