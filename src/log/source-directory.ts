@@ -225,9 +225,19 @@ export class SourceDirectory {
     const { mesh, timers, clock } = this.context;
     mesh.call<Listing>(peer, { t: 'listing' }, timers.query, (outcome) => {
       if ('answer' in outcome) {
-        if (this.wasLongApart(outcome.answer)) this.addLoss(`apart-${randomId(this.context.random)}`);
+        const apart = this.wasLongApart(outcome.answer);
         this.established = true;
         this.mergeAll(outcome.answer.records, peer);
+        // Both sides now have the same eras, and so give the loss the same name.
+        if (apart)
+          this.addLoss(
+            `apart-${
+              [...this.sources.values()]
+                .filter(isEra)
+                .map(({ id }) => id)
+                .sort()[0]
+            }`,
+          );
         const since = clock.now() - outcome.answer.depth;
         if (since < this.completeSince) this.completeSince = since;
       }
