@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { delCommand } from '../../src/cli/del.js';
 import { demoCommand } from '../../src/cli/demo.js';
+import { forgetCommand } from '../../src/cli/forget.js';
 import { pubCommand } from '../../src/cli/pub.js';
 import { queryCommand } from '../../src/cli/query.js';
 import { statusCommand } from '../../src/cli/status.js';
@@ -19,6 +20,7 @@ test.each([
   ['query', queryCommand, connection],
   ['del', delCommand, connection],
   ['status', statusCommand, connection.filter((flag) => flag !== '--reconnect')],
+  ['forget', forgetCommand, connection.filter((flag) => flag !== '--reconnect')],
   ['token', tokenCommand, []],
   ['demo', demoCommand, []],
 ])('the docs list exactly the flags of %s', (name, command, shared) => {

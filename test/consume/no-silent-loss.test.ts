@@ -18,7 +18,7 @@ describe('the time of day', () => {
     async (offset) => {
       const { cluster, members, listen, speak } = await scene(2);
       const skewed = addSkewed(cluster, offset);
-      await cluster.settle();
+      await cluster.run(2000);
       const { got, gaps } = await listen(skewed);
       cluster.crash(skewed);
       await speak(members[0]).say([1]);
