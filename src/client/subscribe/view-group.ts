@@ -7,6 +7,8 @@ import type { TrackedView } from './live-view.js';
 export class ViewGroup extends ClientCursorGroup<TrackedView> {
   /** The latest connection whose broker has shown that it keeps this group's cursor. Older brokers do not. */
   private cursorEpoch = -1;
+  /** The cursor at the latest resume, as JSON. A broker repeats it until its replay begins. */
+  private resumedFrom = '';
 
   override replaceCursor(cursor: Cursor): void {
     super.replaceCursor(cursor);
@@ -48,13 +50,14 @@ export class ViewGroup extends ClientCursorGroup<TrackedView> {
    * answer: only the answer tells a replay from a snapshot.
    */
   disconnected(): void {
-    if (this.cursorEpoch !== this.consumer.sender.epoch) return;
+    if (stringifyJson(this.cursor.toCursor()) === this.resumedFrom) return;
     for (const view of this.restoring) view.interrupted = true;
   }
 
   /** Views whose keys do not fit a frame take a snapshot, after the others have begun their replay. */
   protected restore(views: readonly TrackedView[]): void {
-    const cursor = `,"cursor":${stringifyJson(this.cursor.toCursor())}`;
+    this.resumedFrom = stringifyJson(this.cursor.toCursor());
+    const cursor = `,"cursor":${this.resumedFrom}`;
     const requests = new Map<TrackedView, string>();
     for (const view of this.hasCursor ? views : []) {
       const fields = view.resumeFields(requests.size === 0 ? cursor : '');

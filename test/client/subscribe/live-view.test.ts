@@ -149,7 +149,7 @@ describe('resuming live views', () => {
   it('owes a gap for a snapshot that was cut short, even if the next resume succeeds', async () => {
     const rig = connected();
     const { sent } = await open(rig);
-    rig.reconnect();
+    rig.reconnect().say(issued(sent, 5));
     rig.reconnect().say(resumed(sent));
     expect(rig.gaps).toEqual([]);
     rig.reconnect().say(issued(sent, 50));
