@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { onTestFinished } from 'vitest';
 
-/** Stands before a local nats-server, and can hold back what clients send, as a slow network would. */
+/** Stands before a local nats-server, and can hold back writes of values, as a slow network would. */
 export async function startProxy(port) {
   const links = new Set();
   let holding = false;
@@ -11,7 +11,11 @@ export async function startProxy(port) {
     links.add(link);
     for (const socket of [client, link.upstream]) socket.setNoDelay().on('error', () => {});
     link.upstream.on('data', (data) => client.write(data)).on('close', () => client.destroy());
-    client.on('data', (data) => (holding ? link.held.push(data) : link.upstream.write(data)));
+    client.on('data', (data) => {
+      const held = holding && (link.held.length > 0 || data.includes('PUB _RANGECAST.rangecast.values.'));
+      if (held) link.held.push(data);
+      else link.upstream.write(data);
+    });
     // What is held outlives its sender.
     client.on('close', () => link.held.length > 0 || link.upstream.destroy());
   });
@@ -26,6 +30,7 @@ export async function startProxy(port) {
     dials: () => links.size,
     open: () => [...links].filter(({ client }) => !client.destroyed).length,
     held: () => [...links].map(({ held }) => Buffer.concat(held).toString('latin1')).join(''),
+    /** Holds all that a client sends, from its next write of a value on. */
     hold() {
       holding = true;
     },
