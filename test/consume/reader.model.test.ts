@@ -17,19 +17,22 @@ function traffic(world: World, sources, steps: number) {
   }
 }
 
-it('delivers once and in order just what was published after each subscription, whatever the tree and the clocks do', () =>
+it('delivers once and in order just what its broker did not know of when it subscribed, whatever the tree and the clocks do', () =>
   forSeeds(25, (world) => {
-    const { addSource, subscribe, published } = stream(world);
-    const sources = ['a', 'b', 'c'].map(addSource);
+    const { addSource, subscribe, published, fanout, context } = stream(world);
+    const sources = ['a', 'b', 'c'].map((id) => addSource(id));
     const subscribers = range(4).map(() => {
       traffic(world, sources, 15);
+      context.clock.ahead = world.int(1_200_000) - 600_000;
+      // Subscriptions of one tick share what the first of them skips.
+      fanout.tick();
       return subscribe(world.int(4), 4 + world.int(4));
     });
     traffic(world, sources, 15);
     world.clock.run(10_000);
-    for (const { got, gaps, wants, since } of subscribers) {
+    for (const { got, gaps, wants, known } of subscribers) {
       expect(bySource(got)).toEqual(
-        bySource(published.filter((event) => wants(event) && event.time >= since)),
+        bySource(published.filter((event) => wants(event) && event.seq > known[event.source])),
       );
       expect(gaps).toEqual([]);
     }
@@ -38,7 +41,7 @@ it('delivers once and in order just what was published after each subscription, 
 it("keeps a publisher's order as it moves among sources", () =>
   forSeeds(25, (world) => {
     const { addSource, subscribe, published } = stream(world);
-    const sources = ['a', 'b', 'c'].map(addSource);
+    const sources = ['a', 'b', 'c'].map((id) => addSource(id));
     const { got, gaps, wants } = subscribe();
     let last = null;
     for (const _ of range(40)) {
@@ -58,7 +61,7 @@ it.each([
 ])('%s', (_name, keyed, got, gaps) =>
   forSeeds(1, (world) => {
     const { addSource, subscribe, context } = stream(world);
-    const [a, b] = ['a', 'b'].map(addSource);
+    const [a, b] = ['a', 'b'].map((id) => addSource(id));
     const subscriber = subscribe();
     a.state = 'silent';
     a.append([{ x: 1 }]);
@@ -76,7 +79,7 @@ it.each([
 it('does not wait for ever for a position that its source never reached', () =>
   forSeeds(1, (world) => {
     const { addSource, subscribe } = stream(world);
-    const [, b] = ['a', 'b'].map(addSource);
+    const [, b] = ['a', 'b'].map((id) => addSource(id));
     const subscriber = subscribe();
     b.send(b.append([{ x: 1 }], { after: [['a', 99]] }));
     world.clock.run(3000);
@@ -88,7 +91,7 @@ it.each([
   ['crash', 'source_lost'],
 ])('after %s, reports a gap to those who were owed the lost events, and delivers the rest', (fault, reason) =>
   forSeeds(10, (world) => {
-    const { addSource, subscribe } = stream(world);
+    const { addSource, subscribe, fanout } = stream(world);
     const a = addSource('a');
     const early = subscribe();
     a.send(a.append([{ x: 1 }]));
@@ -96,7 +99,7 @@ it.each([
     if (fault === 'dropLog') a.dropLog();
     a.send(a.append([{ x: 1 }]));
     if (fault === 'crash') a.crash();
-    world.clock.run(0.5);
+    fanout.tick();
     const late = subscribe();
     world.clock.run(5000);
     expect([seqs(early), [...new Set(early.gaps)]]).toEqual([['a1', 'a3'], [reason]]);
@@ -107,7 +110,7 @@ it.each([
 it('reports no gap for a dropped event that the tree brings while replay is asked', () =>
   forSeeds(5, (world) => {
     const { addSource, subscribe } = stream(world);
-    const [a, b] = ['a', 'b'].map(addSource);
+    const [a, b] = ['a', 'b'].map((id) => addSource(id));
     const subscriber = subscribe();
     const segment = a.append([{ x: 1 }]);
     a.dropLog();
@@ -120,14 +123,15 @@ it('reports no gap for a dropped event that the tree brings while replay is aske
 it('resumes from any position, in mid-batch too, and joins the live stream with no repeat and no hole', () =>
   forSeeds(25, (world) => {
     const { addSource, subscribe, published } = stream(world);
-    const sources = ['a', 'b', 'c'].map(addSource);
+    // A group stays with its own reader until its broker's clock has reached the floor, so none is ahead.
+    const sources = ['a', 'b', 'c'].map((id) => addSource(id, -world.int(600_000)));
     if (world.chance(0.5)) subscribe();
     traffic(world, sources, 40);
-    // `c` is not listed, so it is read from the floor. The others are read from their positions, however old.
+    // `c` is not listed, so it is read from the floor, by its own clock. The others are read from their positions, however old.
     const positions = Object.fromEntries(
       sources.slice(0, 2).map(({ id, head }) => [id, 1 + world.int(head)]),
     );
-    const floor = world.pick(published).time;
+    const floor = world.pick(published.filter(({ source }) => source === 'c')).time;
     const resumed = subscribe(0, 7, { v: 1, time: floor, floor, sources: positions, closed: [] });
     for (const _ of range(5)) {
       traffic(world, sources, 10);
@@ -145,7 +149,7 @@ it('resumes from any position, in mid-batch too, and joins the live stream with 
 it('issues cursors from which a resume gets exactly the rest', () =>
   forSeeds(15, (world) => {
     const { addSource, subscribe, published } = stream(world);
-    const sources = ['a', 'b'].map(addSource);
+    const sources = ['a', 'b'].map((id) => addSource(id));
     let subscriber = subscribe();
     const got = [];
     for (const id of ['c', 'd', 'e']) {
@@ -160,9 +164,9 @@ it('issues cursors from which a resume gets exactly the rest', () =>
     expect(bySource([...got, ...subscriber.got])).toEqual(bySource(published.filter(subscriber.wants)));
   }));
 
-it('misses nothing of a new source when the cursor comes from a broker whose clock is up to 2 s ahead', () =>
+it('misses nothing of a new source when the cursor comes from a broker whose clock is up to ten minutes off', () =>
   forSeeds(10, (world) => {
-    const cursor = stream(world, { ahead: 2000 - world.int(500) })
+    const cursor = stream(world, { ahead: world.int(1_200_000) - 600_000 })
       .subscribe()
       .cursor();
     const { addSource, subscribe, published } = stream(world);
@@ -175,11 +179,12 @@ it('misses nothing of a new source when the cursor comes from a broker whose clo
 it.each([
   [1, ['cursor_expired']],
   [0, []],
-])('reports a cursor as expired only if it is older than the directory: by %s ms', (age, gaps) =>
+])('reports a cursor with no era as expired only if it is older than the directory: by %s ms', (age, gaps) =>
   forSeeds(1, (world) => {
-    const { directory, subscribe } = stream(world);
-    const cursor = subscribe().cursor();
-    directory.knownSince = cursor.time + age;
+    const { directory, subscribe, context } = stream(world);
+    const cursor = { ...subscribe().cursor(), era: undefined };
+    directory.knownSince = context.clock.now() + age;
+    world.clock.run(1000);
     expect(subscribe(0, 7, cursor).gaps).toEqual(gaps);
   }),
 );
@@ -221,8 +226,7 @@ it('polls a source that was taken for dead and has come back, though its tree br
     const subscriber = subscribe();
     a.crash();
     world.clock.run(5000);
-    a.state = 'off the tree';
-    Object.assign(a.info, { stoppedAt: undefined, heardAt: world.clock.now() });
+    a.revive('off the tree');
     a.append([{ x: 1 }]);
     world.clock.run(3000);
     expect([seqs(subscriber), subscriber.gaps]).toEqual([['a1'], ['source_lost']]);
@@ -240,14 +244,14 @@ it('does not report the same crash again after a resume', () =>
     expect([first.gaps, second.gaps]).toEqual([['source_lost'], []]);
   }));
 
-it("withholds what the tree brings from before a cursor's floor", () =>
+it('withholds what the tree brings from before the floor of a cursor with no era', () =>
   forSeeds(1, (world) => {
     const { addSource, subscribe } = stream(world);
-    const a = addSource('a');
+    const a = addSource('a', 0);
     a.state = 'silent';
     const old = a.append([{ x: 1 }]);
     world.clock.run(3000);
-    const resumed = subscribe(0, 7, subscribe().cursor());
+    const resumed = subscribe(0, 7, { ...subscribe().cursor(), era: undefined });
     a.send(old);
     a.send(a.append([{ x: 1 }]));
     expect(seqs(resumed)).toEqual(['a2']);
@@ -256,7 +260,7 @@ it("withholds what the tree brings from before a cursor's floor", () =>
 it("lets a resuming group wait for a key's order past `keyOrder`", () =>
   forSeeds(1, (world) => {
     const { addSource, subscribe, context } = stream(world);
-    const [a, b] = ['a', 'b'].map(addSource);
+    const [a, b] = ['a', 'b'].map((id) => addSource(id));
     const cursor = subscribe().cursor();
     a.state = 'silent';
     a.append([{ x: 1 }]);
@@ -287,3 +291,78 @@ it.each([
     expect([seqs(resumed), resumed.isLive()]).toEqual([['a1', 'a2'], true]);
   }),
 );
+
+it('reports a cursor as expired exactly if its era is forgotten, whatever the clocks say', () =>
+  forSeeds(20, (world) => {
+    const { directory, subscribe, context } = stream(world);
+    const cursor = subscribe().cursor();
+    const forgotten = world.chance(0.5);
+    directory.eras = forgotten ? ['era-2'] : [cursor.era, 'era-2'];
+    context.clock.ahead = world.pick([-1e8, 1e8]);
+    expect(subscribe(0, 7, cursor).gaps).toEqual(forgotten ? ['cursor_expired'] : []);
+  }));
+
+it('reports a second crash of a source that a cursor lists as closed, exactly if it ran again in between', () =>
+  forSeeds(12, (world) => {
+    const { addSource, subscribe } = stream(world);
+    const a = addSource('a');
+    let subscriber = subscribe();
+    a.crash();
+    for (const _ of range(4)) {
+      world.clock.run(2000);
+      const cursor = subscriber.cursor();
+      expect(cursor.closed).toEqual(['a']);
+      const ranAgain = world.chance(0.5);
+      if (ranAgain) {
+        a.revive();
+        a.append([{ x: 1 }]);
+        a.crash();
+      }
+      subscriber = subscribe(0, 7, cursor);
+      world.clock.run(2000);
+      expect(subscriber.gaps).toEqual(ranAgain ? ['source_lost'] : []);
+    }
+  }));
+
+it('reports no gap when the tree brings every segment, in any order, before the source is found dead', () =>
+  forSeeds(20, (world) => {
+    const { addSource, subscribe, published } = stream(world);
+    const a = addSource('a');
+    const { got, gaps, wants } = subscribe();
+    a.state = 'silent';
+    for (const segment of world.shuffled(range(8).map(() => a.append(someEvents(world))))) a.send(segment);
+    expect(bySource(got)).toEqual(bySource(published.filter(wants)));
+    a.dropLog();
+    a.state = 'live';
+    world.clock.run(3000);
+    expect(gaps).toEqual([]);
+  }));
+
+it('sends a gap just ahead of each event that follows a later one of its key, unless the client can tell', () =>
+  forSeeds(20, (world) => {
+    const { addSource, subscribe } = stream(world);
+    const sources = ['a', 'b'].map((id) => addSource(id));
+    const [plain, numbered] = [false, true].map((each) => subscribe(0, 7, undefined, each));
+    const writes = range(30, 1).map((version) => ({
+      version,
+      key: `k${world.int(4)}`,
+      publisher: world.pick(['p', 'q']),
+    }));
+    // The two sides of a split: each is in order, and neither waits for the other.
+    const sides = [[], []];
+    for (const write of writes) world.pick(sides).push(write);
+    const [latest, late, lateAndForeign] = [new Map(), [], []];
+    for (const i of range(writes.length)) {
+      const side = world.pick([0, 1].filter((each) => sides[each].length > 0));
+      const write = sides[side].shift();
+      const { version, key, publisher } = write;
+      const keyed = { attribute: 'k', keys: [key], versions: [version], numbers: [version] };
+      sources[side].send(sources[side].append([{ x: 1 }], { keyed, publisher }));
+      if (version > (latest.get(key)?.version ?? 0)) latest.set(key, write);
+      else {
+        late.push(i);
+        if (latest.get(key).publisher !== publisher) lateAndForeign.push(i);
+      }
+    }
+    expect([plain.got.length, plain.gapsAt, numbered.gapsAt]).toEqual([30, late, lateAndForeign]);
+  }));

@@ -2,7 +2,6 @@
 
 import { Fanout } from '../../src/broker/fanout.js';
 import { Registration } from '../../src/broker/registration.js';
-import { CatchUp } from '../../src/consume/catch-up.js';
 import { GroupCursor } from '../../src/consume/group-cursor.js';
 import { parseFilter } from '../../src/filter/parse.js';
 import { pruneBatch } from '../../src/log/record-batch.js';
@@ -15,23 +14,28 @@ export function stream(world: World, { queries = undefined, ...options } = {}) {
   const context = world.context(options);
   const { clock } = context;
   const sources = new Map();
-  /** Every event, with its source, its sequence number, and its time by the subscribers' broker. */
+  /** Every event, with its source, its sequence number, and its time of day by that source. */
   const published = [];
   const directory = {
     knownSince: 0,
+    eras: ['era-1'],
+    currentEra: () => directory.eras.at(-1),
+    remembers: (era) => directory.eras.includes(era),
+    predatesEras: () => false,
+    isLive: (info) => info.stoppedAt === undefined,
     get: (id) => sources.get(id)?.info,
     find: (id) => sources.get(id)?.info,
     of: () => [...sources.values()].map(({ info }) => info),
   };
 
   const pageOf = ({ source, after, upTo, since }) => {
-    const { info, log, head, dropped, state } = sources.get(source);
+    const { log, head, dropped, state } = sources.get(source);
     if (state === 'crashed')
       return {
         segments: [],
         head: after,
         final: true,
-        loss: { reason: 'source_lost', until: info.stoppedAt },
+        loss: { reason: 'source_lost', upTo: Number.POSITIVE_INFINITY },
       };
     if (state === 'silent' || world.chance(0.2)) return undefined;
     const segments = log
@@ -40,10 +44,9 @@ export function stream(world: World, { queries = undefined, ...options } = {}) {
       .map(({ from, to, batch }) => ({
         from: Math.max(from, after),
         to,
-        batch: to > dropped.to && batch.time + info.skew >= since ? batch : undefined,
+        batch: to > dropped.to && batch.time >= since ? batch : undefined,
       }));
-    const loss =
-      after < Math.min(dropped.to, upTo) ? { reason: 'log_expired', until: dropped.at } : undefined;
+    const loss = after < Math.min(dropped.to, upTo) ? { reason: 'log_expired', upTo: dropped.to } : undefined;
     return { segments, head, exact: true, loss };
   };
   const services = {
@@ -53,13 +56,21 @@ export function stream(world: World, { queries = undefined, ...options } = {}) {
       isFlowing: (id) => ['live', 'silent'].includes(sources.get(id).state),
       interest: () => ({ encode() {} }),
     },
-    replay: { fetch: (request, done) => clock.after(1 + world.int(40), () => done(pageOf(request))) },
+    replay: {
+      fetch: (request, done) =>
+        clock.after(1 + world.int(40), () => {
+          const [source, page] = [sources.get(request.source), pageOf(request)];
+          source.known = Math.max(source.known, page?.head ?? 0);
+          done(page);
+        }),
+    },
     values: { queries },
   };
   const fanout = new Fanout(context, services, 's', { keys: 0 });
 
   const bring = (source, segment) => {
     source.brought = Math.max(source.brought, segment.to);
+    source.known = Math.max(source.known, segment.to);
     fanout.offer(source.id, segment, undefined);
   };
   world.everyTick(context, () => {
@@ -69,28 +80,29 @@ export function stream(world: World, { queries = undefined, ...options } = {}) {
   });
 
   /** A source whose clock is up to ten minutes off. */
-  const addSource = (id: string) => {
-    const skew = world.int(1_200_000) - 600_000;
-    const info = { id, stream: 's', origin: context.mesh.self, heardAt: clock.now(), skew };
+  const addSource = (id: string, skew = world.int(1_200_000) - 600_000) => {
+    const info = { id, stream: 's', origin: context.mesh.self, revision: 0, heardAt: clock.now() };
     const source = {
       id,
       info,
       log: [],
       head: 0,
       brought: 0,
-      dropped: { to: 0, at: 0 },
+      /** The highest sequence number that the tree or a replay has told the subscribers' broker of. */
+      known: 0,
+      dropped: { to: 0 },
       /** `silent`: no heartbeat and no replay. `off the tree`: replay only. Or `crashed`. */
       state: 'live',
       /** Logs a batch, and returns its segment. Nothing is sent. */
       append(events: object[], rest = {}) {
         const from = source.head;
         const marked = events.map((event, i) => ({ ...event, source: id, seq: from + 1 + i }));
-        published.push(...marked.map((event) => ({ ...event, time: clock.now() })));
+        published.push(...marked.map((event) => ({ ...event, time: clock.wall() + skew })));
         source.head += events.length;
         source.log.push({
           from,
           to: source.head,
-          batch: batchOf(marked, clock.now() - skew, from + 1, rest),
+          batch: batchOf(marked, clock.wall() + skew, from + 1, rest),
         });
         return source.log.at(-1);
       },
@@ -104,12 +116,17 @@ export function stream(world: World, { queries = undefined, ...options } = {}) {
         }
       },
       dropLog() {
-        source.dropped = { to: source.head, at: clock.now() };
+        source.dropped = { to: source.head };
       },
       crash() {
         source.state = 'crashed';
         info.stoppedAt = clock.now();
         fanout.notice(id);
+      },
+      /** Overrules the report of its crash. */
+      revive(state = 'live') {
+        source.state = state;
+        Object.assign(info, { stoppedAt: undefined, heardAt: clock.now(), revision: info.revision + 1 });
       },
     };
     sources.set(id, source);
@@ -118,30 +135,34 @@ export function stream(world: World, { queries = undefined, ...options } = {}) {
   };
 
   /** A group of one subscription to `x` from `low` to `high`, which resumes if it has a cursor. */
-  const subscribe = (low = 0, high = PRUNED_FROM - 1, from = undefined) => {
-    const [got, gaps] = [[], []];
+  const subscribe = (low = 0, high = PRUNED_FROM - 1, from = undefined, numbered = false) => {
+    const [got, gaps, gapsAt] = [[], [], []];
     const client = { pending: 0, whenDrained() {} };
     const group = {
       hits: 0,
-      cursor: new GroupCursor(context, fanout.reader, from?.floor),
+      numbered,
+      cursor: new GroupCursor(context, fanout.reader, () => undefined, from?.floor),
       sendCursor() {},
-      gap: (_ids, reason) => gaps.push(reason),
+      gap(_ids, reason) {
+        gaps.push(reason);
+        gapsAt.push(got.length);
+      },
       deliver(_source, { events }, { rows, from, to }) {
         for (const row of rows.subarray(from, to)) got.push(JSON.parse(events.text(row)));
       },
     };
-    const catchUp = from && new CatchUp(context, services, 's', client, from);
     const subscription = new Registration(1, group, parseFilter({ x: [low - 0.5, high + 0.5] }));
-    subscription.since = from ? Number.NEGATIVE_INFINITY : clock.now();
-    fanout.join(group, catchUp);
-    fanout.add(subscription);
-    group.cursor.begin(clock.now());
-    catchUp?.start();
+    fanout.join(group, from, client);
+    fanout.add(subscription, from !== undefined);
+    group.cursor.begin();
+    fanout.resuming.get(group)?.start();
     return {
       got,
       gaps,
+      /** How many events had come before each gap. */
+      gapsAt,
       client,
-      since: clock.now(),
+      known: Object.fromEntries([...sources].map(([id, { known }]) => [id, known])),
       wants: ({ x }) => x >= low && x <= high,
       cursor: () => group.cursor.issue(),
       isLive: () => !fanout.resuming.has(group),

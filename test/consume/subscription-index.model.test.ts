@@ -22,7 +22,8 @@ it('gives each target its events once and in order, with the ids that `matches` 
     const subscriptions = [];
     for (const id of range(40)) {
       const filter = parseFilter(pick([{}, { kind: pick(['a', 'b']) }, { x: [int(5), 5 + int(5)] }]));
-      subscriptions.push({ id, group: pick(groups), filter, handle: -1, since: int(10) });
+      const skips = pick([undefined, new Map([[pick(['source', 'other']), { seq: 95 + int(20) }]])]);
+      subscriptions.push({ id, group: pick(groups), filter, handle: -1, skips });
       index.add(subscriptions.at(-1));
       if (chance(0.3)) index.remove(subscriptions.splice(int(subscriptions.length), 1)[0]);
       // Large events make a batch span several messages.
@@ -32,12 +33,16 @@ it('gives each target its events once and in order, with the ids that `matches` 
         batchOf(events, 0, 100),
         range(12).filter((row) => row === 5 || chance(0.8)),
       );
-      const [after, time] = [95 + int(12), int(15)];
-      index.deliver('source', batch, after, time, undefined);
+      const after = 95 + int(12);
+      index.deliver('source', batch, after, undefined);
       const fresh = numbered(batch).filter(({ seq }) => seq > after);
       for (const group of groups) {
-        const owed = subscriptions.filter((each) => each.group === group && each.since <= time);
-        const idsOf = (event) => owed.filter((each) => matches(each.filter, event)).map((each) => each.id);
+        const owed = ({ seq }) =>
+          subscriptions.filter((each) => each.group === group && seq > (each.skips?.get('source')?.seq ?? 0));
+        const idsOf = (event) =>
+          owed(event)
+            .filter((each) => matches(each.filter, event))
+            .map((each) => each.id);
         const expected = fresh.map((event) => [event.seq, idsOf(event)]).filter(([, ids]) => ids.length > 0);
         expect(group.got.splice(0)).toEqual(expected);
       }

@@ -2,9 +2,11 @@
 
 import { expect, it } from 'vitest';
 import { parseFilter } from '../../src/filter/parse.js';
+import { encodeBatch } from '../../src/log/record-batch.js';
+import { ReplayClient } from '../../src/log/replay-client.js';
 import { encodeDelta } from '../../src/summary/delta.js';
 import { regionsOf } from '../../src/summary/region.js';
-import { draftOf, forSeeds, memoryJournal, numbered, range, type World } from './world.js';
+import { batchOf, draftOf, forSeeds, memoryJournal, numbered, range, type World } from './world.js';
 
 const LOW_X = encodeDelta({ added: regionsOf(parseFilter({ x: [0, 4] })), removed: [] });
 
@@ -21,7 +23,9 @@ async function published(world: World, { pad = 100, batches = 40, ...options } =
     const events = range(1 + world.int(4), model.length + 1).map((n) => ({ n, x: world.pick([1, 9]) }));
     const padded = events.map((event) => ({ ...event, pad: 'x'.repeat(pad) }));
     origin.sources.append(source, draftOf(padded, { radius }));
-    model.push(...events.map((event) => ({ ...event, time: world.clock.now(), inReach: radius !== 5 })));
+    model.push(
+      ...events.map((event) => ({ ...event, time: origin.context.clock.wall(), inReach: radius !== 5 })),
+    );
   }
   await world.run(50);
   const fetch = async (request) => {
@@ -53,7 +57,7 @@ async function published(world: World, { pad = 100, batches = 40, ...options } =
 
 const numbers = (events) => events.map(({ n }) => n);
 
-it("replays exactly what is wanted, in reach, and recent enough by the asker's clock", () =>
+it("replays exactly what is wanted, in reach, and recent enough by the source's clock", () =>
   forSeeds(8, async (world) => {
     const { model, read } = await published(world);
     for (const _ of range(8)) {
@@ -77,12 +81,13 @@ it('keeps logs within their budget, and reports a loss exactly when it has dropp
     const { origin, model, read } = await published(world, { limits: { logBytes: 8000 } });
     expect(origin.sources.logBytes).toBeLessThanOrEqual(8000);
     const all = await read({ after: 0 });
-    const [{ until, reason }] = all.losses;
-    const dropped = model.filter(({ time }) => time <= until).length;
+    const [{ upTo: dropped, reason }] = all.losses;
+    const until = model[dropped - 1].time;
     expect([reason, dropped > 0, dropped < model.length]).toEqual(['log_expired', true, true]);
     expect(all.got).toEqual(numbers(model.slice(dropped).filter(({ inReach }) => inReach)));
     expect((await read({ after: dropped - 1 })).losses).toHaveLength(1);
     expect((await read({ after: dropped })).losses).toEqual([]);
+    expect((await read({ after: 0, since: until })).losses).toHaveLength(1);
     expect((await read({ after: 0, since: until + 1 })).losses).toEqual([]);
   }));
 
@@ -115,9 +120,7 @@ it("reports what the journal's retention has dropped", () =>
     const journal = memoryJournal(world);
     const { origin, read } = await published(world, { journal });
     world.crash(origin);
-    journal.entries.splice(0, 5);
-    const state = await journal.inspect();
-    journal.inspect = async () => ({ ...state, keptSince: journal.entries[0].time });
+    journal.drop(5);
     expect((await read({ after: 0 })).losses).toMatchObject([{ reason: 'log_expired' }]);
   }));
 
@@ -138,3 +141,80 @@ it('does not replay a source to a reader of another stream', () =>
     const { fetch } = await published(world, { batches: 3 });
     expect((await fetch({ after: 0, stream: 'other', deadline: 0 })).segments).toEqual([]);
   }));
+
+/**
+ * A history of one source that is now gone, in a journal that others write to, that retention cuts and that may be
+ * wiped. Every event is acknowledged. It also says what a reader cannot rule out.
+ */
+async function journalled(world: World) {
+  const journal = memoryJournal(world);
+  const events = [];
+  const other = () => journal.entries.push({ source: 'other', time: world.clock.now() });
+  for (const _ of range(world.int(3))) other();
+  const { id, last } = await journal.inspect();
+  const mark = world.chance(0.15) ? undefined : [id, last];
+  const times = [];
+  let [cut, wiped] = [false, false];
+  for (const _ of range(world.int(12))) {
+    world.clock.run(10);
+    const [time, from] = [world.clock.now(), events.length];
+    const step = world.pick(['own', 'own', 'own', 'own', 'other', 'other', 'drop', 'drop', 'wipe']);
+    times.push(time);
+    if (step === 'other') other();
+    else if (step === 'drop') {
+      journal.drop(1 + world.int(3));
+      cut ||= (await journal.inspect()).first > last + 1;
+    } else if (step === 'wipe') {
+      journal.wipe();
+      wiped = true;
+    } else {
+      const batch = range(1 + world.int(2), from + 1).map((n) => ({ n, time }));
+      events.push(...batch);
+      const bytes = encodeBatch(batchOf(batch, time, from + 1));
+      if (mark) journal.entries.push({ source: 'a', from, to: events.length, time, bytes });
+    }
+  }
+  const kept = ({ n }) =>
+    journal.entries.some(({ source, from, to }) => source === 'a' && from < n && n <= to);
+  const ended = world.chance(0.5);
+  const context = world.context({ journal });
+  const origin = context.mesh.self;
+  const info = { id: 'a', stream: 's', origin, stoppedAt: 0, last: ended ? events.length : undefined };
+  const directory = { find: () => ({ ...info, journal: mark }), stop() {} };
+  const client = new ReplayClient(context, directory, { read: () => 'gone' });
+  const { keptSince } = await journal.inspect();
+  /** Whether the journal would look the same if a wanted event had been lost. */
+  const inDoubt = (since: number) =>
+    !mark ||
+    (wiped && (since > 0 || !events.some(kept))) ||
+    (cut && since < keptSince && (since > 0 || !events.some(kept)));
+  return { events, times, kept, ended, client, inDoubt };
+}
+
+it('reports a loss whenever the journal lacks a wanted event, and otherwise only if that cannot be ruled out', async () => {
+  const seen = { lost: 0, doubted: 0, whole: 0 };
+  await forSeeds(600, async (world) => {
+    const { events, times, kept, ended, client, inDoubt } = await journalled(world);
+    const start = world.chance(0.5) ? world.int(events.length + 1) : 0;
+    const since = start === 0 && world.chance(0.5) ? (world.pick(times) ?? 0) : 0;
+    const [got, losses] = [[], []];
+    for (let after = start, final = false; !final && !(ended && after >= events.length); ) {
+      const pages = [];
+      client.fetch({ stream: 's', source: 'a', after, upTo: after, since, failures: 0 }, (page) =>
+        pages.push(page),
+      );
+      while (pages.length === 0) await world.run(1);
+      const [{ segments, loss, head }] = pages;
+      got.push(...segments.flatMap(({ batch }) => numbered(batch)).filter(({ n }) => n > after));
+      if (loss) losses.push(loss);
+      [after, final] = [head, pages[0].final];
+    }
+    const wanted = events.filter(({ n, time }) => n > start && time >= since);
+    const missing = wanted.filter((event) => !kept(event));
+    expect(numbers(got)).toEqual(numbers(wanted.filter(kept)));
+    expect(missing.filter(({ n }) => !losses.some(({ upTo }) => n <= upTo))).toEqual([]);
+    if (missing.length === 0 && !inDoubt(since)) expect(losses).toEqual([]);
+    seen[missing.length > 0 ? 'lost' : inDoubt(since) ? 'doubted' : 'whole']++;
+  });
+  expect(Math.min(...Object.values(seen))).toBeGreaterThan(50);
+});

@@ -25,7 +25,7 @@ it.each([
         broker.sources.append(source, draftOf(range(count).map(() => ({}))));
         running.push({ broker, source, count });
         model[source.id] = 'live';
-      } else if (loss > 0 || world.chance(0.5)) {
+      } else if (world.chance(0.5)) {
         broker.sources.endAll();
         for (const { source, count } of own) model[source.id] = count;
       } else {
@@ -49,7 +49,7 @@ it('remembers a stopped source for `sourceMemory`, and says from when it knows o
   const broker = world.broker({ timers: { sourceMemory: 20_000 } });
   const { id } = broker.sources.open('s', '');
   broker.sources.endAll();
-  const stoppedAt = world.clock.now();
+  const stoppedAt = broker.context.clock.now();
   world.clock.run(19_000);
   expect([listing(broker), broker.directory.knownSince <= stoppedAt]).toEqual([{ [id]: 0 }, true]);
   world.clock.run(7000);
@@ -58,7 +58,7 @@ it('remembers a stopped source for `sourceMemory`, and says from when it knows o
 
 it.each([
   ['stays away', 1],
-  ['answers again', 0],
+  ['is back', 0],
 ])(
   'enters a silent neighbour as a crashed source of every stream only if it is lost: it %s',
   (_name, lost) => {
@@ -68,8 +68,47 @@ it.each([
     world.loses = () => true;
     world.clock.run(8000);
     expect(watcher.directory.of('any')).toEqual([]);
-    world.loses = () => lost === 1;
+    if (lost === 0) {
+      world.loses = () => false;
+      world.link(watcher, silent);
+    }
+    watcher.context.mesh.missing = [];
     world.clock.run(8000);
+    expect(watcher.detector.lost).toHaveLength(lost);
     expect(watcher.directory.of('any').filter((info) => !watcher.directory.isLive(info))).toHaveLength(lost);
   },
 );
+
+it('has every source that has run since an era which it remembers, through joins and steps of the clocks', () =>
+  forSeeds(4, (world) => {
+    const timers = { sourceMemory: 10_000, replayWindow: 1000 };
+    const brokers = [];
+    const join = () => {
+      const broker = world.broker({ at: [brokers.length * 10, 0], timers });
+      if (brokers.length > 0) world.link(brokers.at(-1), broker);
+      brokers.push(broker);
+    };
+    world.maxDelay = 20;
+    join();
+    const eras = [];
+    for (const step of range(40)) {
+      if (step % 12 === 5) join();
+      world.clock.run(200);
+      const { directory, sources, context } = world.pick(brokers);
+      context.clock.ahead = world.int(2e8) - 1e8;
+      eras.push({ id: directory.currentEra(), at: world.clock.now(), since: [] });
+      const { id } = sources.open('s', '');
+      sources.endAll();
+      for (const { since } of eras) since.push(id);
+      world.clock.run(200 + world.int(400));
+      for (const broker of brokers) {
+        const known = listing(broker);
+        for (const { id, at, since } of eras) {
+          const remembered = broker.directory.remembers(id);
+          if (remembered) expect(since.filter((source) => !(source in known))).toEqual([]);
+          else expect(world.clock.now() - at).toBeGreaterThan(timers.sourceMemory / 2);
+        }
+      }
+    }
+    expect(brokers.filter(({ directory }) => directory.remembers(eras[0].id))).toEqual([]);
+  }));

@@ -71,11 +71,15 @@ export class World {
     }
   }
 
-  /** @param ahead How far this broker's clock is ahead of the world's. */
+  /** @param ahead How far this broker's time of day is ahead of the world's. */
   context({ at = [0, 0], ahead = 0, limits = {}, timers = {}, journal = undefined } = {}) {
+    // Elapsed time has nothing in common with the time of day, or with another broker's.
+    const startedAt = this.clock.now() - 1e7 * (this.meshes.size + 1);
     const clock = {
-      now: () => this.clock.now() + ahead,
-      wall: () => this.clock.now() + ahead,
+      /** A test may change it, to step the time of day. */
+      ahead,
+      now: () => this.clock.now() - startedAt,
+      wall: () => this.clock.now() + clock.ahead,
       after: (ms, task) => this.clock.after(ms, () => mesh.crashed || task()),
       soon: (task) => this.clock.soon(() => mesh.crashed || task()),
     };
@@ -188,9 +192,19 @@ export class World {
   }
 }
 
-/** A journal in memory. Each write takes as long as `delay` says, and stays in order among its kind. */
+/**
+ * A journal in memory. Each write takes as long as `delay` says, and stays in order among its kind. A test can
+ * `drop` the oldest entries, as retention does, or `wipe` everything.
+ */
 export function memoryJournal({ clock }: World, delay = () => 0) {
   const entries = [];
+  const state = { id: 'journal', first: 1, keptSince: 0 };
+  const drop = (count: number) => {
+    for (const { time } of entries.splice(0, count)) {
+      state.first++;
+      state.keptSince = Math.max(state.keptSince, time + 1);
+    }
+  };
   const values = new Map();
   const inOrder = () => {
     let last = 0;
@@ -204,6 +218,12 @@ export function memoryJournal({ clock }: World, delay = () => 0) {
   return {
     entries,
     values,
+    drop,
+    wipe() {
+      drop(entries.length);
+      values.clear();
+      Object.assign(state, { id: `${state.id}x`, first: 1 });
+    },
     writable: true,
     unwritableReason: '',
     append: (_stream, source, entry) =>
@@ -211,7 +231,7 @@ export function memoryJournal({ clock }: World, delay = () => 0) {
     read: async (_stream, source, after, since) =>
       entries.filter((each) => each.source === source && each.to > after && each.time >= since).slice(0, 3),
     sources: async () => [...new Set(entries.map(({ source }) => source))],
-    inspect: async () => ({ id: 'journal', first: 1, last: entries.length, keptSince: 0 }),
+    inspect: async () => ({ ...state, last: state.first + entries.length - 1 }),
     head: async (_stream, source) => entries.findLast((entry) => entry.source === source)?.to,
     announce() {},
     onAnnounce() {},

@@ -3,7 +3,7 @@
 import { expect, it } from 'vitest';
 import { parseFilter } from '../../src/filter/parse.js';
 import { parseQuery } from '../../src/query/query.js';
-import { stampOf } from '../../src/store/write.js';
+import { fromJournal } from '../../src/store/packed-value.js';
 import { WriteQueue } from '../../src/store/write-queue.js';
 import { blockOf, eventsOf, forSeeds, memoryJournal, range, type World } from '../log/world.js';
 
@@ -48,7 +48,8 @@ function writer({ context, values }, publisher: string) {
       publisher,
       keys,
       numbers,
-      stamp: stampOf(context),
+      appliedFrom: 0,
+      stamp: context.mesh.versions.next(),
       ttl: 0,
       ...content,
       ...rest,
@@ -287,4 +288,109 @@ it('applies no write once it has begun to leave', () =>
     write(['k'], 1);
     await world.run(1000);
     expect([answers, heldBy(brokers[0], 'k')]).toEqual([[], undefined]);
+  }));
+
+it('refuses a resent write that a later one has overtaken, and acknowledges a true repeat', () =>
+  forSeeds(15, async (world) => {
+    const { brokers, batches } = await mesh(world, 2, { limits: { valueBytes: 5000 } });
+    const first = writer(brokers[0], 'p');
+    const writes = range(14, 1).map((number) => ({
+      number,
+      key: world.pick(['a', 'b']),
+      fits: world.chance(0.75),
+    }));
+    for (const { number, key, fits } of writes) {
+      first.write([key], fits ? number : 'x'.repeat(5000), { appliedFrom: 1 });
+      // Another publisher's write must not make the owner forget this one's.
+      if (world.chance(0.3)) writer(brokers[1], 'q').write([key], 0, { numbers: [number] });
+      await world.run(300);
+    }
+    expect(first.answers).toEqual(writes.map(({ fits }) => (fits ? 'ok' : 'store_full')));
+    const published = batches.length;
+    for (const { number, key } of writes) {
+      const last = writes.findLast((each) => each.key === key && each.fits)?.number ?? 0;
+      if (number > last) continue;
+      const { write, answers } = writer(brokers[1], 'p');
+      write([key], number, { numbers: [number], appliedFrom: number });
+      await world.run(50);
+      // The owner knows only where the last refusal was, so it cannot vouch for anything before that.
+      const doubtful =
+        number < last && writes.some((each) => !each.fits && each.number >= number && each.number < last);
+      expect(answers).toEqual([doubtful ? 'bad_message' : 'ok']);
+    }
+    expect(batches).toHaveLength(published);
+  }));
+
+it('lets no expiry on one side of a split beat a write on the other, whatever the clocks', () =>
+  forSeeds(5, async (world) => {
+    const { brokers } = await mesh(world, 2);
+    writer(brokers[0], 'p').write(KEYS, 1, { ttl: 2000 });
+    await world.run(500);
+    world.unlink(...brokers);
+    for (const { context } of brokers) context.clock.ahead = world.int(1_200_000) - 600_000;
+    const renewed = KEYS.filter(() => world.chance(0.6));
+    // A stamp that is far behind leaves the write only the least rise in version.
+    for (const key of renewed) writer(brokers[1], key).write([key], 2, world.pick([{}, { stamp: 0 }]));
+    await world.run(3000, 500);
+    expect(KEYS.filter((key) => heldBy(brokers[0], key))).toEqual([]);
+    world.link(...brokers);
+    await world.run(6000, 500);
+    for (const broker of brokers) expect(KEYS.filter((key) => heldBy(broker, key))).toEqual(renewed);
+  }));
+
+it('lets no value reach a replica, a joiner or the journal before the journal has its event', () =>
+  forSeeds(5, async (world) => {
+    const journal = memoryJournal(world, () => world.int(150));
+    const { brokers, join } = await mesh(world, 2, { journal });
+    const [early, checked] = [[], new Set()];
+    const check = (way: string, [, key, , , , , , source, seq]) => {
+      checked.add(way);
+      if (!journal.entries.some((entry) => entry.source === source && entry.to >= seq))
+        early.push([way, key]);
+    };
+    world.loses = ({ t, copies, leased }) => {
+      if (t === 'copy') for (const copy of copies) check(leased ? 'replica' : 'joiner', copy);
+      return false;
+    };
+    const { storeValues } = journal;
+    journal.storeValues = (values) => {
+      for (const { bytes } of values) check('journal', fromJournal(bytes));
+      return storeValues(values);
+    };
+    for (const step of range(30)) {
+      writer(world.pick(brokers), `p${step}`).write(world.shuffled(KEYS).slice(0, 6), step);
+      await world.run(20, 5);
+      if (step === 20) join();
+    }
+    await world.run(2000);
+    expect([early, checked.size]).toEqual([[], 3]);
+  }));
+
+it('hands values past a broker that is leaving too, which takes none, to one that stays', () =>
+  forSeeds(6, async (world) => {
+    const [first, second, staying] = [-90, 0, 90].map((x) => world.broker({ at: [x, 0] }));
+    await world.run(600);
+    writer(first, 'p').write(KEYS, 1);
+    await world.run(600);
+    world.maxDelay = 10;
+    const left = [];
+    const retire = (broker) =>
+      broker.values.retire(() => left.push(KEYS.filter((key) => heldBy(staying, key))));
+    second.values.retire(() => {});
+    world.link(first, second);
+    world.link(second, staying);
+    retire(first);
+    await world.run(2000);
+    expect([left, second.values.store.size]).toEqual([[KEYS], 0]);
+  }));
+
+it('takes no copy once it has begun to leave, so the write is not acknowledged', () =>
+  forSeeds(1, async (world) => {
+    const { brokers } = await mesh(world, 2);
+    brokers[1].values.retire(() => {});
+    const writers = KEYS.map((key) => writer(brokers[0], key));
+    for (const [i, { write }] of writers.entries()) write([KEYS[i]], 1);
+    await world.run(1000);
+    expect(brokers[0].values.store.size).toBeGreaterThan(0);
+    expect([writers.flatMap(({ answers }) => answers), brokers[1].values.store.size]).toEqual([[], 0]);
   }));

@@ -2,6 +2,7 @@
 
 import { expect, it } from 'vitest';
 import { Registration } from '../../src/broker/registration.js';
+import { SendBuffer } from '../../src/broker/wire/send-buffer.js';
 import { Semaphore } from '../../src/core/semaphore.js';
 import { matches } from '../../src/filter/evaluate.js';
 import { parseFilter } from '../../src/filter/parse.js';
@@ -22,7 +23,8 @@ function tracked(world: World, limits = {}) {
         const rows = [...values.values()]
           .filter((value) => matches(filter, value) && !faults.hidden?.(value))
           .map((value) => ({ key: value.k, text: JSON.stringify(value), version: value.version }));
-        const answer = { result: { rows, count: rows.length, more: false }, partial: !!faults.hidden };
+        const result = { rows, count: rows.length, more: false };
+        const answer = { result, partial: !!faults.hidden, positions: [['a', source.head]] };
         world.clock.after(world.int(lag.query), () => done(answer));
       });
     },
@@ -70,18 +72,18 @@ function tracked(world: World, limits = {}) {
       },
     };
     const view = new View(1, sink, new Semaphore(context.clock, 8), confined);
-    fanout.add(Object.assign(new Registration(1, sink, [], view), { since: context.clock.now() }));
+    fanout.add(new Registration(1, sink, [], view), false);
     function pan(low: number, high: number) {
       const inner = between(low, high);
       const outer = margin ? between(low - margin, high + margin) : inner;
       Object.assign(client, { low, high });
-      fanout.snapshots.align(view, { inner, outer }, (outcome) => client.outcomes.push(outcome));
+      fanout.live.snapshots.align(view, { inner, outer }, (outcome) => client.outcomes.push(outcome));
     }
     pan(low, high);
     return client;
   };
   const inside = ({ low, high }) => new Map([...values].filter(([, { x }]) => x >= low && x <= high));
-  return { values, lag, faults, source, apply, write, writeAny, track, inside };
+  return { fanout, values, lag, faults, source, apply, write, writeAny, track, inside };
 }
 
 it.each([
@@ -192,4 +194,58 @@ it('does not let a late event undo a newer value in the snapshot', () =>
     source.send(late);
     world.clock.run(10);
     expect(client.changes).toEqual([['enter', 'k', 2]]);
+  }));
+
+it('hides no entry or exit when a recheck is answered before the events that it shows have come', () =>
+  forSeeds(10, (world) => {
+    const { fanout, values, lag, source, writeAny, track } = tracked(world);
+    source.state = 'silent';
+    const client = track(4, 7);
+    world.clock.run(1);
+    Object.assign(lag, { query: 5, event: 400 });
+    const [model, expected] = [new Set(), []];
+    for (const _ of range(100)) {
+      if (world.chance(0.2)) fanout.live.snapshots.invalidate();
+      const k = writeAny();
+      const inside = values.get(k)?.x >= 4 && values.get(k)?.x <= 7;
+      if (inside || model.has(k)) expected.push([!inside ? 'exit' : model.has(k) ? 'move' : 'enter', k]);
+      if (inside) model.add(k);
+      else model.delete(k);
+      world.clock.run(world.int(100));
+    }
+    world.clock.run(5000);
+    expect(client.changes.map(([change, k]) => [change, k])).toEqual(expected);
+  }));
+
+it("puts all of one event's changes for a resumable group in one message, which says what caused each", () =>
+  forSeeds(8, (world) => {
+    const messages = [];
+    const socket = { buffered: 0, send: (frame) => messages.push(...[JSON.parse(String(frame))].flat()) };
+    const output = new SendBuffer(world.context(), { run: (task) => task() }, socket, 'json');
+    const groups = ['g', 'h'].map((name) => ({ stream: 's', name, resumable: true }));
+    const expected = { g: [], h: [] };
+    for (const seq of range(60, 1)) {
+      const cause = world.chance(0.1) ? undefined : { source: world.chance(0.9) ? 'a' : 'b', seq };
+      // Large values fill a message in the middle of an event.
+      const value = { text: JSON.stringify({ pad: 'x'.repeat(world.int(20_000)) }), version: seq };
+      for (const id of range(1 + world.int(6))) {
+        const [group, change] = [world.pick(groups), world.pick(['enter', 'move', 'exit'])];
+        output.change(group, id, change, `k${seq}`, value, cause);
+        expected[group.name].push([id, change, `k${seq}`, cause?.source, seq]);
+      }
+      if (world.chance(0.1)) world.clock.run(1);
+    }
+    world.clock.run(1);
+    const got = { g: [], h: [] };
+    const messageOf = new Map();
+    for (const message of messages) {
+      const { group, subs, changes, keys, source, base, at, versions } = message;
+      subs.forEach((ids, i) => {
+        const number = source ? base + at[i] : versions[i];
+        got[group].push(...ids.map((id) => [id, changes[i], keys[i], source, number]));
+        if (source) expect((messageOf.get(group + number) ?? message) === message).toBe(true);
+        messageOf.set(group + number, message);
+      });
+    }
+    expect(got).toEqual(expected);
   }));
