@@ -47,8 +47,10 @@ export class CursorGroup implements DeliveryTarget, ViewSink {
       head.source = source;
       head.base = batch.base;
       head.publisher = batch.publisher;
-      if (keyed === undefined) head.first = batch.first;
-      else {
+      if (keyed === undefined) {
+        head.first = batch.first;
+        if (batch.takenFrom !== undefined) head.takenFrom = batch.takenFrom;
+      } else {
         head.key = keyed.attribute;
         head.numbers = rowsOf(delivery).map((row) => keyed.numbers[row]);
       }

@@ -91,6 +91,7 @@ export class ProducerTable {
     const source = sources.open(stream, partition);
     if (!source.accepting) return undefined;
     let follows = this.earlier(source, [moved ? after : undefined, last?.position]);
+    const takenFrom = taken.at(-1) === first - 1 ? taken[taken.length - 2] : first;
     let number = first;
     let position: Position = [source.id, 0];
     for (const part of splitBlock(events, BATCH_BYTES)) {
@@ -98,6 +99,7 @@ export class ProducerTable {
         events: part,
         publisher,
         first: number,
+        takenFrom: takenFrom < number ? takenFrom : undefined,
         radius,
         after: follows,
         keyed: undefined,

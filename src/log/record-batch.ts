@@ -42,6 +42,8 @@ export interface RecordDraft {
   readonly publisher: string;
   /** The publisher's number for the event at offset 0. */
   readonly first: number;
+  /** For unkeyed events: this broker took all of the publisher's numbers from this one up to `first`, if there are any. */
+  readonly takenFrom?: number;
   readonly radius: number | undefined;
   /** Events of other sources that must be delivered before these. */
   readonly after: readonly Dependency[] | undefined;
@@ -85,6 +87,7 @@ type PackedBatch = [
   radius: number | undefined,
   after: readonly Dependency[] | undefined,
   keyed: PackedKeyColumns | undefined,
+  takenFrom?: number,
 ];
 
 /** For what brokers store and pass among themselves. */
@@ -92,8 +95,8 @@ export const internalCbor = new Encoder({ useRecords: false, tagUint8Array: fals
 
 /** Builds every batch with its fields in one order, which keeps the code that reads them monomorphic. */
 export function makeBatch(draft: RecordDraft, time: number, base: number, at?: Uint32Array): RecordBatch {
-  const { events, publisher, first, radius, after, keyed } = draft;
-  return { events, publisher, first, radius, after, keyed, time, base, at, bytes: undefined };
+  const { events, publisher, first, takenFrom, radius, after, keyed } = draft;
+  return { events, publisher, first, takenFrom, radius, after, keyed, time, base, at, bytes: undefined };
 }
 
 export function offsetOf(batch: RecordBatch, row: number): number {
@@ -121,13 +124,14 @@ export function encodeBatch(batch: RecordBatch): Uint8Array {
       keyed.previous && packBlock(keyed.previous),
     ],
   ];
+  if (batch.takenFrom !== undefined) packed.push(batch.takenFrom);
   const bytes: Uint8Array = internalCbor.encode(packed);
   batch.bytes = bytes;
   return bytes;
 }
 
 export function decodeBatch(bytes: Uint8Array): RecordBatch {
-  const [format, time, base, publisher, first, block, at, radius, after, k] = internalCbor.decode(
+  const [format, time, base, publisher, first, block, at, radius, after, k, takenFrom] = internalCbor.decode(
     bytes,
   ) as PackedBatch;
   if (format !== BATCH_FORMAT)
@@ -141,7 +145,7 @@ export function decodeBatch(bytes: Uint8Array): RecordBatch {
     previous: k[4] && unpackBlock(k[4]),
   };
   const batch = makeBatch(
-    { events, publisher, first, radius, after, keyed },
+    { events, publisher, first, takenFrom, radius, after, keyed },
     time,
     base,
     at && uint32sOf(at),
@@ -160,7 +164,17 @@ export function isSeq(value: unknown): value is number {
 }
 
 /** A batch may be delivered long after its link's frame was handled, so it is checked on arrival. */
-function isWellFormed({ events, time, base, first, publisher, at, after, keyed }: RecordBatch): boolean {
+function isWellFormed({
+  events,
+  time,
+  base,
+  first,
+  takenFrom,
+  publisher,
+  at,
+  after,
+  keyed,
+}: RecordBatch): boolean {
   const { count } = events;
   const column = (list: readonly unknown[], type: string): boolean =>
     list.length === count && list.every((entry) => typeof entry === type);
@@ -168,6 +182,7 @@ function isWellFormed({ events, time, base, first, publisher, at, after, keyed }
     Number.isFinite(time) &&
     isSeq(base) &&
     isSeq(first) &&
+    isSeq(takenFrom ?? 0) &&
     typeof publisher === 'string' &&
     (at?.length ?? count) === count &&
     (after === undefined || after.every(isPosition)) &&

@@ -202,6 +202,8 @@ export interface EventsMessage {
   publisher?: string;
   first?: number;
   numbers?: number[];
+  /** For unkeyed events: the publisher's numbers from this one up to `first` came before them, matching or not. */
+  takenFrom?: number;
   /** For keyed events: the attribute that holds the key. They are in order per key only. */
   key?: string;
 }

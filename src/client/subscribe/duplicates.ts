@@ -50,9 +50,10 @@ export class SeenIds extends Generations<Map<string, number[]>> {
 
   add(publisher: string, message: EventsMessage): void {
     const { numbers, events } = message;
-    // Unkeyed events come from one batch of consecutive numbers. Those in between did not match.
+    // Unkeyed events come from one batch of consecutive numbers. The rest of those, and the numbers that their
+    // broker took before, did not match. They count as seen, since a later filter may match their repeats.
     if (numbers === undefined) {
-      this.addRange(publisher, numberOf(message, 0), numberOf(message, events.length - 1));
+      this.addRange(publisher, message.takenFrom ?? message.first ?? 0, numberOf(message, events.length - 1));
       return;
     }
     for (let start = 0, end = 1; end <= numbers.length; end++) {
@@ -88,8 +89,10 @@ export class SeenIds extends Generations<Map<string, number[]>> {
 
   private addRange(publisher: string, first: number, last: number): void {
     const bounds = this.young.get(publisher);
-    if (bounds !== undefined && bounds[bounds.length - 1] === first - 1) {
-      bounds[bounds.length - 1] = last;
+    const end = (bounds?.length ?? 0) - 1;
+    if (bounds !== undefined && first <= bounds[end] + 1 && last >= bounds[end - 1] - 1) {
+      bounds[end - 1] = Math.min(bounds[end - 1], first);
+      bounds[end] = Math.max(bounds[end], last);
       return;
     }
     const before = this.young;

@@ -24,6 +24,19 @@ describe('event numbers, through real brokers', () => {
     expect([got, gaps]).toEqual([[...upTo(15), 16, 17], ['source_unreachable']]);
   });
 
+  it('give no gap for a repeat that only a later filter matches', async () => {
+    const { cluster, members, listen } = await scene(chain(2));
+    const { got, gaps, subscription } = await listen(members[1], { n: 2 });
+    for (const member of members) {
+      const publisher = plain(member);
+      const pubs = [1, 2].map((n) => ({ op: 'pub', id: n, first: n, events: [{ n }] }));
+      publisher.send({ op: 'hello', publisher: 'p' }, ...pubs);
+      await cluster.run(2000);
+      await cluster.outcome(subscription.update({}));
+    }
+    expect([got, gaps]).toEqual([[2], []]);
+  });
+
   it.each([{}, { key: 'n' }])('may start at 0, with %o', async (how) => {
     const { cluster, members, listen } = await scene(chain(2));
     const { got, gaps } = await listen(members[1]);
