@@ -81,12 +81,7 @@ class Generator {
     const one = (make: (broker: number) => Fault | Action) => (at: number) =>
       this.add(at, make(this.victim(at)));
     const stop = (how: 'crash' | 'vanish' | 'drain') => (at: number) => this.stop(at, this.victim(at), how);
-    const partition = one((broker) => ({
-      do: 'partition',
-      brokers: upTo(MOST_BROKERS).filter((other) => other === broker || this.chance(0.3)),
-      clients: this.clients.filter(() => this.chance(0.4)),
-      ms: this.outage(),
-    }));
+    const partition = (at: number) => this.partition(at, this.outage());
     const damages = ['neighbours', 'parent', 'children', 'summary', 'version'] as const;
     const general = [
       stop('crash'),
@@ -99,6 +94,7 @@ class Generator {
       one((broker) => ({ do: 'pause', broker, ms: this.outage() })),
       one((broker) => ({ do: 'block', broker, to: this.between(0, 3), ms: this.outage() })),
       one((broker) => ({ do: 'corrupt', broker, damage: this.pick(damages) })),
+      (at: number) => this.renewInSplit(at),
       (at: number) => this.join(at),
       (at: number) => this.together(at, ['drain']),
       (at: number) => this.together(at, ['drain', 'crash', 'join']),
@@ -155,6 +151,22 @@ class Generator {
       this.start(at + this.between(1, 3000), broker, { sameId, noJoin });
     } else if (how === 'vanish' && this.chance(0.5))
       this.add(at + this.between(5000, 2 * REPLAY_WINDOW), { do: 'forget' });
+  }
+
+  private partition(at: number, ms: number): void {
+    const victim = this.victim(at);
+    const brokers = upTo(MOST_BROKERS).filter((broker) => broker === victim || this.chance(0.3));
+    this.add(at, { do: 'partition', brokers, clients: this.clients.filter(() => this.chance(0.4)), ms });
+  }
+
+  /** Values come due during a split, in which one side may have written them again. */
+  private renewInSplit(at: number): void {
+    for (const key of upTo(4).map((i) => `lease${i}`)) {
+      const put = { do: 'put', key, x: 45, y: this.between(0, 99) } as const;
+      this.add(at - 200, { ...put, client: this.pick(this.clients), ttl: 8 });
+      this.add(at + this.between(100, 6000), { ...put, client: this.pick(this.clients), ttl: 3600 });
+    }
+    this.partition(at, this.pick([9000, 9000, 2 * REPLAY_WINDOW]));
   }
 
   /** Strikes several brokers at the same moment, or all but one. */
