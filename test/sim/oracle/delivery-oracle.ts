@@ -13,8 +13,13 @@ import {
   type Write,
 } from './history.js';
 import { overlaps, type Timeline } from './timeline.js';
+import type { ValueOracle } from './value-oracle.js';
 
-export function* judgeSubscription(timeline: Timeline, subscription: Subscription): Generator<Failure> {
+export function* judgeSubscription(
+  timeline: Timeline,
+  values: ValueOracle,
+  subscription: Subscription,
+): Generator<Failure> {
   const { writes } = timeline.history;
   const { name, client, stream, received, gaps, filters, since, endedAt } = subscription;
   const failure = (kind: string, write: Write, more = '') => ({
@@ -35,7 +40,10 @@ export function* judgeSubscription(timeline: Timeline, subscription: Subscriptio
       const later = [...arrivals.keys()].find((other) => mustPrecede(write, other, subscription));
       const warned = gaps.some((gap) => gap.at >= write.sentAt && gap.at <= at);
       const excused = warned && (write.key !== undefined || client.kind !== 'library');
-      if (later && !excused) yield failure('reordered', write, ` came after ${describeWrite(later)}`);
+      // Once a value is lost, its key's versions start afresh.
+      const afresh = later && later.ackedAt < write.sentAt && values.mayBeLost(later, at);
+      if (later && !excused && !afresh)
+        yield failure('reordered', write, ` came after ${describeWrite(later)}`);
     }
     arrivals.set(write, [...times, at]);
   }

@@ -32,7 +32,7 @@ export interface Life extends Span {
   /** Its host's name. */
   name: string;
   journalled: boolean;
-  /** It started with no address to join while others ran, so for a while neither side knew of the other. */
+  /** It started with no address to join, while others ran or could not reach it. Neither side knew of the other. */
   stray: boolean;
   end?: 'crash' | 'vanish' | 'drain';
   /** When it began to drain, or else `to`. */

@@ -18,7 +18,7 @@ export function* judge(history: History, current: readonly Payload[] | undefined
   yield* history.failures;
   yield* judgeAnswers(timeline);
   for (const query of history.queries) yield* values.judge(query);
-  for (const subscription of history.subscriptions) yield* judgeSubscription(timeline, subscription);
+  for (const subscription of history.subscriptions) yield* judgeSubscription(timeline, values, subscription);
   for (const view of [...history.views, ...history.wireViews]) yield* views.judgeOrder(view);
   for (const view of history.views) {
     yield* views.judgeChanges(view);

@@ -129,7 +129,7 @@ export class Faults {
     const life: Life = {
       name: url,
       journalled: step.journal === true,
-      stray: alone && others.length > 0,
+      stray: alone && (others.length > 0 || history.cuts.some(({ to }) => to > now)),
       from: now,
       to: Infinity,
       stoppingAt: Infinity,

@@ -47,7 +47,8 @@ export async function runSchedule({
     failures = [{ kind: 'exception', detail: error.stack }];
   }
   const expected = (message: string) =>
-    history.journalLosses.length > 0 && message.startsWith('the journal has lost');
+    (message.startsWith('the journal has lost') && history.journalLosses.length > 0) ||
+    (message.startsWith('another live mesh') && history.lives.some(({ stray }) => stray));
   for (const detail of cluster.faults)
     if (!expected(detail)) failures.unshift({ kind: 'error logged', detail });
   const { subscriptions, views } = history;
