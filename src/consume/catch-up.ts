@@ -74,12 +74,10 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
 
   /** Goes on replaying. Returns true once `live` can take over. */
   advance(live: StreamReader | undefined): boolean {
-    const { reader, context, from } = this;
+    const { reader, context } = this;
     if (reader === undefined) return false;
     if (this.history === 'due' && context.journal) this.readHistory(context.journal);
-    // The live reader knows no times, so a `since` that lies ahead keeps the group here.
-    const due = from.era !== undefined || context.clock.wall() >= from.floor;
-    if (this.history === 'known' && due && live?.isLevelWith(reader)) return true;
+    if (this.history === 'known' && live?.isLevelWith(reader)) return true;
     reader.pump();
     return false;
   }

@@ -47,6 +47,7 @@ export interface ReaderHost {
   readonly sink: EventSink;
   /** It serves one resuming group, so a long wait in it holds up nobody else. */
   readonly resuming: boolean;
+  readonly startedAt: number;
   /** Whether another source has been read up to a position. If not, `waiter` is pumped when it may have. */
   hasPassed(dependency: Dependency, waiter: SourceReader, waitingSince: number): boolean;
   advanced(): void;
@@ -69,14 +70,14 @@ export class SourceReader {
   private blockedAt: number | undefined;
 
   /**
-   * @param since Nothing is owed from before this time of day. It is 0 unless the subscriber asked for a time.
+   * @param since Nothing is fetched from before this time of day. It is 0 unless the subscriber asked for a time.
    * @param deadline When to stop waiting for a source that the directory does not know.
    */
   constructor(
     private readonly host: ReaderHost,
     readonly source: string,
     public position: number,
-    private readonly since: number,
+    private since: number,
     private readonly deadline: number,
   ) {
     this.target = position;
@@ -147,8 +148,8 @@ export class SourceReader {
       this.closed = undefined;
     }
     if (live || (sink.active && !this.idle)) return;
-    const owesNothing =
-      !sink.active || endedBefore(info, this.since, context.clock, context.timers.replayWindow);
+    const since = Math.min(this.since, this.startBy(context.clock.wall()));
+    const owesNothing = !sink.active || endedBefore(info, since, context.clock, context.timers.replayWindow);
     if (owesNothing) this.position = this.target;
     if (owesNothing || this.position >= (info.last ?? Number.POSITIVE_INFINITY)) this.close();
   }
@@ -169,7 +170,7 @@ export class SourceReader {
           return false;
         const { info } = this;
         const inReach = info === undefined || reaches(batch, info.origin, context.mesh.self);
-        if (inReach && batch.time >= this.since) sink.deliver(this.source, batch, this.position, used);
+        if (inReach) sink.deliver(this.source, batch, this.position, used);
       }
     }
     this.position = to;
@@ -206,10 +207,18 @@ export class SourceReader {
     const state = stateOf(this.info);
     const wanted = upTo > after ? sink.wanted() : undefined;
     this.fetcher.fetch({ stream, source, after, upTo, since, wanted, deadline }, this.target, (page) => {
-      if (page !== undefined) this.accept(page, after, page.loss === undefined ? state : stateOf(this.info));
+      // What was accepted after the subscription began is owed, however slow the source's clock is.
+      if (page?.wall !== undefined) this.since = Math.min(since, this.startBy(page.wall));
+      if (page !== undefined && this.since === since)
+        this.accept(page, after, page.loss === undefined ? state : stateOf(this.info));
       if (page?.exact) this.confirm(page.head, upTo, now);
       this.pump();
     });
+  }
+
+  /** When the reading began, by a clock that now shows `wall`. */
+  private startBy(wall: number): number {
+    return Math.max(0, Math.floor(wall - (this.host.context.clock.now() - this.host.startedAt)));
   }
 
   /** The source has said how far it had got at the time `at`. Numbers beyond that do not exist, whoever named them. */

@@ -24,6 +24,7 @@ export class StreamReader implements ReaderHost {
   private readonly progress: Signal;
   /** The directory has every source that has run since the cursor was issued. */
   readonly remembered: boolean;
+  readonly startedAt: number;
 
   /** Without `from`, what the trees have brought so far is not owed. */
   constructor(
@@ -36,6 +37,7 @@ export class StreamReader implements ReaderHost {
     const { clock } = context;
     const { directory, trees } = upstream;
     this.progress = new Signal(clock);
+    this.startedAt = clock.now();
     // A time, or a cursor from a broker that has no eras, can only be compared with the clock.
     this.remembered =
       from?.era === undefined

@@ -47,6 +47,8 @@ export interface ReplayPage {
   readonly head: number;
   /** There is nothing beyond `head` yet. */
   readonly exact?: boolean;
+  /** The source's time of day, on an exact page. */
+  readonly wall?: number;
   readonly loss?: Loss;
   /** Nothing more will come, unless the source comes back. */
   readonly final?: boolean;
@@ -145,7 +147,8 @@ export class ReplayClient {
       );
   }
 
-  private fromLog(fetch: FetchRequest, info: SourceInfo, { runs, to, head, dropped }: LogPage): ReplayPage {
+  private fromLog(fetch: FetchRequest, info: SourceInfo, page: LogPage): ReplayPage {
+    const { runs, to, head, dropped, clock } = page;
     let segments: Segment[];
     try {
       segments = chain(fetch.after, runs, to);
@@ -160,6 +163,7 @@ export class ReplayClient {
       segments,
       head,
       exact: true,
+      wall: clock,
       loss: lost ? { reason: 'log_expired', upTo: dropped.to } : undefined,
     };
   }

@@ -39,7 +39,7 @@ export interface LogPage {
   runs: [to: number, run: Uint8Array][];
   to: number;
   head: number;
-  /** The time of day. Only brokers of commit 06d38f0 read it. */
+  /** The time of day. */
   clock: number;
   /** Set when the range starts before the log does. */
   dropped: { to: number; time: number } | undefined;

@@ -53,6 +53,32 @@ describe('the time of day', () => {
     },
   );
 
+  it.each([
+    ['its own broker', 0, false],
+    ['the source', 1, false],
+    ['the source, which is out of reach at first', 1, true],
+  ])('hides nothing new from "since" if it is slow at %s', async (_, slow, cut) => {
+    const { cluster, listen, speak } = await scene(0);
+    for (const i of [0, 1]) {
+      addSkewed(cluster, i === slow || slow === 0 ? -10 * MINUTE : 0);
+      await cluster.settle();
+    }
+    const [near, far] = cluster.live;
+    const { say } = speak(far);
+    await say([0]);
+    await cluster.run(10_000);
+    if (cut) {
+      cluster.network.block(far.host, near.host);
+      await cluster.run(10_000);
+    }
+    const { got, gaps } = await listen(near, {}, { since: cluster.clock.now() - 3000 });
+    await say([1]);
+    await cluster.run(5000);
+    cluster.network.heal();
+    await cluster.run(40_000);
+    expect({ got, gaps }).toEqual({ got: [1], gaps: [] });
+  });
+
   it('shows in the status as the skew to a neighbour', async () => {
     const { cluster, members } = await scene(1);
     const ahead = addSkewed(cluster, 5000);
