@@ -324,7 +324,7 @@ it('reports a second crash of a source that a cursor lists as closed, exactly if
     }
   }));
 
-it('reports no gap when the tree brings every segment, in any order, before the source is found dead', () =>
+it('needs no replay, and reports no gap, when the tree brings every segment in any order', () =>
   forSeeds(20, (world) => {
     const { addSource, subscribe, published } = stream(world);
     const a = addSource('a');

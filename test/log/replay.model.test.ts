@@ -218,3 +218,17 @@ it('reports a loss whenever the journal lacks a wanted event, and otherwise only
   });
   expect(Math.min(...Object.values(seen))).toBeGreaterThan(50);
 });
+
+it("reports a loss if a source has ended beyond the journal's last entry of it", () =>
+  forSeeds(1, async (world) => {
+    const journal = memoryJournal(world);
+    const { origin, fetch } = await published(world, { journal, batches: 3 });
+    origin.sources.endAll();
+    await world.run(50);
+    world.crash(origin);
+    const { from, to } = journal.entries.pop();
+    expect(await fetch({ after: from })).toMatchObject({
+      final: true,
+      loss: { reason: 'log_expired', upTo: to },
+    });
+  }));
