@@ -47,6 +47,8 @@ export class KeyOrder extends RecentMap<string, LastEvent> {
     const last = young ?? this.old.get(key);
     if (version > this.highest.now) this.highest.now = version;
     if (last === undefined) {
+      // The key may be forgotten. That matters only for an old version from a source that another has taken over
+      // from, since each source's own events are in order.
       const unsure = version < this.highest.forgotten && this.succeeded.get(source);
       this.set(key, { version, publisher, number });
       return unsure ? 'any publisher' : undefined;

@@ -47,7 +47,8 @@ export interface ReaderHost {
   readonly sink: EventSink;
   /** It serves one resuming group, so a long wait in it holds up nobody else. */
   readonly resuming: boolean;
-  readonly startedAt: number;
+  /** All that was accepted from this moment on is owed, whatever the source's clock says. */
+  readonly owedFrom: number;
   /** Whether another source has been read up to a position. If not, `waiter` is pumped when it may have. */
   hasPassed(dependency: Dependency, waiter: SourceReader, waitingSince: number): boolean;
   advanced(): void;
@@ -62,7 +63,9 @@ export class SourceReader {
   closed: { readonly at: number; readonly state: number } | undefined;
   private readonly buffer = new ReorderBuffer();
   private readonly fetcher: HoleFetcher;
-  /** The highest sequence number known to exist. */
+  /** The highest sequence number that the source is known to have reached. */
+  seen: number;
+  /** How far to read. It may be a number that a client has named, and that does not exist. */
   target: number;
   /** What the source last gave as its highest number, and when it was asked. */
   private confirmed = { head: 0, at: Number.NEGATIVE_INFINITY };
@@ -80,6 +83,7 @@ export class SourceReader {
     private since: number,
     private readonly deadline: number,
   ) {
+    this.seen = position;
     this.target = position;
     this.fetcher = new HoleFetcher(host.context, host.upstream.replay);
   }
@@ -95,7 +99,7 @@ export class SourceReader {
 
   /** Takes a segment from the tree, and marks in `used` the rows that were or may be wanted. */
   offer(segment: Segment, used: Uint8Array | undefined): void {
-    this.target = Math.max(this.target, segment.to);
+    this.see(segment.to);
     if (segment.to <= this.position) return;
     this.closed = undefined;
     if (this.buffer.empty && this.pass(segment, used)) {
@@ -136,13 +140,18 @@ export class SourceReader {
     this.closed = { at: this.host.context.clock.now(), state: stateOf(this.info) };
   }
 
+  private see(seq: number): void {
+    if (seq > this.seen) this.seen = seq;
+    if (seq > this.target) this.target = seq;
+  }
+
   /** Closes if the source is over and owes nothing more, and reopens if it has come back, even briefly. */
   private updateClosed(): void {
     const { info } = this;
     if (info === undefined) return;
     const { context, upstream, sink } = this.host;
     const live = upstream.directory.isLive(info);
-    this.target = Math.max(this.target, info.last ?? 0);
+    this.see(info.last ?? 0);
     if (this.closed !== undefined) {
       if (!live && stateOf(info) <= this.closed.state && this.position >= (info.last ?? 0)) return;
       this.closed = undefined;
@@ -150,7 +159,7 @@ export class SourceReader {
     if (live || (sink.active && !this.idle)) return;
     const since = Math.min(this.since, this.startBy(context.clock.wall()));
     const owesNothing = !sink.active || endedBefore(info, since, context.clock, context.timers.replayWindow);
-    if (owesNothing) this.position = this.target;
+    if (owesNothing) this.position = Math.max(this.position, this.seen);
     if (owesNothing || this.position >= (info.last ?? Number.POSITIVE_INFINITY)) this.close();
   }
 
@@ -207,7 +216,7 @@ export class SourceReader {
     const state = stateOf(this.info);
     const wanted = upTo > after ? sink.wanted() : undefined;
     this.fetcher.fetch({ stream, source, after, upTo, since, wanted, deadline }, this.target, (page) => {
-      // What was accepted after the subscription began is owed, however slow the source's clock is.
+      // If the source's clock is slow, the page starts too late and is asked for again.
       if (page?.wall !== undefined) this.since = Math.min(since, this.startBy(page.wall));
       if (page !== undefined && this.since === since)
         this.accept(page, after, page.loss === undefined ? state : stateOf(this.info));
@@ -216,9 +225,9 @@ export class SourceReader {
     });
   }
 
-  /** When the reading began, by a clock that now shows `wall`. */
+  /** The host's `owedFrom`, by a clock that now shows `wall`. */
   private startBy(wall: number): number {
-    return Math.max(0, Math.floor(wall - (this.host.context.clock.now() - this.host.startedAt)));
+    return Math.max(0, Math.floor(wall - (this.host.context.clock.now() - this.host.owedFrom)));
   }
 
   /** The source has said how far it had got at the time `at`. Numbers beyond that do not exist, whoever named them. */
@@ -229,20 +238,23 @@ export class SourceReader {
     this.host.advanced();
   }
 
-  /** @param state The source's when the page was asked for. If it has changed meanwhile, the page is not the last word. */
+  /**
+   * @param state The source's state that the page settles: for a loss the present one, and otherwise the one when the
+   * page was asked for, since a source that has come back meanwhile may have more.
+   */
   private accept({ segments, head, loss, final }: ReplayPage, after: number, state: number): void {
     const { sink } = this.host;
     // The tree may have filled the hole meanwhile. Ask again rather than report what was not lost.
     if ((loss !== undefined || final) && this.position !== after) return;
     if (loss !== undefined) sink.gap(loss, { source: this.source, state });
     if (segments.length > 0 || final) sink.replayed();
-    this.target = Math.max(this.target, head);
+    this.see(head);
     this.buffer.fill(segments);
     if (!final) return;
     const { heldFrom } = this.buffer;
     if (heldFrom !== undefined) this.position = Math.max(this.position, heldFrom);
     else {
-      this.target = Math.max(this.target, this.info?.last ?? 0);
+      this.see(this.info?.last ?? 0);
       this.position = Math.max(this.position, this.info?.last ?? 0);
       this.closed = { at: this.host.context.clock.now(), state };
       this.host.advanced();

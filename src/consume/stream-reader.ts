@@ -5,6 +5,9 @@ import { stateOf } from '../log/source-info.js';
 import type { Cursor, Position } from '../protocol/messages.js';
 import { type EventSink, type ReaderHost, SourceReader, type Upstream } from './source-reader.js';
 
+/** A source's clock that is less slow than this is taken at its word, so that transit times do not blur `since`. */
+const CLOCK_SLACK = 1000;
+
 export type Positions = Pick<Cursor, 'sources' | 'closed' | 'revisions'>;
 
 /**
@@ -24,7 +27,7 @@ export class StreamReader implements ReaderHost {
   private readonly progress: Signal;
   /** The directory has every source that has run since the cursor was issued. */
   readonly remembered: boolean;
-  readonly startedAt: number;
+  readonly owedFrom: number;
 
   /** Without `from`, what the trees have brought so far is not owed. */
   constructor(
@@ -37,7 +40,7 @@ export class StreamReader implements ReaderHost {
     const { clock } = context;
     const { directory, trees } = upstream;
     this.progress = new Signal(clock);
-    this.startedAt = clock.now();
+    this.owedFrom = clock.now() - Math.max(0, clock.wall() - (from?.floor ?? 0) - CLOCK_SLACK);
     // A time, or a cursor from a broker that has no eras, can only be compared with the clock.
     this.remembered =
       from?.era === undefined
@@ -65,12 +68,12 @@ export class StreamReader implements ReaderHost {
   /** Nothing while the reader has all that is known to exist. */
   get lag(): Lag | undefined {
     let lag: Map<string, { seq: number; stoppedIn: number | undefined }> | undefined;
-    for (const [source, { closed, position, target, info }] of this.readers) {
+    for (const [source, { closed, position, seen, target, info }] of this.readers) {
       const stopped = info?.stoppedAt !== undefined;
       if (closed !== undefined || (position >= target && !stopped)) continue;
       lag ??= new Map();
       lag.set(source, {
-        seq: Math.max(target, info?.last ?? 0),
+        seq: Math.max(seen, info?.last ?? 0),
         stoppedIn: stopped ? stateOf(info) : undefined,
       });
     }

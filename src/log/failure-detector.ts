@@ -6,7 +6,7 @@ import { introduction } from '../overlay/tables.js';
 import { isSeq } from './record-batch.js';
 import type { SourceDirectory } from './source-directory.js';
 
-/** Past this, the reports that were resolved first are forgotten early. */
+/** Past this many, resolved reports are forgotten early, and the brokers that were lost first are declared dead. */
 const MAX_REPORTS = 10_000;
 const GOSSIP_PERIOD = 5000;
 
@@ -37,7 +37,7 @@ export class FailureDetector {
   private readonly reports = new Map<string, LossReport>();
   /** Since when each of the overlay's missing neighbours has been watched. Infinite once that is over. */
   private readonly suspects = new WeakMap<Peer, number>();
-  /** When each broker may next be asked whether it lives. */
+  /** When each broker may next be asked whether it lives. Infinite while a question is out. */
   private readonly askAt = new Map<string, number>();
   private nextGossip = 0;
 
@@ -118,6 +118,7 @@ export class FailureDetector {
     }
     if (now < this.nextGossip) return;
     this.nextGossip = now + GOSSIP_PERIOD;
+    for (const peer of this.lost.slice(0, -MAX_REPORTS)) this.declareDead(peer);
     this.gossip([...this.reports.values()].filter(isLost));
     for (const [name, at] of this.askAt) if (at < now) this.askAt.delete(name);
   }

@@ -213,8 +213,11 @@ export class ReplayClient {
       const [first] = entries;
       if (first === undefined ? !over : first.from <= after) return { segments, head };
       const state = await journal.inspect();
-      if (first === undefined)
+      if (first === undefined) {
+        // Entries that came or went during the read leave it open.
+        if ((await journal.head(stream, source)) !== stored) return { segments, head };
         return { segments, head, final: true, loss: lossAtEnd(fetch, info, stored, state) };
+      }
       const skippedByTime =
         since > 0 && state.keptSince <= since && (info?.journal?.[0] ?? state.id) === state.id;
       return {
@@ -244,19 +247,25 @@ function lossAtEnd(
   stored: number | undefined,
   { id, first, keptSince }: JournalState,
 ): Loss | undefined {
-  const upTo = info?.last ?? Number.POSITIVE_INFINITY;
-  const mark = info?.journal;
-  let whole: boolean;
-  if (stored !== undefined)
-    whole = (since > 0 || stored <= after) && (info?.last ?? 0) <= Math.max(stored, after);
-  else
-    whole =
-      mark?.[0] === id && (first <= mark[1] + 1 ? info?.last === undefined : since > 0 && keptSince <= since);
-  if (whole) return undefined;
-  const unjournalled =
-    stored === undefined && mark === undefined && info !== undefined && info.last === undefined;
-  if (!unjournalled) return { reason: 'log_expired', upTo };
-  return { reason: info.stoppedAt === undefined ? 'source_unreachable' : 'source_lost', upTo };
+  const { last, journal: mark } = info ?? {};
+  const upTo = last ?? Number.POSITIVE_INFINITY;
+  const expired: Loss = { reason: 'log_expired', upTo };
+  if (stored !== undefined) {
+    // Without `since`, nothing stored lies beyond the reader.
+    if (since === 0 && stored > after) return expired;
+    if (last !== undefined) return last <= Math.max(stored, after) ? undefined : expired;
+    // A journal that has gone back to a backup has another id, and may lack the last entries.
+    return mark === undefined || mark[0] === id ? undefined : expired;
+  }
+  if (mark === undefined) {
+    if (info === undefined || last !== undefined) return expired;
+    // Its broker had no journal.
+    return { reason: info.stoppedAt === undefined ? 'source_unreachable' : 'source_lost', upTo };
+  }
+  if (mark[0] !== id) return expired;
+  // No record has been dropped since the source began, so it has never stored one.
+  if (first <= mark[1] + 1) return last === undefined ? undefined : expired;
+  return since > 0 && keptSince <= since ? undefined : expired;
 }
 
 function isLogPage(answer: ReplayAnswer): answer is LogPage {

@@ -26,6 +26,13 @@ const ERA_PREFIX = 'era-';
 
 const isEra = ({ id }: { id: string }): boolean => id.startsWith(ERA_PREFIX);
 
+function firstEra(records: readonly { id: string }[]): string | undefined {
+  return records
+    .filter(isEra)
+    .map(({ id }) => id)
+    .sort()[0];
+}
+
 interface Listing {
   records: SourceGossip[];
   /** How far back the listing is complete, in milliseconds. */
@@ -123,7 +130,7 @@ export class SourceDirectory {
     return info !== undefined && isEra(info) && info.heardAt > clock.now() - timers.sourceMemory * ERA_LIFE;
   }
 
-  /** Whether a source ended before every era that is still honoured. Other brokers may have forgotten it. */
+  /** Whether a source ended before every era that is still honoured, with a period to spare. Other brokers may have forgotten it. */
   predatesEras(info: SourceInfo): boolean {
     const { clock, timers } = this.context;
     return endOf(info, timers.replayWindow) < clock.now() - timers.sourceMemory * (ERA_LIFE + ERA_PERIOD);
@@ -226,18 +233,11 @@ export class SourceDirectory {
     mesh.call<Listing>(peer, { t: 'listing' }, timers.query, (outcome) => {
       if ('answer' in outcome) {
         const apart = this.wasLongApart(outcome.answer);
+        // Both sides give the loss the same name, which no other merge has.
+        const eras = apart ? [[...this.sources.values()], outcome.answer.records].map(firstEra).sort() : [];
         this.established = true;
         this.mergeAll(outcome.answer.records, peer);
-        // Both sides now have the same eras, and so give the loss the same name.
-        if (apart)
-          this.addLoss(
-            `apart-${
-              [...this.sources.values()]
-                .filter(isEra)
-                .map(({ id }) => id)
-                .sort()[0]
-            }`,
-          );
+        if (apart) this.addLoss(`apart-${hashText(eras.join()).toString(36)}`);
         const since = clock.now() - outcome.answer.depth;
         if (since < this.completeSince) this.completeSince = since;
       }
@@ -250,6 +250,7 @@ export class SourceDirectory {
     const { clock, timers } = this.context;
     const theirs = records.filter(isEra);
     if (theirs.length === 0 || theirs.some(({ id }) => this.remembers(id))) return false;
+    // The newest common era may have been two periods old when they parted.
     const long = timers.sourceMemory * (ERA_LIFE - 2 * ERA_PERIOD);
     const [weAreOld, theyAreOld] = [clock.now() - this.knownSince > long, depth > long];
     // A young broker that has always been alone was never apart. One that was suspended only seems young.

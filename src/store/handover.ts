@@ -216,7 +216,7 @@ export class Handover {
       if ('answer' in outcome) this.pulled.add(peer.id);
       stateChanged.notify();
       if (!('answer' in outcome) || outcome.answer !== 'again') done('answer' in outcome);
-      else if (mesh.neighbors.includes(peer)) this.pull(peer, true, done);
+      else if (!this.retired && mesh.neighbors.includes(peer)) this.pull(peer, true, done);
       else done(false);
     });
   }

@@ -191,16 +191,17 @@ export class Store {
     const order = known === undefined ? 1 : compare(value, known);
     if (order === 0) return undefined;
     const item = known ?? this.create(table, key);
-    // A write that was held up can get a version above its successor's. Versions must only ever rise.
+    // A write that was held up can get a version above its successor's. Versions must only ever rise, and
+    // here by two, since one is what an expiry adds and digests tell values apart by version alone.
     if (order < 0) {
       if (item.version >= value.version) return undefined;
-      this.set(item, item.text, value.version + 1, item.expires);
+      this.set(item, item.text, value.version + 2, item.expires);
       return item;
     }
     this.set(
       item,
       value.text,
-      value.version >= item.version ? value.version : item.version + 1,
+      value.version >= item.version ? value.version : item.version + 2,
       value.expires,
     );
     item.publisher = value.publisher;

@@ -76,6 +76,7 @@ export class WriteQueue {
       return;
     }
     const failed = this.failedUpTo.get(`${first.publisher} ${first.stream}`) ?? 0;
+    // Numbers below those of a failed write are a retry, of whose predecessors nothing is known here.
     const appliedFrom = failed <= first.numbers[0] ? Math.max(failed, first.appliedFrom) : first.numbers[0];
     const writes = round.map(({ write }) =>
       write.appliedFrom === appliedFrom ? write : { ...write, appliedFrom },

@@ -21,6 +21,8 @@ const FIRST_RECHECK = 500;
 const LAST_RECHECK = 4000;
 /** Stale views that are checked at once, so that a mesh that has just had a fault is not hit by all. */
 const PARALLEL_RECHECKS = 16;
+/** Rechecks that have their answer and wait for events. Each holds a snapshot. */
+const WAITING_RECHECKS = 64;
 
 interface Snapshot {
   readonly values: Map<string, VersionedValue>;
@@ -48,6 +50,7 @@ export class Snapshots {
   /** Rounds of checks since the last invalidation that left a view stale. */
   private failures = 0;
   private rechecking = 0;
+  private waiting = 0;
 
   constructor(
     private readonly context: BrokerContext,
@@ -79,7 +82,8 @@ export class Snapshots {
     if (this.allStale) for (const view of this.index.views) this.stale.add(view);
     this.allStale = false;
     for (const view of this.stale) {
-      if (this.rechecking >= PARALLEL_RECHECKS || this.context.clock.now() < this.recheckAt) return;
+      const busy = this.rechecking >= PARALLEL_RECHECKS || this.waiting >= WAITING_RECHECKS;
+      if (busy || this.context.clock.now() < this.recheckAt) return;
       this.stale.delete(view);
       this.rechecking++;
       this.align(view, undefined, () => {
@@ -149,7 +153,9 @@ export class Snapshots {
     // A recheck that ran ahead of the events would hide their entries and exits. It holds up nobody while it waits.
     const concludeRecheck = (error?: RangecastError): void => {
       const read = (): boolean => error !== undefined || this.hasRead(snapshot.positions);
+      this.waiting++;
       stateChanged.whenOrAt(clock, clock.now() + 2 * timers.heartbeat, read, () => {
+        this.waiting--;
         this.open.delete(snapshot);
         if (error !== undefined || !this.index.views.has(view)) return;
         const usable = view.snapshots === serial && read() && !congested();

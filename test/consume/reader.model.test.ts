@@ -123,11 +123,11 @@ it('reports no gap for a dropped event that the tree brings while replay is aske
 it('resumes from any position, in mid-batch too, and joins the live stream with no repeat and no hole', () =>
   forSeeds(25, (world) => {
     const { addSource, subscribe, published } = stream(world);
-    // A group stays with its own reader until its broker's clock has reached the floor, so none is ahead.
-    const sources = ['a', 'b', 'c'].map((id) => addSource(id, -world.int(600_000)));
+    const sources = [addSource('a'), addSource('b'), addSource('c', 0)];
     if (world.chance(0.5)) subscribe();
     traffic(world, sources, 40);
-    // `c` is not listed, so it is read from the floor, by its own clock. The others are read from their positions, however old.
+    world.clock.run(200);
+    // `c` is not listed, so it is read from the floor. The others are read from their positions, however old.
     const positions = Object.fromEntries(
       sources.slice(0, 2).map(({ id, head }) => [id, 1 + world.int(head)]),
     );
@@ -244,17 +244,35 @@ it('does not report the same crash again after a resume', () =>
     expect([first.gaps, second.gaps]).toEqual([['source_lost'], []]);
   }));
 
-it('withholds what the tree brings from before the floor of a cursor with no era', () =>
-  forSeeds(1, (world) => {
+it.each([0, -5000, -600_000])(
+  'reads an unlisted source that is %i ms off from the floor of a cursor with no era',
+  (skew) =>
+    forSeeds(5, (world) => {
+      const { addSource, subscribe } = stream(world);
+      const a = addSource('a', skew);
+      a.send(a.append([{ x: 1 }]));
+      world.clock.run(3000);
+      const cursor = { ...subscribe().cursor(), sources: {}, era: undefined };
+      a.send(a.append([{ x: 1 }]));
+      world.clock.run(3000);
+      const resumed = subscribe(0, 7, cursor);
+      world.clock.run(10_000);
+      expect([seqs(resumed), resumed.gaps]).toEqual([['a2'], []]);
+    }),
+);
+
+it('owes a new subscription events up to a number that a publisher has made up', () =>
+  forSeeds(5, (world) => {
     const { addSource, subscribe } = stream(world);
-    const a = addSource('a', 0);
-    a.state = 'silent';
-    const old = a.append([{ x: 1 }]);
-    world.clock.run(3000);
-    const resumed = subscribe(0, 7, { ...subscribe().cursor(), era: undefined });
-    a.send(old);
+    const [a, b] = [addSource('a'), addSource('b')];
+    subscribe();
+    world.clock.run(300);
+    b.send(b.append([{ x: 1 }], { after: [['a', 99]] }));
+    const late = subscribe();
+    world.clock.run(5000);
     a.send(a.append([{ x: 1 }]));
-    expect(seqs(resumed)).toEqual(['a2']);
+    world.clock.run(5000);
+    expect([seqs(late), late.gaps]).toEqual([['a1'], []]);
   }));
 
 it("lets a resuming group wait for a key's order past `keyOrder`", () =>

@@ -29,7 +29,7 @@ export function stream(world: World, { queries = undefined, ...options } = {}) {
   };
 
   const pageOf = ({ source, after, upTo, since }) => {
-    const { log, head, dropped, state } = sources.get(source);
+    const { log, head, dropped, state, skew } = sources.get(source);
     if (state === 'crashed')
       return {
         segments: [],
@@ -47,7 +47,7 @@ export function stream(world: World, { queries = undefined, ...options } = {}) {
         batch: to > dropped.to && batch.time >= since ? batch : undefined,
       }));
     const loss = after < Math.min(dropped.to, upTo) ? { reason: 'log_expired', upTo: dropped.to } : undefined;
-    return { segments, head, exact: true, loss };
+    return { segments, head, exact: true, wall: clock.wall() + skew, loss };
   };
   const services = {
     directory,
@@ -85,6 +85,7 @@ export function stream(world: World, { queries = undefined, ...options } = {}) {
     const source = {
       id,
       info,
+      skew,
       log: [],
       head: 0,
       brought: 0,

@@ -186,7 +186,7 @@ async function journalled(world: World) {
   /** Whether the journal would look the same if a wanted event had been lost. */
   const inDoubt = (since: number) =>
     !mark ||
-    (wiped && (since > 0 || !events.some(kept))) ||
+    (wiped && (since > 0 || !ended || !events.some(kept))) ||
     (cut && since < keptSince && (since > 0 || !events.some(kept)));
   return { events, times, kept, ended, client, inDoubt };
 }
@@ -218,6 +218,29 @@ it('reports a loss whenever the journal lacks a wanted event, and otherwise only
   });
   expect(Math.min(...Object.values(seen))).toBeGreaterThan(50);
 });
+
+it.each(['has gone back to a backup', 'drops the entries during the read'])(
+  'reports a loss of a crashed source if the journal %s',
+  (fault) =>
+    forSeeds(1, async (world) => {
+      const journal = memoryJournal(world);
+      const { origin, fetch } = await published(world, { journal, batches: 3 });
+      world.crash(origin);
+      const { inspect, read: entries } = journal;
+      if (fault.includes('backup')) {
+        journal.entries.pop();
+        journal.inspect = async () => ({ ...(await inspect()), id: 'restored' });
+      } else {
+        journal.read = (...range) => {
+          journal.drop(9);
+          return entries(...range);
+        };
+      }
+      const first = await fetch({ after: 0, since: 1 });
+      const last = first?.final ? first : await fetch({ after: first?.head ?? 0, since: 1 });
+      expect(last).toMatchObject({ final: true, loss: { reason: 'log_expired' } });
+    }),
+);
 
 it("reports a loss if a source has ended beyond the journal's last entry of it", () =>
   forSeeds(1, async (world) => {

@@ -394,3 +394,32 @@ it('takes no copy once it has begun to leave, so the write is not acknowledged',
     expect(brokers[0].values.store.size).toBeGreaterThan(0);
     expect([writers.flatMap(({ answers }) => answers), brokers[1].values.store.size]).toEqual([[], 0]);
   }));
+
+it('does not pull from a new neighbour without pause once it has begun to leave', () =>
+  forSeeds(1, async (world) => {
+    const [a, b] = [world.broker({ at: [-90, 0] }), world.broker({ at: [90, 0] })];
+    await world.run(600);
+    const keys = range(12).map((i) => `k${i}`);
+    const events = blockOf(keys.map((k) => ({ k })));
+    const write = {
+      stream: 's',
+      publisher: 'p',
+      keys,
+      numbers: range(12, 1),
+      appliedFrom: 0,
+      stamp: 1,
+      ttl: 0,
+    };
+    new WriteQueue(a.context, a.values.router).push({ ...write, attribute: 'k', events }, () => {});
+    await world.run(600);
+    b.values.retire(() => {});
+    let pulls = 0;
+    world.maxDelay = 2;
+    world.loses = ({ t }) => {
+      if (t === 'pull') pulls++;
+      return false;
+    };
+    world.link(a, b);
+    await world.run(2000);
+    expect(pulls).toBeLessThan(20);
+  }));

@@ -45,3 +45,12 @@ it("keeps the last of one publisher's writes whatever their versions, under a ve
     }
     expect(itemOf(store, 'k').text).toBe('{"n":5}');
   }));
+
+it("tells a value that has overruled a write from that write's expiry", () =>
+  forSeeds(1, ({ clock }) => {
+    const [a, b] = [new Store(clock), new Store(clock)];
+    a.merge('s', 'k', state({ publisher: 'p', text: undefined, version: 21 }));
+    b.merge('s', 'k', state({ publisher: 'p', text: '{"n":2}', number: 2, version: 10 }));
+    b.merge('s', 'k', state({ publisher: 'p', text: '{"n":1}', version: 20 }));
+    expect(digests(a)).not.toEqual(digests(b));
+  }));
