@@ -28,77 +28,95 @@ export function mayBeMissed(timeline: Timeline, append: Append, subscription: Su
 
 /** Whether anything in the run accounts for a gap at this time. */
 export function explainsGap(timeline: Timeline, watch: Subscription | View, at: number): boolean {
-  const { lives, journalLosses, appends } = timeline.history;
-  const { client, stream } = watch;
   const since = 'since' in watch ? watch.since : undefined;
-  const { askedAt } = watch.filters[0];
-  /** It happened before the gap, and the news need not have reached the client any earlier. */
   const fresh = (time: number, needed = REPAIR) => {
     const replayed = since !== undefined && time >= since - timeline.skewUntil(at) - REPAIR;
-    return time <= at && at <= timeline.settledBy(client, replayed ? Math.max(time, askedAt) : time, needed);
+    const heardFrom = replayed ? Math.max(time, watch.filters[0].askedAt) : time;
+    return time <= at && at <= timeline.settledBy(watch.client, heardFrom, needed);
   };
+  const causes = [longOutage, death, journalLoss, freshMesh, twoOwners, twoCopies, partialSnapshot];
+  return causes.some((cause) => cause(timeline, { watch, at, fresh }));
+}
 
-  const outages = merge([...timeline.splits, ...timeline.journalTroubles, ...timeline.away(client)]);
-  const tooLong = outages.some(
-    ({ from, to }) => to - from >= REPLAY_WINDOW && fresh(from + REPLAY_WINDOW - HEALING),
-  );
-  const died = lives.some((life) => {
+interface Gap {
+  watch: Subscription | View;
+  at: number;
+  /** Whether a time is before the gap, and its news need not have come earlier, given `needed` ms of calm to detect it. */
+  fresh(time: number, needed?: number): boolean;
+}
+
+function longOutage(timeline: Timeline, { watch, fresh }: Gap): boolean {
+  const outages = merge([...timeline.splits, ...timeline.journalTroubles, ...timeline.away(watch.client)]);
+  return outages.some(({ from, to }) => to - from >= REPLAY_WINDOW && fresh(from + REPLAY_WINDOW - HEALING));
+}
+
+function death(timeline: Timeline, { watch, at, fresh }: Gap): boolean {
+  const { lives } = timeline.history;
+  return lives.some((life) => {
     if (life.end === undefined) return false;
     // A broker that dies unseen may have begun any source.
-    const unseen = timeline.splits.some((span) => overlaps(span, life.stoppingAt, life.to));
-    if (unseen) return fresh(life.to, REPLAY_WINDOW + HEALING) || fresh(life.provedDeadAt);
+    if (timeline.splits.some((span) => overlaps(span, life.stoppingAt, life.to)))
+      return fresh(life.to, REPLAY_WINDOW + HEALING) || fresh(life.provedDeadAt);
     if (!fresh(life.to) || leftCleanly(timeline, life, watch)) return false;
     // So may one that dies together with those that would have noticed.
-    if (
-      lives.some((other) => other !== life && Math.abs(other.to - life.to) < REPAIR && other.end !== 'drain')
-    )
-      return true;
+    const withIt = (other: Life) => other !== life && Math.abs(other.to - life.to) < REPAIR;
+    if (lives.some((other) => withIt(other) && other.end !== 'drain')) return true;
     const troubled = timeline.journalTroubles.some((span) => overlaps(span, life.to, at));
-    return life.streams.has(stream) && (troubled || !sharesJournal(life, client, life.to, at));
+    return life.streams.has(watch.stream) && (troubled || !sharesJournal(life, watch.client, life.to, at));
   });
-  const journalLost = journalLosses.some(
-    (loss) => fresh(loss.at) || (loss.at <= at && lives.some((life) => life.to >= loss.at && fresh(life.to))),
-  );
-  // A mesh that has started afresh knows nothing of the time before, unless the journal tells it.
-  const forgotten = lives.some(
-    (life) =>
-      (life.stray ||
-        lives.every((other) => other.from >= life.from || other.stoppingAt <= life.from + REPAIR)) &&
-      (life.from > 0 || since !== undefined) &&
-      fresh(life.from) &&
-      (life.from === 0 || life.stray || lives.some((other) => !other.journalled)),
-  );
-  const split = timeline.splits.find(({ from, to }) => from <= at && fresh(Math.min(to, at)));
-  // On both sides of a split a key has an owner, and their events cannot be put in one order.
-  const twoOwners =
-    stream === KEYED_STREAM &&
-    split !== undefined &&
-    appends.some(
-      (a) =>
-        a.key !== undefined &&
-        overlaps(split, a.at) &&
-        a.at <= at &&
-        appends.some((b) => b.key === a.key && b.life !== a.life && b.at <= at),
-    );
-  return (
-    tooLong ||
-    died ||
-    journalLost ||
-    forgotten ||
-    twoOwners ||
-    ('changes' in watch && mayBePartial(timeline, watch, at))
+}
+
+/** What the journal has dropped is missed at once, or when the broker that still had it has gone. */
+function journalLoss({ history: { journalLosses, lives } }: Timeline, { fresh }: Gap): boolean {
+  return journalLosses.some(({ at }) => fresh(at) || lives.some(({ to }) => to >= at && fresh(to)));
+}
+
+/** A mesh that has started afresh knows nothing of the time before, unless the journal tells it. */
+function freshMesh({ history: { lives } }: Timeline, { watch, fresh }: Gap): boolean {
+  return lives.some(({ from, stray }) => {
+    if (!fresh(from)) return false;
+    if (from === 0) return 'since' in watch && watch.since !== undefined;
+    const first = lives.every((other) => other.from >= from || other.stoppingAt <= from + REPAIR);
+    return stray || (first && lives.some(({ journalled }) => !journalled));
+  });
+}
+
+/** On both sides of a split a key has an owner, and their events cannot be put in one order. */
+function twoOwners({ splits, history: { appends } }: Timeline, { watch, at, fresh }: Gap): boolean {
+  const split = splits.find(({ from, to }) => from <= at && fresh(Math.min(to, at)));
+  if (split === undefined || watch.stream !== KEYED_STREAM) return false;
+  const keyed = appends.filter((append) => append.key !== undefined && append.at <= at);
+  return keyed.some((a) => overlaps(split, a.at) && keyed.some((b) => b.key === a.key && b.life !== a.life));
+}
+
+/** The library takes an event's second copy for a late event, if the filter ruled the first out. */
+function twoCopies({ history: { writes } }: Timeline, { watch, at, fresh }: Gap): boolean {
+  const { client, stream, filters } = watch;
+  return writes.some(
+    (write) =>
+      client.kind === 'library' &&
+      write.stream === stream &&
+      write.appends.slice(1).some((copy) => fresh(copy.at)) &&
+      filters.some(({ askedAt, answeredAt }) => askedAt <= at && answeredAt >= write.sentAt),
   );
 }
 
 /** A view takes a snapshot when it begins, changes its filter or reconnects, and that may lack a broker's share. */
-function mayBePartial(timeline: Timeline, { client, filters }: View, at: number): boolean {
-  const asked = [...filters.map(({ askedAt }) => askedAt), ...client.visits.map(({ from }) => from)];
-  const lost = timeline.history.lives.some(
-    (life) => life.end === 'vanish' && life.to <= at && at <= life.provedDeadAt + HEALING,
+function partialSnapshot(timeline: Timeline, { watch, at }: Gap): boolean {
+  if (!('changes' in watch)) return false;
+  const { client, filters } = watch;
+  const { lives } = timeline.history;
+  const lost = lives.some(
+    ({ end, to, provedDeadAt }) => end === 'vanish' && to <= at && at <= provedDeadAt + HEALING,
   );
-  const short =
-    lost || [...timeline.splits, ...timeline.journalTroubles].some((span) => overlaps(span, at - REPAIR, at));
-  return short && asked.some((time) => time <= at && (lost || at <= timeline.settledBy(client, time)));
+  const loading = lives.some(({ journalled, to }) => journalled && to <= at && at <= to + HEALING);
+  const cut = [...timeline.splits, ...timeline.journalTroubles].some((span) =>
+    overlaps(span, at - REPAIR, at),
+  );
+  const asked = [...filters.map(({ askedAt }) => askedAt), ...client.visits.map(({ from }) => from)];
+  return (
+    lost || ((loading || cut) && asked.some((time) => time <= at && at <= timeline.settledBy(client, time)))
+  );
 }
 
 /** A broker that drains while all else is well stays until everyone has read its logs. */

@@ -35,15 +35,9 @@ export class ValueOracle {
     if (later.publisher === earlier.publisher && earlier.failed === undefined) return later.n > earlier.n;
     if (later.sentAt <= earlier.ackedAt) return false;
     // An owner that has not seen the earlier write goes by the time of day.
-    const { splits, unrest } = this.timeline;
     const unseen =
-      splits.some((span) => overlaps(span, later.sentAt, later.answeredAt)) ||
-      this.mayBeLost(earlier, later.answeredAt) ||
-      (this.timeline.history.lives.some(
-        (life) => life.lastCopies.has(earlier.key) && life.to > earlier.sentAt,
-      ) &&
-        unrest.some((span) => overlaps(span, later.sentAt, later.answeredAt)) &&
-        this.timeline.history.lives.some((life) => !life.journalled));
+      this.timeline.splits.some((span) => overlaps(span, later.sentAt, later.answeredAt)) ||
+      this.mayBeLost(earlier, later.answeredAt);
     // A write that was sent twice may be stamped by its second broker after the first has acknowledged it.
     const stamped = Math.max(earlier.ackedAt, ...earlier.appends.map(({ at }) => at));
     return !unseen || later.sentAt - stamped > this.timeline.skewUntil(later.answeredAt) + 1;

@@ -154,11 +154,11 @@ export class ViewOracle {
   /** Two owners may have changed the key without either seeing the other's write, so its changes have no one order. */
   private mayHaveForked(appends: readonly Append[], from: number, to: number): boolean {
     const { splits, history } = this.timeline;
-    const near = appends.filter(({ at }) => at >= from && at <= to);
+    const split = splits.find((span) => overlaps(span, from, to));
+    const near = appends.filter(({ at }) => at >= Math.min(from, split?.from) && at <= to);
     const died = history.lives.some(
       (life) => life.lastCopies.has(appends[0].key) && life.to >= from && life.to <= to,
     );
-    const owners = new Set(near.map(({ life }) => life));
-    return died || (owners.size > 1 && splits.some((span) => overlaps(span, from, to)));
+    return died || new Set(near.map(({ life }) => life)).size > 1;
   }
 }
