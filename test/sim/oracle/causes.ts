@@ -34,7 +34,7 @@ export function explainsGap(timeline: Timeline, watch: Subscription | View, at: 
     const heardFrom = replayed ? Math.max(time, watch.filters[0].askedAt) : time;
     return time <= at && at <= timeline.settledBy(watch.client, heardFrom, needed);
   };
-  const causes = [longOutage, death, journalLoss, freshMesh, twoOwners, twoCopies, partialSnapshot];
+  const causes = [longOutage, death, journalLoss, freshMesh, twoOwners, twoCopies, slowView, partialSnapshot];
   return causes.some((cause) => cause(timeline, { watch, at, fresh }));
 }
 
@@ -99,6 +99,11 @@ function twoCopies({ history: { writes } }: Timeline, { watch, at, fresh }: Gap)
       write.appends.slice(1).some((copy) => fresh(copy.at)) &&
       filters.some(({ askedAt, answeredAt }) => askedAt <= at && answeredAt >= write.sentAt),
   );
+}
+
+/** The views of a client that could not keep up skip ahead. */
+function slowView(_: Timeline, { watch, fresh }: Gap): boolean {
+  return 'changes' in watch && watch.client.closedAsSlow.some((time) => fresh(time));
 }
 
 /** A view takes a snapshot when it begins, changes its filter or reconnects, and that may lack a broker's share. */

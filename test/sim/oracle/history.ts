@@ -90,6 +90,8 @@ export interface ClientRecord {
   visits: (Span & { life: Life })[];
   /** When its process was stopped. */
   stalls: Span[];
+  /** When a broker closed it for not keeping up. */
+  closedAsSlow: number[];
 }
 
 /** A subscription or a view. */

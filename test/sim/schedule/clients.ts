@@ -50,7 +50,7 @@ export class Clients {
     const host = cluster.network.host(`c${client}`);
     host.wallOffset = skew;
     host.setClock(elapsed, drift);
-    const record = { name: host.name, kind, confined, visits: [], stalls: [] };
+    const record = { name: host.name, kind, confined, visits: [], stalls: [], closedAsSlow: [] };
     // By the broker whose clock is furthest ahead, so that every broker takes it at first.
     const expiry = () => Math.max(0, ...cluster.live.map((member) => member.host.clock.wall())) + tokenMs;
     const context = {

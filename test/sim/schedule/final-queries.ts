@@ -37,7 +37,13 @@ export async function askFinalQueries(
 
   const [all, range, count, nearest, skyline] = results;
   const current = all.events;
-  const client = { name: 'the last client', kind: 'library' as const, visits: [], stalls: [] };
+  const client = {
+    name: 'the last client',
+    kind: 'library' as const,
+    visits: [],
+    stalls: [],
+    closedAsSlow: [],
+  };
   history.queries.push({ client, askedAt, answeredAt: history.now(), result: all });
   const within = current.filter((event) => inside(BOX, event));
   const least = (events: Payload[]) =>

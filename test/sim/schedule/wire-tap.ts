@@ -31,12 +31,13 @@ export function tapped(
       views.set(id, { name, client, resumed: resume?.keys ?? [], changes: [], gaps: [] });
       history.wireViews.push(views.get(id));
     };
-    const received = ({ op, id, events, subs, changes, keys, source, base, at: offsets, reason }) => {
+    const received = ({ op, id, events, subs, changes, keys, source, base, at: offsets, reason, code }) => {
       const at = history.now();
       if (visit === undefined && (op === 'welcome' || (op === 'ok' && id === 'hi'))) {
         visit = { life: lifeAt(url), from: at, to: Infinity };
         client.visits.push(visit);
       }
+      if (code === 'slow_consumer') client.closedAsSlow.push(at);
       if (op === 'gap') for (const sub of subs) views.get(sub)?.gaps.push({ reason, at });
       if (op !== 'events') return;
       for (const [i, { n }] of events.entries()) {
