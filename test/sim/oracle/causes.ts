@@ -34,7 +34,17 @@ export function explainsGap(timeline: Timeline, watch: Subscription | View, at: 
     const heardFrom = replayed ? Math.max(time, watch.filters[0].askedAt) : time;
     return time <= at && at <= timeline.settledBy(watch.client, heardFrom, needed);
   };
-  const causes = [longOutage, death, journalLoss, freshMesh, twoOwners, twoCopies, slowView, partialSnapshot];
+  const causes = [
+    longOutage,
+    death,
+    inventedDeath,
+    journalLoss,
+    freshMesh,
+    twoOwners,
+    twoCopies,
+    slowView,
+    partialSnapshot,
+  ];
   return causes.some((cause) => cause(timeline, { watch, at, fresh }));
 }
 
@@ -64,6 +74,15 @@ function death(timeline: Timeline, { watch, at, fresh }: Gap): boolean {
     const troubled = timeline.journalTroubles.some((span) => overlaps(span, life.to, at));
     return life.streams.has(watch.stream) && (troubled || !sharesJournal(life, watch.client, life.to, at));
   });
+}
+
+/** An invented neighbour at an address that is out of reach cannot be told from one that died while cut off. */
+function inventedDeath({ splits, history }: Timeline, { at, fresh }: Gap): boolean {
+  return splits.some(
+    (span) =>
+      history.inventions.some((time) => time <= at && overlaps(span, time, time + REPAIR)) &&
+      fresh(span.from),
+  );
 }
 
 /** What the journal has dropped is missed at once, or when the broker that still had it has gone. */

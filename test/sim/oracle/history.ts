@@ -145,6 +145,8 @@ export class History {
   readonly cuts: Cut[] = [];
   /** Dropped connections, corrupted state and bursts. Each may delay events, and excuses nothing else. */
   readonly upsets: Span[] = [];
+  /** When a broker was made to believe in neighbours that never existed. */
+  readonly inventions: number[] = [];
   readonly journalTroubles: Span[] = [];
   /** `dropped` has the highest sequence number that each source lost. */
   readonly journalLosses: { at: number; wiped: boolean; dropped: Map<string, number> }[] = [];

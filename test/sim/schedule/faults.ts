@@ -12,6 +12,7 @@ export interface Process {
   readonly number: number;
   readonly member: Member;
   readonly life: Life;
+  readonly join: readonly string[];
 }
 
 /** Starts and stops brokers, injects faults, and writes all of it into the history. */
@@ -97,6 +98,7 @@ export class Faults {
     } else if (step.do === 'corrupt') {
       member.host.clock.soon(() => {
         history.upsets.push({ from: history.now(), to: history.now() + CHECK_MS });
+        if (step.damage === 'neighbours') history.inventions.push(history.now());
         this.corrupt(member, step.damage);
       });
     } else if (step.do === 'setClock') {
@@ -110,9 +112,11 @@ export class Faults {
     const { broker: number, position, skew = 0, elapsed, drift = 0 } = step;
     const [url, now] = [addressOf(number), history.now()];
     const others = this.processes.filter(({ life }) => life.to === Infinity);
-    // Only the first broker is started with no address, and the rest keep its address among theirs.
-    const alone = step.noJoin || !staying.some(({ member }) => member.broker.context.mesh.joined);
+    // A broker needs no address to join if there is no mesh, or if the mesh will look for it.
+    const sought = staying.some(({ join }) => join.includes(url));
+    const alone = (step.noJoin && sought) || !staying.some(({ member }) => member.broker.context.mesh.joined);
     const seeds = new Set([...staying.slice(0, 3).map(({ member }) => member.url), addressOf(0)]);
+    const join = alone ? [] : [...seeds].filter((seed) => seed !== url);
     const member = cluster.add({
       url,
       position,
@@ -120,7 +124,7 @@ export class Faults {
         step.sameId && previous
           ? previous.member.broker.context.mesh.self.id
           : `b${number}-${Math.round(now)}`,
-      join: alone ? [] : [...seeds].filter((seed) => seed !== url),
+      join,
       wallOffset: skew,
       elapsed,
       drift,
@@ -139,7 +143,7 @@ export class Faults {
     };
     if (previous?.life.provedDeadAt === Infinity) previous.life.provedDeadAt = now;
     history.lives.push(life);
-    this.processes.push({ number, member, life });
+    this.processes.push({ number, member, life, join });
     this.noteSkew(skew, drift);
     watchSources(member.broker, life, history);
   }

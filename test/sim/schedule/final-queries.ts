@@ -8,7 +8,8 @@ const CENTRE = { x: 50, y: 50 };
 const NEAREST = 5;
 
 const numbers = (events: Payload[]) => String(events.map(({ n }) => n).sort((a, b) => a - b));
-const distance = ({ x, y }: Payload) => Math.hypot(x - CENTRE.x, y - CENTRE.y);
+/** Squared, so that ties are exact. */
+const distance = ({ x, y }: Payload) => (x - CENTRE.x) ** 2 + (y - CENTRE.y) ** 2;
 const beats = (a: Payload, b: Payload) => a.x <= b.x && a.y >= b.y && (a.x < b.x || a.y > b.y);
 
 /**
