@@ -135,13 +135,26 @@ export class Fanout implements EventSink {
   private goLive(group: CursorGroup, catchUp: CatchUp<Feed>): void {
     const { target, reader } = catchUp;
     catchUp.stop();
-    group.cursor.caughtUp(reader?.positions(this.reader));
+    const ahead = reader?.positions(this.reader);
+    group.cursor.caughtUp(ahead);
     this.resuming.delete(group);
     for (const view of target.views.views) {
       target.views.remove(view);
       this.live.snapshots.invalidate(view);
     }
-    for (const subscription of target.members) this.live.add(subscription);
+    for (const subscription of target.members) {
+      subscription.skips = skipping(subscription.skips, ahead?.sources ?? {});
+      this.live.add(subscription);
+    }
     group.sendCursor();
   }
+}
+
+/** Adds positions that a subscription has already been served up to. */
+function skipping(skips: Lag | undefined, positions: Cursor['sources']): Lag | undefined {
+  const further = Object.entries(positions).filter(([source, seq]) => seq > (skips?.get(source)?.seq ?? 0));
+  if (further.length === 0) return skips;
+  const all = new Map(skips);
+  for (const [source, seq] of further) all.set(source, { seq, stoppedIn: skips?.get(source)?.stoppedIn });
+  return all;
 }

@@ -1,5 +1,5 @@
 import type { Journal, LogContext } from '../log/journal.js';
-import { tracedSource } from '../log/journal-monitor.js';
+import { isTrace, TRACE_LAG, tracedSource } from '../log/journal-monitor.js';
 import type { RecordBatch } from '../log/record-batch.js';
 import type { Loss } from '../log/replay-client.js';
 import type { Cursor } from '../protocol/messages.js';
@@ -106,6 +106,10 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
       const marked = mark?.[0] === before.id;
       // All of a journal that has replaced the cursor's is newer than the cursor.
       const sources = await journal.sources(this.stream, mark ? 0 : floor, marked ? mark[1] : 0);
+      if (!mark) {
+        const earlier = Math.max(0, floor - TRACE_LAG * this.context.timers.replayWindow);
+        sources.push(...(await journal.sources(this.stream, earlier, 0)).filter(isTrace));
+      }
       const { id, first, keptSince } = await journal.inspect();
       const kept = era === undefined ? keptSince <= Math.max(0, time) : marked && first <= mark[1] + 1;
       return [sources.map(tracedSource), kept && id === before.id];

@@ -12,7 +12,7 @@ const CLOCK_MARGIN = 2000;
 export class GroupCursor {
   /** What gives the cursor until a resuming group has caught up. */
   catchUp: { readonly cursor: Cursor } | undefined;
-  /** Finished sources that only this group's replay has met, and when that was. */
+  /** Closed sources that this group's replay has read further than the live reader, and since when they may age. */
   private history: { positions: Positions; at: number } | undefined;
 
   /** @param floor For a resuming group, the floor of its cursor. Otherwise `begin` sets it. */
@@ -41,17 +41,21 @@ export class GroupCursor {
     const time = Math.floor(clock.wall());
     // Sources that stopped long ago leave the cursor, so the floor must have passed them by then.
     const memory = timers.sourceMemory * 0.9;
+    // They may still run beyond a split.
+    if (this.history !== undefined && this.live.upstream.detector.incomplete) this.history.at = clock.now();
     if (this.history !== undefined && clock.now() - this.history.at > memory + CLOCK_MARGIN)
       this.history = undefined;
     const past = this.history?.positions;
     const { sources, closed, revisions } = this.live.positions();
-    // A source that has turned up in the directory since then is the live reader's.
-    const pastClosed = past?.closed.filter((source) => !(source in sources)) ?? [];
+    // A source is the live reader's once that has got as far.
+    const pastClosed =
+      past?.closed.filter((source) => (sources[source] ?? -1) < (past.sources[source] ?? 0)) ?? [];
+    for (const source of pastClosed) if (past?.sources[source]) sources[source] = past.sources[source];
     return {
       v: 1,
       time,
       floor: Math.floor(Math.max(this.floor, time - memory)),
-      sources: { ...past?.sources, ...sources },
+      sources,
       closed: [...new Set([...pastClosed, ...closed])],
       era: this.live.upstream.directory.currentEra(),
       journal: this.journalMark(),

@@ -1,3 +1,4 @@
+import type { FailureDetector } from '../log/failure-detector.js';
 import type { LogContext } from '../log/journal.js';
 import { type Dependency, type RecordBatch, reaches, type Segment } from '../log/record-batch.js';
 import type { Loss, ReplayClient, ReplayPage } from '../log/replay-client.js';
@@ -13,6 +14,7 @@ export interface Upstream {
     SourceDirectory,
     'find' | 'of' | 'isLive' | 'knownSince' | 'currentEra' | 'remembers' | 'predatesEras'
   >;
+  readonly detector: Pick<FailureDetector, 'incomplete' | 'recentlySplit'>;
   readonly trees: Pick<TreeTable, 'positionOf' | 'isFlowing'>;
   readonly replay: Pick<ReplayClient, 'fetch'>;
 }
@@ -51,6 +53,8 @@ export interface ReaderHost {
   readonly owedFrom: number;
   /** Whether another source has been read up to a position. If not, `waiter` is pumped when it may have. */
   hasPassed(dependency: Dependency, waiter: SourceReader, waitingSince: number): boolean;
+  /** A batch that had to follow this position is being delivered. */
+  followed(dependency: Dependency): void;
   advanced(): void;
 }
 
@@ -67,6 +71,8 @@ export class SourceReader {
   seen: number;
   /** How far to read. It may be a number that a client has named, and that does not exist. */
   target: number;
+  /** Events up to this number are late, since one that had to follow them has been delivered. */
+  overtaken = 0;
   /** What the source last gave as its highest number, and when it was asked. */
   private confirmed = { head: 0, at: Number.NEGATIVE_INFINITY };
   /** When the next batch began to wait for another source. */
@@ -177,6 +183,10 @@ export class SourceReader {
         }
         if (sink.congested || (batch.after !== undefined && !this.mayFollow(batch, batch.after)))
           return false;
+        if (batch.base <= this.overtaken) {
+          this.overtaken = 0;
+          sink.gap({ reason: 'source_unreachable', upTo: Number.POSITIVE_INFINITY });
+        }
         const { info } = this;
         const inReach = info === undefined || reaches(batch, info.origin, context.mesh.self);
         if (inReach) sink.deliver(this.source, batch, this.position, used);
@@ -197,6 +207,8 @@ export class SourceReader {
         return false;
       this.host.sink.gap({ reason: 'source_unreachable', upTo: Number.POSITIVE_INFINITY });
     }
+    // Keyed events are checked for each key as they are delivered.
+    if (batch.keyed === undefined) for (const dependency of after) this.host.followed(dependency);
     this.blockedAt = undefined;
     return true;
   }

@@ -1,12 +1,15 @@
+import { RecentMap } from '../core/recent-map.js';
 import { Signal } from '../core/signal.js';
 import type { LogContext } from '../log/journal.js';
 import type { Dependency, Segment } from '../log/record-batch.js';
-import { stateOf } from '../log/source-info.js';
+import { isStopped, stateOf } from '../log/source-info.js';
 import type { Cursor, Position } from '../protocol/messages.js';
 import { type EventSink, type ReaderHost, SourceReader, type Upstream } from './source-reader.js';
 
 /** A source's clock that is less slow than this is taken at its word, so that transit times do not blur `since`. */
 const CLOCK_SLACK = 1000;
+/** Sources without a reader, of which something is remembered in case they turn up. */
+const ABSENT_SOURCES = 1000;
 
 export type Positions = Pick<Cursor, 'sources' | 'closed' | 'revisions'>;
 
@@ -23,6 +26,9 @@ export type Lag = ReadonlyMap<string, { readonly seq: number; readonly stoppedIn
  */
 export class StreamReader implements ReaderHost {
   private readonly readers = new Map<string, SourceReader>();
+  private readonly absent = new RecentMap<string, Pick<SourceReader, 'position' | 'overtaken'>>(
+    ABSENT_SOURCES,
+  );
   /** Some source has been read further. */
   private readonly progress: Signal;
   /** The directory has every source that has run since the cursor was issued. */
@@ -104,18 +110,20 @@ export class StreamReader implements ReaderHost {
 
   /** Retries, polls silent sources, and forgets those that no cursor needs to list any more. */
   pump(): void {
-    const { clock, timers } = this.context;
-    const horizon = clock.now() - timers.sourceMemory;
     for (const [source, reader] of this.readers) {
-      const forgotten =
-        !this.resuming && (reader.closed?.at ?? horizon) < horizon && reader.info === undefined;
-      if (forgotten) this.readers.delete(source);
-      else reader.pump();
+      if (this.mayForget(reader)) {
+        this.readers.delete(source);
+        this.absent.set(source, { position: reader.position, overtaken: reader.overtaken });
+      } else reader.pump();
     }
   }
 
   hasPassed([source, seq, old]: Dependency, waiter: SourceReader, waitingSince: number): boolean {
-    if (old && !this.readers.has(source)) return true;
+    if (old && !this.readers.has(source)) {
+      const { clock, timers } = this.context;
+      const mayTurnUp = old === 'unknown' && this.upstream.detector.recentlySplit;
+      return !mayTurnUp || clock.now() - waitingSince >= timers.replayWindow;
+    }
     const reader = this.readerOf(source);
     if (reader === waiter || reader.hasPassed(seq, waitingSince)) return true;
     reader.expect(seq);
@@ -123,15 +131,26 @@ export class StreamReader implements ReaderHost {
     return false;
   }
 
+  followed([source, seq]: Dependency): void {
+    const reader = this.readers.get(source);
+    if (reader !== undefined && reader.closed === undefined) return;
+    const state = reader ?? this.absent.get(source) ?? { position: 0, overtaken: 0 };
+    if (seq > state.position) state.overtaken = Math.max(state.overtaken, seq);
+    if (reader === undefined) this.absent.set(source, state);
+  }
+
   advanced(): void {
     this.progress.notify();
   }
 
-  /** The readers' part of a cursor. A source of which nothing has been read need not be listed. */
+  /**
+   * The readers' part of a cursor. A source of which nothing has been read need not be listed.
+   * @param except Leaves out the sources that this other reader has read as far.
+   */
   positions(except?: StreamReader): Positions {
     const positions: Positions = { sources: {}, closed: [] };
     for (const [source, { position, closed, info }] of this.readers) {
-      if (except?.readers.has(source)) continue;
+      if (position <= (except?.readers.get(source)?.position ?? -1)) continue;
       if (position > 0) positions.sources[source] = position;
       if (closed === undefined) continue;
       positions.closed.push(source);
@@ -144,7 +163,8 @@ export class StreamReader implements ReaderHost {
 
   /**
    * Whether another reader stands exactly where this one does, so that this one can take over. Segments
-   * held here may predate the other's subscriptions, so nothing may be held.
+   * held here may predate the other's subscriptions, so nothing may be held. The other may be further
+   * on in a source that both have closed, and its subscriptions must then skip the difference.
    */
   isLevelWith(other: StreamReader): boolean {
     for (const source of new Set([...this.readers.keys(), ...other.readers.keys()])) {
@@ -159,17 +179,34 @@ export class StreamReader implements ReaderHost {
     return true;
   }
 
+  /** While a broker is out of reach, sources may run on beyond the split, and cursors must keep their positions. */
+  private mayForget(reader: SourceReader): boolean {
+    const { closed } = reader;
+    if (this.resuming || closed === undefined) return false;
+    const { clock, timers } = this.context;
+    const overdue = clock.now() - closed.at - timers.sourceMemory;
+    if (overdue <= 0 || reader.info !== undefined) return false;
+    // The far side remembers a source for a window longer if it has not heard that it stopped.
+    return (
+      !this.upstream.detector.incomplete || (isStopped(closed.state) && overdue > 2 * timers.replayWindow)
+    );
+  }
+
   private readerOf(source: string): SourceReader {
     return this.readers.get(source) ?? this.open(source, 0);
   }
 
-  private open(source: string, position: number): SourceReader {
+  private open(source: string, start: number): SourceReader {
     const { from, context } = this;
+    const before = this.absent.get(source);
+    this.absent.delete(source);
+    const position = Math.max(start, before?.position ?? 0);
     // A position is exact, and with an era an unlisted source is new. Only otherwise does the time decide.
     const since = from === undefined || position > 0 || from.era !== undefined ? 0 : Math.max(0, from.floor);
     // A source from before the directory's memory is not merely cut off, and waiting will not bring it.
     const deadline = context.clock.now() + (this.remembered ? context.timers.replayWindow : 0);
     const reader = new SourceReader(this, source, position, since, deadline);
+    reader.overtaken = before?.overtaken ?? 0;
     this.readers.set(source, reader);
     return reader;
   }

@@ -13,9 +13,16 @@ const MAX_NOTE_LENGTH = 300;
 /** Starts the name under which the journal notes that a source existed, whose events it may not have. */
 const TRACE_PREFIX = 'trace-';
 
+/** In replay windows: a source's last trace is at most this much older than its last event. */
+export const TRACE_LAG = 2;
+
+export function isTrace(name: string): boolean {
+  return name.startsWith(TRACE_PREFIX);
+}
+
 /** The source that one of the journal's names stands for. */
 export function tracedSource(name: string): string {
-  return name.startsWith(TRACE_PREFIX) ? name.slice(TRACE_PREFIX.length) : name;
+  return isTrace(name) ? name.slice(TRACE_PREFIX.length) : name;
 }
 
 /**
@@ -32,7 +39,8 @@ export class JournalMonitor {
   private nextInspection = 0;
   private losses = 0;
   private foreign = { url: '', notes: 0, at: 0 };
-  private readonly traced = new WeakSet<SourceInfo>();
+  /** When each source's trace is due again. A source leaves when it is no longer live. */
+  private readonly traced = new Map<SourceInfo, number>();
 
   constructor(
     private readonly context: LogContext,
@@ -65,9 +73,7 @@ export class JournalMonitor {
   /** Leaves a trace of a source that may have no journal, so that readers learn of it when the mesh has forgotten it. */
   notice(info: SourceInfo): void {
     if (info.journal !== undefined || info.stream === EVERY_STREAM || this.traced.has(info)) return;
-    this.traced.add(info);
-    const entry = { from: 0, to: 0, time: this.context.clock.wall(), bytes: new Uint8Array() };
-    this.journal.append(info.stream, TRACE_PREFIX + info.id, entry).catch(() => {});
+    this.trace(info);
   }
 
   tick(): void {
@@ -75,6 +81,11 @@ export class JournalMonitor {
     if (clock.now() - this.foreign.at > FOREIGN_NOTES * timers.heartbeat) this.foreign.notes = 0;
     if (clock.now() < this.nextInspection) return;
     this.nextInspection = Number.POSITIVE_INFINITY;
+    for (const [info, due] of this.traced) {
+      if (due > clock.now()) continue;
+      if (this.directory.isLive(info)) this.trace(info);
+      else this.traced.delete(info);
+    }
     const finish = (): void => {
       this.tried = true;
       this.nextInspection = clock.now() + timers.heartbeat;
@@ -84,6 +95,14 @@ export class JournalMonitor {
       .inspect()
       .then((state) => this.update(state))
       .then(finish, finish);
+  }
+
+  /** It is renewed while the source lives, since a reader that starts from a time finds no older records. */
+  private trace(info: SourceInfo): void {
+    const { clock, timers } = this.context;
+    this.traced.set(info, clock.now() + timers.replayWindow);
+    const entry = { from: 0, to: 0, time: clock.wall(), bytes: new Uint8Array() };
+    this.journal.append(info.stream, TRACE_PREFIX + info.id, entry).catch(() => {});
   }
 
   private update(state: JournalState): void {

@@ -7,6 +7,7 @@ import { splitBlock } from './block-bytes.js';
 import { BATCH_BYTES, type Dependency } from './record-batch.js';
 import type { Source } from './source.js';
 import type { SourceDirectory } from './source-directory.js';
+import { isSourceId } from './source-info.js';
 import type { SourceTable } from './source-table.js';
 
 /** Publishers remembered, each on each stream. */
@@ -84,13 +85,15 @@ export class ProducerTable {
     const left = after && !known ? directory.get(after[0]) : undefined;
     const moved = after !== undefined && !known && (left?.stream ?? stream) === stream;
     // If the broker that it left is cut off, its events here wait for that one's, and nobody else's should.
-    const waits = moved && left !== undefined && left.stoppedAt === undefined;
+    const waits = moved && isSourceId(after[0]) && left?.stoppedAt === undefined;
     const partition = waits
-      ? (sources.get(left.id)?.partition ?? left.id)
+      ? (sources.get(after[0])?.partition ?? after[0])
       : (last?.partition ?? MAIN_PARTITION);
     const source = sources.open(stream, partition);
     if (!source.accepting) return undefined;
-    let follows = this.earlier(source, [moved ? after : undefined, last?.position]);
+    const unknown = waits && left === undefined;
+    let follows = this.earlier(source, [moved && !unknown ? after : undefined, last?.position]);
+    if (unknown) follows = [...(follows ?? []), [after[0], after[1], 'unknown']];
     const takenFrom = taken.at(-1) === first - 1 ? taken[taken.length - 2] : first;
     let number = first;
     let position: Position = [source.id, 0];

@@ -33,8 +33,9 @@ export interface KeyColumns {
 /**
  * A position that must be delivered first. One marked `old` can be owed only to a reader of the journal,
  * so a broker that does not know its source need not wait.
+ * It is `'unknown'` if the accepting broker did not know the source, which is then either old or beyond a split.
  */
-export type Dependency = readonly [source: string, seq: number, old?: true];
+export type Dependency = readonly [source: string, seq: number, old?: true | 'unknown'];
 
 /** Events from one publisher, as a source takes them. */
 export interface RecordDraft {

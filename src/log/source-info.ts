@@ -70,3 +70,8 @@ export function endedBefore(info: SourceInfo, time: number, clock: Clock, replay
 export function stateOf(info: SourceInfo | undefined): number {
   return info === undefined ? 0 : 2 * info.revision + Number(info.stoppedAt !== undefined);
 }
+
+/** Whether a state from `stateOf` is that of a stopped source. */
+export function isStopped(state: number): boolean {
+  return state % 2 === 1;
+}

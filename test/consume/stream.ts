@@ -51,6 +51,7 @@ export function stream(world: World, { queries = undefined, ...options } = {}) {
   };
   const services = {
     directory,
+    detector: { incomplete: false, recentlySplit: false },
     trees: {
       positionOf: (id) => sources.get(id).brought,
       isFlowing: (id) => ['live', 'silent'].includes(sources.get(id).state),
