@@ -33,6 +33,8 @@ export interface ValueState {
   seq: number;
 }
 
+type WriterState = Pick<ValueState, 'publisher' | 'number' | 'appliedFrom' | 'earlier' | 'earlierFrom'>;
+
 /** A key and its state on this broker. */
 export class StoredValue implements ValueState {
   text: string | undefined = undefined;
@@ -90,6 +92,22 @@ export class StoredValue implements ValueState {
     this.publisher = publisher;
     this.number = number;
     this.appliedFrom = appliedFrom;
+  }
+
+  /** Notes the writes of a state that has lost to this one, so that they are not applied again. */
+  absorb({ publisher, number, appliedFrom, earlier = [], earlierFrom }: WriterState): void {
+    this.note(publisher, number, appliedFrom);
+    for (let at = 0; at < earlier.length; at += 2)
+      this.note(earlier[at] as string, earlier[at + 1] as number, earlierFrom?.[at / 2] ?? 0);
+  }
+
+  private note(publisher: string, number: number, appliedFrom: number): void {
+    if (publisher === this.publisher || publisher === '' || hasSeen(this, publisher, number)) return;
+    const { earlier = [], earlierFrom = new Array<number>(earlier.length / 2).fill(0) } = this;
+    const at = earlier.includes(publisher) ? earlier.indexOf(publisher) : earlier.length;
+    if (at === 2 * EARLIER_WRITERS) return;
+    this.earlier = earlier.toSpliced(at, 2, publisher, number);
+    this.earlierFrom = earlierFrom.toSpliced(at / 2, 1, appliedFrom);
   }
 }
 
@@ -181,7 +199,7 @@ export class Store {
 
   /**
    * Takes a value from elsewhere if it is newer, and returns the item if it changed. Every broker picks
-   * the same winner: of one publisher's writes the later, and otherwise the higher version.
+   * the same winner: the write that was applied after the other, and otherwise the higher version.
    */
   merge(stream: string, key: string, value: ValueState): StoredValue | undefined {
     const table = this.table(stream);
@@ -194,6 +212,7 @@ export class Store {
     // A write that was held up can get a version above its successor's. Versions must only ever rise, and
     // here by two, since one is what an expiry adds and digests tell values apart by version alone.
     if (order < 0) {
+      item.absorb(value);
       if (item.version >= value.version) return undefined;
       this.set(item, item.text, value.version + 2, item.expires);
       return item;
@@ -204,6 +223,7 @@ export class Store {
       value.version >= item.version ? value.version : item.version + 2,
       value.expires,
     );
+    const { publisher, number, appliedFrom, earlier, earlierFrom } = item;
     item.publisher = value.publisher;
     item.number = value.number;
     item.appliedFrom = value.appliedFrom;
@@ -211,6 +231,8 @@ export class Store {
     item.earlierFrom = value.earlierFrom;
     item.source = value.source;
     item.seq = value.seq;
+    if (earlier !== undefined || publisher !== value.publisher)
+      item.absorb({ publisher, number, appliedFrom, earlier, earlierFrom });
     return item;
   }
 
@@ -256,10 +278,17 @@ export class Store {
   }
 }
 
+/** Whether a state comes from that write, or from one after it. */
+function hasSeen(state: WriterState, publisher: string, number: number): boolean {
+  if (state.publisher === publisher) return state.number >= number;
+  const at = state.earlier?.indexOf(publisher) ?? -1;
+  return at >= 0 && (state.earlier?.[at + 1] as number) >= number;
+}
+
 function compare(a: ValueState, b: ValueState): number {
   const [textA, textB] = [a.text ?? '', b.text ?? ''];
-  const byNumber = a.publisher === b.publisher ? a.number - b.number : 0;
-  return byNumber || a.version - b.version || (textA === textB ? 0 : textA < textB ? -1 : 1);
+  const byHistory = Number(hasSeen(a, b.publisher, b.number)) - Number(hasSeen(b, a.publisher, a.number));
+  return byHistory || a.version - b.version || (textA === textB ? 0 : textA < textB ? -1 : 1);
 }
 
 function digestOf({ hash, version }: StoredValue): number {

@@ -11,10 +11,11 @@ import { batchOf, draftOf, forSeeds, memoryJournal, numbered, range, type World 
 const LOW_X = encodeDelta({ added: regionsOf(parseFilter({ x: [0, 4] })), removed: [] });
 
 /** One broker publishes. Another, whose clock differs by up to ten minutes, asks. */
-async function published(world: World, { pad = 100, batches = 40, ...options } = {}) {
+async function published(world: World, { pad = 100, batches = 40, delay = 0, ...options } = {}) {
   const origin = world.broker({ ...options, ahead: world.int(1_200_000) - 600_000 });
   const asker = world.broker({ ...options, at: [10, 0] });
   world.link(origin, asker);
+  await world.run(delay);
   const source = origin.sources.open('s', '');
   const model = [];
   for (const _ of range(batches)) {
@@ -224,7 +225,7 @@ it.each(['has gone back to a backup', 'drops the entries during the read'])(
   (fault) =>
     forSeeds(1, async (world) => {
       const journal = memoryJournal(world);
-      const { origin, fetch } = await published(world, { journal, batches: 3 });
+      const { origin, fetch } = await published(world, { journal, batches: 3, delay: 1500 });
       world.crash(origin);
       const { inspect, read: entries } = journal;
       if (fault.includes('backup')) {

@@ -111,8 +111,8 @@ describe('current values', () => {
       return { text, version };
     });
     expect(outcomes).toEqual([
-      { text: '"later"', version: 10 },
-      { text: '"later"', version: 10 },
+      { text: '"later"', version: 11 },
+      { text: '"later"', version: 11 },
     ]);
   });
 });
