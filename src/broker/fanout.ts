@@ -141,6 +141,7 @@ export class Fanout implements EventSink {
       target.views.remove(view);
       this.live.snapshots.invalidate(view);
     }
+    this.live.index.inheritOrder(target.index);
     for (const subscription of target.members) this.live.add(subscription);
     group.sendCursor();
   }

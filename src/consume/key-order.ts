@@ -38,6 +38,13 @@ export class KeyOrder extends RecentMap<string, LastEvent> {
     for (const [source] of after ?? []) this.succeeded.set(source, true);
   }
 
+  /** Takes over what another has seen, whose subscriptions are served with these from now on. */
+  absorb(other: KeyOrder): void {
+    this.highest.now = Math.max(this.highest.now, other.highest.now);
+    for (const [key, last] of [...other.old, ...other.young])
+      if (last.version > (this.get(key)?.version ?? 0)) this.set(key, last);
+  }
+
   /** Takes note of a delivered event. */
   check(source: string, publisher: string, keyed: KeyColumns, row: number): Lateness | undefined {
     const key = keyed.keys[row];

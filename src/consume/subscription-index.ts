@@ -52,6 +52,12 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
     subscription.handle = -1;
   }
 
+  /** The other index's subscriptions are about to move here. */
+  inheritOrder({ keyOrder }: SubscriptionIndex<S>): void {
+    if (keyOrder !== undefined) this.keyOrder?.absorb(keyOrder);
+    this.keyOrder ??= keyOrder;
+  }
+
   /** Delivers the batch's events beyond the sequence number `position`. */
   deliver(source: string, batch: RecordBatch, position: number, used: Uint8Array | undefined): void {
     const { keyed, events } = batch;

@@ -54,3 +54,17 @@ it("tells a value that has overruled a write from that write's expiry", () =>
     b.merge('s', 'k', state({ publisher: 'p', text: '{"n":1}', version: 20 }));
     expect(digests(a)).not.toEqual(digests(b));
   }));
+
+it('prefers a write to a late copy of one that it followed, and remembers the writers of a loser', () =>
+  forSeeds(6, ({ clock, shuffled }) => {
+    const store = new Store(clock);
+    const states = [
+      state({ publisher: 'r', text: '"oldest"', version: 5 }),
+      state({ publisher: 'q', text: '"later"', version: 20, earlier: ['p', 1], earlierFrom: [1] }),
+      state({ publisher: 'p', text: '"held up"', version: 30 }),
+    ];
+    for (const value of shuffled(states)) store.merge('s', 'k', { ...value, appliedFrom: 1 });
+    const item = itemOf(store, 'k');
+    expect([item.text, item.version > 30]).toEqual(['"later"', true]);
+    expect(['p', 'q', 'r'].map((publisher) => item.classify(publisher, 1))).toEqual(Array(3).fill('repeat'));
+  }));

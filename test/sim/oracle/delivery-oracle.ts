@@ -42,7 +42,12 @@ export function* judgeSubscription(
       const excused = warned && (write.key !== undefined || client.kind !== 'library');
       // Once a value is lost, its key's versions start afresh.
       const afresh = later && later.ackedAt < write.sentAt && values.mayBeLost(later, at);
-      if (later && !excused && !afresh)
+      // The broker of a new connection does not know which keys the last one sent.
+      const resumed =
+        later?.publisher !== write.publisher &&
+        client.visits.some(({ from }) => from > arrivals.get(later)?.[0] && from <= at) &&
+        timeline.splits.some((span) => overlaps(span, write.sentAt, at));
+      if (later && !excused && !afresh && !resumed)
         yield failure('reordered', write, ` came after ${describeWrite(later)}`);
     }
     arrivals.set(write, [...times, at]);

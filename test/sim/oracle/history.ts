@@ -153,6 +153,10 @@ export class History {
   /** Each error that a broker's time of day has had, from when on. */
   readonly skews: { at: number; skew: number }[] = [];
   readonly appends: Append[] = [];
+  /** When a keyed write or deletion came in, and when it came in again from another connection. */
+  readonly secondCopies: (Span & { key: string })[] = [];
+  /** By publisher and number, when and with which stamp each of those first came in. */
+  readonly firstCopies = new Map<string, { at: number; stamp: number }>();
   readonly writes: Write[] = [];
   readonly subscriptions: Subscription[] = [];
   readonly views: View[] = [];

@@ -39,7 +39,14 @@ export class ValueOracle {
       this.timeline.splits.some((span) => overlaps(span, later.sentAt, later.answeredAt)) ||
       this.mayBeLost(earlier, later.answeredAt);
     // A write that was sent twice may be stamped by its second broker after the first has acknowledged it.
-    const stamped = Math.max(earlier.ackedAt, ...earlier.appends.map(({ at }) => at));
+    const again = this.timeline.history.secondCopies.filter(
+      ({ key, from }) => key === earlier.key && from >= earlier.sentAt && from <= earlier.ackedAt,
+    );
+    const stamped = Math.max(
+      earlier.ackedAt,
+      ...earlier.appends.map(({ at }) => at),
+      ...again.map(({ to }) => to),
+    );
     return !unseen || later.sentAt - stamped > this.timeline.skewUntil(later.answeredAt) + 1;
   }
 

@@ -1,10 +1,21 @@
-/** The only looks inside a broker that the oracles rest on: what it put into its sources, and what it held. */
+/** The only looks inside a broker that the oracles rest on: the writes that came in, what it put into its sources, and what it held. */
 
 import type { Broker } from '../../../src/broker/broker.js';
 import type { History, Life } from '../oracle/history.js';
 import { KEYED_STREAM } from './schedule.js';
 
-export function watchSources({ services: { sources } }: Broker, life: Life, history: History): void {
+export function watchSources({ services }: Broker, life: Life, history: History): void {
+  const { sources, values } = services;
+  const route = values.router.route.bind(values.router);
+  values.router.route = (writes, done) => {
+    for (const { publisher, keys, numbers, stamp } of writes) {
+      const [id, at] = [`${publisher} ${numbers[0]}`, history.now()];
+      const first = history.firstCopies.get(id);
+      if (first === undefined) history.firstCopies.set(id, { at, stamp });
+      else if (first.stamp !== stamp) history.secondCopies.push({ key: keys[0], from: first.at, to: at });
+    }
+    route(writes, done);
+  };
   const [open, append] = [sources.open.bind(sources), sources.append.bind(sources)];
   sources.open = (stream, ...rest) => {
     life.streams.add(stream);
