@@ -1,0 +1,111 @@
+/** Order, repeats and gaps where a source is out of sight for a time. */
+
+import { describe, expect, it } from 'vitest';
+import { plain } from '../sim/plain-client.js';
+import { chain, scene } from '../sim/scene.js';
+
+const SHORT_MEMORY = { timers: { replayWindow: 5000, sourceMemory: 60_000 } };
+
+/** The events and gaps that a plain client has had. */
+const told = ({ got }) =>
+  got.flatMap(({ op, events }) => (op === 'events' ? events.map(({ n }) => n) : op === 'gap' ? op : []));
+
+describe('a publisher that crosses a split', () => {
+  /** What a subscriber on each side is told, if the split has lasted this long before the first event. */
+  async function cross(ms) {
+    const { cluster, members } = await scene(chain(2));
+    const subscribers = members.map((member) => plain(member));
+    for (const { send } of subscribers) send({ op: 'sub', id: 1 });
+    await cluster.run(500);
+    cluster.network.partition([members[0].host]);
+    await cluster.run(ms, 250);
+    let after: unknown;
+    for (const [n, member] of members.entries()) {
+      const { send, of } = plain(member);
+      send(
+        { op: 'hello', id: 0, publisher: 'p' },
+        { op: 'pub', id: 1, first: n + 1, after, events: [{ n }] },
+      );
+      await cluster.run(2000, 250);
+      after = of('ok').at(-1).position;
+    }
+    cluster.network.heal();
+    await cluster.run(20_000, 250);
+    return subscribers.map(told);
+  }
+
+  it('keeps its order on both sides', async () => {
+    expect(await cross(15_000)).toEqual([
+      [0, 1],
+      [0, 1],
+    ]);
+  });
+
+  it('has a gap before the event that was overtaken, if the split is long', async () => {
+    const [, far] = await cross(80_000);
+    expect(far.slice(far.indexOf(1))).toEqual([1, 'gap', 0]);
+  });
+});
+
+describe('nothing comes twice', () => {
+  it('to a group that resumes in a long split, further on than its new broker', async () => {
+    const { cluster, members } = await scene(chain(2), SHORT_MEMORY);
+    const [left, right] = members;
+    const [publisher, first, second, bystander] = [left, left, right, right].map((member) => plain(member));
+    const hello = { op: 'hello', id: 0 };
+    bystander.send({ op: 'sub', id: 1 });
+    publisher.send({ op: 'pub', id: 1, events: [{ n: 0 }] });
+    await cluster.run(2000);
+    first.send(hello, { op: 'sub', id: 1 });
+    cluster.network.partition([left.host]);
+    publisher.send({ op: 'pub', id: 2, events: [{ n: 1 }] });
+    await cluster.run(12_000, 250);
+    second.send(hello, { op: 'sub', id: 1, cursor: first.of('cursor').at(-1).cursor });
+    await cluster.run(8000, 250);
+    publisher.send({ op: 'pub', id: 3, events: [{ n: 2 }] });
+    const positions = [first, second].map(({ of }) => of('cursor').at(-1).cursor.sources);
+    expect(positions[1]).toEqual(positions[0]);
+    expect(second.of('gap')).not.toEqual([]);
+    cluster.network.heal();
+    await cluster.run(20_000, 250);
+    expect([first, second].map(({ events }) => events().map(({ n }) => n))).toEqual([[1, 2], [2]]);
+  });
+
+  it('after a split that outlasts the memory of a source', async () => {
+    const { cluster, members } = await scene(chain(2), { ...SHORT_MEMORY, journalled: true });
+    const [publisher, subscriber] = members.map((member) => plain(member));
+    subscriber.send({ op: 'sub', id: 1 });
+    await cluster.run(500);
+    const numbers = [];
+    for (let n = 0; n < 25; n++) {
+      if (n === 1) cluster.network.partition([members[0].host]);
+      if (n === 22) cluster.network.heal();
+      publisher.send({ op: 'pub', id: n, events: [{ n }] });
+      numbers.push(n);
+      await cluster.run(4000, 250);
+    }
+    await cluster.run(20_000, 250);
+    expect(subscriber.events().map(({ n }) => n)).toEqual(numbers);
+  });
+});
+
+it.each([1, 10])(
+  '"since" gives a gap for a forgotten source without a journal, that began %i events earlier',
+  async (count) => {
+    const { cluster, listen, speak } = await scene(1, { ...SHORT_MEMORY, journalled: true });
+    const unjournalled = cluster.add({ settings: { journalled: false } });
+    await cluster.settle();
+    const { say } = speak(unjournalled);
+    for (let n = 0; n < count; n++) {
+      await say([n]);
+      await cluster.run(3000, 250);
+    }
+    const since = cluster.clock.now();
+    await say([count]);
+    for (const member of cluster.live) cluster.crash(member);
+    await cluster.run(3000);
+    const { got, gaps } = await listen((await cluster.grow(1))[0], {}, { since });
+    await cluster.run(5000);
+    expect({ got, gap: gaps.length > 0 }).toEqual({ got: [], gap: true });
+  },
+);
