@@ -62,6 +62,7 @@ export class Feed {
   gap(loss: Loss, origin?: LossOrigin): void {
     const begun = this.members.filter(({ view, pending }) => view === undefined || pending === undefined);
     reportGap(begun, loss, origin);
+    for (const view of this.views.views) view.takesPartialAt = 0;
     this.snapshots.invalidate();
   }
 }

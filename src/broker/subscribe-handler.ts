@@ -27,6 +27,8 @@ import {
 const MAX_UNANSWERED = 10_000;
 /** Snapshots that one connection may have under way. */
 const PARALLEL_SNAPSHOTS = 8;
+/** Records that the journal may have gained since a view's cursor, if that seems old. */
+const MAX_REPLAYED_RECORDS = 100_000;
 
 /**
  * One connection's `sub` and `unsub`. A `sub` is answered once it is active in the whole mesh, and until then the
@@ -142,11 +144,25 @@ export class SubscribeHandler {
     if (from !== undefined && fields.more !== true) this.startReplay(group);
   }
 
-  /** A view is about the present, so it is not taken through hours of a journal. It gets a snapshot instead. */
+  /**
+   * A view is about the present, so it is not taken through hours of a journal. It gets a snapshot instead. A cursor
+   * may only seem old, by a wrong clock, so the journal's growth decides, or failing that the cursor's era.
+   */
   private replayable(cursor: Cursor | undefined): Cursor | undefined {
     const { clock, timers, journal } = this.context;
-    const old = journal !== undefined && clock.wall() - (cursor?.time ?? 0) > 2 * timers.replayWindow;
-    return old ? undefined : cursor;
+    if (
+      cursor === undefined ||
+      journal === undefined ||
+      clock.wall() - cursor.time <= 2 * timers.replayWindow
+    )
+      return cursor;
+    const { monitor, directory } = this.services;
+    const [then, now] = [cursor.journal, monitor?.cursorMark];
+    const near =
+      then !== undefined && then[0] === now?.[0]
+        ? now[1] - then[1] <= MAX_REPLAYED_RECORDS
+        : cursor.era !== undefined && directory.remembers(cursor.era);
+    return near ? cursor : undefined;
   }
 
   private checkRoom(previous: Registration | undefined): void {

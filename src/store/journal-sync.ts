@@ -7,6 +7,8 @@ import type { Replicator } from './replicator.js';
 import type { Store, StoredValue } from './store.js';
 
 const RETRY_MS = 1000;
+/** How long queries wait for a sweep that makes no progress, as in a split. */
+const SWEEP_WAIT = 500;
 /** Values that are stored in one step, and the most that are looked at for it. */
 const STORE_STEP = 5000;
 const SCAN_STEP = 100_000;
@@ -25,6 +27,9 @@ export class JournalSync {
   private reading: Set<number> | undefined;
   /** Some unread bucket is one that this broker held no copy of. */
   private blind = true;
+  /** Buckets with a value that had expired when it was read, and when that was. The sweep ends it, with an event. */
+  private readonly overdue = new Map<number, number>();
+  private sweepBy: number | undefined;
   private retryAt = 0;
   private storing = false;
   private nextBucket = 0;
@@ -42,15 +47,19 @@ export class JournalSync {
     this.offset = wallOffset(context.clock);
   }
 
-  /** All owned buckets have been read. */
+  /** All owned buckets have been read, and what expired while nobody held it has been swept. */
   get complete(): boolean {
+    return this.loaded && this.overdue.size === 0;
+  }
+
+  private get loaded(): boolean {
     this.follow();
     return this.unread.size === 0;
   }
 
   /** Writes need not wait for the read: this broker was a replica of all that it has inherited. */
   get writable(): boolean {
-    return this.complete || !this.blind;
+    return this.loaded || !this.blind;
   }
 
   /** Marks values to be stored again: all, or only those that expire. */
@@ -68,8 +77,10 @@ export class JournalSync {
       this.offset = wallOffset(clock);
       this.invalidate(false);
     }
-    if (this.complete) this.storeSome();
-    else if (this.reading === undefined && clock.now() >= this.retryAt) this.read();
+    if (this.loaded) {
+      this.awaitSweep();
+      this.storeSome();
+    } else if (this.reading === undefined && clock.now() >= this.retryAt) this.read();
   }
 
   /** Notes which buckets have been gained and lost. */
@@ -88,6 +99,20 @@ export class JournalSync {
       }
       this.owned[bucket] = Number(owns);
     }
+  }
+
+  private awaitSweep(): void {
+    const { overdue, store } = this;
+    const { clock, stateChanged } = this.context;
+    const { size } = overdue;
+    if (size === 0) return;
+    for (const [id, readAt] of overdue)
+      if ((store.buckets.get(id)?.nextExpiry ?? Number.POSITIVE_INFINITY) > readAt) overdue.delete(id);
+    if (this.sweepBy === undefined || overdue.size < size) this.sweepBy = clock.now() + SWEEP_WAIT;
+    if (overdue.size > 0 && clock.now() < this.sweepBy) return;
+    overdue.clear();
+    this.sweepBy = undefined;
+    stateChanged.notify();
   }
 
   private read(): void {
@@ -114,7 +139,7 @@ export class JournalSync {
 
   private take(values: readonly JournalValue[], buckets: ReadonlySet<number>): void {
     const { store } = this;
-    const { clock, timers, mesh } = this.context;
+    const { clock, mesh } = this.context;
     const [now, offset] = [clock.now(), wallOffset(clock)];
     for (const { stream, key, bytes } of values) {
       if (!buckets.has(bucketOf(hashKey(hashText(stream), key)))) continue;
@@ -125,9 +150,8 @@ export class JournalSync {
       if (item?.version === value.version) item.journalled = true;
       if (changed === undefined) continue;
       this.changed();
-      // It expired while nobody held it, and no query may find it before the next sweep.
       if (changed.text !== undefined && changed.expires > 0 && changed.expires <= now)
-        store.set(changed, undefined, changed.version + 1, now + timers.tombstone);
+        this.overdue.set(changed.bucket, now);
     }
   }
 
@@ -148,7 +172,7 @@ export class JournalSync {
     this.storing = true;
     this.replicator.journal(items, () => {
       this.storing = false;
-      if (this.complete) this.storeSome();
+      if (this.loaded) this.storeSome();
     });
   }
 }

@@ -9,6 +9,7 @@ import type { Position } from '../protocol/messages.js';
 import { toResult } from '../query/answer.js';
 import { parseQuery } from '../query/query.js';
 import type { QueryService } from '../store/query-service.js';
+import { compareRanks, type Exits, type Rank } from './exits.js';
 import type { VersionedValue, View, ViewFilters } from './view.js';
 import type { ViewIndex } from './view-index.js';
 
@@ -79,6 +80,7 @@ export class Snapshots {
   }
 
   tick(): void {
+    this.index.tick();
     if (this.allStale) for (const view of this.index.views) this.stale.add(view);
     this.allStale = false;
     for (const view of this.stale) {
@@ -176,12 +178,21 @@ export class Snapshots {
   /** Returns whether the snapshot was whole. */
   private send(view: View, filters: ViewFilters, snapshot: Snapshot, requested: boolean): boolean {
     const partial = snapshot.partial || snapshot.concurrentBytes > MAX_CONCURRENT_BYTES;
-    applyConcurrent(snapshot, filters.outer);
+    if (partial && !requested && !this.takesPartial(view)) return false;
+    if (!partial) view.takesPartialAt = undefined;
+    applyConcurrent(snapshot, filters.outer, this.index.exits);
     this.index.align(view, filters, snapshot.values, partial);
     // A client that asked for this snapshot must know that it is partial. Saying so once is enough.
     if (partial && requested && !view.gapReported) view.sink.gap([view.id], 'source_unreachable');
     view.gapReported = partial && (view.gapReported || requested);
     return !partial;
+  }
+
+  /** A partial answer may be older than the view. One that has had no gap waits for a whole answer, but not for ever. */
+  private takesPartial(view: View): boolean {
+    const { clock, timers } = this.context;
+    view.takesPartialAt ??= clock.now() + timers.replayWindow;
+    return view.gapReported || clock.now() >= view.takesPartialAt;
   }
 
   private recheckLater(view: View): void {
@@ -227,20 +238,23 @@ export class Snapshots {
 }
 
 /** Applies the events that are newer than the values that the query found. */
-function applyConcurrent({ values, concurrent }: Snapshot, filter: Filter): void {
+function applyConcurrent({ values, concurrent }: Snapshot, filter: Filter, exits: Exits): void {
   if (concurrent.length === 0) return;
   const index = new MatchIndex();
   index.add(filter);
-  const left = new Map<string, number>();
-  for (const { events, keyed } of concurrent) {
+  const left = new Map<string, Rank>();
+  for (const { events, keyed, publisher } of concurrent) {
     if (keyed === undefined) continue;
     const inside = new Uint8Array(events.count);
     if (keyed.attribute !== undefined) index.select(events, inside);
     keyed.keys.forEach((key, row) => {
-      const version = keyed.versions[row];
-      if (version <= (values.get(key)?.version ?? left.get(key) ?? 0)) return;
-      if (inside[row] === 1) values.set(key, { text: events.text(row), version });
-      else if (values.delete(key)) left.set(key, version);
+      const rank = { version: keyed.versions[row], publisher, number: keyed.numbers[row] };
+      const last = values.get(key) ?? left.get(key);
+      if (last !== undefined && compareRanks(rank, last) <= 0) return;
+      if (inside[row] === 0) {
+        values.delete(key);
+        left.set(key, rank);
+      } else if (!exits.supersedes(key, rank)) values.set(key, { text: events.text(row), ...rank });
     });
   }
 }

@@ -4,6 +4,7 @@ import { type KeyColumns, offsetOf, type RecordBatch } from '../log/record-batch
 import { MatchIndex } from '../match/match-index.js';
 import type { BrokerContext } from '../protocol/context.js';
 import type { Change } from '../protocol/messages.js';
+import { compareRanks, Exits } from './exits.js';
 import {
   type Cause,
   HELD_BY_CLIENT,
@@ -15,10 +16,13 @@ import {
 
 /**
  * The views that one reader feeds. It turns keyed events into changes: for each view and key an `enter`,
- * any number of `move`, and an `exit`. An event no newer than the value that a view has is ignored.
+ * any number of `move`, and an `exit`. An event no newer than the value that a view has, or that
+ * took the key out, is ignored.
  */
 export class ViewIndex {
   readonly views = new Set<View>();
+  readonly exits = new Exits();
+  private nextAging = 0;
   private readonly index = new MatchIndex();
   /** By handle. An entry for a view's `outer` keeps a key in view, but lets none enter. */
   private readonly entries: ({ view: View; admits: boolean } | undefined)[] = [];
@@ -54,6 +58,14 @@ export class ViewIndex {
     for (const key of view.members.keys()) this.release(view, key);
   }
 
+  /** Exits are kept for as long as logs keep the events that could undo them. Later ones follow a gap. */
+  tick(): void {
+    const { clock, timers } = this.context;
+    if (clock.now() < this.nextAging) return;
+    this.nextAging = clock.now() + 2 * timers.replayWindow;
+    this.exits.age();
+  }
+
   /** Takes the events of a batch beyond the sequence number `position`. */
   apply(
     source: string,
@@ -63,7 +75,7 @@ export class ViewIndex {
     used: Uint8Array | undefined,
   ): void {
     if (this.index.size === 0) return;
-    const { events } = batch;
+    const { events, publisher } = batch;
     const removed = keyed.attribute === undefined;
     const matched = removed ? undefined : this.index.match(events);
     const inside = new Map<View, boolean>();
@@ -78,19 +90,31 @@ export class ViewIndex {
         const entry = this.entries[matched.handles[hit]];
         if (entry && !inside.get(entry.view)) inside.set(entry.view, entry.admits);
       }
-      const value = { text: events.text(row), version: keyed.versions[row] };
+      const value = {
+        text: events.text(row),
+        version: keyed.versions[row],
+        publisher,
+        number: keyed.numbers[row],
+      };
       const cause = { source, seq };
       if (used !== undefined) used[row] = 1;
+      let late: boolean | undefined;
       for (const [view, admits] of inside) {
-        if (admits && !view.members.has(key) && !isSkipped(view.skips, source, batch, row))
-          this.enter(view, key, value, cause);
+        if (!admits || view.members.has(key) || isSkipped(view.skips, source, batch, row)) continue;
+        late ??= this.exits.supersedes(key, value);
+        if (!late) this.enter(view, key, value, cause);
       }
+      let left = false;
       for (const view of showing?.slice() ?? []) {
         const last = view.members.get(key) as VersionedValue;
-        if (last.version >= value.version) continue;
+        if (compareRanks(value, last) <= 0) continue;
         if (inside.has(view)) this.send(view, 'move', key, value, cause);
-        else this.exit(view, key, view.confined ? last : value, cause);
+        else {
+          this.exit(view, key, view.confined ? last : value, cause);
+          left = true;
+        }
       }
+      if (left) this.exits.note(key, value);
     }
     this.reportFull();
   }
@@ -103,15 +127,22 @@ export class ViewIndex {
     if (filters !== view.filters) this.setFilters(view, filters);
     for (const [key, last] of view.members) {
       if (current.has(key)) continue;
-      if (!partial || (last.text !== HELD_BY_CLIENT && !isInside(filters.outer, last.text)))
+      if (!partial || (last.text !== HELD_BY_CLIENT && !isInside(filters.outer, last.text))) {
         this.exit(view, key, last);
+        this.exits.note(key, last);
+      }
     }
     for (const [key, value] of current) {
+      if (this.exits.supersedes(key, value)) {
+        // A partial answer may have a replica's old value. A whole one shows that the later write is lost.
+        if (partial) continue;
+        this.exits.delete(key);
+      }
       const last = view.members.get(key);
       if (last === undefined) {
         if (filters.inner === filters.outer || isInside(filters.inner, value.text))
           this.enter(view, key, value);
-      } else if (last.version < value.version || (last.text !== value.text && !partial)) {
+      } else if (compareRanks(value, last) > 0 || (last.text !== value.text && !partial)) {
         // Whether a resumed key has moved, only its client can tell.
         this.send(view, last.text === HELD_BY_CLIENT ? 'enter' : 'move', key, value);
       }

@@ -4,11 +4,11 @@ import type { Semaphore } from '../core/semaphore.js';
 import type { Filter } from '../filter/box.js';
 import { matches } from '../filter/evaluate.js';
 import type { Change, GapReason, Id } from '../protocol/messages.js';
+import type { Rank } from './exits.js';
 
 /** A key's value as a view has it. Views that saw the same event share one. */
-export interface VersionedValue {
+export interface VersionedValue extends Rank {
   readonly text: string;
-  readonly version: number;
 }
 
 /** The text of a value that a resumed view's client holds, and this broker has not seen. */
@@ -50,6 +50,8 @@ export class View {
   snapshots = 0;
   /** The client has had a gap, and no whole snapshot since. */
   gapReported = false;
+  /** When a partial recheck may first change it. Absent until it has had one, or a gap, since its last whole snapshot. */
+  takesPartialAt: number | undefined;
   /** Snapshots are taken one at a time, in order. */
   readonly jobs: { replaces: boolean; run(): void }[] = [];
 

@@ -196,6 +196,45 @@ it('does not let a late event undo a newer value in the snapshot', () =>
     expect(client.changes).toEqual([['enter', 'k', 2]]);
   }));
 
+it.each([
+  ['its exit', 20, ['p', 5, 1], ['q', 4, 1]],
+  ["its exit by the same publisher's later write", 20, ['p', 5, 2], ['p', 6, 1]],
+  ["a move by the same publisher's later write", 2, ['p', 5, 2], ['p', 6, 1]],
+])("ignores a former owner's event that comes after %s", (_name, x, later, earlier) =>
+  forSeeds(1, (world) => {
+    const { source, write, track } = tracked(world);
+    const send = (x, [publisher, version, number]) => {
+      const keyed = { attribute: 'k', keys: ['k'], versions: [version], numbers: [number] };
+      source.send(source.append([{ k: 'k', x, version }], { keyed, publisher }));
+    };
+    write('k', 1);
+    const client = track(0, 9);
+    world.clock.run(10);
+    send(x, later);
+    send(3, earlier);
+    world.clock.run(10);
+    expect(client.changes.map(([, , x]) => x)).toEqual([1, x]);
+  }),
+);
+
+it("takes no replica's old value from a partial recheck, but in the end takes what else it shows", () =>
+  forSeeds(1, (world) => {
+    const { fanout, values, faults, write, track } = tracked(world);
+    const client = track(0, 9);
+    write('k', 1);
+    world.clock.run(10);
+    const old = values.get('k');
+    write('k', 20);
+    world.clock.run(10);
+    values.set('k', old).set('j', { k: 'j', x: 2, version: 9 });
+    faults.hidden = () => false;
+    fanout.live.snapshots.invalidate();
+    world.clock.run(5000);
+    expect([...client.shown.keys()]).toEqual([]);
+    world.clock.run(65_000);
+    expect([...client.shown.keys()]).toEqual(['j']);
+  }));
+
 it('hides no entry or exit when a recheck is answered before the events that it shows have come', () =>
   forSeeds(10, (world) => {
     const { fanout, values, lag, source, writeAny, track } = tracked(world);
