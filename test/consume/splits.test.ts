@@ -13,21 +13,19 @@ const told = ({ got }) =>
 describe('a publisher that crosses a split', () => {
   /** What a subscriber on each side is told, if the split has lasted this long before the first event. */
   async function cross(ms) {
-    const { cluster, members } = await scene(chain(2));
-    const subscribers = members.map((member) => plain(member));
+    const { cluster, members } = await scene(chain(4));
+    const ends = [members[0], members[3]];
+    const subscribers = ends.map((member) => plain(member));
     for (const { send } of subscribers) send({ op: 'sub', id: 1 });
     await cluster.run(500);
-    cluster.network.partition([members[0].host]);
+    cluster.network.partition([members[0].host, members[1].host]);
     await cluster.run(ms, 250);
     let after: unknown;
-    for (const [n, member] of members.entries()) {
+    for (const [n, member] of ends.entries()) {
       const { send, of } = plain(member);
-      send(
-        { op: 'hello', id: 0, publisher: 'p' },
-        { op: 'pub', id: 1, first: n + 1, after, events: [{ n }] },
-      );
-      await cluster.run(2000, 250);
-      after = of('ok').at(-1).position;
+      send({ op: 'hello', publisher: 'p' }, { op: 'pub', id: 1, first: n + 1, after, events: [{ n }] });
+      await cluster.run(1400);
+      after = of('ok')[0].position;
     }
     cluster.network.heal();
     await cluster.run(20_000, 250);
@@ -41,9 +39,11 @@ describe('a publisher that crosses a split', () => {
     ]);
   });
 
-  it('has a gap before the event that was overtaken, if the split is long', async () => {
-    const [, far] = await cross(80_000);
-    expect(far.slice(far.indexOf(1))).toEqual([1, 'gap', 0]);
+  it('has a gap before the event that was overtaken, if nobody had noticed the split', async () => {
+    expect(await cross(0)).toEqual([
+      [0, 1],
+      [1, 'gap', 0],
+    ]);
   });
 });
 
