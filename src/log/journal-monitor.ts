@@ -7,8 +7,8 @@ import { EVERY_STREAM, type SourceInfo } from './source-info.js';
 
 /** A cursor's mark is this many inspections old, so gossip has brought every source that has a record before it. */
 const MARK_LAG = 8;
-/** Notes in a row from an unknown era that show another mesh. One alone may have outrun the gossip. */
-const FOREIGN_NOTES = 5;
+/** Heartbeats with a note from an unknown era that show another mesh. Fewer may come from a split that is not yet noticed. */
+const FOREIGN_NOTES = 7;
 const MAX_NOTE_LENGTH = 300;
 /** Starts the name under which the journal notes that a source existed, whose events it may not have. */
 const TRACE_PREFIX = 'trace-';
@@ -129,10 +129,12 @@ export class JournalMonitor {
   }
 
   private hear(note: string): void {
-    const { clock, log, mesh } = this.context;
+    const { clock, log, mesh, timers } = this.context;
     const [era, url = ''] = note.slice(0, MAX_NOTE_LENGTH).split(' ');
     // The other side of a split is the same mesh.
     if (!mesh.joined || this.directory.get(era) !== undefined || this.detector.incomplete) return;
+    // Several brokers may lead at once.
+    if (this.foreign.notes > 0 && clock.now() - this.foreign.at < timers.heartbeat * 0.9) return;
     this.foreign = { url, notes: this.foreign.notes + 1, at: clock.now() };
     if (this.foreign.notes === FOREIGN_NOTES)
       log.error(

@@ -92,7 +92,8 @@ export class ProducerTable {
     const source = sources.open(stream, partition);
     if (!source.accepting) return undefined;
     const unknown = waits && left === undefined;
-    let follows = this.earlier(source, [moved && !unknown ? after : undefined, last?.position]);
+    const cited = unknown ? undefined : moved ? after : this.ifSilent(last?.after, stream);
+    let follows = this.earlier(source, [cited, last?.position]);
     if (unknown) follows = [...(follows ?? []), [after[0], after[1], 'unknown']];
     const takenFrom = taken.at(-1) === first - 1 ? taken[taken.length - 2] : first;
     let number = first;
@@ -115,6 +116,14 @@ export class ProducerTable {
     const state = { partition, position, stored: source.stored, taken, after: after ?? last?.after };
     this.producers.set(key, state);
     return state;
+  }
+
+  /** A position is cited again while its source is silent, for readers that began after the batch that first cited it. */
+  private ifSilent(position: Position | undefined, stream: string): Position | undefined {
+    const info = position && this.directory.find(position[0], stream);
+    if (info === undefined || info.stoppedAt !== undefined) return undefined;
+    const { clock, timers } = this.context;
+    return clock.now() - info.heardAt > 2 * timers.heartbeat ? position : undefined;
   }
 
   private earlier(source: Source, positions: (Position | undefined)[]): Dependency[] | undefined {

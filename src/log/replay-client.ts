@@ -179,9 +179,11 @@ export class ReplayClient {
     const deadline = info === undefined ? fetch.deadline : info.heardAt + timers.replayWindow;
     const over = gone || clock.now() >= deadline;
     if (journal !== undefined && info?.stream !== EVERY_STREAM) {
-      this.fromJournal(journal, fetch, info, over, (page) =>
-        done(page?.segments.length || page?.final ? page : undefined),
-      );
+      this.fromJournal(journal, fetch, info, over, (page) => {
+        // What the journal has dropped may still be in the source's log.
+        const early = page?.loss !== undefined && info !== undefined && !over;
+        done(!early && (page?.segments.length || page?.final) ? page : undefined);
+      });
       return;
     }
     const reason = !gone ? 'source_unreachable' : info?.last === undefined ? 'source_lost' : 'log_expired';

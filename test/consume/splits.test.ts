@@ -39,6 +39,27 @@ describe('a publisher that crosses a split', () => {
     ]);
   });
 
+  it('keeps its order for a broker that joins after it has crossed', async () => {
+    const { cluster, members } = await scene(chain(2));
+    const [left, right] = members.map((member) => plain(member));
+    left.send({ op: 'hello', publisher: 'p' }, { op: 'pub', id: 1, first: 1, events: [{ n: 0 }] });
+    await cluster.run(2000);
+    cluster.network.partition([members[0].host]);
+    const after = left.of('ok')[0].position;
+    right.send({ op: 'hello', publisher: 'p' }, { op: 'pub', id: 1, first: 2, after, events: [{ n: 1 }] });
+    await cluster.run(15_000, 250);
+    const joiner = cluster.add({ position: [20, 5], join: [members[1].url] });
+    await cluster.run(8000, 250);
+    const subscriber = plain(joiner);
+    subscriber.send({ op: 'sub', id: 1 });
+    await cluster.run(5000, 250);
+    right.send({ op: 'pub', id: 2, first: 3, events: [{ n: 2 }] });
+    await cluster.run(2000, 250);
+    cluster.network.heal();
+    await cluster.run(20_000, 250);
+    expect(told(subscriber)).toEqual([0, 2]);
+  });
+
   it('has a gap before the event that was overtaken, if nobody had noticed the split', async () => {
     expect(await cross(0)).toEqual([
       [0, 1],
@@ -109,3 +130,19 @@ it.each([1, 10])(
     expect({ got, gap: gaps.length > 0 }).toEqual({ got: [], gap: true });
   },
 );
+
+it('waits out a short split for events that the journal has dropped', async () => {
+  const { cluster, members, listen } = await scene(chain(2), { journalled: true });
+  const { got, gaps } = await listen(members[1]);
+  const publisher = plain(members[0]);
+  for (const n of [0, 1, 2]) {
+    if (n === 1) cluster.network.partition([members[0].host]);
+    if (n === 2) cluster.journal.trim(0);
+    publisher.send({ op: 'pub', id: n, events: [{ n }] });
+    await cluster.run(1000);
+  }
+  await cluster.run(15_000, 250);
+  cluster.network.heal();
+  await cluster.run(20_000, 250);
+  expect({ got, gaps }).toEqual({ got: [0, 1, 2], gaps: [] });
+});

@@ -2,9 +2,9 @@
 
 import { Cluster } from '../cluster.js';
 import { accuracy } from '../delaunay-oracle.js';
-import { type Failure, History } from '../oracle/history.js';
+import { type Failure, History, type Life } from '../oracle/history.js';
 import { judge } from '../oracle/judge.js';
-import { HEALING } from '../oracle/timeline.js';
+import { HEALING, overlaps } from '../oracle/timeline.js';
 import { authenticate, Clients } from './clients.js';
 import { Faults } from './faults.js';
 import { askFinalQueries } from './final-queries.js';
@@ -46,9 +46,19 @@ export async function runSchedule({
   } catch (error) {
     failures = [{ kind: 'exception', detail: error.stack }];
   }
+  // Brokers that start beyond a cut and find only each other form a second mesh.
+  const beganApart = ({ stray, name, from }: Life) =>
+    stray ||
+    history.cuts.some(
+      (cut) =>
+        overlaps(cut, from) &&
+        history.lives.every(
+          (other) => other.from >= cut.from || other.to <= from || cut.parts(name, other.name),
+        ),
+    );
   const expected = (message: string) =>
     (message.startsWith('the journal has lost') && history.journalLosses.length > 0) ||
-    (message.startsWith('another live mesh') && history.lives.some(({ stray }) => stray));
+    (message.startsWith('another live mesh') && history.lives.some(beganApart));
   for (const detail of cluster.faults)
     if (!expected(detail)) failures.unshift({ kind: 'error logged', detail });
   const { subscriptions, views } = history;
