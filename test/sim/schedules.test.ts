@@ -1,8 +1,9 @@
 /** A few seeds. `npm run simulate -- SEED` runs one and shrinks it if it fails, and `1-1000` runs many. */
 
-import { afterEach, describe, expect, it, vi } from 'vitest';
+import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { CursorGroup } from '../../src/broker/cursor-group.js';
 import { generate } from './schedule/generate.js';
+import { MUTANTS } from './schedule/mutants.js';
 import { runSchedule } from './schedule/run-schedule.js';
 import { describeSchedule, type Schedule } from './schedule/schedule.js';
 import { shrink } from './schedule/shrink.js';
@@ -27,6 +28,19 @@ describe('under a storm of faults', () => {
       ]);
     };
     expect(await trace(JSON.parse(JSON.stringify(generate(4))))).toEqual(await trace(generate(4)));
+  });
+});
+
+describe('with a safeguard taken out', () => {
+  it.each([
+    ['clock', 11, 'lost in silence'],
+    ['drain', 1082, 'missing value'],
+    ['expiry', 227, 'missing value'],
+    ['heir', 291, 'missing value'],
+  ])('a schedule that passes finds the %s fault (seed %i)', async (name, seed, kind) => {
+    expect((await runSchedule(generate(seed))).failures).toEqual([]);
+    onTestFinished(MUTANTS[name]());
+    expect((await runSchedule(generate(seed))).failures).toContainEqual(expect.objectContaining({ kind }));
   });
 });
 

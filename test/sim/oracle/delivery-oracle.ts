@@ -37,7 +37,13 @@ export function* judgeSubscription(
     if (times.length >= (client.kind === 'library' ? 1 : copiesOf(write)))
       yield failure('repeated', write, ` came again at ${seconds(at)}`);
     if (times.length === 0) {
-      const later = [...arrivals.keys()].find((other) => mustPrecede(write, other, subscription));
+      // Whatever its version, a write comes after its publisher's last, and so after all that came before that.
+      const before = [...arrivals.keys()];
+      const last = before.findLastIndex((other) => follows(write, other));
+      const later = before.find(
+        (other, i) =>
+          (i > last || other.publisher === write.publisher) && mustPrecede(write, other, subscription),
+      );
       const warned = gaps.some((gap) => gap.at >= write.sentAt && gap.at <= at);
       const excused = warned && (write.key !== undefined || client.kind !== 'library');
       // Once a value is lost, its key's versions start afresh.

@@ -154,7 +154,7 @@ export class History {
   readonly skews: { at: number; skew: number }[] = [];
   readonly appends: Append[] = [];
   /** When a keyed write or deletion came in, and when it came in again from another connection. */
-  readonly secondCopies: (Span & { key: string })[] = [];
+  readonly secondCopies: (Span & { key: string; deletion: boolean })[] = [];
   /** By publisher and number, when and with which stamp each of those first came in. */
   readonly firstCopies = new Map<string, { at: number; stamp: number }>();
   readonly writes: Write[] = [];

@@ -50,8 +50,26 @@ export class ValueOracle {
     return !unseen || later.sentAt - stamped > this.timeline.skewUntil(later.answeredAt) + 1;
   }
 
-  mayBeLost({ key, sentAt }: Write, by: number): boolean {
-    return this.fatal.some((life) => life.to >= sentAt && life.stoppingAt <= by && life.lastCopies.has(key));
+  mayBeLost(write: Write, by: number): boolean {
+    const { key, sentAt } = write;
+    const fatal = (life: Life) => life.to >= sentAt && life.stoppingAt <= by && life.lastCopies.has(key);
+    return this.fatal.some(fatal) || this.overwrittenByCopy(write, by);
+  }
+
+  /** In a split, an owner that had not seen another publisher's earlier write applied a copy of it over this one. */
+  private overwrittenByCopy({ key, publisher, sentAt }: Write, by: number): boolean {
+    const { history, splits } = this.timeline;
+    const twice = (this.byKey.get(key) ?? [])
+      .filter((other) => other.publisher !== publisher && other.appends.length > 1)
+      .map(({ appends }) => ({ from: appends[0].at, to: appends.at(-1).at, key }));
+    const deleted = history.secondCopies.filter(({ deletion, from }) => deletion && from < sentAt);
+    return [...twice, ...deleted].some(
+      (copies) =>
+        copies.key === key &&
+        copies.to >= sentAt &&
+        copies.to <= by &&
+        splits.some((span) => overlaps(span, copies.to)),
+    );
   }
 
   /** The earliest that a value may expire. */

@@ -7,6 +7,7 @@ import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import type { Failure } from '../oracle/history.js';
 import { generate } from './generate.js';
+import { MUTANTS } from './mutants.js';
 import { runSchedule } from './run-schedule.js';
 import { describeSchedule, type Schedule } from './schedule.js';
 import { shrink } from './shrink.js';
@@ -15,7 +16,8 @@ const USAGE = `Usage: npm run simulate -- [SEED | FIRST-LAST | FILE.json] [optio
   --jobs N      Share the seeds among N processes
   --kind TEXT   Shrink a failure of this kind, not the first
   --no-shrink   Only list the seeds that fail
-  --save FILE   Write the shrunk schedule as JSON, which can be edited and run`;
+  --save FILE   Write the shrunk schedule as JSON, which can be edited and run
+  --without X   Take a safeguard out: ${Object.keys(MUTANTS).join(', ')}`;
 
 interface Outcome {
   seed: number;
@@ -39,7 +41,11 @@ async function runSeeds(first: number, last: number, stride: number, take: (outc
 
 async function runInProcesses(first: number, last: number, jobs: number, take: (outcome: Outcome) => void) {
   const runs = Array.from({ length: jobs }, async (_, job) => {
-    const child = fork(fileURLToPath(import.meta.url), [`${first + job}-${last}`, `--stride=${jobs}`]);
+    const child = fork(fileURLToPath(import.meta.url), [
+      `${first + job}-${last}`,
+      `--stride=${jobs}`,
+      ...(options.without ? [`--without=${options.without}`] : []),
+    ]);
     const [code] = await once(child.on('message', take), 'close');
     if (code !== 0) throw new Error(`The process for seeds from ${first + job} ended with ${code}.`);
   });
@@ -61,15 +67,17 @@ const { values: options, positionals } = parseArgs({
     'no-shrink': { type: 'boolean' },
     save: { type: 'string' },
     stride: { type: 'string' },
+    without: { type: 'string' },
   },
 });
 const [target = '1-1000'] = positionals;
 const [first, last = first] = target.split('-').map(Number);
 const jobs = Number(options.jobs);
+const known = options.without === undefined || MUTANTS[options.without]?.() !== undefined;
 
-if (target.endsWith('.json')) {
+if (known && target.endsWith('.json')) {
   process.exitCode = (await show(JSON.parse(readFileSync(target, 'utf8')))).length > 0 ? 1 : 0;
-} else if (![first, last, jobs].every(Number.isInteger) || jobs < 1 || positionals.length > 1) {
+} else if (!known || ![first, last, jobs].every(Number.isInteger) || jobs < 1 || positionals.length > 1) {
   console.error(USAGE);
   process.exitCode = 2;
 } else if (options.stride) {

@@ -8,11 +8,12 @@ export function watchSources({ services }: Broker, life: Life, history: History)
   const { sources, values } = services;
   const route = values.router.route.bind(values.router);
   values.router.route = (writes, done) => {
-    for (const { publisher, keys, numbers, stamp } of writes) {
+    for (const { publisher, keys, numbers, stamp, events } of writes) {
       const [id, at] = [`${publisher} ${numbers[0]}`, history.now()];
       const first = history.firstCopies.get(id);
       if (first === undefined) history.firstCopies.set(id, { at, stamp });
-      else if (first.stamp !== stamp) history.secondCopies.push({ key: keys[0], from: first.at, to: at });
+      else if (first.stamp !== stamp)
+        history.secondCopies.push({ key: keys[0], deletion: !events, from: first.at, to: at });
     }
     route(writes, done);
   };

@@ -1,0 +1,64 @@
+/** Ways to take a safeguard out of the product, to show that schedules and oracles notice. Each returns its undo. */
+
+import { GroupCursor } from '../../../src/consume/group-cursor.js';
+import { JournalSync } from '../../../src/store/journal-sync.js';
+import { EXPIRY, Owner } from '../../../src/store/owner.js';
+import { Retirement } from '../../../src/store/retirement.js';
+import { ValueService } from '../../../src/store/value-service.js';
+
+/** Replaces a method by a function of its object, the original and its arguments. */
+function replace({ prototype }, name: string, by: (self, original, ...rest) => unknown): () => void {
+  const original = prototype[name];
+  prototype[name] = function (...rest) {
+    return by(this, original.bind(this), ...rest);
+  };
+  return () => {
+    prototype[name] = original;
+  };
+}
+
+export const MUTANTS = {
+  /** Only the time of day tells what a cursor is owed from sources that it does not list. */
+  clock: () =>
+    replace(GroupCursor, 'issue', (_self, issue) => {
+      const cursor = issue();
+      return cursor && { ...cursor, era: undefined, journal: undefined };
+    }),
+
+  /** A leaving broker offers its values to its neighbours, and does not mind if those are leaving too. */
+  drain: () =>
+    replace(Retirement, 'offer', ({ context }, offer, buckets, peers, done) =>
+      peers === context.mesh.neighbors ? offer(buckets, peers, done) : done(),
+    ),
+
+  /** An expiry is a deletion like any other, made when it is due, also in a split. */
+  expiry: () => {
+    const undos = [
+      replace(Owner, 'apply', ({ context }, apply, writes, done) => {
+        const stamp = context.mesh.versions.next();
+        const deletion = (write) => ({ ...write, stamp, publisher: `expiry-${stamp}` });
+        return apply(
+          writes.map((write) => (write.publisher === EXPIRY ? deletion(write) : write)),
+          done,
+        );
+      }),
+      replace(ValueService, 'tick', (self, tick) => {
+        const { detector } = self;
+        self.detector = { recentlySplit: false };
+        tick();
+        self.detector = detector;
+      }),
+    ];
+    return () => {
+      for (const undo of undos) undo();
+    };
+  },
+
+  /** A broker reads the journal when it starts, and not when it inherits keys. */
+  heir: () =>
+    replace(JournalSync, 'follow', (self, follow) => {
+      const loaded = self.seen !== undefined && self.unread.size === 0;
+      follow();
+      if (loaded) self.unread.clear();
+    }),
+};
