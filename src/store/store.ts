@@ -102,7 +102,7 @@ export class StoredValue implements ValueState {
   }
 
   private note(publisher: string, number: number, appliedFrom: number): void {
-    if (publisher === this.publisher || publisher === '' || hasSeen(this, publisher, number)) return;
+    if (publisher === this.publisher || publisher === '' || progress(this, publisher, number) >= 0) return;
     const { earlier = [], earlierFrom = new Array<number>(earlier.length / 2).fill(0) } = this;
     const at = earlier.includes(publisher) ? earlier.indexOf(publisher) : earlier.length;
     if (at === 2 * EARLIER_WRITERS) return;
@@ -278,16 +278,16 @@ export class Store {
   }
 }
 
-/** Whether a state comes from that write, or from one after it. */
-function hasSeen(state: WriterState, publisher: string, number: number): boolean {
-  if (state.publisher === publisher) return state.number >= number;
+/** 1 if a state has seen a later write of that publisher, 0 if it has seen that very one, and else -1. */
+function progress(state: WriterState, publisher: string, number: number): number {
+  if (state.publisher === publisher) return Math.sign(state.number - number);
   const at = state.earlier?.indexOf(publisher) ?? -1;
-  return at >= 0 && (state.earlier?.[at + 1] as number) >= number;
+  return at < 0 ? -1 : Math.sign((state.earlier?.[at + 1] as number) - number);
 }
 
 function compare(a: ValueState, b: ValueState): number {
   const [textA, textB] = [a.text ?? '', b.text ?? ''];
-  const byHistory = Number(hasSeen(a, b.publisher, b.number)) - Number(hasSeen(b, a.publisher, a.number));
+  const byHistory = progress(a, b.publisher, b.number) - progress(b, a.publisher, a.number);
   return byHistory || a.version - b.version || (textA === textB ? 0 : textA < textB ? -1 : 1);
 }
 

@@ -68,3 +68,14 @@ it('prefers a write to a late copy of one that it followed, and remembers the wr
     expect([item.text, item.version > 30]).toEqual(['"later"', true]);
     expect(['p', 'q', 'r'].map((publisher) => item.classify(publisher, 1))).toEqual(Array(3).fill('repeat'));
   }));
+
+it("never settles on a write if it knows of its publisher's next", () =>
+  forSeeds(4, ({ clock, shuffled }) => {
+    const store = new Store(clock);
+    const states = [
+      state({ publisher: 'p', text: '"p"', version: 20, earlier: ['q', 2] }),
+      state({ publisher: 'q', text: '"replaced"', version: 30, earlier: ['p', 1] }),
+    ];
+    for (const value of shuffled(states)) store.merge('s', 'k', value);
+    expect(itemOf(store, 'k').text).toBe('"p"');
+  }));
