@@ -53,7 +53,7 @@ export async function runSchedule({
       (cut) =>
         overlaps(cut, from) &&
         history.lives.every(
-          (other) => other.from >= cut.from || other.to <= from || cut.parts(name, other.name),
+          (other) => other.from >= cut.from || other.stoppingAt <= from || cut.parts(name, other.name),
         ),
     );
   const expected = (message: string) =>
