@@ -32,6 +32,13 @@ export class Exits extends RecentMap<string, Rank> {
       this.set(key, { version, publisher, number });
   }
 
+  /** Moves another's entries here. */
+  take(other: Exits): void {
+    for (const [key, last] of [...other.old, ...other.young]) this.note(key, last);
+    other.old.clear();
+    other.young.clear();
+  }
+
   supersedes(key: string, value: Rank): boolean {
     const last = this.get(key);
     return last !== undefined && compareRanks(last, value) > 0;

@@ -46,6 +46,8 @@ export class ViewIndex {
   /** Adds a view with the members that it already has, and sends nothing. */
   add(view: View, filters = view.filters): void {
     this.views.add(view);
+    if (view.exits !== undefined && view.exits !== this.exits) this.exits.take(view.exits);
+    view.exits = this.exits;
     this.setFilters(view, filters);
     for (const key of view.members.keys()) listFor(this.viewsByKey, key).push(view);
     this.tracked.keys += view.members.size;

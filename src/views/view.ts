@@ -4,7 +4,7 @@ import type { Semaphore } from '../core/semaphore.js';
 import type { Filter } from '../filter/box.js';
 import { matches } from '../filter/evaluate.js';
 import type { Change, GapReason, Id } from '../protocol/messages.js';
-import type { Rank } from './exits.js';
+import type { Exits, Rank } from './exits.js';
 
 /** A key's value as a view has it. Views that saw the same event share one. */
 export interface VersionedValue extends Rank {
@@ -41,6 +41,8 @@ export class View {
   filters: ViewFilters | undefined;
   /** The places of those filters in the index. */
   handles: number[] = [];
+  /** Those of the index that it is in, or was in last. */
+  exits: Exits | undefined;
   /** The `sub` messages, answered or not, that it serves. */
   users = 0;
   closed = false;

@@ -281,6 +281,7 @@ it("puts all of one event's changes for a resumable group in one message, which 
       const { group, subs, changes, keys, source, base, at, versions } = message;
       subs.forEach((ids, i) => {
         const number = source ? base + at[i] : versions[i];
+        expect(versions[i]).toBe(number);
         got[group].push(...ids.map((id) => [id, changes[i], keys[i], source, number]));
         if (source) expect((messageOf.get(group + number) ?? message) === message).toBe(true);
         messageOf.set(group + number, message);

@@ -26,9 +26,9 @@ export class ChangeMessage {
   ) {
     this.head = { op: 'events', stream: group.stream, subs: [], changes: [], keys: [] };
     if (!group.resumable) return;
-    const numbering =
-      cause === undefined ? { versions: [] } : { source: cause.source, base: cause.seq, at: [] };
-    Object.assign(this.head, { group: group.name || undefined }, numbering);
+    const numbering = cause && { source: cause.source, base: cause.seq, at: [] };
+    // Events need versions too: a cursor may pass a key's new owner and still stand before its former one's events.
+    Object.assign(this.head, { group: group.name || undefined, versions: [] }, numbering);
   }
 
   accepts(cause: Cause | undefined): boolean {
