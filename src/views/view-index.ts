@@ -112,7 +112,8 @@ export class ViewIndex {
         if (compareRanks(value, last) <= 0) continue;
         if (inside.has(view)) this.send(view, 'move', key, value, cause);
         else {
-          this.exit(view, key, view.confined ? last : value, cause);
+          // A deletion has the value that its owner had, which across a split may be older than the view's.
+          this.exit(view, key, view.confined || removed ? last : value, cause);
           left = true;
         }
       }

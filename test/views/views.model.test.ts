@@ -235,6 +235,18 @@ it("takes no replica's old value from a partial recheck, but in the end takes wh
     expect([...client.shown.keys()]).toEqual(['j']);
   }));
 
+it("exits with the view's last value when a deletion's owner had an older one", () =>
+  forSeeds(1, (world) => {
+    const { values, write, track } = tracked(world);
+    const client = track(0, 9);
+    world.clock.run(10);
+    write('k', 2);
+    values.set('k', { k: 'k', x: 1 });
+    write('k');
+    world.clock.run(10);
+    expect(client.changes.at(-1)).toEqual(['exit', 'k', 2]);
+  }));
+
 it('hides no entry or exit when a recheck is answered before the events that it shows have come', () =>
   forSeeds(10, (world) => {
     const { fanout, values, lag, source, writeAny, track } = tracked(world);
