@@ -26,6 +26,18 @@ export function mayBeMissed(timeline: Timeline, append: Append, subscription: Su
   return Boolean(logGone) && (dropped || unread || !sharesJournal(life, client, at, due));
 }
 
+/** A mesh wholly without the journal took the event and ended unseen, and the client next met one with the journal. */
+export function leftNoTrace(
+  { history: { lives } }: Timeline,
+  { life, at }: Append,
+  { visits }: ClientRecord,
+): boolean {
+  // A visit of a few milliseconds ends before any subscription is answered.
+  const next = visits.find(({ from, to }) => to > at && to - from > 20)?.life;
+  if (!next?.journalled) return false;
+  return lives.every((other) => !overlaps(other, at, life.to) || (!other.journalled && other.to < next.from));
+}
+
 /** Whether anything in the run accounts for a gap at this time. */
 export function explainsGap(timeline: Timeline, watch: Subscription | View, at: number): boolean {
   const since = 'since' in watch ? watch.since : undefined;

@@ -1,7 +1,7 @@
 /** Judges what a subscription received: nothing unwanted, repeated, out of order, or missing without cause. */
 
 import { REPLAY_WINDOW } from '../schedule/schedule.js';
-import { mayBeMissed } from './causes.js';
+import { leftNoTrace, mayBeMissed } from './causes.js';
 import {
   allowed,
   describeWrite,
@@ -53,7 +53,10 @@ export function* judgeSubscription(
         later?.publisher !== write.publisher &&
         client.visits.some(({ from }) => from > arrivals.get(later)?.[0] && from <= at) &&
         timeline.splits.some((span) => overlaps(span, write.sentAt, at));
-      if (later && !excused && !afresh && !resumed)
+      // A fast clock brings in an event from before `since`, without the later ones that link it to the rest.
+      const early =
+        since !== undefined && write.ackedAt < since && timeline.skewUntil(at) >= since - write.ackedAt;
+      if (later && !excused && !afresh && !resumed && !early)
         yield failure('reordered', write, ` came after ${describeWrite(later)}`);
     }
     arrivals.set(write, [...times, at]);
@@ -78,6 +81,7 @@ export function* judgeSubscription(
     const late =
       client.kind === 'library' &&
       overtakenBy.some((other) => mayOvertake(timeline, other, write, subscription));
+    if (!warned && write.appends.every((append) => leftNoTrace(timeline, append, client))) continue;
     if (!warned) yield failure('lost in silence', write);
     else if (!late && !write.appends.every((append) => mayBeMissed(timeline, append, subscription)))
       yield failure('lost without cause', write);
