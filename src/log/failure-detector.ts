@@ -39,6 +39,8 @@ export class FailureDetector {
   private readonly suspects = new WeakMap<Peer, number>();
   /** When each broker may next be asked whether it lives. Infinite while a question is out. */
   private readonly askAt = new Map<string, number>();
+  /** When a missing neighbour last answered through another. It lives, and both may think that they own its keys. */
+  private readonly relayedAt = new WeakMap<Peer, number>();
   private nextGossip = 0;
 
   constructor(
@@ -66,7 +68,10 @@ export class FailureDetector {
 
   /** Some broker may hold values or events that this side of the mesh lacks. */
   get incomplete(): boolean {
-    return this.recentlySplit || this.lost.length > 0;
+    const { mesh, clock, timers } = this.context;
+    const unlinked = (peer: Peer): boolean =>
+      clock.now() - (this.relayedAt.get(peer) ?? Number.NEGATIVE_INFINITY) < 4 * timers.request;
+    return this.recentlySplit || this.lost.length > 0 || mesh.missing.some(unlinked);
   }
 
   /** A broker has been out of reach for less than `replayWindow`, or what it held may still be on its way. */
@@ -126,7 +131,10 @@ export class FailureDetector {
   /** A neighbour that answers or is refused at once is not reported: it had no time alone in which to accept anything. */
   private watch(peer: Peer, now: number): void {
     const since = this.suspects.get(peer) ?? now;
-    if (since === Number.POSITIVE_INFINITY) return;
+    if (since === Number.POSITIVE_INFINITY) {
+      if (!isLost(this.reports.get(nameOf(peer)))) this.ask(peer, this.context.timers.request, () => {});
+      return;
+    }
     const finish = (): void => void this.suspects.set(peer, Number.POSITIVE_INFINITY);
     this.suspects.set(peer, since);
     if (now - since < this.context.timers.request / 2) this.ask(peer, 0, finish);
@@ -144,7 +152,9 @@ export class FailureDetector {
     this.askAt.set(name, Number.POSITIVE_INFINITY);
     mesh.callOrRelay<boolean>(peer, { t: 'alive', peer }, timers.request, (direct, relayed = direct) => {
       this.askAt.set(name, clock.now() + pause);
-      if ('answer' in relayed && relayed.answer) done(true);
+      const alive = 'answer' in relayed && relayed.answer;
+      if (alive && relayed !== direct) this.relayedAt.set(peer, clock.now());
+      if (alive) done(true);
       else if ('failure' in direct && direct.failure === 'gone') done(false);
     });
   }

@@ -41,7 +41,7 @@ export interface Cursor {
 export interface ViewResume {
   /** The keys in view. */
   keys: string[];
-  /** For each key, the version that a snapshot gave it, or 0 if it has since changed by an event. */
+  /** For each key, the version of its last change, or 0 if that is not known. */
   versions: number[];
   /** The group's cursor, with its first view. It is in here so that a broker that cannot resume views ignores it. */
   cursor?: Cursor;
@@ -188,7 +188,7 @@ export interface EventsMessage {
   changes?: Change[];
   /** For tracking subscriptions: each event's key, as text. */
   keys?: string[];
-  /** For resumable views, when the changes come from a snapshot: the version of each value. */
+  /** For resumable views: the version of each value. */
   versions?: number[];
   // The rest come after `hello`, for subscriptions that do not track. Resumable views get `group`,
   // and for changes that events caused, `source`, `base` and `at`.

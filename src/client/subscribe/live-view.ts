@@ -10,7 +10,7 @@ import type { ViewGroup } from './view-group.js';
 /** The client's copy of a tracked view. Whatever the broker sends, a key's enter and exit alternate. */
 export class TrackedView extends BaseSubscription implements LiveView {
   private readonly entries = new Map<string, EventData>();
-  /** For keys whose value came from a snapshot. A replay must not put an older one in its place. */
+  /** Of each value. A replay must not put an older one in its place. */
   private readonly versions = new Map<string, number>();
   private readonly listeners = new Set<() => void>();
   private readonly fields: string;
