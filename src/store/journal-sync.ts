@@ -148,10 +148,10 @@ export class JournalSync {
       const changed = store.merge(stream, key, value);
       const item = changed ?? store.tables.get(stream)?.items.get(key);
       if (item?.version === value.version) item.journalled = true;
-      if (changed === undefined) continue;
-      this.changed();
-      if (changed.text !== undefined && changed.expires > 0 && changed.expires <= now)
-        this.overdue.set(changed.bucket, now);
+      if (changed !== undefined) this.changed();
+      // A neighbour that read it first may have handed it over already.
+      if (item?.text !== undefined && item.expires > 0 && item.expires <= now)
+        this.overdue.set(item.bucket, now);
     }
   }
 
