@@ -76,10 +76,13 @@ export class StoredValue implements ValueState {
 
   /** Notes the id of a new write. */
   record(publisher: string, number: number, appliedFrom: number): void {
+    // It never falls: a second connection cannot know that one of its writes has been overtaken by the first's.
+    let known = publisher === this.publisher ? this.appliedFrom : 0;
     if (publisher !== this.publisher && this.publisher !== '') {
       const earlier = this.earlier ?? [];
       const from = this.earlierFrom ?? [];
       const at = earlier.indexOf(publisher);
+      known = from[at / 2] ?? 0;
       this.earlier = [this.publisher, this.number, ...(at < 0 ? earlier : earlier.toSpliced(at, 2))].slice(
         0,
         2 * EARLIER_WRITERS,
@@ -91,7 +94,7 @@ export class StoredValue implements ValueState {
     }
     this.publisher = publisher;
     this.number = number;
-    this.appliedFrom = appliedFrom;
+    this.appliedFrom = Math.max(known, appliedFrom);
   }
 
   /** Notes the writes of a state that has lost to this one, so that they are not applied again. */

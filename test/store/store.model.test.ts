@@ -79,3 +79,16 @@ it("never settles on a write if it knows of its publisher's next", () =>
     for (const value of shuffled(states)) store.merge('s', 'k', value);
     expect(itemOf(store, 'k').text).toBe('"p"');
   }));
+
+it.each([[[]], [['other']]])(
+  'never takes an overtaken write for a repeat later, with %j in between',
+  (others) =>
+    forSeeds(1, ({ clock }) => {
+      const store = new Store(clock);
+      const item = store.create(store.table('s'), 'k');
+      item.record('p', 3, 3);
+      for (const publisher of others) item.record(publisher, 1, 1);
+      item.record('p', 4, 1);
+      expect([2, 3].map((number) => item.classify('p', number))).toEqual(['overtaken', 'repeat']);
+    }),
+);
