@@ -32,7 +32,7 @@ export interface JournalState {
   readonly first: number;
   /** The number of the newest record that was ever stored, or 0. */
   readonly last: number;
-  /** No entry from this time on has been dropped or lost. It follows from what is stored, not from settings. */
+  /** The journal existed by this time, and has lost no entry from then on. It follows from what is stored, not from settings. */
   readonly keptSince: number;
 }
 

@@ -196,6 +196,17 @@ describe('with a journal', () => {
     expect(outcome).toEqual({ got: [1], gap: true });
   });
 
+  it('"since" gets a gap for the time before there was one', async () => {
+    const { cluster, members, listen, speak } = await scene(1);
+    const since = cluster.clock.now();
+    await speak(members[0]).say([1]);
+    cluster.crash(members[0]);
+    const journalled = cluster.add({ settings: JOURNALLED });
+    const { gaps } = await listen(journalled, undefined, { since });
+    await cluster.run(1000);
+    expect(gaps).toEqual(['cursor_expired']);
+  });
+
   it('a subscriber gets a gap when a broker that had none crashes', async () => {
     const { cluster, members, listen, speak } = await scene(1, JOURNALLED);
     const unjournalled = cluster.add({ settings: { journalled: false } });

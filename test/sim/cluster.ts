@@ -68,6 +68,7 @@ export class Cluster {
     wallOffset = 0,
     elapsed = undefined,
     drift = 0,
+    knownAddress = false,
     settings = {},
   }: {
     url?: string;
@@ -78,6 +79,7 @@ export class Cluster {
     /** Where its elapsed time starts. */
     elapsed?: number;
     drift?: number;
+    knownAddress?: boolean;
     /** For this broker alone. */
     settings?: Settings;
   } = {}) {
@@ -94,6 +96,7 @@ export class Cluster {
       id: id ?? randomId(random),
       url,
       position,
+      knownAddress,
       join: join ?? this.live.slice(0, 3).map((member) => member.url),
       clock: host.clock,
       random,

@@ -16,10 +16,13 @@ export class JournalStore {
   readonly values = new Map<string, JournalValue>();
   private wipes = 0;
   private last = 0;
-  private keptSince: number;
+  private keptSince = 0;
 
-  constructor(private readonly clock: Clock) {
-    this.keptSince = clock.wall();
+  constructor(private readonly clock: Clock) {}
+
+  /** The first broker that opens a journal creates it. */
+  open(): void {
+    this.keptSince ||= this.clock.wall();
   }
 
   get state(): JournalState {

@@ -32,6 +32,7 @@ export class MemoryJournal {
 
   handle(host: Host): Journal {
     const handle = new Handle(this, host);
+    this.store.open();
     this.handles.add(handle);
     return handle;
   }

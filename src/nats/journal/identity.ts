@@ -21,7 +21,7 @@ interface Identity {
   readonly id: string;
   /** The stamp of the events stream that belongs to this id. */
   readonly events: string;
-  /** Entries before this time are known to have been lost. */
+  /** Entries before this time have been lost, or came before the journal. */
   readonly lostUntil: number;
 }
 
@@ -130,9 +130,12 @@ function identify(
 ): Identity {
   // Record numbers have gone back, as when the store is restored from a backup, and will be used again.
   const rewound = seen !== undefined && seen.id === stored?.id && seen.events === events && last < seen.last;
+  const created = Date.parse(events) + 1;
   const lossKnownTo = (earlier: Identity | undefined): number =>
-    earlier === undefined ? 0 : earlier.events === events ? earlier.lostUntil : Date.parse(events) + 1;
-  const lostUntil = Math.max(lossKnownTo(stored), lossKnownTo(seen), rewound ? Date.now() + 1 : 0);
+    earlier === undefined ? 0 : earlier.events === events ? earlier.lostUntil : created;
+  // A new journal cannot tell whether a mesh ran before it, without one or with one that has been emptied.
+  const began = stored === undefined && last === 0 ? created : 0;
+  const lostUntil = Math.max(began, lossKnownTo(stored), lossKnownTo(seen), rewound ? Date.now() + 1 : 0);
   if (stored?.events !== events || rewound) return { id: randomUUID(), events, lostUntil };
   return lostUntil > stored.lostUntil ? { ...stored, lostUntil } : stored;
 }

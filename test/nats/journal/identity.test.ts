@@ -11,7 +11,7 @@ describeWith('nats-server')("a journal's identity", () => {
   it('is one for all brokers, through restarts and changes of settings', async () => {
     const { server, open } = await setUp();
     const journals = await Promise.all([open(), open(), open(), open()]);
-    const id = await idOf(journals[0]);
+    const { id, keptSince } = await stateOf(journals[0]);
     expect(await Promise.all(journals.map(idOf))).toEqual([id, id, id, id]);
     await journals[0].append('s', 'a', entry(0));
     // A restart, an update and a restart change the time of creation that the server reports.
@@ -19,7 +19,7 @@ describeWith('nats-server')("a journal's identity", () => {
     await open({ retentionMs: 60_000 });
     await server.restart();
     for (const journal of [journals[0], await open()])
-      expect(await stateOf(journal)).toEqual({ id, first: 1, last: 1, keptSince: 0 });
+      expect(await stateOf(journal)).toEqual({ id, first: 1, last: 1, keptSince });
     expect(await idOf(await open({ name: 'other' }))).not.toBe(id);
   });
 
@@ -45,7 +45,7 @@ describeWith('nats-server')("a journal's identity", () => {
       description: 'Ours.',
     });
     const [a, b] = await Promise.all([open(), open()]);
-    expect(await a.inspect()).toEqual({ id: await idOf(b), first: 1, last: 0, keptSince: 0 });
+    expect(await a.inspect()).toMatchObject({ id: await idOf(b), first: 1, last: 0 });
     expect((await streams.info('rangecast-events')).config.description).toMatch(
       /^Ours\. rangecast journal of \S+$/,
     );
@@ -75,6 +75,12 @@ describeWith('nats-server')("a journal's identity", () => {
     await (await open()).close();
     const time = Date.now();
     await (await inspect()).streams.delete('rangecast-events');
+    expect((await (await open()).inspect()).keptSince).toBeGreaterThanOrEqual(time);
+  });
+
+  it('vouches for no time before the journal was created', async () => {
+    const { open } = await setUp();
+    const time = Date.now();
     expect((await (await open()).inspect()).keptSince).toBeGreaterThanOrEqual(time);
   });
 

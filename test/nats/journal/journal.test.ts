@@ -136,8 +136,9 @@ describeWith('nats-server')('the journal of events', () => {
   it('says from when it has dropped nothing, by age and by size', async () => {
     const { open } = await setUp();
     const aged = await open({ name: 'aged', retentionMs: 200 });
-    expect((await aged.inspect()).keptSince).toBe(0);
-    const time = Date.now();
+    const { keptSince } = await aged.inspect();
+    const time = Date.now() + 1;
+    expect(keptSince).toBeLessThanOrEqual(time);
     await aged.append('s', 'a', { ...entry(0), time });
     await until(async () => expect(await aged.read('s', 'a', 0, 0, 1)).toEqual([]));
     await until(async () => expect((await aged.inspect()).keptSince).toBeGreaterThan(time));

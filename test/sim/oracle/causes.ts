@@ -26,15 +26,18 @@ export function mayBeMissed(timeline: Timeline, append: Append, subscription: Su
   return Boolean(logGone) && (dropped || unread || !sharesJournal(life, client, at, due));
 }
 
-/** A mesh wholly without the journal took the event and ended unseen, and the client next met one with the journal. */
-export function leftNoTrace(
+/**
+ * A mesh wholly without the journal took the event, between two runs of a mesh with it, and the client met only
+ * that one. To the journal and to every broker that uses it, this is the same as a pause.
+ */
+export function inAnotherMesh(
   { history: { lives } }: Timeline,
   { life, at }: Append,
   { visits }: ClientRecord,
 ): boolean {
   // A visit of a few milliseconds ends before any subscription is answered.
   const next = visits.find(({ from, to }) => to > at && to - from > 20)?.life;
-  if (!next?.journalled) return false;
+  if (!next?.journalled || !lives.some(({ journalled, to }) => journalled && to < at)) return false;
   return lives.every((other) => !overlaps(other, at, life.to) || (!other.journalled && other.to < next.from));
 }
 

@@ -1,7 +1,7 @@
 /** Judges what a subscription received: nothing unwanted, repeated, out of order, or missing without cause. */
 
 import { REPLAY_WINDOW } from '../schedule/schedule.js';
-import { leftNoTrace, mayBeMissed } from './causes.js';
+import { inAnotherMesh, mayBeMissed } from './causes.js';
 import {
   allowed,
   describeWrite,
@@ -81,7 +81,7 @@ export function* judgeSubscription(
     const late =
       client.kind === 'library' &&
       overtakenBy.some((other) => mayOvertake(timeline, other, write, subscription));
-    if (!warned && write.appends.every((append) => leftNoTrace(timeline, append, client))) continue;
+    if (!warned && write.appends.every((append) => inAnotherMesh(timeline, append, client))) continue;
     if (!warned) yield failure('lost in silence', write);
     else if (!late && !write.appends.every((append) => mayBeMissed(timeline, append, subscription)))
       yield failure('lost without cause', write);

@@ -117,6 +117,7 @@ export class Faults {
     const alone = (step.noJoin && sought) || !staying.some(({ member }) => member.broker.context.mesh.joined);
     const seeds = new Set([...staying.slice(0, 3).map(({ member }) => member.url), addressOf(0)]);
     const join = alone ? [] : [...seeds].filter((seed) => seed !== url);
+    const stray = alone && (others.length > 0 || history.cuts.some(({ to }) => to > now));
     const member = cluster.add({
       url,
       position,
@@ -125,6 +126,8 @@ export class Faults {
           ? previous.member.broker.context.mesh.self.id
           : `b${number}-${Math.round(now)}`,
       join,
+      // As on any fixed port, it waits a moment to be taken back. Where nobody could come, that would only delay it.
+      knownAddress: stray,
       wallOffset: skew,
       elapsed,
       drift,
@@ -133,7 +136,7 @@ export class Faults {
     const life: Life = {
       name: url,
       journalled: step.journal === true,
-      stray: alone && (others.length > 0 || history.cuts.some(({ to }) => to > now)),
+      stray,
       from: now,
       to: Infinity,
       stoppingAt: Infinity,
