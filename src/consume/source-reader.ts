@@ -53,8 +53,6 @@ export interface ReaderHost {
   readonly owedFrom: number;
   /** Whether another source has been read up to a position. If not, `waiter` is pumped when it may have. */
   hasPassed(dependency: Dependency, waiter: SourceReader, waitingSince: number): boolean;
-  /** A batch that had to follow this position is being delivered. */
-  followed(dependency: Dependency): void;
   advanced(): void;
 }
 
@@ -71,8 +69,6 @@ export class SourceReader {
   seen: number;
   /** How far to read. It may be a number that a client has named, and that does not exist. */
   target: number;
-  /** Events up to this number are late, since one that had to follow them has been delivered. */
-  overtaken = 0;
   /** What the source last gave as its highest number, and when it was asked. */
   private confirmed = { head: 0, at: Number.NEGATIVE_INFINITY };
   /** When the next batch began to wait for another source. */
@@ -183,10 +179,6 @@ export class SourceReader {
         }
         if (sink.congested || (batch.after !== undefined && !this.mayFollow(batch, batch.after)))
           return false;
-        if (batch.base <= this.overtaken) {
-          this.overtaken = 0;
-          sink.gap({ reason: 'source_unreachable', upTo: Number.POSITIVE_INFINITY });
-        }
         const { info } = this;
         const inReach = info === undefined || reaches(batch, info.origin, context.mesh.self);
         if (inReach) sink.deliver(this.source, batch, this.position, used);
@@ -207,8 +199,6 @@ export class SourceReader {
         return false;
       this.host.sink.gap({ reason: 'source_unreachable', upTo: Number.POSITIVE_INFINITY });
     }
-    // Keyed events are checked for each key as they are delivered.
-    if (batch.keyed === undefined) for (const dependency of after) this.host.followed(dependency);
     this.blockedAt = undefined;
     return true;
   }

@@ -8,8 +8,8 @@ import { type EventSink, type ReaderHost, SourceReader, type Upstream } from './
 
 /** A source's clock that is less slow than this is taken at its word, so that transit times do not blur `since`. */
 const CLOCK_SLACK = 1000;
-/** Sources without a reader, of which something is remembered in case they turn up. */
-const ABSENT_SOURCES = 1000;
+/** Sources that have lost their reader, whose positions are kept in case they turn up again. */
+const FORGOTTEN_SOURCES = 1000;
 
 export type Positions = Pick<Cursor, 'sources' | 'closed' | 'revisions'>;
 
@@ -26,9 +26,7 @@ export type Lag = ReadonlyMap<string, { readonly seq: number; readonly stoppedIn
  */
 export class StreamReader implements ReaderHost {
   private readonly readers = new Map<string, SourceReader>();
-  private readonly absent = new RecentMap<string, Pick<SourceReader, 'position' | 'overtaken'>>(
-    ABSENT_SOURCES,
-  );
+  private readonly forgotten = new RecentMap<string, number>(FORGOTTEN_SOURCES);
   /** Some source has been read further. */
   private readonly progress: Signal;
   /** The directory has every source that has run since the cursor was issued. */
@@ -113,7 +111,7 @@ export class StreamReader implements ReaderHost {
     for (const [source, reader] of this.readers) {
       if (this.mayForget(reader)) {
         this.readers.delete(source);
-        this.absent.set(source, { position: reader.position, overtaken: reader.overtaken });
+        this.forgotten.set(source, reader.position);
       } else reader.pump();
     }
   }
@@ -129,14 +127,6 @@ export class StreamReader implements ReaderHost {
     reader.expect(seq);
     this.progress.wait(waiter.pump);
     return false;
-  }
-
-  followed([source, seq]: Dependency): void {
-    const reader = this.readers.get(source);
-    if (reader !== undefined && reader.closed === undefined) return;
-    const state = reader ?? this.absent.get(source) ?? { position: 0, overtaken: 0 };
-    if (seq > state.position) state.overtaken = Math.max(state.overtaken, seq);
-    if (reader === undefined) this.absent.set(source, state);
   }
 
   advanced(): void {
@@ -198,15 +188,13 @@ export class StreamReader implements ReaderHost {
 
   private open(source: string, start: number): SourceReader {
     const { from, context } = this;
-    const before = this.absent.get(source);
-    this.absent.delete(source);
-    const position = Math.max(start, before?.position ?? 0);
+    const position = Math.max(start, this.forgotten.get(source) ?? 0);
+    this.forgotten.delete(source);
     // A position is exact, and with an era an unlisted source is new. Only otherwise does the time decide.
     const since = from === undefined || position > 0 || from.era !== undefined ? 0 : Math.max(0, from.floor);
     // A source from before the directory's memory is not merely cut off, and waiting will not bring it.
     const deadline = context.clock.now() + (this.remembered ? context.timers.replayWindow : 0);
     const reader = new SourceReader(this, source, position, since, deadline);
-    reader.overtaken = before?.overtaken ?? 0;
     this.readers.set(source, reader);
     return reader;
   }

@@ -6,11 +6,13 @@ import type { Id } from '../protocol/messages.js';
 import type { SubscriptionFilter } from '../routing/interest.js';
 import { cutDelivery, type DeliveryTarget } from './delivery.js';
 import { KeyOrder } from './key-order.js';
+import { PublisherOrder } from './publisher-order.js';
 import type { LossOrigin } from './source-reader.js';
 import type { Lag } from './stream-reader.js';
 
 /** A batch with more hits is sorted in slices, which bounds the lists below. */
 const SLICE_HITS = 1 << 16;
+const OUT_OF_ORDER: Loss = { reason: 'source_unreachable', upTo: Number.POSITIVE_INFINITY };
 
 /** The hits of one slice, sorted by target. A delivery runs to its end before the next begins, so all share the lists. */
 const sorted = { rows: new Uint32Array(0), ids: [] as Id[] };
@@ -34,6 +36,7 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
   /** For each source, the highest sequence number that any subscription skips. */
   private readonly skipped = new Map<string, number>();
   private keyOrder: KeyOrder | undefined;
+  private readonly publisherOrder = new PublisherOrder();
 
   get members(): S[] {
     return this.byHandle.filter((subscription) => subscription !== undefined);
@@ -53,7 +56,8 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
   }
 
   /** The other index's subscriptions are about to move here. */
-  inheritOrder({ keyOrder }: SubscriptionIndex<S>): void {
+  inheritOrder({ keyOrder, publisherOrder }: SubscriptionIndex<S>): void {
+    this.publisherOrder.absorb(publisherOrder);
     if (keyOrder !== undefined) this.keyOrder?.absorb(keyOrder);
     this.keyOrder ??= keyOrder;
   }
@@ -69,7 +73,8 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
     if (!skipping) this.skipped.delete(source);
     let row = 0;
     while (row < events.count && batch.base + offsetOf(batch, row) <= position) row++;
-    if (keyed !== undefined) this.checkOrder(source, batch, keyed, matches, row);
+    if (keyed !== undefined) this.checkKeyOrder(source, batch, keyed, matches, row);
+    else if (offsets[row] < offsets[events.count]) this.checkPublisherOrder(source, batch, matches, row);
     while (row < events.count) {
       const first = row++;
       while (row < events.count && offsets[row] - offsets[first] < SLICE_HITS) row++;
@@ -86,8 +91,27 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
     }
   }
 
+  /** Sends a gap ahead of events that come after a later one of their publisher. */
+  private checkPublisherOrder(
+    source: string,
+    batch: RecordBatch,
+    { offsets, handles }: Matches,
+    first: number,
+  ): void {
+    const { publisherOrder, byHandle } = this;
+    const end = publisherOrder.isBehind(batch) ? batch.events.count : first;
+    let late = false;
+    for (let row = first; row < end && !late; row++) {
+      if (!publisherOrder.isLate(batch.publisher, batch.first + offsetOf(batch, row))) continue;
+      for (let hit = offsets[row]; hit < offsets[row + 1]; hit++)
+        late ||= !isSkipped(byHandle[handles[hit]]?.skips, source, batch, row);
+    }
+    publisherOrder.note(batch, late);
+    if (late) reportGap(this.members, OUT_OF_ORDER);
+  }
+
   /** Sends a gap ahead of events that come after a later one of their key. */
-  private checkOrder(
+  private checkKeyOrder(
     source: string,
     batch: RecordBatch,
     keyed: KeyColumns,
@@ -106,8 +130,7 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
         if (late === 'any publisher' || !subscription.group.numbered) concerned.add(subscription);
       }
     }
-    if (concerned !== undefined)
-      reportGap(concerned, { reason: 'source_unreachable', upTo: Number.POSITIVE_INFINITY });
+    if (concerned !== undefined) reportGap(concerned, OUT_OF_ORDER);
   }
 
   /**

@@ -66,6 +66,26 @@ describe('a publisher that crosses a split', () => {
       [1, 'gap', 0],
     ]);
   });
+
+  it('has a gap before old events that a new subscription gets late, two moves back', async () => {
+    const { cluster, members } = await scene(chain(3), SHORT_MEMORY);
+    let after: unknown;
+    const publishers = members.map((member) => plain(member));
+    for (const [n, { send, of }] of publishers.entries()) {
+      send({ op: 'hello', publisher: 'p' }, { op: 'pub', id: 1, first: n + 1, after, events: [{ n }] });
+      await cluster.run(500);
+      after = of('ok')[0].position;
+    }
+    cluster.network.partition([members[0].host]);
+    await cluster.run(6000, 250);
+    const subscriber = plain(members[2]);
+    subscriber.send({ op: 'sub', id: 1 });
+    await cluster.run(500);
+    publishers[2].send({ op: 'pub', id: 2, first: 4, events: [{ n: 3 }] });
+    cluster.network.heal();
+    await cluster.run(5000, 250);
+    expect(told(subscriber)).toEqual([3, 'gap', 0]);
+  });
 });
 
 describe('nothing comes twice', () => {
