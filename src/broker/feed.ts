@@ -24,7 +24,7 @@ export class Feed {
     tracked: { keys: number },
     hasRead: StreamReader['hasRead'],
   ) {
-    this.views = new ViewIndex(context, tracked);
+    this.views = new ViewIndex(context, tracked, (view) => this.snapshots.invalidate(view));
     this.snapshots = new Snapshots(context, queries, stream, this.views, hasRead);
   }
 
@@ -62,7 +62,10 @@ export class Feed {
   gap(loss: Loss, origin?: LossOrigin): void {
     const begun = this.members.filter(({ view, pending }) => view === undefined || pending === undefined);
     reportGap(begun, loss, origin);
-    for (const view of this.views.views) view.takesPartialAt = 0;
+    for (const view of this.views.views) {
+      view.takesPartialAt = 0;
+      if (loss.reason === 'cursor_expired') view.forgetVersions();
+    }
     this.snapshots.invalidate();
   }
 }

@@ -6,7 +6,7 @@ import { parseFilter } from '../filter/parse.js';
 import type { LogContext } from '../log/journal.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Cursor, Id } from '../protocol/messages.js';
-import { HELD_BY_CLIENT, View, type ViewFilters } from '../views/view.js';
+import { View, type ViewFilters } from '../views/view.js';
 import { CursorGroup } from './cursor-group.js';
 import { authorize, confine, type Grant } from './grant.js';
 import { Registration } from './registration.js';
@@ -129,10 +129,10 @@ export class SubscribeHandler {
       (!track || (resume !== undefined && kept === undefined && group.resumable)) &&
       fanout.resuming.get(group)?.complete === false;
     const subscription = new Registration(id, group, outer, view, { previous, later: [], resumes });
-    if (kept === undefined)
-      resume?.keys.forEach((key, i) => {
-        view?.members.set(key, { text: HELD_BY_CLIENT, version: resume.versions[i] });
-      });
+    if (kept === undefined && resume !== undefined) {
+      view?.restore(resume);
+      if (!resumes) view?.forgetVersions();
+    }
     if (view !== undefined) view.users++;
     this.subscriptions.set(id, subscription);
     this.services.fanouts.subscriptions++;

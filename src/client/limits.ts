@@ -27,6 +27,8 @@ export const CLIENT_LIMITS = {
   highWaterMarks: 250_000,
   /** Ranges of event ids in each of two generations, kept to tell a repeat from a late event. */
   idRanges: 100_000,
+  /** Exits in each of two generations, that a live view names when it resumes. */
+  viewExits: 256,
 };
 
 /** Milliseconds. */

@@ -41,7 +41,7 @@ export class KeyOrder extends RecentMap<string, LastEvent> {
   /** Takes over what another has seen, whose subscriptions are served with these from now on. */
   absorb(other: KeyOrder): void {
     this.highest.now = Math.max(this.highest.now, other.highest.now);
-    for (const [key, last] of [...other.old, ...other.young])
+    for (const [key, last] of other.entries())
       if (last.version > (this.get(key)?.version ?? 0)) this.set(key, last);
   }
 

@@ -10,16 +10,16 @@ export abstract class Generations<G> {
 
   constructor(
     protected readonly capacity: number,
-    private readonly empty: () => G,
+    private readonly create: () => G,
   ) {
-    this.young = empty();
-    this.old = empty();
+    this.young = create();
+    this.old = create();
   }
 
   /** Forgets what has not been added since the last time. */
   age(): void {
     this.old = this.young;
-    this.young = this.empty();
+    this.young = this.create();
     this.youngSize = 0;
   }
 
@@ -35,6 +35,23 @@ export abstract class Generations<G> {
 export class RecentMap<K, V> extends Generations<Map<K, V>> {
   constructor(size: number) {
     super(size, () => new Map());
+  }
+
+  get empty(): boolean {
+    return this.young.size + this.old.size === 0;
+  }
+
+  /** Oldest first. A key that is in both generations comes twice. */
+  entries(): [K, V][] {
+    return [...this.old, ...this.young];
+  }
+
+  /** Removes all entries, and returns them. */
+  drain(): [K, V][] {
+    const entries = this.entries();
+    this.age();
+    this.age();
+    return entries;
   }
 
   get(key: K): V | undefined {

@@ -34,6 +34,8 @@ const isLost = (report: LossReport | undefined): boolean => (report?.epoch ?? 0)
  * it turns out to be dead, since nobody will then learn what it accepted.
  */
 export class FailureDetector {
+  /** How often a lost broker has come back or turned out to be dead. */
+  resolved = 0;
   private readonly reports = new Map<string, LossReport>();
   /** Since when each of the overlay's missing neighbours has been watched. Infinite once that is over. */
   private readonly suspects = new WeakMap<Peer, number>();
@@ -183,6 +185,7 @@ export class FailureDetector {
     this.gossip([report]);
     if (isLost(report))
       log.warn({ peer: peer.id, url: peer.url }, 'A broker is out of reach, so answers are partial');
+    else this.resolved++;
     // Ids are unique among live brokers, so this process has replaced that one.
     if (peer.id === mesh.self.id) this.declareDead(peer);
   }

@@ -18,6 +18,9 @@ export const BATCH_BYTES = 512 * 1024;
 /** The most regions in a summary from another broker, whose own budget may differ from this one's. */
 export const MAX_REGIONS = 65_536;
 
+/** Stands in `previous` for a key that had no value. */
+export const NO_VALUE = '{}';
+
 /** What a key's owner adds to keyed events. Each list has one entry for each event. */
 export interface KeyColumns {
   /** The attribute that holds the key. Absent for deletions and expiries, whose events are the last values. */
@@ -26,7 +29,7 @@ export interface KeyColumns {
   readonly versions: readonly number[];
   /** The publisher's numbers, which are not consecutive once a publish has been split among owners. */
   readonly numbers: readonly number[];
-  /** The value that each event replaced, or `{}` for a new key. Absent if all are new. */
+  /** The value that each event replaced, or `NO_VALUE`. Absent if all are new. */
   readonly previous: EventBlock | undefined;
 }
 

@@ -43,6 +43,8 @@ export interface ViewResume {
   keys: string[];
   /** For each key, the version of its last change, or 0 if that is not known. */
   versions: number[];
+  /** Keys that have lately left, each with the version of its `exit`. An older value does not bring one back. */
+  exits?: [key: string, version: number][];
   /** The group's cursor, with its first view. It is in here so that a broker that cannot resume views ignores it. */
   cursor?: Cursor;
 }

@@ -1,5 +1,6 @@
 import { wallOffset } from '../core/clock.js';
 import { hashText } from '../core/hash.js';
+import type { FailureDetector } from '../log/failure-detector.js';
 import type { Journal, JournalValue, LogContext } from '../log/journal.js';
 import { fromJournal, unpackValue } from './packed-value.js';
 import { BUCKETS, bucketOf, hashKey, type Placement } from './placement.js';
@@ -17,12 +18,14 @@ const MAX_STEP = 1000;
 
 /**
  * Keeps the owned buckets and the journal the same. It reads each bucket that this broker comes to own, since all
- * of its holders may have crashed, and it stores each owned value that the journal is not known to have.
+ * of its holders may have crashed, and all of them when a split ends, since the far side may have stored values and
+ * died. It stores each owned value that the journal is not known to have.
  */
 export class JournalSync {
   private seen: Placement | undefined;
+  private resolved = 0;
   private readonly owned = new Uint8Array(BUCKETS);
-  /** Owned buckets that have not been read since they were gained, and those of them that are being read. */
+  /** Owned buckets that have not been read since they were gained or a split ended, and those of them that are being read. */
   private readonly unread = new Set<number>();
   private reading: Set<number> | undefined;
   /** Some unread bucket is one that this broker held no copy of. */
@@ -42,6 +45,7 @@ export class JournalSync {
     private readonly store: Store,
     private readonly replicator: Replicator,
     private readonly placement: () => Placement,
+    private readonly detector: Pick<FailureDetector, 'resolved'>,
     private readonly changed: () => void,
   ) {
     this.offset = wallOffset(context.clock);
@@ -86,8 +90,12 @@ export class JournalSync {
   /** Notes which buckets have been gained and lost. */
   follow(): void {
     const placement = this.placement();
-    if (placement === this.seen) return;
+    const again = this.detector.resolved > this.resolved;
+    if (placement === this.seen && !again) return;
     this.seen = placement;
+    this.resolved = this.detector.resolved;
+    // A read that is under way may have passed what was stored last.
+    if (again) this.reading?.clear();
     for (let bucket = 0; bucket < BUCKETS; bucket++) {
       const owns = placement.owns(bucket);
       if (!owns) {
@@ -96,7 +104,7 @@ export class JournalSync {
       } else if (this.owned[bucket] === 0) {
         this.unread.add(bucket);
         this.blind ||= !this.store.buckets.has(bucket);
-      }
+      } else if (again) this.unread.add(bucket);
       this.owned[bucket] = Number(owns);
     }
   }

@@ -1,6 +1,6 @@
 import { matches } from '../filter/evaluate.js';
 import { extentOf, pickRows } from '../log/block-bytes.js';
-import { BATCH_BYTES, type Dependency, type KeyColumns } from '../log/record-batch.js';
+import { BATCH_BYTES, type Dependency, type KeyColumns, NO_VALUE } from '../log/record-batch.js';
 import type { Source } from '../log/source.js';
 import { KEYED_PARTITION, type SourceTable } from '../log/source-table.js';
 import { EventBlock } from '../match/event-block.js';
@@ -130,7 +130,7 @@ export class Owner {
       item.seq = ++seq;
       rows.push(row);
       versions.push(item.version);
-      oldTexts.push(text ?? '{}');
+      oldTexts.push(text ?? NO_VALUE);
       oldBytes += text?.length ?? 0;
       keyBytes += item.key.length;
     }

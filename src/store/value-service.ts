@@ -38,7 +38,7 @@ export class ValueService {
   constructor(
     private readonly context: LogContext,
     sources: SourceTable,
-    private readonly detector: Pick<FailureDetector, 'incomplete' | 'recentlySplit'>,
+    private readonly detector: Pick<FailureDetector, 'incomplete' | 'recentlySplit' | 'resolved'>,
     private readonly invalidated: () => void,
   ) {
     const { mesh, clock, journal } = context;
@@ -52,7 +52,8 @@ export class ValueService {
     this.owner = new Owner(context, sources, this.store, replicator);
     this.handover = new Handover(context, this.store, replicator, placement, diverged);
     this.retirement = new Retirement(context, this.handover);
-    this.journal = journal && new JournalSync(context, journal, this.store, replicator, placement, diverged);
+    this.journal =
+      journal && new JournalSync(context, journal, this.store, replicator, placement, detector, diverged);
     this.queries = new QueryService(context, this.store, {
       placement,
       complete: () => this.stable && this.journal?.complete !== false,

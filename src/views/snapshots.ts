@@ -9,7 +9,7 @@ import type { Position } from '../protocol/messages.js';
 import { toResult } from '../query/answer.js';
 import { parseQuery } from '../query/query.js';
 import type { QueryService } from '../store/query-service.js';
-import { compareRanks, type Exits, type Rank } from './exits.js';
+import { compareRanks, type PastValues, type Rank } from './past-values.js';
 import type { VersionedValue, View, ViewFilters } from './view.js';
 import type { ViewIndex } from './view-index.js';
 
@@ -180,8 +180,10 @@ export class Snapshots {
     const partial = snapshot.partial || snapshot.concurrentBytes > MAX_CONCURRENT_BYTES;
     if (partial && !requested && !this.takesPartial(view)) return false;
     if (!partial) view.takesPartialAt = undefined;
-    applyConcurrent(snapshot, filters.outer, this.index.exits);
+    applyConcurrent(snapshot, filters.outer, this.index.past);
     this.index.align(view, filters, snapshot.values, partial);
+    // A recheck has waited for the events that it shows, so none of them is still to come.
+    if (!partial && !requested) view.forgetExits();
     // A client that asked for this snapshot must know that it is partial. Saying so once is enough.
     if (partial && requested && !view.gapReported) view.sink.gap([view.id], 'source_unreachable');
     view.gapReported = partial && (view.gapReported || requested);
@@ -238,7 +240,7 @@ export class Snapshots {
 }
 
 /** Applies the events that are newer than the values that the query found. */
-function applyConcurrent({ values, concurrent }: Snapshot, filter: Filter, exits: Exits): void {
+function applyConcurrent({ values, concurrent }: Snapshot, filter: Filter, past: PastValues): void {
   if (concurrent.length === 0) return;
   const index = new MatchIndex();
   index.add(filter);
@@ -254,7 +256,7 @@ function applyConcurrent({ values, concurrent }: Snapshot, filter: Filter, exits
       if (inside[row] === 0) {
         values.delete(key);
         left.set(key, rank);
-      } else if (!exits.supersedes(key, rank)) values.set(key, { text: events.text(row), ...rank });
+      } else if (!past.supersedes(key, rank)) values.set(key, { text: events.text(row), ...rank });
     });
   }
 }

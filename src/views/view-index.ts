@@ -1,10 +1,10 @@
 import { isSkipped } from '../consume/subscription-index.js';
 import { listFor } from '../core/collect.js';
-import { type KeyColumns, offsetOf, type RecordBatch } from '../log/record-batch.js';
+import { type KeyColumns, NO_VALUE, offsetOf, type RecordBatch } from '../log/record-batch.js';
 import { MatchIndex } from '../match/match-index.js';
 import type { BrokerContext } from '../protocol/context.js';
-import type { Change } from '../protocol/messages.js';
-import { compareRanks, Exits } from './exits.js';
+import type { Change, GapReason } from '../protocol/messages.js';
+import { compareRanks, PastValues } from './past-values.js';
 import {
   type Cause,
   HELD_BY_CLIENT,
@@ -17,24 +17,28 @@ import {
 /**
  * The views that one reader feeds. It turns keyed events into changes: for each view and key an `enter`,
  * any number of `move`, and an `exit`. An event no newer than the value that a view has, or that
- * took the key out, is ignored.
+ * took the key out, is ignored. One that does not follow from what the view has brings a gap.
  */
 export class ViewIndex {
   readonly views = new Set<View>();
-  readonly exits = new Exits();
+  readonly past = new PastValues();
   private nextAging = 0;
   private readonly index = new MatchIndex();
   /** By handle. An entry for a view's `outer` keeps a key in view, but lets none enter. */
   private readonly entries: ({ view: View; admits: boolean } | undefined)[] = [];
   /** The views that have each key. Only they hear of its exit. */
   private readonly viewsByKey = new Map<string, View[]>();
-  /** Views that a key could not enter. They are told after the batch, so that no gap splits one event's changes. */
-  private readonly full = new Set<View>();
+  /** Gaps are sent after the batch, so that none splits one event's changes. */
+  private readonly gapsDue = new Map<View, GapReason>();
 
-  /** @param tracked Counts the keys in all of the broker's views. */
+  /**
+   * @param tracked Counts the keys in all of the broker's views.
+   * @param stale A view has been found out of line with a key's owner.
+   */
   constructor(
     private readonly context: BrokerContext,
     private readonly tracked: { keys: number },
+    private readonly stale: (view: View) => void,
   ) {}
 
   /** The most keys that a view may have now. */
@@ -46,8 +50,8 @@ export class ViewIndex {
   /** Adds a view with the members that it already has, and sends nothing. */
   add(view: View, filters = view.filters): void {
     this.views.add(view);
-    if (view.exits !== undefined && view.exits !== this.exits) this.exits.take(view.exits);
-    view.exits = this.exits;
+    if (view.past !== undefined && view.past !== this.past) this.past.take(view.past);
+    view.past = this.past;
     this.setFilters(view, filters);
     for (const key of view.members.keys()) listFor(this.viewsByKey, key).push(view);
     this.tracked.keys += view.members.size;
@@ -60,12 +64,12 @@ export class ViewIndex {
     for (const key of view.members.keys()) this.release(view, key);
   }
 
-  /** Exits are kept for as long as logs keep the events that could undo them. Later ones follow a gap. */
+  /** Past values are kept for as long as logs keep the events that could undo them. Later ones follow a gap. */
   tick(): void {
     const { clock, timers } = this.context;
     if (clock.now() < this.nextAging) return;
     this.nextAging = clock.now() + 2 * timers.replayWindow;
-    this.exits.age();
+    this.past.age();
   }
 
   /** Takes the events of a batch beyond the sequence number `position`. */
@@ -97,29 +101,37 @@ export class ViewIndex {
         version: keyed.versions[row],
         publisher,
         number: keyed.numbers[row],
+        source,
       };
       const cause = { source, seq };
       if (used !== undefined) used[row] = 1;
+      const { past } = this;
+      const back = past.isStepBack(key, value);
       let late: boolean | undefined;
       for (const [view, admits] of inside) {
         if (!admits || view.members.has(key) || isSkipped(view.skips, source, batch, row)) continue;
-        late ??= this.exits.supersedes(key, value);
-        if (!late) this.enter(view, key, value, cause);
+        late ??= past.supersedes(key, value);
+        if (late || past.hasLeft(view.serial, key, value)) continue;
+        if (back) this.outOfLine(view);
+        this.enter(view, key, value, cause);
       }
-      let left = false;
       for (const view of showing?.slice() ?? []) {
         const last = view.members.get(key) as VersionedValue;
         if (compareRanks(value, last) <= 0) continue;
-        if (inside.has(view)) this.send(view, 'move', key, value, cause);
+        const stays = inside.has(view);
+        const otherOwner = last.source !== source || batch.after !== undefined;
+        if (back || (stays && otherOwner && hidesExit(view, last, value, keyed.previous?.text(row))))
+          this.outOfLine(view);
+        past.noteReplacement(key, last, value);
+        if (stays) this.send(view, 'move', key, value, cause);
         else {
           // A deletion has the value that its owner had, which across a split may be older than the view's.
           this.exit(view, key, view.confined || removed ? last : value, cause);
-          left = true;
+          past.noteExit(view.serial, key, value);
         }
       }
-      if (left) this.exits.note(key, value);
     }
-    this.reportFull();
+    this.reportGaps();
   }
 
   /**
@@ -132,25 +144,27 @@ export class ViewIndex {
       if (current.has(key)) continue;
       if (!partial || (last.text !== HELD_BY_CLIENT && !isInside(filters.outer, last.text))) {
         this.exit(view, key, last);
-        this.exits.note(key, last);
+        this.past.noteExit(view.serial, key, last);
       }
     }
     for (const [key, value] of current) {
-      if (this.exits.supersedes(key, value)) {
-        // A partial answer may have a replica's old value. A whole one shows that the later write is lost.
+      // A partial answer may have a replica's old value. A whole one shows that the later write is lost.
+      if (partial && this.past.hasLeft(view.serial, key, value)) continue;
+      if (this.past.supersedes(key, value)) {
         if (partial) continue;
-        this.exits.delete(key);
+        this.past.forgetExit(key);
       }
       const last = view.members.get(key);
       if (last === undefined) {
         if (filters.inner === filters.outer || isInside(filters.inner, value.text))
           this.enter(view, key, value);
       } else if (compareRanks(value, last) > 0 || (last.text !== value.text && !partial)) {
+        this.past.noteReplacement(key, last, value);
         // Whether a resumed key has moved, only its client can tell.
         this.send(view, last.text === HELD_BY_CLIENT ? 'enter' : 'move', key, value);
       }
     }
-    this.reportFull();
+    this.reportGaps();
   }
 
   private setFilters(view: View, filters: ViewFilters | undefined): void {
@@ -175,14 +189,19 @@ export class ViewIndex {
       this.tracked.keys++;
       listFor(this.viewsByKey, key).push(view);
       this.send(view, 'enter', key, value, cause);
-    } else if (!view.gapReported) this.full.add(view);
+    } else if (!view.gapReported) this.gapsDue.set(view, 'view_full');
   }
 
-  private reportFull(): void {
-    for (const view of this.full) {
-      this.full.delete(view);
+  private outOfLine(view: View): void {
+    this.gapsDue.set(view, 'source_unreachable');
+    this.stale(view);
+  }
+
+  private reportGaps(): void {
+    for (const [view, reason] of this.gapsDue) {
+      this.gapsDue.delete(view);
       view.gapReported = true;
-      view.sink.gap([view.id], 'view_full');
+      view.sink.gap([view.id], reason);
     }
   }
 
@@ -203,4 +222,13 @@ export class ViewIndex {
     showing.splice(showing.indexOf(view), 1);
     if (showing.length === 0) this.viewsByKey.delete(key);
   }
+}
+
+/**
+ * Whether the key was outside the view just before this move, for the owner that made it. That owner then never had
+ * the view's value, so it did not send the view the write that took the key out.
+ */
+function hidesExit(view: View, last: VersionedValue, next: VersionedValue, previous = NO_VALUE): boolean {
+  if (last.text !== HELD_BY_CLIENT && (last.text === previous || last.text === next.text)) return false;
+  return previous === NO_VALUE || !isInside((view.filters as ViewFilters).outer, previous);
 }

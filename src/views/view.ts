@@ -3,12 +3,14 @@ import type { Lag } from '../consume/stream-reader.js';
 import type { Semaphore } from '../core/semaphore.js';
 import type { Filter } from '../filter/box.js';
 import { matches } from '../filter/evaluate.js';
-import type { Change, GapReason, Id } from '../protocol/messages.js';
-import type { Exits, Rank } from './exits.js';
+import type { Change, GapReason, Id, ViewResume } from '../protocol/messages.js';
+import { PastValues, type Rank } from './past-values.js';
 
 /** A key's value as a view has it. Views that saw the same event share one. */
 export interface VersionedValue extends Rank {
   readonly text: string;
+  /** Where its event was published. */
+  readonly source?: string;
 }
 
 /** The text of a value that a resumed view's client holds, and this broker has not seen. */
@@ -35,14 +37,17 @@ export interface ViewSink {
 
 /** One tracking subscription. Changes are worked out against its members, so they alternate whatever happens. */
 export class View {
+  private static made = 0;
+  /** Names its exits among the past values. No other view of this process has it. */
+  serial = View.made++;
   /** What the client has been told is inside. */
   readonly members = new Map<string, VersionedValue>();
   /** Absent until the first snapshot has been sent. */
   filters: ViewFilters | undefined;
   /** The places of those filters in the index. */
   handles: number[] = [];
-  /** Those of the index that it is in, or was in last. */
-  exits: Exits | undefined;
+  /** Those of the index that it is in, or was in last. Before that, those that its client has named. */
+  past: PastValues | undefined;
   /** The `sub` messages, answered or not, that it serves. */
   users = 0;
   closed = false;
@@ -67,6 +72,26 @@ export class View {
     readonly permits: Semaphore,
     readonly confined: boolean,
   ) {}
+
+  /** Takes on what its client had on an earlier connection. */
+  restore({ keys, versions, exits = [] }: ViewResume): void {
+    keys.forEach((key, i) => {
+      this.members.set(key, { text: HELD_BY_CLIENT, version: versions[i] });
+    });
+    this.past = new PastValues();
+    for (const [key, version] of exits) this.past.noteExit(this.serial, key, { version });
+  }
+
+  forgetExits(): void {
+    this.serial = View.made++;
+  }
+
+  /** Its client's versions may be from a mesh that has since started afresh, by a slower clock. */
+  forgetVersions(): void {
+    this.forgetExits();
+    for (const [key, { text }] of this.members)
+      if (text === HELD_BY_CLIENT) this.members.set(key, { text, version: 0 });
+  }
 }
 
 export function isInside(filter: Filter, text: string): boolean {

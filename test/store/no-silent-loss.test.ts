@@ -132,6 +132,21 @@ describe('with a journal', () => {
     expect({ got, gaps }).toEqual({ got: [2], gaps: [] });
   });
 
+  it('what a broker stored beyond a split is read when it turns out to have died there', async () => {
+    const { cluster, members, speak } = await scene(WIDE_CHAIN, JOURNALLED);
+    const [left, , right] = members;
+    await speak(right).say(KEYS, { v: 1 }, KEYED);
+    const writer = speak(left, { discover: false });
+    cluster.network.partition([left.host, writer.host]);
+    await cluster.run(10_000, 100);
+    await writer.say(KEYS, { v: 2 }, KEYED);
+    cluster.crash(left);
+    cluster.network.heal();
+    await cluster.until(() => right.broker.status().lost.length === 0);
+    await cluster.run(3000);
+    expect(await count(cluster, right, { v: 2 })).toEqual(WHOLE);
+  });
+
   it('values are stored again when it comes back empty', async () => {
     const { cluster, members, speak } = await scene(3, JOURNALLED);
     await speak(members[0]).say(KEYS, {}, KEYED);

@@ -1,6 +1,7 @@
-/** Views in a simulated mesh, under faults that must cost them no change and no gap. */
+/** Views in a simulated mesh, under faults that must cost them no change. */
 
-import { expect, it } from 'vitest';
+import { describe, expect, it } from 'vitest';
+import { plain } from '../sim/plain-client.js';
 import { scene } from '../sim/scene.js';
 
 const JOURNALLED = { journalled: true };
@@ -36,4 +37,46 @@ it('resumes on a broker whose clock is ten minutes ahead', async () => {
   await speak(ahead).say([1], { x: 1 }, { key: 'n' });
   await cluster.run(15_000, 100);
   expect(seen).toEqual(['enter 1']);
+});
+
+describe('a view that resumes', () => {
+  /** Resumes from before a write of the key `k` that is inside the filter. */
+  async function resume(held: (version: number) => object, era = undefined) {
+    const { cluster, members } = await scene(1);
+    const [first, second] = [plain(members[0]), plain(members[0])];
+    const sub = { op: 'sub', id: 1, filter: { x: [0, 10] }, track: true, resumable: true, group: 'g' };
+    first.send({ op: 'hello' }, sub);
+    await cluster.run(100);
+    const [{ cursor }] = first.of('cursor');
+    first.put(2, [{ k: 'k', x: 1 }]);
+    await cluster.run(100);
+    const [version] = first.of('events')[0].versions;
+    const resume = {
+      keys: [],
+      versions: [],
+      ...held(version),
+      cursor: { ...cursor, era: era ?? cursor.era },
+    };
+    second.send({ op: 'hello' }, { ...sub, resume });
+    await cluster.run(200);
+    return second;
+  }
+
+  it('does not let a replayed value in, if a later one has left', async () => {
+    expect((await resume((version) => ({ exits: [['k', version + 2]] }))).events()).toEqual([]);
+    expect((await resume((version) => ({ exits: [['k', version - 2]] }))).events()).toHaveLength(1);
+  });
+
+  it('trusts no version from a mesh that has started afresh', async () => {
+    const ahead = (version) => ({ exits: [['k', version + 600_000_000]] });
+    expect((await resume(ahead, 'era-gone')).events()).toHaveLength(1);
+  });
+
+  it.each([[{}], [[['k']]], [[[7, 1]]], [new Array(10_001).fill(['k', 1])]])(
+    'is refused if its exits are malformed or too many (%#)',
+    async (exits) => {
+      const errors = (await resume(() => ({ exits }))).of('error');
+      expect(errors).toMatchObject([{ code: 'bad_message', message: expect.stringContaining('"exits"') }]);
+    },
+  );
 });

@@ -6,6 +6,7 @@ import { SendBuffer } from '../../src/broker/wire/send-buffer.js';
 import { Semaphore } from '../../src/core/semaphore.js';
 import { matches } from '../../src/filter/evaluate.js';
 import { parseFilter } from '../../src/filter/parse.js';
+import { EventBlock } from '../../src/match/event-block.js';
 import { View } from '../../src/views/view.js';
 import { stream } from '../consume/stream.js';
 import { forSeeds, range, type World } from '../log/world.js';
@@ -41,6 +42,7 @@ function tracked(world: World, limits = {}) {
       keys: [k],
       versions: [++version],
       numbers: [0],
+      previous: x === undefined ? undefined : EventBlock.fromTexts([JSON.stringify(values.get(k) ?? {})]),
     };
     const segment = source.append([event], { keyed });
     if (x === undefined) values.delete(k);
@@ -83,7 +85,7 @@ function tracked(world: World, limits = {}) {
     return client;
   };
   const inside = ({ low, high }) => new Map([...values].filter(([, { x }]) => x >= low && x <= high));
-  return { fanout, values, lag, faults, source, apply, write, writeAny, track, inside };
+  return { fanout, addSource, values, lag, faults, source, apply, write, writeAny, track, inside };
 }
 
 it.each([
@@ -215,6 +217,58 @@ it.each([
     world.clock.run(10);
     expect(client.changes.map(([, , x]) => x)).toEqual([1, x]);
   }),
+);
+
+it.each([
+  ['outside', { x: 20 }, ['source_unreachable']],
+  ['nowhere', {}, ['source_unreachable']],
+  ['inside', { x: 2 }, []],
+])(
+  'on a move by a new owner, for which the key was %s, tells whether an exit may be missing',
+  (_name, previous, gaps) =>
+    forSeeds(1, (world) => {
+      const { addSource, write, track } = tracked(world);
+      const client = track(0, 9);
+      world.clock.run(10);
+      write('k', 1);
+      world.clock.run(10);
+      const heir = addSource('b');
+      const keyed = {
+        attribute: 'k',
+        keys: ['k'],
+        versions: [9],
+        numbers: [1],
+        previous: EventBlock.fromTexts([JSON.stringify(previous)]),
+      };
+      heir.send(heir.append([{ k: 'k', x: 3, version: 9 }], { keyed }));
+      world.clock.run(10);
+      expect([client.changes.map(([, , x]) => x), client.gaps]).toEqual([[1, 3], gaps]);
+    }),
+);
+
+it.each([
+  ['in view', 2],
+  ['outside', 20],
+])(
+  "reports a gap when a second owner takes a key that is %s back to a publisher's earlier write",
+  (_name, x) =>
+    forSeeds(1, (world) => {
+      const { source, track } = tracked(world);
+      const client = track(0, 9);
+      world.clock.run(10);
+      const gapsAfter = (x, publisher, version, number) => {
+        const keyed = { attribute: 'k', keys: ['k'], versions: [version], numbers: [number] };
+        source.send(source.append([{ k: 'k', x, version }], { keyed, publisher }));
+        return client.gaps.length;
+      };
+      const first = [
+        gapsAfter(1, 'p', 1, 1),
+        gapsAfter(x, 'p', 2, 2),
+        gapsAfter(3, 'q', 3, 1),
+        gapsAfter(x, 'q', 4, 2),
+      ];
+      expect([first, gapsAfter(1, 'p', 5, 1)]).toEqual([[0, 0, 0, 0], 1]);
+    }),
 );
 
 it("takes no replica's old value from a partial recheck, but in the end takes what else it shows", () =>

@@ -10,6 +10,8 @@ import { isRecord } from '../../protocol/values.js';
 
 /** The most sources in a cursor that had not stopped. */
 const MAX_OPEN_SOURCES = 20_000;
+/** The most exits that a resumed view may name. */
+const MAX_EXITS = 10_000;
 
 export type Fields = Record<string, unknown>;
 
@@ -87,14 +89,21 @@ export function startOf(fields: Fields): Cursor | undefined {
 export function resumeOf(fields: Fields, maxKeys: number, maxLength: number): ViewResume | undefined {
   const resume = fields.resume ?? undefined;
   if (resume === undefined) return undefined;
-  const { keys, versions, cursor } = isRecord(resume) ? resume : ({} as Fields);
+  const { keys, versions, cursor, exits = [] } = isRecord(resume) ? resume : ({} as Fields);
+  const isKey = (key: unknown): boolean => typeof key === 'string' && key.length <= maxLength;
   const valid =
     Array.isArray(keys) &&
     Array.isArray(versions) &&
     keys.length === versions.length &&
-    keys.every((key) => typeof key === 'string' && key.length <= maxLength) &&
+    keys.every(isKey) &&
     versions.every(isSeq);
   if (!valid) throw badMessage('"resume" must have "keys", and a whole number for each in "versions".');
+  if (
+    !Array.isArray(exits) ||
+    exits.length > MAX_EXITS ||
+    !exits.every((exit) => Array.isArray(exit) && isKey(exit[0]) && isSeq(exit[1]))
+  )
+    throw badMessage(`"exits" must be a list of up to ${MAX_EXITS} pairs of a key and a version.`);
   if (keys.length > maxKeys)
     throw new RangecastError(
       'too_many',
@@ -103,6 +112,7 @@ export function resumeOf(fields: Fields, maxKeys: number, maxLength: number): Vi
   return {
     keys,
     versions,
+    exits,
     cursor: cursor === undefined || cursor === null ? undefined : checkCursor(cursor),
   };
 }

@@ -1,7 +1,8 @@
+import { RecentMap } from '../../core/recent-map.js';
 import type { RangecastError } from '../../protocol/errors.js';
 import { stringifyJson } from '../../protocol/json.js';
 import type { Change, EventData, GapReason } from '../../protocol/messages.js';
-import { CLIENT_TIMERS } from '../limits.js';
+import { CLIENT_LIMITS, CLIENT_TIMERS } from '../limits.js';
 import type { LiveView, TrackOptions } from '../types.js';
 import { BaseSubscription, TRANSIENT_ERRORS } from './base-subscription.js';
 import type { Consumer } from './consumer.js';
@@ -12,6 +13,8 @@ export class TrackedView extends BaseSubscription implements LiveView {
   private readonly entries = new Map<string, EventData>();
   /** Of each value. A replay must not put an older one in its place. */
   private readonly versions = new Map<string, number>();
+  /** The same for keys that have left. */
+  private readonly exits = new RecentMap<string, number>(CLIENT_LIMITS.viewExits);
   private readonly listeners = new Set<() => void>();
   private readonly fields: string;
   private readonly onChange: TrackOptions['onChange'];
@@ -88,9 +91,14 @@ export class TrackedView extends BaseSubscription implements LiveView {
   resumeFields(cursor: string): string | undefined {
     const keys = [...this.entries.keys()];
     const versions = keys.map((key) => this.versions.get(key) ?? 0);
-    const fields = `${this.fields},"resume":{"keys":${JSON.stringify(keys)},"versions":${stringifyJson(versions)}${cursor}}`;
-    this.resuming = this.consumer.sender.fits(this.message(this.filter as string, fields));
-    return this.resuming ? fields : undefined;
+    const exits = this.exits.entries().filter(([key]) => !this.entries.has(key));
+    const start = `${this.fields},"resume":{"keys":${JSON.stringify(keys)},"versions":${stringifyJson(versions)}${cursor}`;
+    const named = exits.length === 0 ? [] : [`${start},"exits":${stringifyJson(exits)}}`];
+    const fields = [...named, `${start}}`].find((each) =>
+      this.consumer.sender.fits(this.message(this.filter as string, each)),
+    );
+    this.resuming = fields !== undefined;
+    return fields;
   }
 
   /** Asks a new broker for a snapshot, in place of the changes since the last connection. */
@@ -125,6 +133,7 @@ export class TrackedView extends BaseSubscription implements LiveView {
     if (version !== undefined && change !== 'exit') this.versions.set(key, version);
     else if (this.versions.size > 0) this.versions.delete(key);
     if (change === 'exit') {
+      if (version !== undefined) this.exits.set(key, version);
       if (held === undefined) return;
       this.entries.delete(key);
       // A broker that resumed the view may know the key alone.
@@ -147,7 +156,9 @@ export class TrackedView extends BaseSubscription implements LiveView {
   }
 
   protected confirmed(resumed: boolean): void {
-    const gone = resumed ? [] : (this.unconfirmed ?? []);
+    // A broker that has been told the keys sends their exits itself, and keeps them through a partial snapshot.
+    const told = resumed || (this.resuming && this.group.brokerResumes);
+    const gone = told ? [] : (this.unconfirmed ?? []);
     this.resuming = false;
     this.unconfirmed = undefined;
     for (const key of gone) if (!this.closed) this.apply('exit', this.entries.get(key) as EventData, key);

@@ -10,6 +10,11 @@ export class ViewGroup extends ClientCursorGroup<TrackedView> {
   /** The cursor at the latest resume, as JSON. A broker repeats it until its replay begins. */
   private resumedFrom = '';
 
+  /** Whether this connection's broker can resume views. */
+  get brokerResumes(): boolean {
+    return this.cursorEpoch === this.consumer.sender.epoch;
+  }
+
   override replaceCursor(cursor: Cursor): void {
     super.replaceCursor(cursor);
     this.cursorEpoch = this.consumer.sender.epoch;
@@ -38,10 +43,9 @@ export class ViewGroup extends ClientCursorGroup<TrackedView> {
 
   /** A broker has accepted a view's `sub`. */
   confirmed(view: TrackedView, resumed: boolean): void {
-    const { epoch } = this.consumer.sender;
-    if (resumed) this.cursorEpoch = epoch;
+    if (resumed) this.cursorEpoch = this.consumer.sender.epoch;
     else if (this.restoring.has(view)) view.interrupted = true;
-    if (this.cursorEpoch !== epoch) this.dropCursor();
+    if (!this.brokerResumes) this.dropCursor();
     this.answered(view, true);
   }
 

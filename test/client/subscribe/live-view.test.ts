@@ -128,9 +128,30 @@ describe('resuming live views', () => {
       rig.socket.say({ ...snapshot(a.sent, [0], 'exit lost 0'), events: [{}] });
       expect([a.log, rig.gaps]).toEqual([['enter brief 1', 'exit brief 2', 'exit lost 1'], []]);
       const again = { keys: ['still', 'moved'], versions: [11, 21], cursor: cursor({ x: 9 }) };
-      expect(rig.reconnect().take()[0].resume).toEqual(again);
+      expect(rig.reconnect().take()[0].resume).toEqual({ ...again, exits: [['lost', 0]] });
     },
   );
+
+  it('names its latest exits, unless they would not fit a frame', async () => {
+    const rig = connected();
+    const keys = range(1000, 1999);
+    const { sent } = await open(rig, ...keys);
+    rig.socket.say(snapshot(sent, keys, ...keys.map((key) => `exit ${key} 2`)));
+    rig.socket.say(snapshot(sent, [2000], 'enter 1999 3'));
+    const { exits } = rig.reconnect().take()[0].resume;
+    expect(exits.slice(-255)).toEqual(range(1744, 1998).map((key) => [String(key), key]));
+    expect(exits.length).toBeLessThanOrEqual(512);
+    const [{ resume }] = rig.reconnect({ limits: { frameBytes: 1000, eventBytes: 100 } }).take();
+    expect(resume).toEqual({ keys: ['1999'], versions: [2000], cursor: cursor({ x: 5 }) });
+  });
+
+  it('leaves exits to a broker that was told the keys and sends a snapshot', async () => {
+    const rig = connected();
+    const { sent, view } = await open(rig, 'k');
+    rig.reconnect().say(issued(sent, 9));
+    rig.socket.ok(sent);
+    expect([view.size, rig.gaps]).toEqual([1, [GAP]]);
+  });
 
   it('takes a snapshot and reports one gap when the broker does not resume, and forgets the cursor', async () => {
     const rig = connected();

@@ -1,7 +1,15 @@
 /** Which losses and which gaps the faults of a run explain. It goes by the schedule, never by a gap's reason. */
 
 import { KEYED_STREAM, REPLAY_WINDOW, SOURCE_MEMORY } from '../schedule/schedule.js';
-import type { Append, ClientRecord, Life, Subscription, View, Watch } from './history.js';
+import {
+  type Append,
+  type ClientRecord,
+  type Life,
+  mayBeUndone,
+  type Subscription,
+  type View,
+  type Watch,
+} from './history.js';
 import { HEALING, merge, overlaps, REPAIR, type Timeline } from './timeline.js';
 
 /** Whether an event, as one broker took it, may have been beyond a subscription's reach for good. */
@@ -56,6 +64,7 @@ export function explainsGap(timeline: Timeline, watch: Subscription | View, at: 
     journalLoss,
     freshMesh,
     twoOwners,
+    undoneWrite,
     twoCopies,
     slowView,
     partialSnapshot,
@@ -121,6 +130,17 @@ function twoOwners({ splits, history: { appends } }: Timeline, { watch, at, fres
   if (split === undefined || watch.stream !== KEYED_STREAM) return false;
   const keyed = appends.filter((append) => append.key !== undefined && append.at <= at);
   return keyed.some((a) => overlaps(split, a.at) && keyed.some((b) => b.key === a.key && b.life !== a.life));
+}
+
+/** A view may have had a write that died with its owner, so that the heir's changes do not follow from it. */
+function undoneWrite({ history: { writes } }: Timeline, { watch, at, fresh }: Gap): boolean {
+  return (
+    'changes' in watch &&
+    watch.changes.some(
+      ({ n }) =>
+        n !== undefined && mayBeUndone(writes[n], at) && writes[n].appends.some(({ life }) => fresh(life.to)),
+    )
+  );
 }
 
 /** The library takes an event's second copy for a late event, if the filter ruled the first out. */

@@ -174,6 +174,10 @@ export const inside = ([left, right, bottom, top]: Box, { x, y }: Point, margin 
 /** Whether the client's token lets it see or write this. */
 export const allowed = ({ confined }: ClientRecord, point: Point) => !confined || inside(confined, point);
 
+/** Whether an owner applied a write and had died by this time, with the write not yet acknowledged. That may undo it. */
+export const mayBeUndone = ({ appends, ackedAt }: Write, by: number) =>
+  appends.some(({ life }) => life.to <= by && life.to < ackedAt);
+
 /** The filters that may have been in force at some time in the span. */
 export const inForce = ({ filters }: Watch, from: number, to: number) =>
   filters

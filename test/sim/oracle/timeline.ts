@@ -77,9 +77,10 @@ export class Timeline {
     return merge([...this.splits, ...this.journalTroubles, ...wipes, ...brief], DELIVERY);
   }
 
-  /** When a client had no connection, or did not read. */
+  /** When a client had no connection to a broker that ran, or did not read. */
   away({ visits, stalls }: ClientRecord): Span[] {
-    return extend([...between(visits), ...stalls], REPAIR);
+    const served = visits.map(({ from, to, life }) => ({ from, to: Math.max(from, Math.min(to, life.to)) }));
+    return extend([...between(served), ...stalls], REPAIR);
   }
 
   /** By when all that happened up to `time` should have reached a client, given `needed` ms of calm. */
@@ -101,10 +102,7 @@ export class Timeline {
           (cut.parts(life.name, visit.life.name) || cut.parts(client.name, visit.life.name)),
       ),
     );
-    const deaf = client.visits
-      .filter((visit) => visit.life.to < visit.to)
-      .map((visit) => ({ from: visit.life.to, to: visit.to }));
-    return merge([...extend(cuts, HEALING), ...this.strays, ...deaf, ...this.away(client)]);
+    return merge([...extend(cuts, HEALING), ...this.strays, ...this.away(client)]);
   }
 
   /** The most by which brokers' times of day, and the true time, have differed up to a time. */

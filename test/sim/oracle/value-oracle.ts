@@ -123,8 +123,9 @@ export class ValueOracle {
 
   /** A value that is read back from the journal expires by the time of day. */
   private reloadSkew(from: number, to: number): number {
-    const { lives } = this.timeline.history;
+    const { lives, inventions } = this.timeline.history;
     const moved =
+      inventions.some((time) => overlaps({ from, to }, time, time + REPAIR)) ||
       lives.some((life) => life.from > 0 && overlaps({ from, to }, life.from)) ||
       lives.some((life) => overlaps({ from, to }, life.to));
     const split = this.timeline.splits.some((span) => overlaps(span, from, to));

@@ -4,10 +4,12 @@ import { REPLAY_WINDOW } from '../schedule/schedule.js';
 import {
   type Append,
   allowed,
+  type ClientRecord,
   describeWrite,
   type Failure,
   inForce,
   inside,
+  mayBeUndone,
   type Payload,
   seconds,
   type View,
@@ -28,7 +30,7 @@ export class ViewOracle {
     const { name, client, changes, gaps } = view;
     const open = new Set('resumed' in view ? view.resumed : []);
     const shown = new Set<string>();
-    const latest = new Map<string, Write>();
+    const latest = new Map<string, { write: Write; at: number }>();
     for (const { change, key, n, at } of changes) {
       const what = `${name}: ${change} of ${key} at ${seconds(at)}`;
       if (!open.delete(key) && (change === 'enter') === shown.has(key))
@@ -42,16 +44,16 @@ export class ViewOracle {
       // The gap for a partial snapshot follows its changes.
       const warned = gaps.some((gap) => gap.at >= write.sentAt && gap.at <= at + DELIVERY);
       if (
-        last?.ackedAt < Infinity &&
-        this.values.replaces(last, write) &&
+        last &&
+        this.values.replaces(last.write, write) &&
         !warned &&
-        !this.values.mayBeLost(last, at)
+        !this.mayGoBack(client, last, write, at)
       )
         yield {
           kind: 'view went backward',
-          detail: `${what} has ${describeWrite(write)} after ${describeWrite(last)}`,
+          detail: `${what} has ${describeWrite(write)} after ${describeWrite(last.write)}`,
         };
-      latest.set(key, write);
+      latest.set(key, { write, at });
     }
   }
 
@@ -122,6 +124,21 @@ export class ViewOracle {
     }
   }
 
+  /** The store itself went back, and the view's broker could not know that the view had been further. */
+  private mayGoBack(
+    { visits }: ClientRecord,
+    last: { write: Write; at: number },
+    write: Write,
+    at: number,
+  ): boolean {
+    if (last.write.ackedAt === Infinity || this.values.mayBeLost(last.write, at)) return true;
+    if (last.at < last.write.ackedAt && mayBeUndone(last.write, at)) return true;
+    const resumed = visits.some(({ from }) => from >= write.appends[0].at && from <= at);
+    return (
+      resumed && write.appends.filter((append) => append.at <= at).length > 1 && last.write.appends.length > 1
+    );
+  }
+
   private mayExit(view: View, held: Write, at: number): boolean {
     const { values, timeline } = this;
     const boxes = inForce(view, held.sentAt, at);
@@ -146,8 +163,7 @@ export class ViewOracle {
           (write === held || held.ackedAt === Infinity || !values.replaces(held, write)) &&
           (outside(write) || expired(write) || values.mayBeLost(write, at)),
       ) ||
-      // A write that was never acknowledged may have died with its owner.
-      held.appends.some(({ life }) => life.to <= at && life.to < held.ackedAt)
+      mayBeUndone(held, at)
     );
   }
 
