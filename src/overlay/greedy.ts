@@ -3,13 +3,17 @@ import type { Peer, Point } from './peer.js';
 
 /** A strict total order, nearest to the target first: by exact distance, then x, then y, then id. */
 export function byDistance(target: Point): (a: Peer, b: Peer) => number {
-  return (a, b) => compareDistance(a.point, b.point, target) || Number(a.id > b.id) - Number(a.id < b.id);
+  return (a, b) => compareToTarget(a, b, target);
+}
+
+function compareToTarget(a: Peer, b: Peer, target: Point): number {
+  return compareDistance(a.point, b.point, target) || Number(a.id > b.id) - Number(a.id < b.id);
 }
 
 /** The neighbour nearest to the target, or undefined when `self` is nearer than all of them. */
 export function nextHop(self: Peer, neighbors: readonly Peer[], target: Point): Peer | undefined {
   const best = nearest(target, neighbors);
-  return best && byDistance(target)(best, self) < 0 ? best : undefined;
+  return best && compareToTarget(best, self, target) < 0 ? best : undefined;
 }
 
 /**

@@ -117,8 +117,8 @@ export class Handover {
     const leases = new Map<Peer, number[]>();
     const returns = new Map<Peer, number[]>();
     for (const [id, bucket] of this.store.buckets) {
-      const { next, replicas } = placement.of(id);
-      for (const replica of replicas) listFor(leases, replica).push(id);
+      const next = placement.nextOf(id);
+      for (const replica of placement.replicasOf(id)) listFor(leases, replica).push(id);
       if (next === undefined) bucket.leasedAt = now;
       else if (bucket.dirty || now - bucket.leasedAt > LEASE) listFor(returns, next).push(id);
       bucket.dirty = false;

@@ -163,8 +163,14 @@ export class JournalSync {
     }
   }
 
+  private hasUnjournalled(): boolean {
+    for (const [id, { unjournalled }] of this.store.buckets)
+      if (unjournalled && this.owned[id] === 1) return true;
+    return false;
+  }
+
   private storeSome(): void {
-    if (this.storing || !this.journal.writable) return;
+    if (this.storing || !this.journal.writable || !this.hasUnjournalled()) return;
     const items: StoredValue[] = [];
     let scanned = 0;
     for (let step = 0; step < BUCKETS; step++) {

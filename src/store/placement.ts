@@ -28,38 +28,57 @@ export function pointOf(bucket: number): Point {
   return points[bucket];
 }
 
-export interface Place {
-  /** The neighbour toward the owner. Absent when this broker is the owner. */
-  readonly next: Peer | undefined;
-  /** Where the owner keeps copies. */
-  readonly replicas: readonly Peer[];
-}
+const NO_REPLICAS: readonly Peer[] = [];
+/** In a table of next hops, which otherwise holds a neighbour's index plus `FIRST_NEIGHBOR`. */
+const UNKNOWN = 0;
+const OWNED = 1;
+const FIRST_NEIGHBOR = 2;
 
 /** Where buckets belong, by one state of the neighbour table. Worked out as they are asked for. */
 export class Placement {
-  private readonly places: Place[] = [];
+  private readonly replicas = new Map<number, readonly Peer[]>();
 
   constructor(
     readonly self: Peer,
     readonly neighbors: readonly Peer[],
+    private readonly hops = new Uint16Array(BUCKETS),
   ) {}
 
   /** This placement if it is still the mesh's, else a new one. */
   refresh({ self, neighbors }: Mesh): Placement {
-    return self === this.self && neighbors === this.neighbors ? this : new Placement(self, neighbors);
-  }
-
-  of(bucket: number): Place {
-    this.places[bucket] ??= this.locate(pointOf(bucket));
-    return this.places[bucket];
+    if (self === this.self && neighbors === this.neighbors) return this;
+    const samePeers =
+      self === this.self &&
+      neighbors.length === this.neighbors.length &&
+      neighbors.every((peer, i) => peer === this.neighbors[i]);
+    return new Placement(self, neighbors, samePeers ? this.hops : undefined);
   }
 
   owns(bucket: number): boolean {
-    return this.of(bucket).next === undefined;
+    return this.hopOf(bucket) === OWNED;
   }
 
-  private locate(point: Point): Place {
-    const next = nextHop(this.self, this.neighbors, point);
-    return { next, replicas: next ? [] : this.neighbors.toSorted(byDistance(point)).slice(0, REPLICAS) };
+  /** The neighbour toward the owner. Absent when this broker is the owner. */
+  nextOf(bucket: number): Peer | undefined {
+    return this.owns(bucket) ? undefined : this.neighbors[this.hops[bucket] - FIRST_NEIGHBOR];
+  }
+
+  /** Where this broker keeps copies, if it is the owner. */
+  replicasOf(bucket: number): readonly Peer[] {
+    if (!this.owns(bucket)) return NO_REPLICAS;
+    let replicas = this.replicas.get(bucket);
+    if (replicas === undefined) {
+      replicas = this.neighbors.toSorted(byDistance(pointOf(bucket))).slice(0, REPLICAS);
+      this.replicas.set(bucket, replicas);
+    }
+    return replicas;
+  }
+
+  private hopOf(bucket: number): number {
+    if (this.hops[bucket] === UNKNOWN) {
+      const next = nextHop(this.self, this.neighbors, pointOf(bucket));
+      this.hops[bucket] = next === undefined ? OWNED : FIRST_NEIGHBOR + this.neighbors.indexOf(next);
+    }
+    return this.hops[bucket];
   }
 }

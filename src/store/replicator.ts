@@ -38,7 +38,7 @@ export class Replicator {
       const placement = this.placement();
       const byReplica = new Map<Peer, PackedValue[]>();
       items.forEach(({ bucket }, i) => {
-        for (const replica of placement.of(bucket).replicas) listFor(byReplica, replica).push(values[i]);
+        for (const replica of placement.replicasOf(bucket)) listFor(byReplica, replica).push(values[i]);
       });
       const messages = [...byReplica].flatMap(([peer, held]) =>
         Array.from(chunksOf(held), (copies) => ({ peer, copies })),

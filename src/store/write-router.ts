@@ -44,7 +44,7 @@ export class WriteRouter {
       const streamHash = hashText(write.stream);
       const rows = new Map<Peer | undefined, number[]>();
       write.keys.forEach((key, row) => {
-        listFor(rows, placement.of(bucketOf(hashKey(streamHash, key))).next).push(row);
+        listFor(rows, placement.nextOf(bucketOf(hashKey(streamHash, key)))).push(row);
       });
       for (const [next, picked] of rows) listFor(byHop, next).push(pickWrite(write, picked));
     }

@@ -38,7 +38,7 @@ export function keyOf({ broker }: Member) {
   const { self, neighbors } = broker.context.mesh;
   const placement = new Placement(self, neighbors);
   const keys = upTo(999).map((i) => `k${i}`);
-  return keys.find((key) => !placement.of(bucketOf(hashKey(hashText('s'), key))).next);
+  return keys.find((key) => placement.owns(bucketOf(hashKey(hashText('s'), key))));
 }
 
 export const cursorAt = (time: number, rest = {}) => ({

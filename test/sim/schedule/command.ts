@@ -19,6 +19,9 @@ const USAGE = `Usage: npm run simulate -- [SEED | FIRST-LAST | FILE.json] [optio
   --save FILE   Write the shrunk schedule as JSON, which can be edited and run
   --without X   Take a safeguard out: ${Object.keys(MUTANTS).join(', ')}`;
 
+/** Room for a whole schedule, so that little of it outlives a minor collection. */
+const YOUNG_HEAP = '--max-semi-space-size=128';
+
 interface Outcome {
   seed: number;
   steps: number;
@@ -41,11 +44,15 @@ async function runSeeds(first: number, last: number, stride: number, take: (outc
 
 async function runInProcesses(first: number, last: number, jobs: number, take: (outcome: Outcome) => void) {
   const runs = Array.from({ length: jobs }, async (_, job) => {
-    const child = fork(fileURLToPath(import.meta.url), [
-      `${first + job}-${last}`,
-      `--stride=${jobs}`,
-      ...(options.without ? [`--without=${options.without}`] : []),
-    ]);
+    const child = fork(
+      fileURLToPath(import.meta.url),
+      [
+        `${first + job}-${last}`,
+        `--stride=${jobs}`,
+        ...(options.without ? [`--without=${options.without}`] : []),
+      ],
+      { execArgv: [YOUNG_HEAP] },
+    );
     const [code] = await once(child.on('message', take), 'close');
     if (code !== 0) throw new Error(`The process for seeds from ${first + job} ended with ${code}.`);
   });
