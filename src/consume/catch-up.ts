@@ -34,6 +34,8 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
   readonly active = true;
   /** Whether the sources that the directory has forgotten have been looked up. */
   private history: 'due' | 'running' | 'known' = 'due';
+  /** Sources may have come and gone without a trace, and the group has not had its gap yet. */
+  private inDoubt = false;
   private stopped = false;
   private readonly resume = (): void => this.reader?.pump();
 
@@ -77,7 +79,8 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
     const { reader, context } = this;
     if (reader === undefined) return false;
     if (this.history === 'due' && context.journal) this.readHistory(context.journal);
-    if (this.history === 'known' && live?.isLevelWith(reader)) return true;
+    this.settleDoubt();
+    if (this.history === 'known' && !this.inDoubt && live?.isLevelWith(reader)) return true;
     reader.pump();
     return false;
   }
@@ -126,7 +129,16 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
   /** @param whole No source has come and gone since the cursor without a trace. */
   private learnHistory(sources: readonly string[], whole: boolean): void {
     this.history = 'known';
-    if (!whole) this.gap({ reason: 'cursor_expired', upTo: Number.POSITIVE_INFINITY });
+    this.inDoubt = !whole;
+    this.settleDoubt();
     this.reader?.include(sources);
+  }
+
+  private settleDoubt(): void {
+    if (!this.inDoubt || this.reader?.awaitsEra) return;
+    this.inDoubt = false;
+    const { era } = this.from;
+    if (era === undefined || !this.upstream.directory.remembers(era))
+      this.gap({ reason: 'cursor_expired', upTo: Number.POSITIVE_INFINITY });
   }
 }

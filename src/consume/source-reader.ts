@@ -3,7 +3,7 @@ import type { LogContext } from '../log/journal.js';
 import { type Dependency, type RecordBatch, reaches, type Segment } from '../log/record-batch.js';
 import type { Loss, ReplayClient, ReplayPage } from '../log/replay-client.js';
 import type { SourceDirectory } from '../log/source-directory.js';
-import { endedBefore, type SourceInfo, stateOf } from '../log/source-info.js';
+import { endedBefore, isStopped, type SourceInfo, stateOf } from '../log/source-info.js';
 import type { TreeTable } from '../routing/tree-table.js';
 import { HoleFetcher } from './hole-fetcher.js';
 import { ReorderBuffer } from './reorder-buffer.js';
@@ -12,7 +12,7 @@ import { ReorderBuffer } from './reorder-buffer.js';
 export interface Upstream {
   readonly directory: Pick<
     SourceDirectory,
-    'find' | 'of' | 'isLive' | 'knownSince' | 'currentEra' | 'remembers' | 'predatesEras'
+    'find' | 'of' | 'isLive' | 'knownSince' | 'currentEra' | 'remembers' | 'predatesEras' | 'get' | 'synced'
   >;
   readonly detector: Pick<FailureDetector, 'incomplete' | 'recentlySplit'>;
   readonly trees: Pick<TreeTable, 'positionOf' | 'isFlowing'>;
@@ -61,8 +61,11 @@ export interface ReaderHost {
  * number only when its event has been delivered, is not owed, or has been reported as a gap.
  */
 export class SourceReader {
-  /** Set while nothing more is expected and any loss has been reported: since when, and the source's state then. */
-  closed: { readonly at: number; readonly state: number } | undefined;
+  /**
+   * Set while nothing more is expected and any loss has been reported: since when, and the source's state then.
+   * If replay had no more to give, `seen` is how far the source was known to have got.
+   */
+  closed: { readonly at: number; readonly state: number; readonly seen?: number } | undefined;
   private readonly buffer = new ReorderBuffer();
   private readonly fetcher: HoleFetcher;
   /** The highest sequence number that the source is known to have reached. */
@@ -140,6 +143,14 @@ export class SourceReader {
 
   close(): void {
     this.closed = { at: this.host.context.clock.now(), state: stateOf(this.info) };
+  }
+
+  /** Another reader has got to `seq`. A source that was given up as silent may have gone on writing to the journal. */
+  reopenFor(seq: number): void {
+    const { closed } = this;
+    if (closed?.seen === undefined || seq <= closed.seen || isStopped(closed.state)) return;
+    this.closed = undefined;
+    this.see(seq);
   }
 
   private see(seq: number): void {
@@ -258,7 +269,7 @@ export class SourceReader {
     else {
       this.see(this.info?.last ?? 0);
       this.position = Math.max(this.position, this.info?.last ?? 0);
-      this.closed = { at: this.host.context.clock.now(), state };
+      this.closed = { at: this.host.context.clock.now(), state, seen: this.seen };
       this.host.advanced();
     }
   }

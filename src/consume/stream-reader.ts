@@ -69,6 +69,15 @@ export class StreamReader implements ReaderHost {
     return this.from !== undefined;
   }
 
+  /** The cursor's era is unknown here, but may have begun beyond a split that is about to heal. */
+  get awaitsEra(): boolean {
+    const { directory, detector } = this.upstream;
+    const era = this.from?.era;
+    return (
+      era !== undefined && directory.get(era) === undefined && (detector.recentlySplit || !directory.synced)
+    );
+  }
+
   /** Nothing while the reader has all that is known to exist. */
   get lag(): Lag | undefined {
     let lag: Map<string, { seq: number; stoppedIn: number | undefined }> | undefined;
@@ -161,6 +170,7 @@ export class StreamReader implements ReaderHost {
       const ours = this.readers.get(source);
       if (ours?.closed !== undefined && ours.info === undefined && !other.readers.has(source)) continue;
       const theirs = other.readerOf(source);
+      theirs.reopenFor(ours?.position ?? 0);
       const closed = theirs.closed !== undefined;
       if (!theirs.idle) return false;
       if (ours === undefined ? !closed : !ours.idle || closed !== (ours.closed !== undefined)) return false;
@@ -193,7 +203,8 @@ export class StreamReader implements ReaderHost {
     // A position is exact, and with an era an unlisted source is new. Only otherwise does the time decide.
     const since = from === undefined || position > 0 || from.era !== undefined ? 0 : Math.max(0, from.floor);
     // A source from before the directory's memory is not merely cut off, and waiting will not bring it.
-    const deadline = context.clock.now() + (this.remembered ? context.timers.replayWindow : 0);
+    const deadline =
+      context.clock.now() + (this.remembered || this.awaitsEra ? context.timers.replayWindow : 0);
     const reader = new SourceReader(this, source, position, since, deadline);
     this.readers.set(source, reader);
     return reader;

@@ -166,3 +166,23 @@ it('waits out a short split for events that the journal has dropped', async () =
   await cluster.run(20_000, 250);
   expect({ got, gaps }).toEqual({ got: [0, 1, 2], gaps: [] });
 });
+
+it.each([
+  ['heals', 2000, [0]],
+  ['lasts', 20_000, ['gap', 0]],
+])('lets a cursor from an era that began beyond a split wait while that %s', async (_, ms, expected) => {
+  const timers = { replayWindow: 15_000, sourceMemory: 30_000 };
+  const { cluster, members } = await scene(chain(2), { timers });
+  const [first, publisher, second] = [0, 0, 1].map((i) => plain(members[i]));
+  const hello = { op: 'hello', id: 0 };
+  cluster.network.partition([members[0].host]);
+  await cluster.run(6000, 250);
+  first.send(hello, { op: 'sub', id: 1 });
+  await cluster.run(500);
+  publisher.send({ op: 'pub', id: 1, events: [{ n: 0 }] });
+  second.send(hello, { op: 'sub', id: 1, cursor: first.of('cursor')[0].cursor });
+  await cluster.run(ms, 250);
+  cluster.network.heal();
+  await cluster.run(10_000, 250);
+  expect([...new Set(told(second))]).toEqual(expected);
+});

@@ -18,6 +18,7 @@ export function stream(world: World, { queries = undefined, ...options } = {}) {
   const published = [];
   const directory = {
     knownSince: 0,
+    synced: true,
     eras: ['era-1'],
     currentEra: () => directory.eras.at(-1),
     remembers: (era) => directory.eras.includes(era),
