@@ -10,13 +10,14 @@ import {
   type View,
   type Watch,
 } from './history.js';
-import { HEALING, merge, overlaps, REPAIR, type Timeline } from './timeline.js';
+import { DELIVERY, HEALING, merge, overlaps, REPAIR, type Timeline } from './timeline.js';
 
 /** Whether an event, as one broker took it, may have been beyond a subscription's reach for good. */
 export function mayBeMissed(timeline: Timeline, append: Append, subscription: Subscription): boolean {
   const { client, since, filters } = subscription;
   const { life, at } = append;
-  const asked = since === undefined ? [] : [{ from: since, to: filters[0].askedAt }];
+  // No replay begins before the subscription is answered.
+  const asked = since === undefined ? [] : [{ from: since, to: filters[0].answeredAt }];
   const due = timeline.settledBy(client, Math.max(at, filters[0].askedAt));
   const apart = merge([...timeline.outOfReach(client, life), ...asked]).find((span) =>
     overlaps(span, at, at + REPAIR),
@@ -181,9 +182,12 @@ function partialSnapshot(timeline: Timeline, { watch, at }: Gap): boolean {
 /** A broker that drains while all else is well stays until everyone has read its logs. */
 function leftCleanly(timeline: Timeline, life: Life, watch: Watch): boolean {
   if (life.end !== 'drain' || ('since' in watch && watch.since !== undefined)) return false;
-  const { visits } = watch.client;
+  const { visits, stalls } = watch.client;
+  // A stalled client learns only afterwards that its connection had ended.
+  const stall = merge(stalls).find((span) => overlaps(span, life.stoppingAt, life.to));
+  const until = Math.max(life.to, stall ? stall.to + DELIVERY : 0);
   const movedOn = visits.some(
-    (visit) => visit.life !== life && visit.from < life.to - 700 && visit.to > life.to,
+    (visit) => visit.life !== life && visit.from < life.to - 700 && visit.to > until,
   );
   return movedOn && !timeline.unrestWithout(life).some((span) => overlaps(span, life.stoppingAt, life.to));
 }

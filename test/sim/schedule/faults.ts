@@ -113,8 +113,8 @@ export class Faults {
     const [url, now] = [addressOf(number), history.now()];
     const others = this.processes.filter(({ life }) => life.to === Infinity);
     // A broker needs no address to join if there is no mesh, or if the mesh will look for it.
-    const sought = staying.some(({ join }) => join.includes(url));
-    const alone = (step.noJoin && sought) || !staying.some(({ member }) => member.broker.context.mesh.joined);
+    const mesh = staying.filter(({ member }) => member.broker.context.mesh.joined);
+    const alone = mesh.length === 0 || (step.noJoin === true && mesh.some(({ join }) => join.includes(url)));
     const seeds = new Set([...staying.slice(0, 3).map(({ member }) => member.url), addressOf(0)]);
     const join = alone ? [] : [...seeds].filter((seed) => seed !== url);
     const stray = alone && (others.length > 0 || history.cuts.some(({ to }) => to > now));

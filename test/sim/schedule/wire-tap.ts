@@ -54,8 +54,14 @@ export function tapped(
     const socket = open(url, subprotocol, {
       open: () => handler.open(),
       frame(text) {
-        if (!ended) for (const message of [JSON.parse(text as string)].flat()) received(message);
-        handler.frame(text);
+        const messages = [JSON.parse(text as string)].flat();
+        // A plain client that closes in the middle of a frame never reads the rest.
+        const whole = client.kind === 'library';
+        for (const message of messages) {
+          if (!ended) received(message);
+          if (!whole) handler.frame(JSON.stringify(message));
+        }
+        if (whole) handler.frame(text);
       },
       closed(cause) {
         end();
