@@ -43,11 +43,12 @@ export class FailureDetector {
   private readonly askAt = new Map<string, number>();
   /** When a missing neighbour last answered through another. It lives, and both may think that they own its keys. */
   private readonly relayedAt = new WeakMap<Peer, number>();
+  private strandedAt = Number.NEGATIVE_INFINITY;
   private nextGossip = 0;
 
   constructor(
     private readonly context: MeshContext,
-    private readonly directory: Pick<SourceDirectory, 'addLoss'>,
+    private readonly directory: Pick<SourceDirectory, 'addLoss' | 'eldest'>,
   ) {
     const { mesh, timers } = context;
     mesh.serve<{ peer: Peer }, boolean>('alive', ({ peer }, _from, reply) => {
@@ -73,7 +74,15 @@ export class FailureDetector {
     const { mesh, clock, timers } = this.context;
     const unlinked = (peer: Peer): boolean =>
       clock.now() - (this.relayedAt.get(peer) ?? Number.NEGATIVE_INFINITY) < 4 * timers.request;
-    return this.recentlySplit || this.lost.length > 0 || mesh.missing.some(unlinked);
+    const stranded = this.stranded || clock.now() - this.strandedAt < timers.request;
+    return (
+      this.recentlySplit || this.lost.length > 0 || mesh.missing.some(unlinked) || mesh.bypassing || stranded
+    );
+  }
+
+  /** This mesh has formed around a broker that is still trying to join another. */
+  private get stranded(): boolean {
+    return this.context.mesh.joinUnanswered && this.directory.eldest;
   }
 
   /** A broker has been out of reach for less than `replayWindow`, or what it held may still be on its way. */
@@ -107,6 +116,7 @@ export class FailureDetector {
   tick(): void {
     const { mesh, clock, timers } = this.context;
     const now = clock.now();
+    if (this.stranded) this.strandedAt = now;
     for (const peer of mesh.missing) this.watch(peer, now);
     for (const [name, report] of this.reports) {
       const { peer, since, epoch } = report;

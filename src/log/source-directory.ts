@@ -56,6 +56,7 @@ export class SourceDirectory {
   private readonly sync: NeighborSync;
   private completeSince: number;
   private established = false;
+  private metOlder = false;
   private nextDigest = 0;
 
   constructor(
@@ -85,6 +86,11 @@ export class SourceDirectory {
   /** No source that has run since then is missing from the directory, as far as the mesh is whole. */
   get knownSince(): number {
     return Math.max(this.completeSince, this.context.clock.now() - this.context.timers.sourceMemory);
+  }
+
+  /** No broker that it has met remembers a time before this one started. */
+  get eldest(): boolean {
+    return !this.metOlder && this.synced;
   }
 
   get size(): number {
@@ -239,6 +245,7 @@ export class SourceDirectory {
         this.mergeAll(outcome.answer.records, peer);
         if (apart) this.addLoss(`apart-${hashText(eras.join()).toString(36)}`);
         const since = clock.now() - outcome.answer.depth;
+        this.metOlder ||= since < this.completeSince;
         if (since < this.completeSince) this.completeSince = since;
       }
       done('answer' in outcome);

@@ -39,6 +39,8 @@ interface Contact {
   tries: number;
   /** The last probe was answered. */
   answered: boolean;
+  /** The last probe showed that no broker of this mesh is there. */
+  refused?: boolean;
   /** Stretches each delay by up to a half, so that brokers started together do not probe together. */
   jitter: number;
 }
@@ -66,6 +68,12 @@ export class Contacts {
   /** There is no join address but this broker's own. */
   get founder(): boolean {
     return ![...this.byUrl.values()].some(({ permanent }) => permanent);
+  }
+
+  /** No join address has ever answered, and one may be out of reach rather than unused. */
+  get unanswered(): boolean {
+    const join = [...this.byUrl.values()].filter(({ permanent }) => permanent);
+    return join.every(({ peer }) => peer === undefined) && join.some(({ refused }) => !refused);
   }
 
   /** Every address has been tried, and nobody answers at any. */
@@ -192,6 +200,7 @@ export class Contacts {
         log.warn({ url, cause: outcome.cause }, 'Cannot reach a join address; will keep trying');
       }
       contact.answered = false;
+      contact.refused = outcome.ending === 'gone';
       if (lost && !lost.stopped && outcome.ending === 'gone') {
         contact.lost = { at: clock.now(), missing: false, stopped: true };
       }

@@ -146,6 +146,16 @@ export class Mesh {
     return this.hasHole;
   }
 
+  /** A live broker that should be a neighbour has no link to this one, so both may claim the points between them. */
+  get bypassing(): boolean {
+    return this.repair.bypassing;
+  }
+
+  /** Other brokers have found this one, but the mesh that it was told to join may be out of reach. */
+  get joinUnanswered(): boolean {
+    return this.hasJoined && this.contacts.unanswered;
+  }
+
   /** This founder has only just started, and a mesh that knew its address may be about to take it back. */
   get mayBeRejoined(): boolean {
     return this.awaitedUntil !== undefined && this.contacts.founder;

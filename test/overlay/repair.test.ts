@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { corruptOverlay } from './corrupt.js';
+import { corruptOverlay, repairOf } from './corrupt.js';
 import { type Node, World } from './world.js';
 
 function settled(count: number) {
@@ -259,7 +259,11 @@ test('two brokers find each other again wherever a second split interrupts their
 test('tables corrupted on every broker at once are repaired', () => {
   const { world, nodes } = settled(25);
   for (let round = 0; round < 3; round++) {
-    for (const { mesh } of nodes) corruptOverlay(mesh, world.random);
+    for (const { mesh } of nodes) {
+      // With its ring of neighbours intact, a broker would put the rest right at once.
+      repairOf(mesh).ring = [];
+      corruptOverlay(mesh, world.random);
+    }
     expect(world.accuracy()).toBeLessThan(1);
     world.clock.run(5000);
     expect(world.accuracy()).toBe(1);
