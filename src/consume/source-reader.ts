@@ -74,8 +74,10 @@ export class SourceReader {
   target: number;
   /** What the source last gave as its highest number, and when it was asked. */
   private confirmed = { head: 0, at: Number.NEGATIVE_INFINITY };
-  /** When the next batch began to wait for another source. */
-  private blockedAt: number | undefined;
+  /** The next batch, while it waits for another source, and since when. */
+  blocked: { readonly batch: RecordBatch; readonly at: number } | undefined;
+  /** It has reported a loss. */
+  lossy = false;
 
   /**
    * @param since Nothing is fetched from before this time of day. It is 0 unless the subscriber asked for a time.
@@ -96,6 +98,13 @@ export class SourceReader {
   /** Nothing is held or under way. */
   get idle(): boolean {
     return !this.fetcher.busy && this.buffer.empty;
+  }
+
+  /** It has events to read, or has yet to find out whether its source left any. */
+  get behind(): boolean {
+    const { info } = this;
+    const live = info !== undefined && this.host.upstream.directory.isLive(info);
+    return this.closed === undefined && (this.position < this.target || !live);
   }
 
   get info(): SourceInfo | undefined {
@@ -202,15 +211,15 @@ export class SourceReader {
   /** A publisher's or a key's earlier events, on other sources, go first. */
   private mayFollow(batch: RecordBatch, after: readonly Dependency[]): boolean {
     const { clock, timers } = this.host.context;
-    const blockedAt = this.blockedAt ?? clock.now();
+    const blockedAt = this.blocked?.at ?? clock.now();
+    this.blocked = { batch, at: blockedAt };
     if (after.filter((dependency) => !this.host.hasPassed(dependency, this, blockedAt)).length > 0) {
-      this.blockedAt = blockedAt;
       // All of an owner's keys share a source, so they cannot wait out an outage as one publisher can.
       if (batch.keyed === undefined || this.host.resuming || clock.now() - blockedAt < timers.keyOrder)
         return false;
       this.host.sink.gap({ reason: 'source_unreachable', upTo: Number.POSITIVE_INFINITY });
     }
-    this.blockedAt = undefined;
+    this.blocked = undefined;
     return true;
   }
 
@@ -259,6 +268,7 @@ export class SourceReader {
     const { sink } = this.host;
     // The tree may have filled the hole meanwhile. Ask again rather than report what was not lost.
     if ((loss !== undefined || final) && this.position !== after) return;
+    this.lossy ||= loss !== undefined;
     if (loss !== undefined) sink.gap(loss, { source: this.source, state });
     if (segments.length > 0 || final) sink.replayed();
     this.see(head);

@@ -1,7 +1,7 @@
 import { RecentMap } from '../core/recent-map.js';
 import { Signal } from '../core/signal.js';
 import type { LogContext } from '../log/journal.js';
-import type { Dependency, Segment } from '../log/record-batch.js';
+import type { Dependency, RecordBatch, Segment } from '../log/record-batch.js';
 import { isStopped, stateOf } from '../log/source-info.js';
 import type { Cursor, Position } from '../protocol/messages.js';
 import { type EventSink, type ReaderHost, SourceReader, type Upstream } from './source-reader.js';
@@ -129,10 +129,11 @@ export class StreamReader implements ReaderHost {
     if (old && !this.readers.has(source)) {
       const { clock, timers } = this.context;
       const mayTurnUp = old === 'unknown' && this.upstream.detector.recentlySplit;
-      return !mayTurnUp || clock.now() - waitingSince >= timers.replayWindow;
+      return (!mayTurnUp || clock.now() - waitingSince >= timers.replayWindow) && this.isOldest(waiter);
     }
     const reader = this.readerOf(source);
-    if (reader === waiter || reader.hasPassed(seq, waitingSince)) return true;
+    if (reader === waiter) return true;
+    if (reader.hasPassed(seq, waitingSince)) return !reader.lossy || this.isOldest(waiter);
     reader.expect(seq);
     this.progress.wait(waiter.pump);
     return false;
@@ -179,6 +180,23 @@ export class StreamReader implements ReaderHost {
     return true;
   }
 
+  /**
+   * What a lost event had to follow is lost with it. So in a replay, a batch that follows one lets every source go
+   * first that may have older events. The wait is short, since only clocks tell which those are.
+   */
+  private isOldest(waiter: SourceReader): boolean {
+    const { clock, timers } = this.context;
+    const { blocked } = waiter;
+    if (!this.resuming || blocked === undefined || clock.now() - blocked.at >= timers.keyOrder) return true;
+    for (const reader of this.readers.values()) {
+      if (reader === waiter || !reader.behind) continue;
+      if (reader.blocked !== undefined && !precedes(reader.blocked.batch, blocked.batch)) continue;
+      this.progress.wait(waiter.pump);
+      return false;
+    }
+    return true;
+  }
+
   /** While a broker is out of reach, sources may run on beyond the split, and cursors must keep their positions. */
   private mayForget(reader: SourceReader): boolean {
     const { closed } = reader;
@@ -209,4 +227,9 @@ export class StreamReader implements ReaderHost {
     this.readers.set(source, reader);
     return reader;
   }
+}
+
+function precedes(a: RecordBatch, b: RecordBatch): boolean {
+  const numbered = a.publisher === b.publisher && a.keyed === undefined && b.keyed === undefined;
+  return numbered ? a.first < b.first : a.time < b.time;
 }

@@ -196,6 +196,34 @@ describe('with a journal', () => {
     expect(outcome).toEqual({ got: [1], gap: true });
   });
 
+  it('a cursor gets the events of a publisher in order, around those that a broker without one has lost', async () => {
+    const { cluster, members, listen } = await scene(1, JOURNALLED);
+    const { subscription, client } = await listen(members[0]);
+    const { cursor } = subscription;
+    void client.close();
+    // The first source takes the replay more than one page.
+    const padding = '.'.repeat(400_000);
+    let [after, n] = [undefined, 0];
+    for (const [journalled, count] of [
+      [true, 4],
+      [false, 1],
+      [true, 1],
+    ] as const) {
+      const member = cluster.add({ settings: { journalled } });
+      await cluster.settle();
+      const { send, of } = plain(member);
+      const events = upTo(count, n).map((n) => ({ n, padding }));
+      send({ op: 'hello', publisher: 'p' }, { op: 'pub', id: 1, first: n + 1, after, events });
+      await cluster.run(1000);
+      [after, n] = [of('ok')[0].position, n + count];
+      cluster.crash(member);
+      await cluster.run(3000);
+    }
+    const { got } = await listen(members[0], undefined, { cursor });
+    await cluster.run(3000);
+    expect(got).toEqual([0, 1, 2, 3, 5]);
+  });
+
   it('"since" gets a gap for the time before there was one', async () => {
     const { cluster, members, listen, speak } = await scene(1);
     const since = cluster.clock.now();
