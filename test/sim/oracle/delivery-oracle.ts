@@ -56,7 +56,12 @@ export function* judgeSubscription(
       // A fast clock brings in an event from before `since`, without the later ones that link it to the rest.
       const early =
         since !== undefined && write.ackedAt < since && timeline.skewUntil(at) >= since - write.ackedAt;
-      if (later && !excused && !afresh && !resumed && !early)
+      // Its number shows a client that said `hello` that this one is late, whoever else's events have come between.
+      const shown =
+        write.key !== undefined &&
+        (client.kind === 'hello' || client.kind === 'resuming') &&
+        before.some((other) => follows(other, write));
+      if (later && !excused && !afresh && !resumed && !early && !shown)
         yield failure('reordered', write, ` came after ${describeWrite(later)}`);
     }
     arrivals.set(write, [...times, at]);
