@@ -6,13 +6,13 @@ const REMEMBERED_PUBLISHERS = 10_000;
 /** Past this, a publisher's lowest numbers are forgotten, and a repeat of one counts as late. */
 const MAX_RANGES = 64;
 
-type Range = [first: number, last: number];
+type NumberRange = [first: number, last: number];
 
 /**
  * Finds unkeyed events that come after a later one of their publisher. A batch names only the source that its
  * publisher has just left, so it cannot wait for one that the reader learns of late, or that lies behind a lost one.
  */
-export class PublisherOrder extends RecentMap<string, Range[]> {
+export class PublisherOrder extends RecentMap<string, NumberRange[]> {
   constructor() {
     super(REMEMBERED_PUBLISHERS);
   }
@@ -46,11 +46,11 @@ export class PublisherOrder extends RecentMap<string, Range[]> {
   }
 
   /** A publisher's ranges rise, and do not touch. */
-  private add(publisher: string, [first, last]: Range): void {
+  private add(publisher: string, [first, last]: NumberRange): void {
     const ranges = this.get(publisher) ?? [];
     const from = ranges.findLastIndex((range) => range[1] < first - 1) + 1;
     const to = ranges.findLastIndex((range) => range[0] <= last + 1) + 1;
-    const joined: Range =
+    const joined: NumberRange =
       to > from ? [Math.min(first, ranges[from][0]), Math.max(last, ranges[to - 1][1])] : [first, last];
     ranges.splice(from, to - from, joined);
     if (ranges.length > MAX_RANGES) ranges.shift();
