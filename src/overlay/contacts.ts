@@ -79,7 +79,7 @@ export class Contacts {
   /** Every address has been tried, and nobody answers at any. */
   get exhausted(): boolean {
     const untried = ({ probing, answered, tries }: Contact): boolean => probing || answered || tries === 0;
-    return this.links.connectionCount === 0 && ![...this.byUrl.values()].some(untried);
+    return this.links.connections.live.size === 0 && ![...this.byUrl.values()].some(untried);
   }
 
   lose(peer: Peer, ending: CloseCause): void {

@@ -1,6 +1,6 @@
-import { LogThrottle } from '../core/logger.js';
-import { ClockExchange } from './clock-exchange.js';
-import { decodeFrame, encodeMessage, malformed, type PeerMessage } from './codec.js';
+import type { ClockExchange } from './clock-exchange.js';
+import { encodeMessage, malformed, type PeerMessage } from './codec.js';
+import { HEARTBEAT, HEARTBEAT_NEEDED, type PeerConnectionEvents, PeerConnections } from './connections.js';
 import type { OverlayContext } from './context.js';
 import {
   acceptOffer,
@@ -15,25 +15,12 @@ import {
 } from './handshake.js';
 import { type CloseCause, Link, type PeerConnection, type ProbeOutcome } from './link.js';
 import { type Peer, processKey, sameProcess } from './peer.js';
-import type { Dial, Wire, WireHandler } from './wire.js';
+import type { Dial } from './wire.js';
 
-/** Incoming connections past this many are closed at once, and their brokers try again. */
-const MAX_CONNECTIONS = 4096;
-/** Our own dials fail past this many, so a crowd of joiners cannot keep us from our neighbours. */
-const MAX_CONNECTIONS_TO_DIAL = 2 * MAX_CONNECTIONS;
 /** A link with more than this waiting is closed. Flow control acts long before. */
 const MAX_BUFFERED_BYTES = 256 * 2 ** 20;
 
-/** A refused broker keeps trying, so the same refusal is logged only this often. */
-const REFUSAL_LOG_MS = 10_000;
-
-/** Heartbeats are frames of one byte, which no message fits in. The second says "I need this link". */
-const HEARTBEAT = Uint8Array.of(0);
-const HEARTBEAT_NEEDED = Uint8Array.of(1);
-
-export interface LinkEvents {
-  /** Called before any input is handled. It may close every link. */
-  beforeInput(now: number): void;
+export interface LinkEvents extends Pick<PeerConnectionEvents, 'beforeInput' | 'drained'> {
   up(link: Link): void;
   /** The peer's point has changed. */
   moved(link: Link): void;
@@ -41,33 +28,31 @@ export interface LinkEvents {
   /** Called once for every link, also one that never came up. */
   ended(link: Link, ending: CloseCause, wasUp: boolean): void;
   needs(link: Link): boolean;
-  drained(): void;
   /** A broker asks whether its id is free. */
   claim(claimant: Peer, reply: (message: PeerMessage) => void): void;
   /** A broker was refused because this one is still claiming its id. */
   turnedAway(peer: Peer): void;
 }
 
-/** At most one link per peer: dials, shakes hands, batches messages and notices silence. */
+/** At most one link per peer: chooses the connection that carries it, and batches its messages. */
 export class LinkTable {
+  readonly connections: PeerConnections;
   private readonly byId = new Map<string, Link>();
   /** Dials of a process whose id has a link to another, by `processKey`. They show which of the two runs. */
   private readonly contenders = new Map<string, Link>();
-  /** A connection is open exactly while it is in here. */
-  private readonly connections = new Set<PeerConnection>();
   private unflushed = new Set<Link>();
-  private readonly refusalLog: LogThrottle;
 
   constructor(
     private readonly context: OverlayContext,
-    private readonly dial: Dial,
+    dial: Dial,
     private readonly events: LinkEvents,
   ) {
-    this.refusalLog = new LogThrottle(context.clock, REFUSAL_LOG_MS);
-  }
-
-  get connectionCount(): number {
-    return this.connections.size;
+    this.connections = new PeerConnections(context, dial, {
+      beforeInput: (now) => events.beforeInput(now),
+      message: (connection, message) => this.dispatch(connection, message),
+      failed: (connection, ending, cause) => this.drop(connection, ending, cause),
+      drained: () => events.drained(),
+    });
   }
 
   get(id: string): Link | undefined {
@@ -101,18 +86,7 @@ export class LinkTable {
 
   /** Links to whoever is at an address, and reports who that is. */
   probe(url: string, report: (outcome: ProbeOutcome) => void): void {
-    this.connect(url).report = report;
-  }
-
-  accept(wire: Wire): WireHandler {
-    this.events.beforeInput(this.context.clock.now());
-    const connection = { ...this.connectionOn(wire), incoming: true };
-    if (this.connections.size < MAX_CONNECTIONS) this.begin(connection);
-    else {
-      this.logRefusal(`This broker has its limit of ${MAX_CONNECTIONS} connections.`);
-      wire.close();
-    }
-    return this.handlerFor(() => connection);
+    this.connections.connect(url).report = report;
   }
 
   send(to: Peer, message: PeerMessage): void {
@@ -142,7 +116,7 @@ export class LinkTable {
   /** Tells every peer, also those still shaking hands, where this broker now stands. */
   announceMove(): void {
     const message = hello(this.context);
-    for (const { wire } of this.connections) wire.send(message);
+    for (const { wire } of this.connections.live) wire.send(message);
   }
 
   /** Sends heartbeats where no message is about to go, and closes the links that have been idle for long enough. */
@@ -157,31 +131,6 @@ export class LinkTable {
     }
   }
 
-  /**
-   * Closes what has been silent for too long, and says whether a link is suspect. The time for which
-   * this broker was itself held up does not count: what arrived meanwhile has not been read yet.
-   */
-  watch(now: number, heldUpMs: number): boolean {
-    const { timers, log } = this.context;
-    let anySuspect = false;
-    for (const connection of [...this.connections]) {
-      connection.heardAt = Math.min(now, connection.heardAt + heldUpMs);
-      const silentMs = now - connection.heardAt;
-      const { link } = connection;
-      if (link?.connection !== connection) {
-        if (silentMs >= timers.handshakeMs) this.drop(connection, 'closed', 'no handshake in time');
-      } else if (silentMs >= timers.deadMs) {
-        this.drop(connection, 'closed', 'silent for too long');
-      } else {
-        const suspect = silentMs >= timers.suspectMs;
-        if (suspect && !link.suspect) log.info({ peer: link.peer.id, silentMs }, 'A broker has gone quiet');
-        link.suspect = suspect;
-        anySuspect ||= suspect;
-      }
-    }
-    return anySuspect;
-  }
-
   close(link: Link, ending: CloseCause, cause: string): void {
     if (link.connection) this.drop(link.connection, ending, cause);
     else this.end(link, ending, cause);
@@ -190,10 +139,10 @@ export class LinkTable {
   /** Every link is out of the table before the first is reported, so listeners cannot send on one. */
   closeAll(cause: string): void {
     const links = [...this.byId.values(), ...this.contenders.values()];
-    const connections = [...this.connections];
+    const connections = [...this.connections.live];
     this.byId.clear();
     this.contenders.clear();
-    for (const connection of connections) this.release(connection);
+    for (const connection of connections) this.connections.release(connection);
     for (const { report } of connections) report?.({ ending: 'closed', cause });
     for (const link of links) this.end(link, 'closed', cause);
   }
@@ -205,76 +154,9 @@ export class LinkTable {
   }
 
   private attempt(link: Link): void {
-    const connection = this.connect(link.peer.url);
+    const connection = this.connections.connect(link.peer.url);
     connection.link = link;
     link.attempts.add(connection);
-  }
-
-  private connect(url: string): PeerConnection {
-    const handler = this.handlerFor(() => connection);
-    const connection: PeerConnection = this.connectionOn(this.dialSafely(url, handler));
-    this.begin(connection);
-    return connection;
-  }
-
-  private connectionOn(wire: Wire): PeerConnection {
-    return { wire, clocks: new ClockExchange(this.context), heardAt: this.context.clock.now() };
-  }
-
-  private begin(connection: PeerConnection): void {
-    this.connections.add(connection);
-    connection.wire.send(hello(this.context, connection.clocks.stamp()));
-  }
-
-  /** A URL comes from another broker, and a dialler may throw on one that it cannot parse. */
-  dialSafely(url: string, handler: WireHandler): Wire {
-    try {
-      if (this.connections.size >= MAX_CONNECTIONS_TO_DIAL) throw new Error('too many connections');
-      return this.dial(url, handler);
-    } catch (error) {
-      this.context.clock.soon(() => handler.closed(false, String(error)));
-      return { send() {}, close() {}, buffered: 0 };
-    }
-  }
-
-  private handlerFor(connection: () => PeerConnection): WireHandler {
-    return {
-      frame: (bytes) => this.receive(connection(), bytes),
-      activity: () => void this.hear(connection()),
-      drained: () => this.events.drained(),
-      closed: (refused, cause) => {
-        this.events.beforeInput(this.context.clock.now());
-        this.drop(connection(), refused ? 'gone' : 'closed', cause);
-      },
-    };
-  }
-
-  /** Notes a sign of life, and says whether the connection is still open. */
-  private hear(connection: PeerConnection): boolean {
-    const now = this.context.clock.now();
-    this.events.beforeInput(now);
-    if (connection.link?.connection === connection) connection.heardAt = now;
-    return this.connections.has(connection);
-  }
-
-  private receive(connection: PeerConnection, frame: Uint8Array): void {
-    if (!this.hear(connection)) return;
-    if (frame.length === 1 && frame[0] <= HEARTBEAT_NEEDED[0]) {
-      if (connection.link && frame[0] === HEARTBEAT_NEEDED[0]) connection.link.used = true;
-      return;
-    }
-    try {
-      for (const message of decodeFrame(frame)) {
-        this.dispatch(connection, message);
-        if (!this.connections.has(connection)) return;
-      }
-    } catch (error) {
-      const cause = error instanceof Error ? error.message : String(error);
-      const peer = connection.peer?.id;
-      if (peer) this.context.log.error({ peer, cause, err: error }, 'Closed a link after a fault');
-      else this.logRefusal(cause);
-      this.drop(connection, 'closed', cause);
-    }
   }
 
   private dispatch(connection: PeerConnection, message: PeerMessage): void {
@@ -311,16 +193,16 @@ export class LinkTable {
     const { link: intended, report } = connection;
     const { peer } = greeting;
     const refusal = otherMesh(this.context, greeting);
-    if (refusal) this.logRefusal(refusal);
+    if (refusal) this.connections.logRefusal(refusal);
     if (intended && (refusal || !sameProcess(intended.peer, peer))) {
       intended.attempts.delete(connection);
-      this.release(connection);
+      this.connections.release(connection);
       this.close(intended, 'gone', 'another broker answers at the address');
     } else if (refusal) {
       this.drop(connection, 'gone', refusal);
     } else if (sameProcess(peer, self)) {
       connection.report = undefined;
-      this.release(connection);
+      this.connections.release(connection);
       report?.({ peer });
     } else if (greeting.claiming && connection.incoming) {
       this.events.claim(peer, (answer) => connection.wire.send(encodeMessage(answer)));
@@ -342,7 +224,9 @@ export class LinkTable {
     if (peer.id === self.id || rival?.connection) {
       const holder = rival?.peer ?? self;
       if (holder.url !== peer.url) {
-        this.logRefusal(`The broker at ${peer.url} has the id ${peer.id}, which is in use at ${holder.url}.`);
+        this.connections.logRefusal(
+          `The broker at ${peer.url} has the id ${peer.id}, which is in use at ${holder.url}.`,
+        );
       }
       this.drop(connection, 'closed', 'its id is in use');
       // If the holder has died unnoticed, its address may show that sooner than its silence.
@@ -369,7 +253,7 @@ export class LinkTable {
     // Dropping a stale connection moves this one to a new link.
     if (intended.connection) this.drop(intended.connection, 'closed', 'the broker has reconnected');
     const link = connection.link;
-    if (!link || !this.connections.has(connection)) return;
+    if (!link || !this.connections.live.has(connection)) return;
     link.attempts.delete(connection);
     link.connection = connection;
     link.peer = peer;
@@ -381,7 +265,7 @@ export class LinkTable {
 
   /** Closes one connection, and ends its link if it carried it or was its last attempt. */
   private drop(connection: PeerConnection, ending: CloseCause, cause: string): void {
-    if (!this.release(connection)) return;
+    if (!this.connections.release(connection)) return;
     connection.report?.({ ending, cause });
     const { link } = connection;
     if (!link) return;
@@ -405,24 +289,12 @@ export class LinkTable {
     this.byId.set(link.peer.id, successor);
   }
 
-  private logRefusal(cause: string): void {
-    this.refusalLog.pass(cause, () =>
-      this.context.log.error({ cause }, 'Refused a connection with another broker'),
-    );
-  }
-
-  private release(connection: PeerConnection): boolean {
-    if (!this.connections.delete(connection)) return false;
-    connection.wire.close();
-    return true;
-  }
-
   private end(link: Link, ending: CloseCause, cause: string): void {
     const { connection, peer } = link;
     if (this.byId.get(peer.id) === link) this.byId.delete(peer.id);
     if (this.contenders.get(processKey(peer)) === link) this.contenders.delete(processKey(peer));
-    if (connection) this.release(connection);
-    for (const attempt of link.attempts) this.release(attempt);
+    if (connection) this.connections.release(connection);
+    for (const attempt of link.attempts) this.connections.release(attempt);
     link.connection = undefined;
     this.context.log.debug({ peer: peer.id, url: peer.url, ending, cause }, 'A link has ended');
     this.events.ended(link, ending, connection !== undefined);

@@ -1,10 +1,10 @@
 import { type Random, randomId } from '../../src/core/clock.js';
+import type { Membership } from '../../src/overlay/membership.js';
 import type { Mesh } from '../../src/overlay/mesh.js';
 import { type Peer, pointFor } from '../../src/overlay/peer.js';
-import type { NeighborRepair } from '../../src/overlay/repair.js';
 
 /** The seam: the private state in which a mesh keeps its candidates and neighbours. */
-export const repairOf = (mesh: Mesh) => (mesh as unknown as { repair: NeighborRepair }).repair;
+export const repairOf = (mesh: Mesh) => (mesh as unknown as { membership: Membership }).membership.repair;
 
 /** Drops, misplaces and invents entries of a broker's tables, and lets it act on the result. */
 export function corruptOverlay(mesh: Mesh, random: Random): void {

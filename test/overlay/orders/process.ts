@@ -28,7 +28,7 @@ const CLOCK_FIELDS = new Set(['clocks', 'versions']);
 
 /** The order of these tables decides only in which order different connections are written to or timed out. */
 const UNORDERED = {
-  connections: ({ wire }) => wire.name,
+  live: ({ wire }) => wire.name,
   byId: ([id]) => id,
 };
 
