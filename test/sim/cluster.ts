@@ -15,7 +15,7 @@ const SLICE_MS = 20;
 
 export type Settings = Pick<
   BrokerConfig,
-  'limits' | 'timers' | 'overlayTimers' | 'journal' | 'authenticate'
+  'limits' | 'timers' | 'overlayTimers' | 'journal' | 'authenticate' | 'knownAddress'
 > & {
   /** The broker gets its own handle on the cluster's journal. */
   journalled?: boolean;
@@ -68,7 +68,6 @@ export class Cluster {
     wallOffset = 0,
     elapsed = undefined,
     drift = 0,
-    knownAddress = false,
     settings = {},
   }: {
     url?: string;
@@ -79,7 +78,6 @@ export class Cluster {
     /** Where its elapsed time starts. */
     elapsed?: number;
     drift?: number;
-    knownAddress?: boolean;
     /** For this broker alone. */
     settings?: Settings;
   } = {}) {
@@ -96,7 +94,6 @@ export class Cluster {
       id: id ?? randomId(random),
       url,
       position,
-      knownAddress,
       join: join ?? this.live.slice(0, 3).map((member) => member.url),
       clock: host.clock,
       random,

@@ -126,12 +126,11 @@ export class Faults {
           ? previous.member.broker.context.mesh.self.id
           : `b${number}-${Math.round(now)}`,
       join,
-      // As on any fixed port, it waits a moment to be taken back. Where nobody could come, that would only delay it.
-      knownAddress: stray,
       wallOffset: skew,
       elapsed,
       drift,
-      settings: { journalled: step.journal },
+      // As on any fixed port, it waits a moment to be taken back. Where nobody could come, that would only delay it.
+      settings: { journalled: step.journal, knownAddress: stray },
     });
     const life: Life = {
       name: url,
