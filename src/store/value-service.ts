@@ -30,6 +30,8 @@ export class ValueService {
   private readonly retirement: Retirement;
   private readonly journal: JournalSync | undefined;
   private current: Placement;
+  /** The last sweep was left out because of a split, so expired values may remain. */
+  private expiryHeld = false;
   private nextCompaction = 0;
   private invalidateAt: number | undefined;
   private readonly invalidations = new RecentMap<string, true>(1000);
@@ -58,7 +60,7 @@ export class ValueService {
       placement,
       complete: () => this.stable && this.journal?.complete !== false,
       holdsStrays: () => this.handover.holdsStrays,
-      split: () => detector.incomplete,
+      split: () => detector.incomplete || this.expiryHeld,
       positions: (stream) => sources.keyedPositions(stream),
     });
     this.router = new WriteRouter(context, placement, (writes, done) =>
@@ -101,8 +103,8 @@ export class ValueService {
     const now = clock.now();
     this.sync();
     // Across a split, a value may have been written again with a new `ttl`.
-    if (this.writable && !this.detector.recentlySplit)
-      expire(this.context, this.store, this.placement, this.owner);
+    this.expiryHeld = this.detector.recentlySplit;
+    if (this.writable && !this.expiryHeld) expire(this.context, this.store, this.placement, this.owner);
     if (this.invalidateAt !== undefined && now >= this.invalidateAt) this.invalidate(randomId(random));
     if (now < this.nextCompaction) return;
     this.nextCompaction = now + COMPACTION_PERIOD;

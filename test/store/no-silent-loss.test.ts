@@ -204,6 +204,18 @@ describe('an answer', () => {
     expect(await count(cluster, restarted)).toEqual(WHOLE);
   });
 
+  it('stays partial after a split until what expired in it has been swept', async () => {
+    const { cluster, members, speak } = await scene(chain(2));
+    await speak(members[0]).say(KEYS, {}, { ...KEYED, ttl: 8 });
+    cluster.crash(members[1], true);
+    await cluster.run(10_030);
+    members[0].broker.forget(members[1].broker.status().id);
+    let answer = await count(cluster, members[0]);
+    expect(answer).toEqual({ count: KEYS.length, partial: true });
+    while (answer.partial) answer = await count(cluster, members[0]);
+    expect(answer.count).toBe(0);
+  });
+
   it('stays partial, on every broker of a side, until the lost broker is declared gone', async () => {
     const { cluster, members, listen } = await scene(chain(4));
     const [lost, ...rest] = members;

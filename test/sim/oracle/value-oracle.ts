@@ -72,6 +72,22 @@ export class ValueOracle {
     );
   }
 
+  /** This write is such a copy. What it replaced is gone, so it stands in for that when the split heals. */
+  private overwroteAsCopy(copy: Write, by: number): boolean {
+    const last = copy.appends.at(-1);
+    const replaced = this.timeline.history.appends.findLast(
+      ({ key, life, at, write }) =>
+        key === copy.key && life === last.life && at <= last.at && write && write !== copy,
+    );
+    return (
+      copy.appends.length > 1 &&
+      replaced !== undefined &&
+      replaced.write.publisher !== copy.publisher &&
+      replaced.write.sentAt > copy.ackedAt &&
+      this.overwrittenByCopy(replaced.write, by)
+    );
+  }
+
   /** The earliest that a value may expire. */
   expiresFrom({ sentAt, ttlMs = Infinity }: Write, by: number): number {
     return sentAt + ttlMs - EARLY_MS - this.reloadSkew(sentAt, by);
@@ -103,7 +119,7 @@ export class ValueOracle {
       const replacement = (write: Write) => firm.find((other) => this.replaces(other, write));
       if (value !== undefined) {
         const newer = replacement(value);
-        if (newer)
+        if (newer && !this.overwroteAsCopy(value, answeredAt))
           yield {
             kind: 'stale value',
             detail: `${name} has ${describeWrite(value)}, not ${describeWrite(newer)}`,

@@ -19,6 +19,9 @@ import {
 import { DELIVERY, overlaps, type Timeline } from './timeline.js';
 import type { ValueOracle } from './value-oracle.js';
 
+/** The longest that the library waits before it asks for a snapshot. */
+const RESYNC = 1000;
+
 export class ViewOracle {
   constructor(
     private readonly timeline: Timeline,
@@ -95,7 +98,10 @@ export class ViewOracle {
         const due = timeline.settledBy(client, write.ackedAt);
         // The change before it may still have been on its way when the view began, changed or had a gap.
         const quietFrom = timeline.settledBy(client, from) < at ? at : from;
-        const upset = gaps.some((gap) => gap.at >= quietFrom && gap.at <= due + REPLAY_WINDOW);
+        // The library answers a gap by asking for a snapshot, which goes straight to the current values.
+        const endOf = (gap) =>
+          client.kind === 'library' ? timeline.settledBy(client, gap.at + RESYNC) : gap.at;
+        const upset = gaps.some((gap) => endOf(gap) >= quietFrom && gap.at <= due + REPLAY_WINDOW);
         if (upset || endedAt <= due || inForce(view, quietFrom, due).length > 1) continue;
         if (this.mayHaveForked(appends, from, due)) continue;
         if (
