@@ -10,9 +10,11 @@ interface LastEvent {
   version: number;
   publisher: string;
   number: number;
+  /** The version of the last event from another publisher. */
+  before: number;
 }
 
-/** Why an event is out of order: a later one of its key has been delivered, from the same publisher or from any. */
+/** Why an event is out of order: a later one of its key has been delivered, only from the same publisher or from any. */
 export type Lateness = 'same publisher' | 'any publisher';
 
 /**
@@ -57,12 +59,13 @@ export class KeyOrder extends RecentMap<string, LastEvent> {
       // The key may be forgotten. That matters only for an old version from a source that another has taken over
       // from, since each source's own events are in order.
       const unsure = version < this.highest.forgotten && this.succeeded.get(source);
-      this.set(key, { version, publisher, number });
+      this.set(key, { version, publisher, number, before: 0 });
       return unsure ? 'any publisher' : undefined;
     }
     if (young === undefined) this.set(key, last);
     if (last.publisher === publisher ? number < last.number : version < last.version)
-      return last.publisher === publisher ? 'same publisher' : 'any publisher';
+      return last.publisher === publisher && version >= last.before ? 'same publisher' : 'any publisher';
+    if (last.publisher !== publisher) last.before = last.version;
     last.version = version;
     last.publisher = publisher;
     last.number = number;

@@ -1,4 +1,5 @@
 import { expect, it } from 'vitest';
+import { KeyOrder } from '../../src/consume/key-order.js';
 import { forSeeds } from '../log/world.js';
 import { stream } from './stream.js';
 
@@ -19,3 +20,15 @@ it('gives a gap for an event that comes live after a later one of its key was re
     b.send(b.append([{ x: 1 }], written(3)));
     expect([resumed.got.length, resumed.gaps]).toEqual([2, ['source_unreachable']]);
   }));
+
+it("finds an event late for any publisher, although its own publisher's next has come since", () => {
+  const order = new KeyOrder();
+  const check = (publisher: string, number: number, version: number) =>
+    order.check('a', publisher, { keys: ['k'], versions: [version], numbers: [number] } as never, 0);
+  expect([check('p', 1, 5), check('q', 3, 9), check('q', 2, 7), check('q', 1, 3)]).toEqual([
+    undefined,
+    undefined,
+    'same publisher',
+    'any publisher',
+  ]);
+});

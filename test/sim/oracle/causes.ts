@@ -19,7 +19,7 @@ export function mayBeMissed(timeline: Timeline, append: Append, subscription: Su
   // No replay begins before the subscription is answered.
   const asked = since === undefined ? [] : [{ from: since, to: filters[0].answeredAt }];
   const due = timeline.settledBy(client, Math.max(at, filters[0].askedAt));
-  const apart = merge([...timeline.outOfReach(client, life), ...asked]).find((span) =>
+  const apart = merge([...timeline.outOfReach(client, life), ...asked]).findLast((span) =>
     overlaps(span, at, at + REPAIR),
   );
   if (apart && apart.to - apart.from > SOURCE_MEMORY) return true;

@@ -40,9 +40,15 @@ export function* judgeSubscription(
       // Whatever its version, a write comes after its publisher's last, and so after all that came before that.
       const before = [...arrivals.keys()];
       const last = before.findLastIndex((other) => follows(write, other));
+      // That one may be outside the filter, and have been applied a second time.
+      const passed = ({ appends }: Write) =>
+        writes
+          .flatMap((own) => (follows(write, own) ? own.appends.slice(1) : []))
+          .some((a) => a.at <= at && appends.some((b) => a.source === b.source && a.seq > b.seq));
       const later = before.find(
         (other, i) =>
-          (i > last || other.publisher === write.publisher) && mustPrecede(write, other, subscription),
+          mustPrecede(write, other, subscription) &&
+          (other.publisher === write.publisher || (i > last && !passed(other))),
       );
       const warned = gaps.some((gap) => gap.at >= write.sentAt && gap.at <= at);
       const excused = warned && (write.key !== undefined || client.kind !== 'library');
@@ -56,12 +62,7 @@ export function* judgeSubscription(
       // A fast clock brings in an event from before `since`, without the later ones that link it to the rest.
       const early =
         since !== undefined && write.ackedAt < since && timeline.skewUntil(at) >= since - write.ackedAt;
-      // Its number shows a client that said `hello` that this one is late, whoever else's events have come between.
-      const shown =
-        write.key !== undefined &&
-        (client.kind === 'hello' || client.kind === 'resuming') &&
-        before.some((other) => follows(other, write));
-      if (later && !excused && !afresh && !resumed && !early && !shown)
+      if (later && !excused && !afresh && !resumed && !early)
         yield failure('reordered', write, ` came after ${describeWrite(later)}`);
     }
     arrivals.set(write, [...times, at]);
