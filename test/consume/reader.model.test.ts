@@ -369,18 +369,17 @@ it('sends a gap just ahead of each event that follows a later one of its key, un
     // The two sides of a split: each is in order, and neither waits for the other.
     const sides = [[], []];
     for (const write of writes) world.pick(sides).push(write);
-    const [latest, late, lateAndForeign] = [new Map(), [], []];
+    const [inOrder, late, lateAndForeign] = [[], [], []];
     for (const i of range(writes.length)) {
       const side = world.pick([0, 1].filter((each) => sides[each].length > 0));
       const write = sides[side].shift();
       const { version, key, publisher } = write;
       const keyed = { attribute: 'k', keys: [key], versions: [version], numbers: [version] };
       sources[side].send(sources[side].append([{ x: 1 }], { keyed, publisher }));
-      if (version > (latest.get(key)?.version ?? 0)) latest.set(key, write);
-      else {
-        late.push(i);
-        if (latest.get(key).publisher !== publisher) lateAndForeign.push(i);
-      }
+      const later = inOrder.filter((other) => other.key === key && other.version > version);
+      if (later.length === 0) inOrder.push(write);
+      else late.push(i);
+      if (later.some((other) => other.publisher !== publisher)) lateAndForeign.push(i);
     }
     expect([plain.got.length, plain.gapsAt, numbered.gapsAt]).toEqual([30, late, lateAndForeign]);
   }));
