@@ -26,6 +26,7 @@ export interface BrokerConfig extends Pick<MeshOptions, 'meshName' | 'knownAddre
   id: string;
   url: string;
   position?: Point;
+  zone?: string;
   join: readonly string[];
   clock: Clock;
   random: Random;
@@ -92,7 +93,7 @@ export class Broker implements SessionHost {
     const stateChanged = new Signal(clock);
     this.context = { clock, random, log, limits, timers, mesh, journal, counters, stateChanged };
     this.authenticate = options.authenticate;
-    this.services = new Services(this.context);
+    this.services = new Services(this.context, options.zone);
     this.survey = surveyor(this.context, this.services.trees);
     this.version = options.version ?? '';
     mesh.onChange(() => {
@@ -105,11 +106,8 @@ export class Broker implements SessionHost {
   get serving(): boolean {
     const { mesh } = this.context;
     const { directory, values, monitor } = this.services;
-    // A first broker that is about to be taken back would pass for the whole mesh.
     this.caughtUp =
-      mesh.joined &&
-      (this.caughtUp ||
-        (directory.synced && values.handedOver && !mesh.mayBeRejoined && monitor?.tried !== false));
+      mesh.joined && (this.caughtUp || (directory.synced && values.handedOver && monitor?.tried !== false));
     return this.caughtUp;
   }
 
@@ -144,7 +142,7 @@ export class Broker implements SessionHost {
 
   status(): BrokerStatus {
     const { mesh, counters } = this.context;
-    const { sources, values, fanouts, detector, monitor } = this.services;
+    const { roster, routes, sources, values, fanouts, detector, monitor } = this.services;
     const { id, url, position } = mesh.self;
     this.removeEnded();
     return {
@@ -153,6 +151,9 @@ export class Broker implements SessionHost {
       position,
       ready: this.ready,
       neighbors: mesh.neighbors.map((peer) => ({ id: peer.id, url: peer.url, position: peer.position })),
+      shortcuts: routes.shortcuts.map((peer) => ({ id: peer.id, url: peer.url, position: peer.position })),
+      zone: roster.zone || undefined,
+      members: roster.members.length,
       lost: detector.lost.map((peer) => ({ id: peer.id, url: peer.url })),
       clockSkew: Math.round(mesh.skew),
       journal: monitor?.status,

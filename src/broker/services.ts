@@ -9,12 +9,16 @@ import { ReplayServer } from '../log/replay-server.js';
 import { SourceDirectory } from '../log/source-directory.js';
 import type { SourceInfo } from '../log/source-info.js';
 import { SourceTable } from '../log/source-table.js';
+import { Roster } from '../roster/roster.js';
+import { Routes } from '../roster/routes.js';
 import { type SegmentListener, TreeTable } from '../routing/tree-table.js';
 import { ValueService } from '../store/value-service.js';
 import { FanoutTable } from './fanout-table.js';
 
 /** The parts of one broker that all connections share. This is the only place that joins them. */
 export class Services implements Upstream, SegmentListener {
+  readonly roster: Roster;
+  readonly routes: Routes;
   readonly directory: SourceDirectory;
   readonly trees: TreeTable;
   readonly sources: SourceTable;
@@ -26,7 +30,9 @@ export class Services implements Upstream, SegmentListener {
   readonly detector: FailureDetector;
   readonly monitor: JournalMonitor | undefined;
 
-  constructor(context: LogContext) {
+  constructor(context: LogContext, zone?: string) {
+    this.roster = new Roster(context, zone);
+    this.routes = new Routes(context, this.roster);
     this.fanouts = new FanoutTable(context, this);
     this.directory = new SourceDirectory(
       context,
@@ -55,7 +61,7 @@ export class Services implements Upstream, SegmentListener {
     this.producers = new ProducerTable(context, this.sources, this.directory);
     this.replayServer = new ReplayServer(context, this.sources);
     this.replay = new ReplayClient(context, this.directory, this.replayServer);
-    this.values = new ValueService(context, this.sources, this.detector, () =>
+    this.values = new ValueService(context, this.roster, this.routes, this.sources, this.detector, () =>
       this.fanouts.invalidateViews(),
     );
   }
@@ -71,8 +77,19 @@ export class Services implements Upstream, SegmentListener {
 
   /** Each part retries what has failed, expires what is old, and checks what it has derived from the others. */
   tick(): void {
-    const { directory, detector, monitor, sources, trees, values, fanouts, producers } = this;
-    for (const part of [directory, detector, monitor, sources, trees, values, fanouts, producers])
+    const { roster, routes, directory, detector, monitor, sources, trees, values, fanouts, producers } = this;
+    for (const part of [
+      roster,
+      routes,
+      directory,
+      detector,
+      monitor,
+      sources,
+      trees,
+      values,
+      fanouts,
+      producers,
+    ])
       part?.tick();
   }
 }

@@ -97,9 +97,8 @@ export class ProducerTable {
     if (unknown) follows = [...(follows ?? []), [after[0], after[1], 'unknown']];
     const takenFrom = taken.at(-1) === first - 1 ? taken[taken.length - 2] : first;
     let number = first;
-    let position: Position = [source.id, 0];
     for (const part of splitBlock(events, BATCH_BYTES)) {
-      position = sources.append(source, {
+      sources.append(source, {
         events: part,
         publisher,
         first: number,
@@ -113,6 +112,7 @@ export class ProducerTable {
     }
     if (taken.at(-1) === first - 1) taken[taken.length - 1] = high;
     else if (taken.push(first, high) > 2 * MAX_RANGES) taken.splice(0, 2);
+    const position: Position = [source.id, source.position];
     const state = { partition, position, stored: source.stored, taken, after: after ?? last?.after };
     this.producers.set(key, state);
     return state;

@@ -3,7 +3,7 @@ import { RangecastError } from '../protocol/errors.js';
 import type { JournalMark, Position } from '../protocol/messages.js';
 import type { FailureDetector } from './failure-detector.js';
 import type { LogContext } from './journal.js';
-import type { Dependency, RecordDraft } from './record-batch.js';
+import type { Dependency, RecordBatch, RecordDraft } from './record-batch.js';
 import { Source, type SourceSink } from './source.js';
 import { MAX_SOURCES, type SourceDirectory } from './source-directory.js';
 import { isSourceId, type SourceInfo } from './source-info.js';
@@ -92,14 +92,14 @@ export class SourceTable {
   }
 
   /** Appends to a source, and keeps the logs within their budget by cutting the longest. */
-  append(source: Source, draft: RecordDraft): Position {
+  append(source: Source, draft: RecordDraft): RecordBatch {
     const before = source.log.bytes;
-    const position = source.append(draft);
+    const batch = source.append(draft);
     this.logBytes += source.log.bytes - before;
     while (this.logBytes > this.context.limits.logBytes) {
       this.dropOldest([...this.byId.values()].reduce((a, b) => (b.log.bytes > a.log.bytes ? b : a)));
     }
-    return position;
+    return batch;
   }
 
   /** Runs a task once the journal has all that these sources have accepted so far. Other brokers' are skipped. */

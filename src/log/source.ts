@@ -1,7 +1,6 @@
-import type { Position } from '../protocol/messages.js';
 import type { FailureDetector } from './failure-detector.js';
 import type { LogContext } from './journal.js';
-import { encodeBatch, makeBatch, type RecordDraft, type Segment } from './record-batch.js';
+import { encodeBatch, makeBatch, type RecordBatch, type RecordDraft, type Segment } from './record-batch.js';
 import { ReplayLog } from './replay-log.js';
 import type { SourceInfo } from './source-info.js';
 
@@ -61,8 +60,8 @@ export class Source {
     return this.known && this.sink.writable && (this.context.journal?.writable ?? true);
   }
 
-  /** Numbers, logs and sends the events. Returns the position of the last. */
-  append(draft: RecordDraft): Position {
+  /** Numbers, logs and sends the events. */
+  append(draft: RecordDraft): RecordBatch {
     const { clock, journal, stateChanged } = this.context;
     const time = Math.max(this.time, clock.wall());
     const from = this.position;
@@ -84,7 +83,7 @@ export class Source {
       () => {},
     );
     this.sink.forward({ from, to, batch }, time);
-    return [this.id, to];
+    return batch;
   }
 
   /** Shows the whole tree, pruned branches too, that the source lives and how far it has got. */

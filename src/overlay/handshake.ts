@@ -25,7 +25,7 @@ import type { Peer } from './peer.js';
  */
 
 /** Brokers link only when their versions are equal. */
-export const PROTOCOL_VERSION = 1;
+export const PROTOCOL_VERSION = 2;
 
 /** Each step of the handshake, and each check of a neighbour, carries the sender's clocks. */
 export interface Stamped extends PeerMessage {

@@ -51,6 +51,7 @@ export class Mesh {
   private readonly context: OverlayContext;
   private readonly links: LinkTable;
   private readonly calls: Calls;
+  private kept = new Set<string>();
   private readonly membership: Membership;
   private readonly claim: IdClaim;
   private readonly skewLog: LogThrottle;
@@ -75,7 +76,10 @@ export class Mesh {
       moved: ({ peer }) => this.membership.repair.linkChanged(peer),
       message: (message, link) => this.receive(message, link),
       ended: (link, ending, wasUp) => this.linkEnded(link, ending, wasUp),
-      needs: (link) => this.membership.repair.candidates.has(link.peer.id) || this.calls.awaits(link),
+      needs: (link) =>
+        this.membership.repair.candidates.has(link.peer.id) ||
+        this.kept.has(link.peer.id) ||
+        this.calls.awaits(link),
       claim: (claimant, reply) => claims.answer(claimant, reply),
       turnedAway: (peer) => this.claim.alsoAsk(peer.url),
       drained: () => {
@@ -225,6 +229,21 @@ export class Mesh {
       const relay = others[Math.floor(this.context.random() * others.length)];
       this.call<A>(relay, request, 1.5 * timeoutMs, (relayed) => done(direct, relayed));
     });
+  }
+
+  /** The link to this very process is up. */
+  isLinked(peer: Peer): boolean {
+    return this.links.linked(peer.id)?.incarnation === peer.incarnation;
+  }
+
+  /** Dials a broker, unless there is a link. */
+  connect(peer: Peer): void {
+    if (!this.stopped) this.links.open(peer);
+  }
+
+  /** Links to these brokers stay open while idle, in place of those named last time. */
+  keepLinks(peers: readonly Peer[]): void {
+    this.kept = new Set(peers.map(({ id }) => id));
   }
 
   /** Bytes sent to a peer that the network has not taken yet. */

@@ -35,6 +35,11 @@ export interface BrokerStatus {
   position: readonly [x: number, y: number];
   ready: boolean;
   neighbors: { id: string; url: string; position: readonly [x: number, y: number] }[];
+  /** The other links that this broker keeps. */
+  shortcuts: BrokerStatus['neighbors'];
+  zone?: string;
+  /** The brokers of the mesh that are in reach, this one included. */
+  members: number;
   /** Brokers that are out of reach. While there are any, answers are partial. */
   lost: { id: string; url: string }[];
   /** Milliseconds by which the neighbour whose clock differs most is ahead of this broker, or behind if negative. */

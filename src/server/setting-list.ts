@@ -74,6 +74,7 @@ export const SETTINGS: Setting[] = [
   one('position X,Y', 'position', position, 'longitude and latitude of this site (default: from the id)'),
   one('advertise URL', 'advertise', text, 'where others reach this broker, if not where it listens'),
   one('id ID', 'id', text, 'unique name in the mesh (default: random)'),
+  one('zone NAME', 'zone', text, 'the site that this broker runs in, for routing and for copies of values'),
   one('mesh-name NAME', 'meshName', text, 'link only to brokers with this name (default: those with none)'),
   one('insecure', 'insecure', toggle, 'listen beyond loopback without credentials'),
   one('jwt-secret-file FILE', 'jwtSecret', readTextFile, 'clients need a token signed with this secret'),

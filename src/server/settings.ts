@@ -54,6 +54,8 @@ export interface BrokerOptions {
   id?: string;
   /** Brokers link only if they have the same name, or none has one. */
   meshName?: string;
+  /** The site that this broker runs in. Events cross between zones once, and a value's copies lie in different ones. */
+  zone?: string;
   /** Listen beyond loopback even without a JWT key and a mesh secret. */
   insecure?: boolean;
   /** Clients need a token signed with this secret, of 32 characters or more. */
@@ -132,6 +134,7 @@ const schema = closedObject({
   advertise: url.optional(),
   id: label,
   meshName: label,
+  zone: label,
   insecure: z.boolean().default(false),
   jwtSecret: jwtSecretSchema.optional(),
   jwtPublicKey: pemSchema.optional(),

@@ -80,6 +80,7 @@ export async function startBroker(options: BrokerOptions = {}): Promise<RunningB
     join: settings.join,
     version: packageVersion(),
     meshName: settings.meshName,
+    zone: settings.zone,
     knownAddress: settings.port !== 0,
     // A random id needs no check.
     onIdInUse: settings.id === undefined ? undefined : refuseToStart,

@@ -28,7 +28,7 @@ export class JournalSync {
   /** Owned buckets that have not been read since they were gained or a split ended, and those of them that are being read. */
   private readonly unread = new Set<number>();
   private reading: Set<number> | undefined;
-  /** Some unread bucket is one that this broker held no copy of. */
+  /** Some unread bucket may be one that no broker has handed over. */
   private blind = true;
   /** Buckets with a value that had expired when it was read, and when that was. The sweep ends it, with an event. */
   private readonly overdue = new Map<number, number>();
@@ -61,7 +61,7 @@ export class JournalSync {
     return this.unread.size === 0;
   }
 
-  /** Writes need not wait for the read: this broker was a replica of all that it has inherited. */
+  /** Writes need not wait for the read: all that this broker has inherited was handed over. */
   get writable(): boolean {
     return this.loaded || !this.blind;
   }
@@ -84,7 +84,10 @@ export class JournalSync {
     if (this.loaded) {
       this.awaitSweep();
       this.storeSome();
-    } else if (this.reading === undefined && clock.now() >= this.retryAt) this.read();
+      return;
+    }
+    this.blind &&= [...this.unread].some((bucket) => !this.store.buckets.has(bucket));
+    if (this.reading === undefined && clock.now() >= this.retryAt) this.read();
   }
 
   /** Notes which buckets have been gained and lost. */
@@ -103,7 +106,7 @@ export class JournalSync {
         this.reading?.delete(bucket);
       } else if (this.owned[bucket] === 0) {
         this.unread.add(bucket);
-        this.blind ||= !this.store.buckets.has(bucket);
+        this.blind = true;
       } else if (again) this.unread.add(bucket);
       this.owned[bucket] = Number(owns);
     }

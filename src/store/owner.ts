@@ -1,13 +1,13 @@
 import { matches } from '../filter/evaluate.js';
 import { extentOf, pickRows } from '../log/block-bytes.js';
-import { BATCH_BYTES, type Dependency, type KeyColumns, NO_VALUE } from '../log/record-batch.js';
+import { BATCH_BYTES, type Dependency, encodeBatch, type KeyColumns, NO_VALUE } from '../log/record-batch.js';
 import type { Source } from '../log/source.js';
 import { KEYED_PARTITION, type SourceTable } from '../log/source-table.js';
 import { EventBlock } from '../match/event-block.js';
 import type { MeshContext } from '../overlay/context.js';
 import { RangecastError } from '../protocol/errors.js';
-import type { Replicator } from './replicator.js';
-import { costOf, type Store, type StoredValue } from './store.js';
+import type { Applied, Replicator } from './replicator.js';
+import { costOf, type Store } from './store.js';
 import type { Write, WriteOutcome } from './write.js';
 
 /** The publisher of expiries. No client can have this name. */
@@ -42,8 +42,12 @@ export class Owner {
       return;
     }
     const overtaken: string[] = [];
-    const items = writes.map((write, i) => this.update(write, sources[i], overtaken));
-    this.replicator.replicate(items, (outcome) => {
+    const applied: Applied = { items: [], batches: [], others: [] };
+    writes.forEach((write, i) => {
+      for (let row = 0; row < write.keys.length; )
+        row = this.update(write, row, sources[i], applied, overtaken);
+    });
+    this.replicator.replicate(applied, (outcome) => {
       // To acknowledge it would claim an event that subscribers may never have had.
       const message = `A later write of key ${JSON.stringify(overtaken[0])} has been applied, so this one needs a new number.`;
       done(outcome === 'done' && overtaken.length > 0 ? { code: 'bad_message', message } : outcome);
@@ -80,15 +84,11 @@ export class Owner {
     }
   }
 
-  /** Returns every item that the write names, changed by it or not, and adds to `overtaken` the keys that it came too late for. */
-  private update(write: Write, source: Source, overtaken: string[]): StoredValue[] {
-    const items: StoredValue[] = [];
-    while (items.length < write.keys.length) this.updateSome(write, source, items, overtaken);
-    return items;
-  }
-
-  /** Applies the write from row `items.length` on, as far as one record batch goes. Old values count toward its size. */
-  private updateSome(write: Write, source: Source, items: StoredValue[], overtaken: string[]): void {
+  /**
+   * Applies the write from the row `first` on, as far as one record batch goes, and returns the next row. Old values
+   * count toward a batch's size. It adds to `overtaken` the keys that the write came too late for.
+   */
+  private update(write: Write, first: number, source: Source, applied: Applied, overtaken: string[]): number {
     const { store, sources } = this;
     const { clock, timers, mesh } = this.context;
     const { keys, numbers, events, publisher, attribute, stamp } = write;
@@ -105,15 +105,15 @@ export class Owner {
     let seq = source.position;
     let oldBytes = 0;
     let keyBytes = 0;
-    for (let row = items.length; row < keys.length && oldBytes + keyBytes < BATCH_BYTES; row++) {
+    let row = first;
+    for (; row < keys.length && oldBytes + keyBytes < BATCH_BYTES; row++) {
       const item = table.items.get(keys[row]) ?? store.create(table, keys[row]);
-      items.push(item);
-      if (publisher !== EXPIRY) {
-        const kind = item.classify(publisher, numbers[row]);
-        if (kind === 'overtaken') overtaken.push(item.key);
-        if (kind !== 'new') continue;
-        item.record(publisher, numbers[row], write.appliedFrom);
-      }
+      const kind = publisher === EXPIRY ? 'new' : item.classify(publisher, numbers[row]);
+      applied.items.push(item);
+      if (kind !== 'new' || events === undefined) applied.others.push(item);
+      if (kind === 'overtaken') overtaken.push(item.key);
+      if (kind !== 'new') continue;
+      if (publisher !== EXPIRY) item.record(publisher, numbers[row], write.appliedFrom);
       const { text, version } = item;
       store.set(
         item,
@@ -134,7 +134,7 @@ export class Owner {
       oldBytes += text?.length ?? 0;
       keyBytes += item.key.length;
     }
-    if (rows.length === 0) return;
+    if (rows.length === 0) return row;
     const whole = rows.length === keys.length;
     const old = oldBytes > 0 ? EventBlock.fromTexts(oldTexts) : undefined;
     const keyed: KeyColumns = {
@@ -146,7 +146,7 @@ export class Owner {
     };
     const block = events === undefined ? (old as EventBlock) : whole ? events : pickRows(events, rows);
     const follows = after.size > 0 ? [...after.values()] : undefined;
-    sources.append(source, {
+    const batch = sources.append(source, {
       events: block,
       publisher,
       first: 0,
@@ -154,6 +154,15 @@ export class Owner {
       after: follows,
       keyed,
     });
+    if (events !== undefined)
+      applied.batches.push({
+        stream: write.stream,
+        source: id,
+        bytes: encodeBatch(batch),
+        expires,
+        appliedFrom: write.appliedFrom,
+      });
+    return row;
   }
 }
 

@@ -27,15 +27,6 @@ export type PackedValue = [
   earlierFrom?: readonly number[],
 ];
 
-export interface CopyRequest {
-  t: 'copy';
-  copies: PackedValue[];
-  /** From the owner to a replica. Other copies are on their way to an owner. */
-  leased: boolean;
-  /** The time of day by which the copies expire, so that the receiver need not have the same. */
-  wall?: number;
-}
-
 /** @param offset The `wallOffset` of this broker's clock. */
 export function packValue(item: StoredValue, offset: number): PackedValue {
   const {

@@ -1,14 +1,13 @@
-import { hashText } from '../core/hash.js';
-import { byDistance, nextHop } from '../overlay/greedy.js';
-import type { Mesh } from '../overlay/mesh.js';
-import { type Peer, type Point, pointFor } from '../overlay/peer.js';
+import { listFor } from '../core/collect.js';
+import { hashText, mix } from '../core/hash.js';
+import type { Member } from '../roster/roster.js';
 
 /** Keys move between brokers in buckets. Every broker of a mesh must agree on the number. */
 export const BUCKETS = 4096;
-/** Copies beside the owner's. The first is on the next-nearest broker, which inherits the key. */
+/** Copies beside the owner's. */
 const REPLICAS = 2;
 
-const points: Point[] = [];
+const BUCKET_SEEDS = Int32Array.from({ length: BUCKETS }, (_, bucket) => mix(bucket + 1));
 
 /** Thirty bits, which V8 stores without a box. The lowest name the bucket. */
 export function hashKey(streamHash: number, key: string): number {
@@ -23,62 +22,75 @@ export function isBucket(value: unknown): value is number {
   return Number.isInteger(value) && (value as number) >= 0 && (value as number) < BUCKETS;
 }
 
-export function pointOf(bucket: number): Point {
-  points[bucket] ??= pointFor(`bucket ${bucket}`);
-  return points[bucket];
-}
-
-const NO_REPLICAS: readonly Peer[] = [];
-/** In a table of next hops, which otherwise holds a neighbour's index plus `FIRST_NEIGHBOR`. */
-const UNKNOWN = 0;
-const OWNED = 1;
-const FIRST_NEIGHBOR = 2;
-
-/** Where buckets belong, by one state of the neighbour table. Worked out as they are asked for. */
+/**
+ * Where buckets belong, by one roster. Each goes to the owner whose id scores highest with it (rendezvous hashing).
+ * So shares are even wherever brokers stand, and one that comes or goes moves only its own.
+ */
 export class Placement {
-  private readonly replicas = new Map<number, readonly Peer[]>();
+  /** The members that are not leaving, in the order of their ids' hashes. */
+  readonly owners: readonly Member[];
+  /** Where this broker keeps copies of all that it owns, so that a batch need not be split for them. */
+  readonly replicas: readonly Member[];
+  /** This broker's place in `owners`, or -1. */
+  readonly own: number;
+  private table: Uint16Array | undefined;
 
+  /** @param digest The roster's. Brokers with the same one have the same owners. */
   constructor(
-    readonly self: Peer,
-    readonly neighbors: readonly Peer[],
-    private readonly hops = new Uint16Array(BUCKETS),
-  ) {}
-
-  /** This placement if it is still the mesh's, else a new one. */
-  refresh({ self, neighbors }: Mesh): Placement {
-    if (self === this.self && neighbors === this.neighbors) return this;
-    const samePeers =
-      self === this.self &&
-      neighbors.length === this.neighbors.length &&
-      neighbors.every((peer, i) => peer === this.neighbors[i]);
-    return new Placement(self, neighbors, samePeers ? this.hops : undefined);
+    readonly members: readonly Member[],
+    self: Member | undefined,
+    readonly digest: number,
+  ) {
+    this.owners = members
+      .filter(({ leaving }) => !leaving)
+      .map((member) => ({ member, hash: hashText(member.peer.id) }))
+      .sort((a, b) => a.hash - b.hash)
+      .map(({ member }) => member);
+    this.own = this.owners.indexOf(self as Member);
+    this.replicas = this.own < 0 ? [] : replicasOf(this.owners[this.own], this.owners);
   }
 
   owns(bucket: number): boolean {
-    return this.hopOf(bucket) === OWNED;
+    return this.indexOf(bucket) === this.own;
   }
 
-  /** The neighbour toward the owner. Absent when this broker is the owner. */
-  nextOf(bucket: number): Peer | undefined {
-    return this.owns(bucket) ? undefined : this.neighbors[this.hops[bucket] - FIRST_NEIGHBOR];
+  /** Absent only while there are no owners. */
+  ownerOf(bucket: number): Member | undefined {
+    return this.owners[this.indexOf(bucket)];
   }
 
-  /** Where this broker keeps copies, if it is the owner. */
-  replicasOf(bucket: number): readonly Peer[] {
-    if (!this.owns(bucket)) return NO_REPLICAS;
-    let replicas = this.replicas.get(bucket);
-    if (replicas === undefined) {
-      replicas = this.neighbors.toSorted(byDistance(pointOf(bucket))).slice(0, REPLICAS);
-      this.replicas.set(bucket, replicas);
+  /** The place of a bucket's owner in `owners`. */
+  indexOf(bucket: number): number {
+    this.table ??= assign(this.owners);
+    return this.table[bucket];
+  }
+}
+
+function assign(owners: readonly Member[]): Uint16Array {
+  const table = new Uint16Array(BUCKETS);
+  const best = new Int32Array(owners.length > 1 ? BUCKETS : 0).fill(-(2 ** 31));
+  owners.forEach(({ peer }, index) => {
+    const seed = hashText(peer.id);
+    for (let bucket = 0; bucket < best.length; bucket++) {
+      const score = mix(seed ^ BUCKET_SEEDS[bucket]);
+      if (score <= best[bucket]) continue;
+      best[bucket] = score;
+      table[bucket] = index;
     }
-    return replicas;
-  }
+  });
+  return table;
+}
 
-  private hopOf(bucket: number): number {
-    if (this.hops[bucket] === UNKNOWN) {
-      const next = nextHop(this.self, this.neighbors, pointOf(bucket));
-      this.hops[bucket] = next === undefined ? OWNED : FIRST_NEIGHBOR + this.neighbors.indexOf(next);
-    }
-    return this.hops[bucket];
+/** The owners that stand at this one's place in the zones after its own, and then those after it in each zone. */
+function replicasOf(owner: Member, owners: readonly Member[]): Member[] {
+  const byZone = new Map<string, Member[]>();
+  for (const member of owners) listFor(byZone, member.zone).push(member);
+  const zones = [...byZone.keys()].sort();
+  const [zone, place] = [zones.indexOf(owner.zone), listFor(byZone, owner.zone).indexOf(owner)];
+  const holders = new Set([owner]);
+  for (let step = 1; holders.size <= Math.min(REPLICAS, owners.length - 1); step++) {
+    const members = listFor(byZone, zones[(zone + step) % zones.length]);
+    holders.add(members[(place + Math.floor(step / zones.length)) % members.length]);
   }
+  return [...holders].slice(1);
 }

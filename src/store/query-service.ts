@@ -14,16 +14,15 @@ const NOTHING: PartialResult = { rows: [], count: 0, more: false };
 /** The pause before a query that met a bucket on the move is asked again. */
 const UNSETTLED_RETRY = 100;
 
-/** The fields of the request and the reply are spelled as in handshake version 1. */
 interface QueryRequest {
   stream: string;
-  question: Query;
+  query: Query;
   filter: PackedFilter;
 }
 
 /** The results of some brokers, and a sum that comes to `WHOLE` when each bucket is among them once. */
 interface QueryReply {
-  share: PartialResult;
+  result: PartialResult;
   coverage: number;
   /** One of them knows of a broker that is out of reach, and may have values of its own. */
   split: boolean;
@@ -77,10 +76,10 @@ export class QueryService {
           state.complete,
           () => this.answer(asked, done),
         ),
-      merge: ({ question }, answers) => ({
-        share: mergeResults(
-          question,
-          answers.map(({ share }) => share),
+      merge: ({ query }, answers) => ({
+        result: mergeResults(
+          query,
+          answers.map(({ result }) => result),
         ),
         coverage: answers.reduce((sum, { coverage }) => sum + coverage, 0),
         split: answers.some(({ split }) => split),
@@ -99,11 +98,11 @@ export class QueryService {
   ): void {
     const { clock } = this.context;
     this.gather.ask(
-      { stream, question: query, filter: packFilter(filter) },
-      ({ share, coverage, split, positions = [] }) => {
+      { stream, query, filter: packFilter(filter) },
+      ({ result, coverage, split, positions = [] }) => {
         if (coverage !== WHOLE && clock.now() < deadline)
           clock.after(UNSETTLED_RETRY, () => this.ask(stream, query, filter, deadline, done));
-        else done({ result: share, partial: split || coverage !== WHOLE, positions });
+        else done({ result, partial: split || coverage !== WHOLE, positions });
       },
     );
   }
@@ -122,17 +121,17 @@ export class QueryService {
     const step = (): void => {
       let next: IteratorResult<void, PartialResult> | undefined;
       try {
-        steps ??= table && answer(table.index, asked.question, unpackFilter(asked.filter), owns);
+        steps ??= table && answer(table.index, asked.query, unpackFilter(asked.filter), owns);
         next = steps?.next();
       } catch (error) {
         log.warn({ stream: asked.stream, cause: String(error) }, 'could not answer a query');
-        done({ share: NOTHING, coverage: 0, split });
+        done({ result: NOTHING, coverage: 0, split });
         return;
       }
       if (next !== undefined && !next.done) clock.soon(step);
       else
         done({
-          share: next?.value ?? NOTHING,
+          result: next?.value ?? NOTHING,
           coverage: settled ? coverage : 0,
           split,
           positions: state.positions(asked.stream),

@@ -1,20 +1,26 @@
 import { wallOffset } from '../core/clock.js';
-import { allOf, listFor } from '../core/collect.js';
+import { allOf } from '../core/collect.js';
 import type { LogContext } from '../log/journal.js';
 import type { SourceTable } from '../log/source-table.js';
-import type { Peer } from '../overlay/peer.js';
-import {
-  type CopyRequest,
-  chunksOf,
-  type PackedValue,
-  packValue,
-  sourcesOf,
-  toJournal,
-  versionOf,
-} from './packed-value.js';
+import type { Member } from '../roster/roster.js';
+import type { Routes } from '../roster/routes.js';
+import type { CopiedBatch, CopyRequest } from './copies.js';
+import { chunksOf, type PackedValue, packValue, sourcesOf, toJournal, versionOf } from './packed-value.js';
 import type { Placement } from './placement.js';
 import type { StoredValue } from './store.js';
 import type { WriteOutcome } from './write.js';
+
+/** The bytes of batches in one message. */
+const MESSAGE_BYTES = 1024 * 1024;
+
+/** What an owner has done with some writes. */
+export interface Applied {
+  /** Every item that they name. */
+  readonly items: StoredValue[];
+  /** The batches of new values, in which an expiry is an elapsed time, and the items that are in none. */
+  readonly batches: CopiedBatch[];
+  readonly others: StoredValue[];
+}
 
 /**
  * Sends values to other brokers and to the journal. No value leaves before the journal has its event. So whoever
@@ -23,36 +29,44 @@ import type { WriteOutcome } from './write.js';
 export class Replicator {
   constructor(
     private readonly context: LogContext,
+    private readonly routes: Pick<Routes, 'call'>,
     private readonly sources: Pick<SourceTable, 'whenStored'>,
     private readonly placement: () => Placement,
   ) {}
 
   /** A write is `done` only when the replicas and the journal have all confirmed its values. */
-  replicate(changed: StoredValue[][], done: (outcome: WriteOutcome) => void): void {
+  replicate({ items, batches, others }: Applied, done: (outcome: WriteOutcome) => void): void {
     const { journal, clock } = this.context;
-    const items = journal || this.placement().neighbors.length > 0 ? [...new Set(changed.flat())] : [];
+    const before = this.placement();
     const offset = wallOffset(clock);
-    const values = items.map((item) => packValue(item, offset));
-    for (const item of items) item.journalled = journal !== undefined;
-    this.sources.whenStored(sourcesOf(values), () => {
+    const pack = (list: StoredValue[]): PackedValue[] =>
+      Array.from(new Set(list), (item) => packValue(item, offset));
+    const stored = journal === undefined ? [] : pack(items);
+    const copies = journal === undefined && before.replicas.length === 0 ? [] : pack(others);
+    if (journal !== undefined) for (const item of items) item.journalled = true;
+    for (const batch of batches) batch.expires &&= batch.expires + offset;
+    this.sources.whenStored([...sourcesOf(stored), ...batches.map(({ source }) => source)], () => {
       const placement = this.placement();
-      const byReplica = new Map<Peer, PackedValue[]>();
-      items.forEach(({ bucket }, i) => {
-        for (const replica of placement.replicasOf(bucket)) listFor(byReplica, replica).push(values[i]);
-      });
-      const messages = [...byReplica].flatMap(([peer, held]) =>
-        Array.from(chunksOf(held), (copies) => ({ peer, copies })),
+      const { replicas, digest } = placement;
+      const parts = replicas.length === 0 ? [] : partsOf(batches, copies);
+      // A key that has changed owners meanwhile must be confirmed by the new one.
+      const moved = placement !== before && items.some(({ bucket }) => !placement.owns(bucket));
+      const finish = allOf<boolean>(replicas.length * parts.length + 1, true, (ok) =>
+        done(ok && !moved ? 'done' : 'retry'),
       );
-      // A key that has changed owners meanwhile has no replicas here, so its new owner must confirm it.
-      const moved = items.some(({ bucket }) => !placement.owns(bucket));
-      const finish = allOf<boolean>(messages.length + 1, true, (ok) => done(ok && !moved ? 'done' : 'retry'));
-      for (const { peer, copies } of messages) this.call(peer, copies, offset, true, finish);
-      this.store(values, finish);
+      for (const replica of replicas)
+        for (const part of parts) this.send(replica, part, offset, moved ? undefined : digest, finish);
+      this.store(stored, finish);
     });
   }
 
   /** Copies the items as they are when each chunk goes. One chunk at a time neither fills the link nor holds up events. */
-  push(peer: Peer, items: Iterable<StoredValue>, leased: boolean, done: (ok: boolean) => void): void {
+  push(
+    to: Member,
+    items: Iterable<StoredValue>,
+    lease: number | undefined,
+    done: (ok: boolean) => void,
+  ): void {
     const offset = wallOffset(this.context.clock);
     const chunks = chunksOf(
       (function* () {
@@ -62,7 +76,10 @@ export class Replicator {
     const next = (ok: boolean): void => {
       const copies: PackedValue[] | undefined = ok ? chunks.next().value : undefined;
       if (copies === undefined) done(ok);
-      else this.sources.whenStored(sourcesOf(copies), () => this.call(peer, copies, offset, leased, next));
+      else
+        this.sources.whenStored(sourcesOf(copies), () =>
+          this.send(to, { batches: [], copies }, offset, lease, next),
+        );
     };
     next(true);
   }
@@ -75,16 +92,18 @@ export class Replicator {
     this.sources.whenStored(sourcesOf(values), () => this.store(values, done));
   }
 
-  private call(
-    peer: Peer,
-    copies: PackedValue[],
+  private send(
+    to: Member,
+    part: CopyPart,
     offset: number,
-    leased: boolean,
+    lease: number | undefined,
     done: (ok: boolean) => void,
   ): void {
-    const { mesh, timers, clock } = this.context;
-    const request: CopyRequest = { t: 'copy', copies, leased, wall: clock.now() + offset };
-    mesh.call<boolean>(peer, request, timers.query, (outcome) => done('answer' in outcome && outcome.answer));
+    const { timers, clock } = this.context;
+    const request: CopyRequest = { t: 'copy', ...part, lease, wall: clock.now() + offset };
+    this.routes.call<boolean>(to, request, timers.query, (outcome) =>
+      done('answer' in outcome && outcome.answer),
+    );
   }
 
   private store(values: readonly PackedValue[], done: (ok: boolean) => void): void {
@@ -93,4 +112,22 @@ export class Replicator {
     if (journal === undefined) done(true);
     else journal.storeValues(values.map(toJournal), versionOf).then(finish(true), finish(false));
   }
+}
+
+type CopyPart = Pick<CopyRequest, 'batches' | 'copies'>;
+
+/** Cuts what is to be copied into messages of a modest size. */
+function partsOf(batches: readonly CopiedBatch[], values: readonly PackedValue[]): CopyPart[] {
+  const parts: CopyPart[] = [];
+  let room = 0;
+  for (const batch of batches) {
+    if (room <= 0) {
+      parts.push({ batches: [], copies: [] });
+      room = MESSAGE_BYTES;
+    }
+    parts[parts.length - 1].batches.push(batch);
+    room -= batch.bytes.length;
+  }
+  for (const copies of chunksOf(values)) parts.push({ batches: [], copies });
+  return parts;
 }

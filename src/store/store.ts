@@ -229,7 +229,7 @@ export class Store {
     const { publisher, number, appliedFrom, earlier, earlierFrom } = item;
     item.publisher = value.publisher;
     item.number = value.number;
-    item.appliedFrom = value.appliedFrom;
+    item.appliedFrom = Math.max(value.appliedFrom, publisher === value.publisher ? appliedFrom : 0);
     item.earlier = value.earlier;
     item.earlierFrom = value.earlierFrom;
     item.source = value.source;

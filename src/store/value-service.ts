@@ -1,8 +1,10 @@
-import { coalesced, randomId } from '../core/clock.js';
+import { randomId } from '../core/clock.js';
 import { RecentMap } from '../core/recent-map.js';
 import type { FailureDetector } from '../log/failure-detector.js';
 import type { LogContext } from '../log/journal.js';
 import type { SourceTable } from '../log/source-table.js';
+import type { Roster } from '../roster/roster.js';
+import type { Routes } from '../roster/routes.js';
 import { expire } from './expiry.js';
 import { Handover } from './handover.js';
 import { JournalSync } from './journal-sync.js';
@@ -10,15 +12,16 @@ import { Owner } from './owner.js';
 import { Placement } from './placement.js';
 import { QueryService } from './query-service.js';
 import { Replicator } from './replicator.js';
-import { Retirement } from './retirement.js';
+import { retire } from './retirement.js';
 import { Store } from './store.js';
+import { Takeover } from './takeover.js';
 import { WriteRouter } from './write-router.js';
 
 const COMPACTION_PERIOD = 1000;
 /** Time for a hand-over to finish, and for one invalidation to stand for many. */
 const INVALIDATION_DELAY = 500;
-/** The message that invalidates every view in the mesh, as handshake version 1 spells it. */
-const INVALIDATE = 'stir';
+/** The message that invalidates every view in the mesh. */
+const INVALIDATE = 'invalidate';
 
 /** This broker's part of the current-value store. It applies writes only while it knows what it owns, and holds it. */
 export class ValueService {
@@ -27,9 +30,9 @@ export class ValueService {
   readonly queries: QueryService;
   private readonly owner: Owner;
   private readonly handover: Handover;
-  private readonly retirement: Retirement;
+  private readonly takeover: Takeover;
   private readonly journal: JournalSync | undefined;
-  private current: Placement;
+  private placement: Placement;
   /** The last sweep was left out because of a split, so expired values may remain. */
   private expiryHeld = false;
   private nextCompaction = 0;
@@ -39,6 +42,8 @@ export class ValueService {
   /** @param invalidated Somewhere in the mesh, values have changed without an event that says so. */
   constructor(
     private readonly context: LogContext,
+    private readonly roster: Roster,
+    routes: Routes,
     sources: SourceTable,
     private readonly detector: Pick<FailureDetector, 'incomplete' | 'recentlySplit' | 'resolved'>,
     private readonly invalidated: () => void,
@@ -48,49 +53,47 @@ export class ValueService {
     const diverged = (): void => {
       this.invalidateAt ??= clock.now() + INVALIDATION_DELAY;
     };
-    this.current = new Placement(mesh.self, mesh.neighbors);
+    this.placement = new Placement([], undefined, 0);
     this.store = new Store(clock);
-    const replicator = new Replicator(context, sources, placement);
+    const replicator = new Replicator(context, routes, sources, placement);
     this.owner = new Owner(context, sources, this.store, replicator);
-    this.handover = new Handover(context, this.store, replicator, placement, diverged);
-    this.retirement = new Retirement(context, this.handover);
+    this.handover = new Handover(context, routes, this.store, replicator, placement, diverged);
+    this.takeover = new Takeover(context, routes, this.store, this.handover, placement);
     this.journal =
       journal && new JournalSync(context, journal, this.store, replicator, placement, detector, diverged);
     this.queries = new QueryService(context, this.store, {
       placement,
-      complete: () => this.stable && this.journal?.complete !== false,
+      complete: () => this.placement.own < 0 || (this.handedOver && this.journal?.complete !== false),
       holdsStrays: () => this.handover.holdsStrays,
       split: () => detector.incomplete || this.expiryHeld,
       positions: (stream) => sources.keyedPositions(stream),
     });
-    this.router = new WriteRouter(context, placement, (writes, done) =>
+    this.router = new WriteRouter(context, routes, placement, (writes, done) =>
       this.writable ? this.owner.apply(writes, done) : done('retry'),
     );
-    const sync = coalesced(clock, () => this.sync());
-    mesh.onChange(() => {
+    roster.onChange(() => {
+      this.placement = new Placement(roster.members, roster.self, roster.digest);
+      routes.alsoLink(this.placement.replicas.map(({ peer }) => peer));
       this.journal?.follow();
-      sync();
+      this.sync();
     });
     mesh.handle<{ id: string }>(INVALIDATE, ({ id }) => this.invalidate(String(id)));
   }
 
+  /** This broker knows what it owns, and holds it. */
   get handedOver(): boolean {
-    return this.context.mesh.joined && this.handover.settled;
-  }
-
-  /** The neighbours are final and have handed over. Until a lost one is replaced, buckets that it owned may seem to be ours. */
-  private get stable(): boolean {
-    const { repairing, mayBeRejoined } = this.context.mesh;
-    return this.handedOver && !repairing && !mayBeRejoined;
+    return this.context.mesh.joined && this.roster.self !== undefined && this.takeover.complete;
   }
 
   private get writable(): boolean {
-    return this.stable && !this.handover.retired && this.journal?.writable !== false;
+    return this.handedOver && !this.handover.retired && this.journal?.writable !== false;
   }
 
   /** Stops applying writes, and makes sure that brokers that stay have everything. */
   retire(done: () => void): void {
-    this.retirement.start([...this.store.buckets.keys()], done);
+    this.handover.retired = true;
+    this.roster.links.leave();
+    retire(this.context, this.roster, this.handover, [...this.store.buckets.keys()], done);
   }
 
   /** The journal has lost values, so all are stored again. */
@@ -112,13 +115,9 @@ export class ValueService {
   }
 
   private sync(): void {
+    this.takeover.tick();
     this.handover.tick();
-    if (this.stable) this.journal?.tick();
-  }
-
-  private get placement(): Placement {
-    this.current = this.current.refresh(this.context.mesh);
-    return this.current;
+    if (this.handedOver) this.journal?.tick();
   }
 
   /** Floods an invalidation. It also stands for this broker's own, if one was waiting. */

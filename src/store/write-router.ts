@@ -1,7 +1,7 @@
 import { allOf, listFor } from '../core/collect.js';
 import { hashText } from '../core/hash.js';
 import type { MeshContext } from '../overlay/context.js';
-import type { Peer } from '../overlay/peer.js';
+import type { Routes } from '../roster/routes.js';
 import { bucketOf, hashKey, type Placement } from './placement.js';
 import {
   type PackedWrite,
@@ -14,49 +14,62 @@ import {
 
 interface WriteRequest {
   t: 'write';
+  /** The digest of the roster by which the receiver owns these keys. */
+  roster: number;
   writes: PackedWrite[];
 }
 
 type Apply = (writes: readonly Write[], done: (outcome: WriteOutcome) => void) => void;
 
-/** Routes writes greedily to their keys' owners. Each hop splits them by next hop, and answers for all that it got. */
+/** Splits writes by their keys' owners, and sends each its part. An owner with another roster has them sent again. */
 export class WriteRouter {
   constructor(
     private readonly context: MeshContext,
+    private readonly routes: Pick<Routes, 'call'>,
     private readonly placement: () => Placement,
     private readonly apply: Apply,
   ) {
-    context.mesh.serve<WriteRequest, WriteOutcome>('write', (request, _from, reply) => {
-      this.route(request.writes.map(unpackWrite), reply);
+    context.mesh.serve<WriteRequest, WriteOutcome>('write', ({ roster, writes }, _from, reply) => {
+      if (roster === placement().digest) apply(writes.map(unpackWrite), reply);
+      else reply('retry');
     });
   }
 
   /** All that concerns one key travels together, so it keeps its order. */
   route(writes: readonly Write[], done: (outcome: WriteOutcome) => void): void {
-    const { mesh, timers } = this.context;
+    const { timers } = this.context;
     const placement = this.placement();
-    if (placement.neighbors.length === 0) {
-      this.apply(writes, done);
+    const { owners, digest } = placement;
+    if (owners.length === 0) {
+      done('retry');
       return;
     }
-    const byHop = new Map<Peer | undefined, Write[]>();
-    for (const write of writes) {
-      const streamHash = hashText(write.stream);
-      const rows = new Map<Peer | undefined, number[]>();
-      write.keys.forEach((key, row) => {
-        listFor(rows, placement.nextOf(bucketOf(hashKey(streamHash, key)))).push(row);
-      });
-      for (const [next, picked] of rows) listFor(byHop, next).push(pickWrite(write, picked));
+    const parts = owners.length === 1 ? new Map([[0, writes]]) : split(writes, placement);
+    const finish = allOf<WriteOutcome>(parts.size, 'done', done);
+    let own: readonly Write[] | undefined;
+    for (const [index, part] of parts) {
+      if (index === placement.own) own = part;
+      else {
+        const request: WriteRequest = { t: 'write', roster: digest, writes: part.map(packWrite) };
+        this.routes.call<WriteOutcome>(owners[index], request, timers.query, (outcome) =>
+          finish(('answer' in outcome && outcome.answer) || 'retry'),
+        );
+      }
     }
-    const finish = allOf<WriteOutcome>(byHop.size, 'done', done);
-    for (const [next, part] of byHop) {
-      if (next === undefined) continue;
-      const request: WriteRequest = { t: 'write', writes: part.map(packWrite) };
-      mesh.call<WriteOutcome>(next, request, timers.query, (outcome) =>
-        finish(('answer' in outcome && outcome.answer) || 'retry'),
-      );
-    }
-    const own = byHop.get(undefined);
     if (own !== undefined) this.apply(own, finish);
   }
+}
+
+/** By the owner's place in the placement. */
+function split(writes: readonly Write[], placement: Placement): Map<number, readonly Write[]> {
+  const parts = new Map<number, Write[]>();
+  for (const write of writes) {
+    const { keys } = write;
+    const streamHash = hashText(write.stream);
+    const rows = new Map<number, number[]>();
+    for (let row = 0; row < keys.length; row++)
+      listFor(rows, placement.indexOf(bucketOf(hashKey(streamHash, keys[row])))).push(row);
+    for (const [index, picked] of rows) listFor(parts, index).push(pickWrite(write, picked));
+  }
+  return parts;
 }

@@ -171,6 +171,9 @@ export class World {
       serve: (type, handler) => handlers.set(type, handler),
       buffered: (to) => this.backlog(id, to),
       send: (to, message) => dispatch(to, message),
+      isLinked: (peer) => mesh.neighbors.some((neighbor) => neighbor.id === peer.id),
+      connect() {},
+      keepLinks() {},
       callOrRelay: Mesh.prototype.callOrRelay,
       context: { random: this.random },
       call: (to, request, timeout, done) => {

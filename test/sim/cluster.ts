@@ -15,7 +15,7 @@ const SLICE_MS = 20;
 
 export type Settings = Pick<
   BrokerConfig,
-  'limits' | 'timers' | 'overlayTimers' | 'journal' | 'authenticate' | 'knownAddress'
+  'limits' | 'timers' | 'overlayTimers' | 'journal' | 'authenticate' | 'zone' | 'knownAddress'
 > & {
   /** The broker gets its own handle on the cluster's journal. */
   journalled?: boolean;

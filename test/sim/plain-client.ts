@@ -35,8 +35,8 @@ export function confinedTo(filter: unknown): Grant {
 
 /** A key of the stream `s` that this broker owns. */
 export function keyOf({ broker }: Member) {
-  const { self, neighbors } = broker.context.mesh;
-  const placement = new Placement(self, neighbors);
+  const { members, self } = broker.services.roster;
+  const placement = new Placement(members, self, 0);
   const keys = upTo(999).map((i) => `k${i}`);
   return keys.find((key) => placement.owns(bucketOf(hashKey(hashText('s'), key))));
 }

@@ -2,6 +2,7 @@
 
 import { expect, it } from 'vitest';
 import { parseFilter } from '../../src/filter/parse.js';
+import { decodeBatch } from '../../src/log/record-batch.js';
 import { parseQuery } from '../../src/query/query.js';
 import { fromJournal } from '../../src/store/packed-value.js';
 import { WriteQueue } from '../../src/store/write-queue.js';
@@ -343,18 +344,20 @@ it('lets no value reach a replica, a joiner or the journal before the journal ha
     const journal = memoryJournal(world, () => world.int(150));
     const { brokers, join } = await mesh(world, 2, { journal });
     const [early, checked] = [[], new Set()];
-    const check = (way: string, [, key, , , , , , source, seq]) => {
+    const check = (way: string, source: string, seq: number) => {
       checked.add(way);
       if (!journal.entries.some((entry) => entry.source === source && entry.to >= seq))
-        early.push([way, key]);
+        early.push([way, source, seq]);
     };
-    world.loses = ({ t, copies, leased }) => {
-      if (t === 'copy') for (const copy of copies) check(leased ? 'replica' : 'joiner', copy);
+    world.loses = ({ t, batches, copies, lease }) => {
+      if (t !== 'copy') return false;
+      for (const copy of copies) check(lease === undefined ? 'joiner' : 'replica', copy[7], copy[8]);
+      for (const { source, bytes } of batches) check('batch', source, decodeBatch(bytes).base);
       return false;
     };
     const { storeValues } = journal;
     journal.storeValues = (values) => {
-      for (const { bytes } of values) check('journal', fromJournal(bytes));
+      for (const { bytes } of values) check('journal', ...fromJournal(bytes).slice(7, 9));
       return storeValues(values);
     };
     for (const step of range(30)) {
@@ -363,7 +366,7 @@ it('lets no value reach a replica, a joiner or the journal before the journal ha
       if (step === 20) join();
     }
     await world.run(2000);
-    expect([early, checked.size]).toEqual([[], 3]);
+    expect([early, [...checked]]).toEqual([[], expect.arrayContaining(['batch', 'joiner', 'journal'])]);
   }));
 
 it('hands values past a broker that is leaving too, which takes none, to one that stays', () =>
@@ -387,6 +390,8 @@ it('hands values past a broker that is leaving too, which takes none, to one tha
 it('takes no copy once it has begun to leave, so the write is not acknowledged', () =>
   forSeeds(1, async (world) => {
     const { brokers } = await mesh(world, 2);
+    // The other has yet to hear of it.
+    world.loses = ({ t }) => t === 'records';
     brokers[1].values.retire(() => {});
     const writers = KEYS.map((key) => writer(brokers[0], key));
     for (const [i, { write }] of writers.entries()) write([KEYS[i]], 1);

@@ -3,7 +3,6 @@
 import { GroupCursor } from '../../../src/consume/group-cursor.js';
 import { JournalSync } from '../../../src/store/journal-sync.js';
 import { EXPIRY, Owner } from '../../../src/store/owner.js';
-import { Retirement } from '../../../src/store/retirement.js';
 import { ValueService } from '../../../src/store/value-service.js';
 
 /** Replaces a method by a function of its object, the original and its arguments. */
@@ -25,11 +24,12 @@ export const MUTANTS = {
       return cursor && { ...cursor, era: undefined, journal: undefined };
     }),
 
-  /** A leaving broker offers its values to its neighbours, and does not mind if those are leaving too. */
+  /** A leaving broker counts on its replicas, and does not mind if those are leaving too. */
   drain: () =>
-    replace(Retirement, 'offer', ({ context }, offer, buckets, peers, done) =>
-      peers === context.mesh.neighbors ? offer(buckets, peers, done) : done(),
-    ),
+    replace(ValueService, 'retire', ({ handover }, _retire, done) => {
+      handover.retired = true;
+      done();
+    }),
 
   /** An expiry is a deletion like any other, made when it is due, also in a split. */
   expiry: () => {

@@ -1,0 +1,70 @@
+/** How values travel between brokers, and how the receiver takes them. */
+
+import { decodeBatch, isSeq } from '../log/record-batch.js';
+import { type PackedValue, unpackValue } from './packed-value.js';
+import type { Store, StoredValue } from './store.js';
+
+/** A batch of keyed events in the bytes that its owner published, with what the values need besides. */
+export interface CopiedBatch {
+  stream: string;
+  source: string;
+  bytes: Uint8Array;
+  /** As in a `PackedValue`. */
+  expires: number;
+  appliedFrom: number;
+}
+
+export interface CopyRequest {
+  t: 'copy';
+  batches: CopiedBatch[];
+  /** Values that no event carries: deletions, repeats, and all that is handed over. */
+  copies: PackedValue[];
+  /** From an owner to its replica: the digest of the owner's roster. Other copies are on their way to an owner. */
+  lease?: number;
+  /** The time of day by which the copies expire, so that the receiver need not have the same. */
+  wall: number;
+}
+
+/** Merges the values into the store, and returns the highest version. `changed` hears of each that was news. */
+export function takeCopies(
+  store: Store,
+  { batches, copies, wall }: CopyRequest,
+  now: number,
+  changed: ((item: StoredValue) => void) | undefined,
+): number {
+  const offset = wall - now;
+  let highest = 0;
+  for (const { stream, source, bytes, expires: expiresAt, appliedFrom } of batches) {
+    const { keyed, events, publisher, base } = decodeBatch(bytes);
+    const valid = typeof stream === 'string' && typeof source === 'string' && isSeq(appliedFrom);
+    if (!valid || keyed === undefined || !Number.isFinite(expiresAt + offset))
+      throw new Error('malformed copy of a batch');
+    const { keys, versions, numbers } = keyed;
+    const expires = expiresAt && Math.max(expiresAt - offset, Number.MIN_VALUE);
+    for (let row = 0; row < keys.length; row++) {
+      const [text, version, number, seq] = [events.text(row), versions[row], numbers[row], base + row];
+      const value = {
+        text,
+        version,
+        expires,
+        publisher,
+        number,
+        appliedFrom,
+        earlier: undefined,
+        earlierFrom: undefined,
+        source,
+        seq,
+      };
+      const item = store.merge(stream, keys[row], value);
+      if (item !== undefined) changed?.(item);
+      if (version > highest) highest = version;
+    }
+  }
+  for (const copy of copies) {
+    const value = unpackValue(copy, offset);
+    const item = store.merge(copy[0], copy[1], value);
+    if (item !== undefined) changed?.(item);
+    highest = Math.max(highest, value.version);
+  }
+  return highest;
+}
