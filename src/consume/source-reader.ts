@@ -1,5 +1,6 @@
 import type { FailureDetector } from '../log/failure-detector.js';
 import type { LogContext } from '../log/journal.js';
+import type { JournalMonitor } from '../log/journal-monitor.js';
 import { type Dependency, type RecordBatch, reaches, type Segment } from '../log/record-batch.js';
 import type { Loss, ReplayClient, ReplayPage } from '../log/replay-client.js';
 import type { SourceDirectory } from '../log/source-directory.js';
@@ -15,6 +16,7 @@ export interface Upstream {
     'find' | 'of' | 'isLive' | 'knownSince' | 'currentEra' | 'remembers' | 'predatesEras' | 'get' | 'synced'
   >;
   readonly detector: Pick<FailureDetector, 'incomplete' | 'recentlySplit'>;
+  readonly monitor?: Pick<JournalMonitor, 'cursorMark'>;
   readonly trees: Pick<TreeTable, 'positionOf' | 'isFlowing'>;
   readonly replay: Pick<ReplayClient, 'fetch'>;
 }
@@ -54,6 +56,8 @@ export interface ReaderHost {
   /** Whether another source has been read up to a position. If not, `waiter` is pumped when it may have. */
   hasPassed(dependency: Dependency, waiter: SourceReader, waitingSince: number): boolean;
   advanced(): void;
+  /** A loss of this source's events has been reported. */
+  lost(source: string): void;
 }
 
 /**
@@ -268,8 +272,11 @@ export class SourceReader {
     const { sink } = this.host;
     // The tree may have filled the hole meanwhile. Ask again rather than report what was not lost.
     if ((loss !== undefined || final) && this.position !== after) return;
-    this.lossy ||= loss !== undefined;
-    if (loss !== undefined) sink.gap(loss, { source: this.source, state });
+    if (loss !== undefined) {
+      this.lossy = true;
+      sink.gap(loss, { source: this.source, state });
+      this.host.lost(this.source);
+    }
     if (segments.length > 0 || final) sink.replayed();
     this.see(head);
     this.buffer.fill(segments);

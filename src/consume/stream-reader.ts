@@ -1,10 +1,12 @@
 import { RecentMap } from '../core/recent-map.js';
 import { Signal } from '../core/signal.js';
+import { isDeath } from '../log/failure-detector.js';
 import type { LogContext } from '../log/journal.js';
 import type { Dependency, RecordBatch, Segment } from '../log/record-batch.js';
 import { isStopped, stateOf } from '../log/source-info.js';
 import type { Cursor, Position } from '../protocol/messages.js';
 import { type EventSink, type ReaderHost, SourceReader, type Upstream } from './source-reader.js';
+import { SourceSearch } from './source-search.js';
 
 /** A source's clock that is less slow than this is taken at its word, so that transit times do not blur `since`. */
 const CLOCK_SLACK = 1000;
@@ -29,6 +31,7 @@ export class StreamReader implements ReaderHost {
   private readonly forgotten = new RecentMap<string, number>(FORGOTTEN_SOURCES);
   /** Some source has been read further. */
   private readonly progress: Signal;
+  private readonly search: SourceSearch;
   /** The directory has every source that has run since the cursor was issued. */
   readonly remembered: boolean;
   readonly owedFrom: number;
@@ -44,6 +47,11 @@ export class StreamReader implements ReaderHost {
     const { clock } = context;
     const { directory, trees } = upstream;
     this.progress = new Signal(clock);
+    this.search = new SourceSearch(context, stream, (sources) => {
+      // Their broker is dead, so there is nothing to wait for.
+      for (const source of sources) if (!this.readers.has(source)) this.open(source, 0, false);
+      this.pump();
+    });
     this.owedFrom = clock.now() - Math.max(0, clock.wall() - (from?.floor ?? 0) - CLOCK_SLACK);
     // A time, or a cursor from a broker that has no eras, can only be compared with the clock.
     this.remembered =
@@ -117,6 +125,7 @@ export class StreamReader implements ReaderHost {
 
   /** Retries, polls silent sources, and forgets those that no cursor needs to list any more. */
   pump(): void {
+    this.search.tick();
     for (const [source, reader] of this.readers) {
       if (this.mayForget(reader)) {
         this.readers.delete(source);
@@ -137,6 +146,12 @@ export class StreamReader implements ReaderHost {
     reader.expect(seq);
     this.progress.wait(waiter.pump);
     return false;
+  }
+
+  /** A broker that died out of reach may have begun sources that only the journal knows of. */
+  lost(source: string): void {
+    const mark = this.from?.journal ?? this.upstream.monitor?.cursorMark;
+    if (mark !== undefined && isDeath(source)) this.search.start(mark);
   }
 
   advanced(): void {
@@ -167,6 +182,7 @@ export class StreamReader implements ReaderHost {
    * on in a source that both have closed, and its subscriptions must then skip the difference.
    */
   isLevelWith(other: StreamReader): boolean {
+    if (other.search.pending) return false;
     for (const source of new Set([...this.readers.keys(), ...other.readers.keys()])) {
       const ours = this.readers.get(source);
       if (ours?.closed !== undefined && ours.info === undefined && !other.readers.has(source)) continue;
@@ -214,15 +230,14 @@ export class StreamReader implements ReaderHost {
     return this.readers.get(source) ?? this.open(source, 0);
   }
 
-  private open(source: string, start: number): SourceReader {
+  private open(source: string, start: number, mayTurnUp = this.remembered || this.awaitsEra): SourceReader {
     const { from, context } = this;
     const position = Math.max(start, this.forgotten.get(source) ?? 0);
     this.forgotten.delete(source);
     // A position is exact, and with an era an unlisted source is new. Only otherwise does the time decide.
     const since = from === undefined || position > 0 || from.era !== undefined ? 0 : Math.max(0, from.floor);
     // A source from before the directory's memory is not merely cut off, and waiting will not bring it.
-    const deadline =
-      context.clock.now() + (this.remembered || this.awaitsEra ? context.timers.replayWindow : 0);
+    const deadline = context.clock.now() + (mayTurnUp ? context.timers.replayWindow : 0);
     const reader = new SourceReader(this, source, position, since, deadline);
     this.readers.set(source, reader);
     return reader;

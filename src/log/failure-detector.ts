@@ -27,6 +27,9 @@ const nameOf = ({ id, incarnation }: Peer): string =>
   `${hashText(id).toString(36)}-${incarnation.toString(36)}`;
 const isLost = (report: LossReport | undefined): boolean => (report?.epoch ?? 0) % 2 === 1;
 
+/** Whether a loss in the directory is that of a lost broker which has turned out to be dead: its epoch is even. */
+export const isDeath = (loss: string): boolean => /^lost-.*[02468]$/.test(loss);
+
 /**
  * Keeps track, in the whole mesh, of brokers that have fallen silent. Such a broker may be cut off and still accept
  * events and values, so it stays lost until it says itself that it is back, its address refuses connections, or an

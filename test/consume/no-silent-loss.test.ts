@@ -224,6 +224,19 @@ describe('with a journal', () => {
     expect(got).toEqual([0, 1, 2, 3, 5]);
   });
 
+  it('a subscriber gets the events of a source that began beyond a split, and whose broker died there', async () => {
+    const { cluster, members, listen, speak } = await scene(chain(2), JOURNALLED);
+    const { got, gaps } = await listen(members[1]);
+    const far = speak(members[0], { discover: false });
+    cluster.network.partition([members[0].host, far.host]);
+    await cluster.run(15_000, 250);
+    await far.say([1]);
+    cluster.crash(members[0]);
+    cluster.network.heal();
+    await cluster.run(10_000, 250);
+    expect({ got, gaps }).toEqual({ got: [1], gaps: ['source_lost'] });
+  });
+
   it('"since" gets a gap for the time before there was one', async () => {
     const { cluster, members, listen, speak } = await scene(1);
     const since = cluster.clock.now();
