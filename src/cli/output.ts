@@ -40,13 +40,13 @@ export function withProgress<T>(line: () => string, job: Promise<T>): Promise<T>
 
 export const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'];
 
-/** The JSON log of a long-running command. `pino` is loaded here, so that other commands do not wait for it. */
-export async function openLog(level: string): Promise<Logger> {
+/** The JSON log of a long-running command. `pino` is loaded here, so that other commands do not wait for it. Every line gets the `fields`. */
+export async function openLog(level: string, fields: object = {}): Promise<Logger> {
   const { pino } = await import('pino');
   return pino<never>(
     { level, timestamp: pino.stdTimeFunctions.isoTime, formatters: { level: (label) => ({ level: label }) } },
     process.stderr,
-  );
+  ).child<never>(fields);
 }
 
 export function plural(count: number, noun: string): string {

@@ -1,10 +1,13 @@
-/** `rangecast serve`: runs one broker, and drains it at the first signal. */
+/** `rangecast serve`: runs one broker or several workers, and drains at the first signal. */
 
+import { extname } from 'node:path';
 import { Command, Option } from 'commander';
 import { gatherSettings } from '../server/gather-settings.js';
 import { tuneHeapGrowth } from '../server/heap-growth.js';
 import { SETTINGS } from '../server/setting-list.js';
+import type { BrokerOptions, RunningBroker } from '../server/start-broker.js';
 import { SettingsError } from '../server/validation.js';
+import { readWorkerCount } from '../server/workers/count.js';
 import { collect, wrongUsage } from './arguments.js';
 import { LOG_LEVELS, openLog } from './output.js';
 
@@ -12,12 +15,16 @@ const SIGNALS = ['SIGTERM', 'SIGINT'];
 /** A terminal and a wrapper such as npx both pass on one Ctrl-C, so a signal this soon is the same one. */
 const ECHO_MS = 1000;
 
+/** It has this file's extension, whether the package runs built or from its source. */
+const WORKER_ENTRY = new URL(`./serve-worker${extname(import.meta.url)}`, import.meta.url);
+
 const EXAMPLES = `
 Each flag is also a variable (RANGECAST_MESH_SECRET_FILE) and a key in the --config file
 (meshSecretFile). A flag beats a variable, which beats the file.
 
 Examples:
   rangecast serve
+  rangecast serve --workers auto
   rangecast serve --port 7401 --join ws://127.0.0.1:7400 --position=-122.4,37.8
   rangecast serve --host 0.0.0.0 --advertise wss://a.example.com:7400 \\
     --jwt-secret-file jwt.secret --mesh-secret-file mesh.secret --tls-cert a.crt --tls-key a.key`;
@@ -42,13 +49,12 @@ export function serveCommand(): Command {
 }
 
 async function serve(flags: Record<string, unknown>): Promise<void> {
-  const { logLevel = 'info', ...options } = gatherSettings(flags, process.env);
+  const { logLevel = 'info', workers: wanted, ...options } = gatherSettings(flags, process.env);
   const level = LOG_LEVELS.find((each) => each === logLevel);
   if (level === undefined) throw new SettingsError(`The log level must be one of ${LOG_LEVELS.join(', ')}.`);
-  // Loaded here, so that the help and a usage error do not wait for it.
-  const [{ startBroker }, log] = await Promise.all([import('../server/start-broker.js'), openLog(level)]);
-  const broker = await startBroker({ ...options, log });
-  tuneHeapGrowth();
+  const workers = readWorkerCount(wanted);
+  const log = await openLog(level);
+  const broker = await start({ ...options, log }, workers, level);
   const signal = firstSignal();
   process.stdout.write(`${JSON.stringify({ id: broker.id, url: broker.url, port: broker.port })}\n`);
   // `ready` rejects if the broker refuses to start, and it has then closed itself.
@@ -57,6 +63,22 @@ async function serve(flags: Record<string, unknown>): Promise<void> {
     'draining; a second signal stops at once',
   );
   await broker.close();
+}
+
+/** The code is loaded here, so that the help and a usage error do not wait for it. */
+async function start(
+  options: BrokerOptions,
+  workers: number,
+  logLevel: string,
+): Promise<Omit<RunningBroker, 'status'>> {
+  if (workers > 1) {
+    const { Primary } = await import('../server/workers/primary.js');
+    return Primary.start(options, { workers, entry: WORKER_ENTRY, logLevel });
+  }
+  const { startBroker } = await import('../server/start-broker.js');
+  const broker = await startBroker(options);
+  tuneHeapGrowth();
+  return broker;
 }
 
 /** Resolves at the first signal. A later one ends the process. */

@@ -33,7 +33,8 @@ function fileKeyOf(setting: Setting): string {
 }
 
 /**
- * Options for `startBroker`, which has yet to check them, and `logLevel`. `flags` are by camel-case name.
+ * Options for `startBroker`, which has yet to check them, with `logLevel` and `workers`.
+ * `flags` are by camel-case name.
  * @throws SettingsError that names the flag, variable or key.
  */
 export function gatherSettings(flags: SettingsObject, environment: Variables): SettingsObject {

@@ -45,13 +45,16 @@ export class LinkServer {
     return link;
   }
 
-  accept(request: IncomingMessage, socket: Duplex, head: Buffer, take: (wire: Wire) => WireHandler): void {
+  accept(
+    request: IncomingMessage,
+    socket: Duplex,
+    head: Buffer,
+    dialer: string | undefined,
+    take: (wire: Wire) => WireHandler,
+  ): void {
     this.server.handleUpgrade(request, socket, head, (ws) => {
-      const link: LinkSocket = new LinkSocket(
-        this.track(ws),
-        request.socket.remoteAddress,
-        this.settings,
-        () => link.attach(take(link)),
+      const link: LinkSocket = new LinkSocket(this.track(ws), dialer, this.settings, () =>
+        link.attach(take(link)),
       );
       link.begin(socket, proveAsAcceptor);
     });

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { createServer as createHttpServer, type Server } from 'node:http';
 import { createServer as createHttpsServer } from 'node:https';
-import type { AddressInfo, Socket } from 'node:net';
+import type { AddressInfo, Server as NetServer, Socket } from 'node:net';
 import { hostAndPort } from './address.js';
 import type { Refusals } from './refusals.js';
 import type { Settings } from './settings.js';
@@ -13,6 +13,11 @@ const LISTEN_FAULTS: Record<string, string | undefined> = {
   EADDRNOTAVAIL: "the address is not one of this machine's. Others' view of it belongs in --advertise",
   ENOTFOUND: 'the host name is unknown',
 };
+
+export interface BoundAddress {
+  url: string;
+  port: number;
+}
 
 /** The one port, with bounds on how many sockets it holds and how long they may stall. */
 export class Listener {
@@ -36,18 +41,29 @@ export class Listener {
   }
 
   /** Resolves with where it listens. */
-  async listen(): Promise<{ url: string; port: number }> {
-    const { host, port, tls, log } = this.settings;
-    try {
-      await once(this.server.listen({ host, port, backlog: 4096 }), 'listening');
-    } catch (error) {
-      const { code = '', message } = error as NodeJS.ErrnoException;
-      const cause = LISTEN_FAULTS[code] ?? message;
-      throw new Error(`Cannot listen on ${hostAndPort(host, port)}: ${cause}.`, { cause: error });
+  listen(): Promise<BoundAddress> {
+    return listenOn(this.server, this.settings);
+  }
+
+  get size(): number {
+    return this.sockets.size;
+  }
+
+  /** In place of `listen`, where another process accepts the sockets. Node's request timeouts start at this event. */
+  expectSockets(): void {
+    this.server.emit('listening');
+  }
+
+  /** Serves a socket that another process has accepted. */
+  adopt(socket: Socket): void {
+    if (this.sockets.size >= this.server.maxConnections) {
+      this.server.emit('drop', socket);
+      socket.destroy();
+      return;
     }
-    this.server.on('error', (error) => log.error({ err: error }, 'could not accept a connection'));
-    const bound = (this.server.address() as AddressInfo).port;
-    return { url: `${tls?.cert ? 'wss' : 'ws'}://${hostAndPort(host, bound)}`, port: bound };
+    // As the server would have set it: without TLS, a request is answered after its sender has finished.
+    socket.allowHalfOpen = this.settings.tls?.cert === undefined;
+    this.server.emit('connection', socket);
   }
 
   /** Frees the port at once, and resolves when the last socket has gone, by force after `linger`. */
@@ -58,9 +74,25 @@ export class Listener {
     // Connections that are kept alive become idle one by one, as their last answers leave.
     const sweep = setInterval(() => this.server.closeIdleConnections(), 20);
     await new Promise((resolve) => this.server.close(resolve));
+    // The server does not count the sockets that it has adopted.
+    for (const socket of this.sockets) await new Promise((resolve) => socket.once('close', resolve));
     clearTimeout(force);
     clearInterval(sweep);
   }
+}
+
+/** @throws Error that says why it cannot listen. */
+export async function listenOn(server: NetServer, { host, port, tls, log }: Settings): Promise<BoundAddress> {
+  try {
+    await once(server.listen({ host, port, backlog: 4096 }), 'listening');
+  } catch (error) {
+    const { code = '', message } = error as NodeJS.ErrnoException;
+    const cause = LISTEN_FAULTS[code] ?? message;
+    throw new Error(`Cannot listen on ${hostAndPort(host, port)}: ${cause}.`, { cause: error });
+  }
+  server.on('error', (error) => log.error({ err: error }, 'could not accept a connection'));
+  const bound = (server.address() as AddressInfo).port;
+  return { url: `${tls?.cert ? 'wss' : 'ws'}://${hostAndPort(host, bound)}`, port: bound };
 }
 
 function createServer({ limits, timers, tls }: Settings): Server {

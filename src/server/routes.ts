@@ -1,14 +1,22 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { prometheusContentType } from 'prom-client';
 import type { Broker, BrokerSurvey } from '../broker/broker.js';
 import { RangecastError } from '../protocol/errors.js';
+import type { BrokerStatus } from '../protocol/status.js';
 import type { AccessControl } from './access-control.js';
 import { ASSETS, serveAsset } from './assets.js';
 import { HttpPublisher, STREAMS_PATH } from './http-publish.js';
-import { createMetrics } from './metrics.js';
-import type { Refusals } from './refusals.js';
 import { reply, replyError, replyJson } from './reply.js';
 import { targetOf } from './request.js';
 import type { Settings } from './settings.js';
+import { sharedIdOf } from './workers/names.js';
+
+/** What `/readyz`, `/status` and `/metrics` tell of: one broker, or all the workers behind the port. */
+export interface MonitorSource {
+  ready(): boolean | Promise<boolean>;
+  status(): BrokerStatus | Promise<BrokerStatus>;
+  metrics(): Promise<string>;
+}
 
 interface HttpRoute {
   method: 'GET' | 'POST';
@@ -21,10 +29,10 @@ interface HttpRoute {
 export function httpHandler(
   broker: Broker,
   access: AccessControl,
-  refusals: Refusals,
+  monitor: MonitorSource,
   settings: Settings,
 ): (request: IncomingMessage, response: ServerResponse) => Promise<void> {
-  const routes = createRoutes(broker, access, refusals, settings);
+  const routes = createRoutes(broker, access, monitor, settings);
   return async (request, response) => {
     try {
       const { path } = targetOf(request);
@@ -81,10 +89,9 @@ async function dispatch(
 function createRoutes(
   broker: Broker,
   access: AccessControl,
-  refusals: Refusals,
+  monitor: MonitorSource,
   settings: Settings,
 ): Map<string, HttpRoute> {
-  const metrics = createMetrics(() => broker.status(), refusals);
   const survey = cachedSurvey(broker, settings.timers.surveyCache);
   const publisher = new HttpPublisher(broker, settings.limits);
   const open = (answer: (response: ServerResponse) => void | Promise<void>): HttpRoute => ({
@@ -110,26 +117,29 @@ function createRoutes(
     async answer(request, response) {
       await access.require('admin', request);
       const id = targetOf(request).query.get('broker') ?? '';
-      if (!broker.forget(id)) {
-        const lost =
-          broker
-            .status()
-            .lost.map((peer) => peer.id)
-            .join(', ') || 'none';
+      const { lost } = broker.status();
+      const named = lost.filter((peer) => peer.id === id || sharedIdOf(peer) === id);
+      for (const peer of named) broker.forget(peer.id);
+      if (named.length === 0) {
+        const ids = lost.map((peer) => peer.id).join(', ') || 'none';
         throw new RangecastError(
           'bad_message',
-          `"broker" must be the id of a lost broker. Those are: ${lost}.`,
+          `"broker" must be the id of a lost broker. Those are: ${ids}.`,
         );
       }
       replyJson(response, 200, { forgotten: id });
     },
   };
+  const readiness = open(async (to) => {
+    const ready = await monitor.ready();
+    replyJson(to, ready ? 200 : 503, { ready });
+  });
   return new Map([
     ...[...ASSETS].map(([path, asset]): [string, HttpRoute] => [path, open((to) => serveAsset(asset, to))]),
     ['/healthz', open((to) => replyJson(to, 200, { alive: true }))],
-    ['/readyz', open((to) => replyJson(to, broker.ready ? 200 : 503, { ready: broker.ready }))],
-    ['/status', monitored((to) => replyJson(to, 200, broker.status()))],
-    ['/metrics', monitored(async (to) => reply(to, 200, metrics.contentType, await metrics.metrics()))],
+    ['/readyz', readiness],
+    ['/status', monitored(async (to) => replyJson(to, 200, await monitor.status()))],
+    ['/metrics', monitored(async (to) => reply(to, 200, prometheusContentType, await monitor.metrics()))],
     ['/survey', monitored(async (to) => replyJson(to, 200, await survey()))],
     ['/forget', forget],
     [STREAMS_PATH, publish],

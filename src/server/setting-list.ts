@@ -5,6 +5,7 @@ import { resolve } from 'node:path';
 import { parseDuration, parseSize } from './quantities.js';
 import { ALL_LIMITS, ALL_TIMERS, DEFAULT_HOST, DEFAULT_PORT } from './settings.js';
 import { SettingsError } from './validation.js';
+import { MAX_WORKERS } from './workers/count.js';
 
 /** Turns text into a setting's value. Relative paths start at `directory`. */
 type Reader = (text: string, directory: string) => unknown;
@@ -70,6 +71,7 @@ const namesOf = (table: object): Partial<Setting> => ({ list: true, names: Objec
 export const SETTINGS: Setting[] = [
   one('host HOST', 'host', text, `address to listen on (default ${DEFAULT_HOST})`),
   one('port PORT', 'port', number, `port to listen on, 0 for any free one (default ${DEFAULT_PORT})`),
+  one('workers N', 'workers', text, `brokers behind the port: up to ${MAX_WORKERS}, or auto for one on each usable CPU (default 1)`),
   one('join URL', 'join', text, 'a broker of the mesh to join; may be repeated', list),
   one('position X,Y', 'position', position, 'longitude and latitude of this site (default: from the id)'),
   one('advertise URL', 'advertise', text, 'where others reach this broker, if not where it listens'),

@@ -31,6 +31,8 @@ const SERVER_TIMERS = {
   upload: 60_000,
   /** How long one survey of the mesh serves all dashboards. */
   surveyCache: 900,
+  /** A worker whose event loop stands still for this long is killed, and started again. */
+  workerStall: 30_000,
 };
 
 export const DEFAULT_HOST = '127.0.0.1';
@@ -198,6 +200,21 @@ export function readSettings(options: unknown): Settings {
 
 export function needsTokens({ jwtSecret, jwtPublicKey }: BrokerOptions): boolean {
   return jwtSecret !== undefined || jwtPublicKey !== undefined;
+}
+
+export function warnOfExposure(settings: Settings): void {
+  const { host, meshSecret, tls, log } = settings;
+  const exposed = !isLoopback(host);
+  if (exposed && !needsTokens(settings))
+    log.warn({ host }, 'anyone who can reach the port may publish and subscribe');
+  if (meshSecret === undefined && (exposed || needsTokens(settings))) {
+    log.warn(
+      { host },
+      'there is no mesh secret: anyone who can reach the port may join the mesh and read everything',
+    );
+  }
+  if (exposed && tls?.cert === undefined)
+    log.warn({ host }, 'there is no TLS: tokens and events travel in the clear');
 }
 
 function isCertificate(pem: string | Buffer): boolean {

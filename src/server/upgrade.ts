@@ -10,6 +10,14 @@ import type { LinkServer } from './link-server.js';
 import { refuseUpgrade } from './reply.js';
 import { targetOf } from './request.js';
 
+/** `dialer` is the address that a relayed link has come from. */
+export type UpgradeListener = (
+  request: IncomingMessage,
+  socket: Duplex,
+  head: Buffer,
+  dialer?: string,
+) => Promise<void>;
+
 /** Sorts WebSocket upgrades into clients and links. */
 export function upgradeHandler(
   broker: Broker,
@@ -17,15 +25,15 @@ export function upgradeHandler(
   clients: ClientServer,
   links: LinkServer,
   log: Logger,
-): (request: IncomingMessage, socket: Duplex, head: Buffer) => Promise<void> {
-  return async (request, socket, head) => {
+): UpgradeListener {
+  return async (request, socket, head, dialer = request.socket.remoteAddress) => {
     // The HTTP server no longer listens for errors, and `ws` does not yet.
     socket.on('error', destroy);
     try {
       const { path } = targetOf(request);
       if (path === MESH_PATH) {
         gate.checkPeer(request);
-        links.accept(request, socket, head, (wire) => broker.acceptPeer(wire));
+        links.accept(request, socket, head, dialer, (wire) => broker.acceptPeer(wire));
       } else if (path === '/') {
         gate.checkOrigin(request);
         const access = await gate.optionalGrant(request).catch((refusal: RangecastError) => refusal);

@@ -1,0 +1,162 @@
+/** Joins a broker to its sockets, its HTTP routes and its journal. */
+
+import type { RequestListener } from 'node:http';
+import type { Registry } from 'prom-client';
+import { Broker } from '../broker/broker.js';
+import { randomId, systemClock } from '../core/clock.js';
+import { ignorable } from '../core/deferred.js';
+import type { Journal } from '../log/journal.js';
+import { MAX_FRAME_BYTES } from '../overlay/codec.js';
+import { RangecastError } from '../protocol/errors.js';
+import { AccessControl } from './access-control.js';
+import { ClientServer } from './client-server.js';
+import { LinkServer } from './link-server.js';
+import { Listener } from './listener.js';
+import { createMetrics } from './metrics.js';
+import { OriginPolicy } from './origin.js';
+import { Refusals } from './refusals.js';
+import { httpHandler, type MonitorSource } from './routes.js';
+import { needsTokens, type Settings, warnOfExposure } from './settings.js';
+import type { RunningBroker } from './start-broker.js';
+import { authenticator } from './token.js';
+import { type UpgradeListener, upgradeHandler } from './upgrade.js';
+import { packageVersion } from './version.js';
+
+/** What a broker that does not listen itself needs for serving the sockets that it is passed. */
+export interface BrokerParts {
+  broker: Broker;
+  listener: Listener;
+  refusals: Refusals;
+  metrics: Registry;
+  onRequest: RequestListener;
+  onUpgrade: UpgradeListener;
+}
+
+/** Takes the place of listening, for a broker that is one of several workers behind a port. */
+export interface SharedPort {
+  id: string;
+  url: string;
+  port: number;
+  monitor: MonitorSource;
+  /** What to dial for the broker with this URL. */
+  route(url: string): string;
+  /** Called before the broker starts. */
+  attach(parts: BrokerParts): void;
+  /** Called once the broker has left the mesh. Its listener stays open until this resolves. */
+  drained(): Promise<void>;
+}
+
+export async function launchBroker(settings: Settings, shared?: SharedPort): Promise<RunningBroker> {
+  const { limits, timers, log } = settings;
+  const authenticate = needsTokens(settings)
+    ? authenticator(settings.jwtSecret, settings.jwtPublicKey)
+    : undefined;
+  const refusals = new Refusals(log);
+  const listener = new Listener(settings, refusals);
+  const journal = await openJournalOf(settings);
+  const address =
+    shared ??
+    (await listener.listen().catch(async (error) => {
+      await journal?.close();
+      throw error;
+    }));
+
+  // Nothing waits from here on, so no request arrives before its handler.
+  const id = shared?.id ?? settings.id ?? randomId(Math.random);
+  const url = shared?.url ?? settings.advertise ?? address.url;
+  const sockets = { lingerMs: timers.linger, refusals, log };
+  const links = new LinkServer({
+    ...sockets,
+    frameBytes: MAX_FRAME_BYTES,
+    secret: settings.meshSecret ?? '',
+    handshakeMs: timers.handshake,
+    ca: settings.tls?.ca,
+  });
+  let failure: Error | undefined;
+  const refuseToStart = (holder: string): void => {
+    failure = new Error(
+      `The id ${id} is in use by the broker at ${holder}. Stop that one, or choose another id.`,
+    );
+    log.error({ id, holder }, 'another broker has this id');
+    closing ??= ignorable(shutDown());
+  };
+  const broker = new Broker({
+    id,
+    url,
+    position: settings.position,
+    join: settings.join,
+    version: packageVersion(),
+    meshName: settings.meshName,
+    knownAddress: settings.port !== 0,
+    // A random id needs no check.
+    onIdInUse: settings.id === undefined ? undefined : refuseToStart,
+    clock: systemClock,
+    random: Math.random,
+    dial: (to, handler) => links.dial(shared?.route(to) ?? to, handler),
+    log,
+    limits,
+    timers,
+    overlayTimers: timers,
+    journal,
+    authenticate,
+  });
+  const clients = new ClientServer(broker, {
+    ...sockets,
+    frameBytes: limits.frameBytes,
+    pingMs: timers.ping,
+  });
+  const gate = new AccessControl(
+    new OriginPolicy({ ...settings, open: !authenticate }),
+    authenticate,
+    refusals,
+  );
+  const metrics = createMetrics(() => broker.status(), refusals);
+  const monitor = shared?.monitor ?? {
+    ready: () => broker.ready,
+    status: () => broker.status(),
+    metrics: () => metrics.metrics(),
+  };
+  const onRequest = httpHandler(broker, gate, monitor, settings);
+  const onUpgrade = upgradeHandler(broker, gate, clients, links, log);
+  if (shared) shared.attach({ broker, listener, refusals, metrics, onRequest, onUpgrade });
+  else listener.server.on('request', onRequest).on('upgrade', onUpgrade);
+  broker.start();
+  if (shared) log.info({ id, url }, 'a worker has started');
+  else {
+    log.info({ id, url, listening: address.url, join: settings.join }, 'listening');
+    warnOfExposure(settings);
+  }
+
+  const shutDown = async (): Promise<void> => {
+    // Whoever waits in `ready` must hear of it while the broker's clock still runs.
+    broker.context.stateChanged.notify();
+    await new Promise<void>((resolve) => broker.drain(resolve));
+    broker.stop();
+    if (shared) await shared.drained();
+    await Promise.all([listener.close(), clients.close(), links.close(), journal?.close()]);
+    log.info({ id }, 'stopped');
+  };
+  let closing: Promise<void> | undefined;
+  return {
+    id,
+    url,
+    port: address.port,
+    status: () => broker.status(),
+    async ready() {
+      await broker.context.stateChanged.until(() => closing !== undefined || broker.ready);
+      if (closing) throw failure ?? new RangecastError('closed', 'The broker has been closed.');
+    },
+    close: () => (closing ??= shutDown()),
+  };
+}
+
+/** Loaded on demand, so that a broker without a journal never loads the NATS client. */
+async function openJournalOf({
+  journal,
+  meshName,
+  log,
+}: Settings): Promise<(Journal & { close(): Promise<void> }) | undefined> {
+  if (journal === undefined) return undefined;
+  const { openJournal } = await import('../nats/journal/journal.js');
+  return openJournal({ ...journal, mesh: meshName, log });
+}

@@ -1,0 +1,177 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { connect } from 'node:net';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { afterAll, beforeAll, describe, expect, it } from 'vitest';
+import { codeIn, docRows } from '../../support/docs.js';
+import { jsonLines, ROOT, runCli, stopProcesses } from '../../support/processes.js';
+import { defer, http, Raw, serve, until } from '../harness.js';
+import { expectNoLoss, isRunning, open, startMachine } from './machine.js';
+
+const RESTARTING = 'a worker has ended; restarting it';
+const directory = mkdtempSync(join(tmpdir(), 'rangecast-workers-'));
+afterAll(async () => {
+  await stopProcesses();
+  rmSync(directory, { recursive: true });
+});
+
+describe('three workers', () => {
+  let machine: Awaited<ReturnType<typeof startMachine>>;
+  const connections = (status) => status.workers.map(({ gauges }) => gauges.connections);
+  const idle = () => machine.whole(({ gauges }) => gauges.connections === 0);
+
+  beforeAll(async () => {
+    const config = join(directory, 'broker.json');
+    const timers = { handshake: 1500, request: 500, workerStall: 2000, drain: 500, linger: 200 };
+    const limits = { connections: 8, spareSockets: 4 };
+    writeFileSync(config, JSON.stringify({ workers: 3, id: 'a', timers, limits }));
+    machine = await startMachine(['--config', config]);
+    await machine.broker.ready();
+  });
+
+  it('print one line, and are all ready once /readyz says so', async () => {
+    const { url, port } = machine;
+    expect(jsonLines(machine.broker.process.stdout)).toEqual([{ id: 'a', url, port }]);
+    const { stdout } = await runCli(['status', '--url', url]);
+    const workers = [1, 2, 3].map((n) => ({
+      id: `a-${n}`,
+      url: `${url}/workers/${n}`,
+      ready: true,
+      restarts: 0,
+    }));
+    expect(jsonLines(stdout)).toMatchObject([
+      { id: 'a', url, ready: true, neighbors: [], lost: [], workers },
+    ]);
+    const started = machine.logged('a worker has started').map(({ worker }) => worker);
+    expect(started.sort()).toEqual([1, 2, 3]);
+  });
+
+  it('share the clients, and add up their figures', async () => {
+    const clients = [];
+    for (let i = 0; i < 9; i++) clients.push(await Raw.open(machine.url));
+    for (const client of clients) await client.ask({ op: 'sub', stream: 's' });
+    expect((await http(machine, '/streams/s', { body: '{"n":1}' })).json).toEqual({ published: 1 });
+    await until(() => clients.every(({ events }) => events.length === 1));
+    const status = await machine.status();
+    expect(status).toMatchObject({ counters: { published: 1, delivered: 9 }, gauges: { connections: 9 } });
+    // An HTTP connection that is kept alive counts as load too.
+    expect(Math.min(...connections(status))).toBeGreaterThanOrEqual(2);
+  });
+
+  it('serve every metric of one broker for each worker, and those that the docs add', async () => {
+    const series = ({ text }) => text.split('\n').flatMap((line) => /^\w\S*/.exec(line) ?? []);
+    const added = docRows('workers.md', 'Metrics').flatMap(([name]) => codeIn(name));
+    const expected = [...series(await http(await serve(), '/metrics')), ...added].flatMap((name) =>
+      [1, 2, 3].map((n) =>
+        name.endsWith('}') ? `${name.slice(0, -1)},worker="${n}"}` : `${name}{worker="${n}"}`,
+      ),
+    );
+    const page = await http(machine, '/metrics');
+    expect(series(page).sort()).toEqual(expected.sort());
+    const types = page.text.match(/^# TYPE .*/gm);
+    expect(types).toEqual([...new Set(types)]);
+    expect(page.text).toContain('rangecast_worker_up{worker="3"} 1');
+  });
+
+  it("serve clients, the dashboard and every route at a worker's URL too", async () => {
+    const client = await Raw.open(`${machine.url}/workers/9`);
+    expect(await client.ask({ op: 'hello' })).toMatchObject({ op: 'welcome' });
+    expect((await http(machine, '/workers/2/')).text).toContain('<title>');
+    expect((await http(machine, '/workers/2/status')).json.id).toBe('a');
+    const { brokers } = (await http(machine, '/survey')).json;
+    expect(brokers.map(({ id }) => id).sort()).toEqual(['a-1', 'a-2', 'a-3']);
+  });
+
+  it('refuse a link from a web page', async () => {
+    for (const n of [1, 2, 3]) {
+      const link = Raw.open(`${machine.url}/workers/${n}/mesh`, { origin: 'http://localhost' });
+      await expect(link).rejects.toThrow('403');
+    }
+  });
+
+  it('drop sockets beyond the limit of each, and those that never finish their headers', async () => {
+    const sockets = Array.from({ length: 40 }, () => connect(machine.port, '127.0.0.1'));
+    const answers = await Promise.all(
+      sockets.map(async (socket) => {
+        socket.write('GET /healthz HTTP/1.1\r\n');
+        return Buffer.concat(await socket.toArray().catch(() => [])).toString();
+      }),
+    );
+    const timedOut = answers.filter((answer) => answer.startsWith('HTTP/1.1 408')).length;
+    expect(timedOut).toBeGreaterThanOrEqual(12);
+    expect(timedOut).toBeLessThanOrEqual(36);
+  });
+
+  it('lose no event or value when one crashes, and get it back after a delay that grows', async () => {
+    await idle();
+    const writer = await open(machine.url);
+    const victim = (await machine.status()).workers.findIndex(({ gauges }) => gauges.connections === 0);
+    const readers = [];
+    while (connections(await machine.status())[victim] === 0) readers.push(await open(machine.url));
+    await writer.publish(
+      'vans',
+      Array.from({ length: 200 }, (_, id) => ({ id })),
+      { key: 'id' },
+    );
+    await expectNoLoss(writer, readers, async () => {
+      const before = await machine.status();
+      process.kill(before.workers[victim].pid, 'SIGKILL');
+      await until(() => machine.logged(RESTARTING).length === 1);
+      expect(
+        (await fetch(`${machine.broker.httpUrl}/readyz`, { headers: { connection: 'close' } })).status,
+      ).toBe(200);
+      expect((await machine.status()).counters.delivered).toBeGreaterThanOrEqual(before.counters.delivered);
+    });
+    const after = await machine.whole(({ workers }) => workers[victim].restarts === 1);
+    expect(after.lost).toEqual([]);
+    const values = await until(() => writer.query('vans').then((answer) => !answer.partial && answer));
+    expect(values.events).toHaveLength(200);
+
+    // One that stands still is left out of the status, and then replaced. It gets at most one of two requests.
+    process.kill(after.workers[victim].pid, 'SIGSTOP');
+    const { workers } = await Promise.any([machine.status(), machine.status()]);
+    expect(workers.map(({ ready }) => ready)).toEqual([0, 1, 2].map((i) => i !== victim));
+    await machine.whole(({ workers }) => workers[victim].restarts === 2);
+    expect(machine.logged('killing a worker that has stalled')).toMatchObject([{ worker: victim + 1 }]);
+    expect(machine.logged(RESTARTING)).toMatchObject([
+      { worker: victim + 1, cause: 'SIGKILL', delayMs: 100 },
+      { worker: victim + 1, cause: 'SIGKILL', delayMs: 200 },
+    ]);
+  });
+
+  it('exit with status 1 if one cannot drain, and leave no process', async () => {
+    const pids = (await machine.whole()).workers.map(({ pid }) => pid);
+    process.kill(pids[1], 'SIGSTOP');
+    const { status, stderr } = await machine.broker.stop();
+    expect(status).toBe(1);
+    expect(stderr).toContain('rangecast serve: Not every worker has drained. These have not: 2.');
+    expect(pids.filter(isRunning)).toEqual([]);
+  });
+});
+
+it('leaves no worker behind when the primary is killed', async () => {
+  // Not a `NodeProcess`, whose own guard would end the workers.
+  const command = ['--import', 'tsx', 'src/cli/main.ts', 'serve', '--port', '0'];
+  const primary = spawn(process.execPath, command, { cwd: ROOT, env: { RANGECAST_WORKERS: '2' } });
+  defer(() => primary.kill('SIGKILL'));
+  let log = '';
+  primary.stderr.on('data', (text) => {
+    log += text;
+  });
+  await until(() => log.match(/a worker has started/g)?.length === 2);
+  primary.kill('SIGKILL');
+  // The workers share the primary's standard error, so it ends only when the last of them has.
+  await once(primary.stderr, 'end');
+  expect(log).not.toContain('"stopped"');
+});
+
+it.concurrent.each([
+  [['--workers', '0'], 2, '"workers" must be auto, or a whole number from 1 to 64.'],
+  [['--workers', '2', '--id', 'x'.repeat(62)], 2, '"id" must have at most 61 characters'],
+  [['--workers', '2', '--jwt-public-key', 'LICENSE'], 2, 'PEM'],
+])('refuses %j', async (flags, status, message) => {
+  const outcome = await runCli(['serve', '--port', '0', ...flags]);
+  expect(outcome).toMatchObject({ status, stdout: '', stderr: expect.stringContaining(message) });
+});
