@@ -3,20 +3,25 @@
  *
  *   npm run bench                     every case
  *   npm run bench -- fleet latency    some of them
- *   npm run bench -- --plot           every case, and the plot in docs/images
+ *   npm run bench -- --plot           every case, and the plots in docs/images
+ *   npm run bench -- live-map --plot  that case, and its own plot
  */
 
 import { cpus, totalmem } from 'node:os';
+import { listFor } from '../src/core/collect.js';
 import { findProgram, installHint } from '../test/support/find-program.js';
 import { faults } from './compare/faults.js';
 import { idle, keyed, moving, scale } from './compare/growth.js';
 import { latency, relay } from './compare/hops.js';
 import { eight, fleet, symbols, unfiltered } from './compare/peers.js';
 import { values } from './compare/values.js';
+import { liveMap } from './live-map/capacity.js';
 import { type Panel, writePlot } from './plot.js';
 
 const WITH_NATS = { fleet, symbols, eight, unfiltered, latency };
-const CASES = new Map(Object.entries({ ...WITH_NATS, relay, scale, moving, idle, keyed, values, faults }));
+const CASES = new Map(
+  Object.entries({ ...WITH_NATS, relay, scale, moving, idle, keyed, values, faults, 'live-map': liveMap }),
+);
 
 const named = process.argv.slice(2).filter((name) => name !== '--plot');
 const chosen = named.length > 0 ? named : [...CASES.keys()];
@@ -32,10 +37,12 @@ if (chosen.some((name) => name in WITH_NATS) && findProgram('nats-server') === u
 
 const memory = Math.round(totalmem() / 2 ** 30);
 console.log(`${cpus().length} × ${cpus()[0]?.model}, ${memory} GiB, Node ${process.versions.node}`);
-const panels: Panel[] = [];
+const plots = new Map<string, Panel[]>();
 for (const name of chosen) {
   console.error(`\nRunning ${name}…`);
-  panels.push(...((await CASES.get(name)?.()) ?? []));
+  const panels = (await CASES.get(name)?.()) ?? [];
+  if (panels.length > 0) listFor(plots, name === 'live-map' ? name : 'performance').push(...panels);
 }
 if (process.argv.includes('--plot'))
-  writePlot(new URL('../docs/images/performance.svg', import.meta.url), panels);
+  for (const [name, panels] of plots)
+    writePlot(new URL(`../docs/images/${name}.svg`, import.meta.url), panels);

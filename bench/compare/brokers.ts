@@ -8,15 +8,21 @@ export interface Reading {
   held: number;
   resident: number;
   longestPauseMs: number;
+  /** In both directions, on the sockets that it has opened. Over a mesh, that counts each link once. */
+  dialledBytes: number;
 }
 
 /** Built brokers on default settings, in a row where each links to the next alone, or else in a zigzag. */
 export function startBrokers(count: number, inRow = false): Promise<TemporaryMesh> {
+  return startBrokersAt(Array.from({ length: count }, (_, i) => [10 * i, inRow ? 0 : 10 * (i % 2)]));
+}
+
+export function startBrokersAt(positions: readonly [number, number][]): Promise<TemporaryMesh> {
   // Under `--cpu-prof`, the brokers are profiled too.
   const profile = process.execArgv.filter((flag) => flag.startsWith('--cpu-prof'));
   const flags = ['--expose-gc', '--import', new URL('./probe.mjs', import.meta.url).href, ...profile];
   return TemporaryMesh.start(
-    Array.from({ length: count }, (_, i) => ({ position: [10 * i, inRow ? 0 : 10 * (i % 2)] })),
+    positions.map((position) => ({ position })),
     flags,
   );
 }

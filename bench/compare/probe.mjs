@@ -1,8 +1,11 @@
-// Loaded into a benchmark's broker. It answers each request with the memory in use and the longest pause of
-// the event loop since `watch`. For `collect`, it collects garbage first.
+// Loaded into a benchmark's broker. It answers each request with the memory in use, the bytes on its links,
+// and the longest pause of the event loop since `watch`. For `collect`, it collects garbage first.
+import { subscribe } from 'node:diagnostics_channel';
 import { monitorEventLoopDelay } from 'node:perf_hooks';
 
 const delays = monitorEventLoopDelay({ resolution: 5 });
+const dialled = [];
+subscribe('net.client.socket', ({ socket }) => dialled.push(socket));
 
 process.on('message', (request) => {
   if (request === 'watch') {
@@ -12,5 +15,6 @@ process.on('message', (request) => {
   const longestPauseMs = delays.max / 1e6;
   if (request === 'collect') for (let i = 0; i < 3; i++) globalThis.gc();
   const { heapUsed, external, rss } = process.memoryUsage();
-  process.send({ held: heapUsed + external, resident: rss, longestPauseMs });
+  const dialledBytes = dialled.reduce((sum, socket) => sum + socket.bytesRead + socket.bytesWritten, 0);
+  process.send({ held: heapUsed + external, resident: rss, longestPauseMs, dialledBytes });
 });

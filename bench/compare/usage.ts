@@ -14,9 +14,16 @@ export function cpuSeconds(pid: number): number {
     return ps('time', pid)
       .split(':')
       .reduce((sum, part) => 60 * sum + Number(part), 0);
-  const nanos = (task: string): number =>
-    Number.parseInt(readFileSync(`/proc/${pid}/task/${task}/schedstat`, 'utf8'), 10);
-  return readdirSync(`/proc/${pid}/task`).reduce((sum, task) => sum + nanos(task), 0) / 1e9;
+  return readdirSync(`/proc/${pid}/task`).reduce((sum, task) => sum + threadSeconds(pid, task), 0);
+}
+
+/** The thread that runs the event loop. Without Linux's /proc, all threads. */
+export function mainThreadSeconds(pid: number): number {
+  return HAS_PROC ? threadSeconds(pid, String(pid)) : cpuSeconds(pid);
+}
+
+function threadSeconds(pid: number, task: string): number {
+  return Number.parseInt(readFileSync(`/proc/${pid}/task/${task}/schedstat`, 'utf8'), 10) / 1e9;
 }
 
 /** Without Linux's /proc, the peak is the present size. */
