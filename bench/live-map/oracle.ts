@@ -9,6 +9,17 @@ const holds = ({ lon, lat }: Viewport, event: FleetEvent): boolean =>
 const same = (a: FleetEvent, b: FleetEvent | undefined): boolean =>
   a.t === b?.t && a.lon === b.lon && a.lat === b.lat && a.speed === b.speed;
 
+/** For each viewport, the vehicles inside it at the end of a lap. */
+function bruteForce({ events, places }: Lap): FleetEvent[][] {
+  return places.map((each) => {
+    const last = each[each.length - 1];
+    return events.filter((event) => holds(last, event));
+  });
+}
+
+/** Several meshes play each lap. */
+const answers = new WeakMap<Lap, FleetEvent[][]>();
+
 /**
  * Checks each delivery as it comes, and knows by brute force what every viewport must show at the end of a lap.
  * A vehicle reports once in a lap, so that shows any lost event too.
@@ -37,19 +48,8 @@ export class MapOracle {
     this.previous = this.lap.events;
     this.lap = lap;
     this.publisherOf = lap.batches.flatMap(({ events }, i) => events.map(() => publisherOfBatch(i)));
-    // Flat copies make the test of every vehicle against every viewport several times as fast.
-    const [lons, lats] = (['lon', 'lat'] as const).map((name) =>
-      Float64Array.from(lap.events, (e) => e[name]),
-    );
-    this.wanted = lap.places.map((places) => {
-      const { lon, lat } = places[places.length - 1];
-      const [west, east, south, north] = [...lon, ...lat];
-      const inside: FleetEvent[] = [];
-      for (let id = 0; id < lons.length; id++)
-        if (lons[id] >= west && lons[id] <= east && lats[id] >= south && lats[id] <= north)
-          inside.push(lap.events[id]);
-      return inside;
-    });
+    this.wanted = answers.get(lap) ?? bruteForce(lap);
+    answers.set(lap, this.wanted);
     if (!this.tracking) for (const shown of this.shown) shown.clear();
   }
 
