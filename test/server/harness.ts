@@ -1,7 +1,7 @@
 /** Brokers in this process, and clients that speak the protocol directly. All are closed after each test. */
 
 import { once } from 'node:events';
-import { request } from 'node:http';
+import { type Agent, request } from 'node:http';
 import { afterEach, vi } from 'vitest';
 import { type ClientOptions, WebSocket } from 'ws';
 import { type BrokerOptions, startBroker } from '../../src/server/start-broker.js';
@@ -49,6 +49,7 @@ interface Call {
   body?: string | Buffer;
   token?: string;
   headers?: Record<string, string>;
+  agent?: Agent | false;
 }
 
 /** Unlike `fetch`, this may set Host and Origin. */
@@ -56,7 +57,7 @@ export async function http({ port }: { port: number }, path: string, call: Call 
   const { body, method = body === undefined ? 'GET' : 'POST' } = call;
   const headers = { ...call.headers, ...(call.token && { authorization: `Bearer ${call.token}` }) };
   const [response] = await once(
-    request({ host: '127.0.0.1', port, path, method, headers }).end(body),
+    request({ host: '127.0.0.1', port, path, method, headers, agent: call.agent }).end(body),
     'response',
   );
   const text = Buffer.concat(await response.toArray()).toString();

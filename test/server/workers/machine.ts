@@ -1,25 +1,48 @@
 /** One `rangecast serve --workers` as a real process, and what the tests do with it. */
 
-import { expect } from 'vitest';
+import { copyFileSync, mkdtempSync, readdirSync, rmSync, symlinkSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { buildSync } from 'esbuild';
+import { afterAll, expect } from 'vitest';
 import { callBroker } from '../../../src/cli/http.js';
 import { connect } from '../../../src/client/node.js';
-import { BrokerProcess, jsonLines } from '../../support/processes.js';
+import { jsonLines, NodeProcess, ROOT, stopProcesses } from '../../support/processes.js';
 import { defer, until } from '../harness.js';
+
+/** For a test's own files too. */
+export const directory = mkdtempSync(join(tmpdir(), 'rangecast-workers-'));
+afterAll(async () => {
+  await stopProcesses();
+  rmSync(directory, { recursive: true });
+});
+
+// These tests start dozens of processes, and compiled code loads in well under half the time.
+const sources = readdirSync(join(ROOT, 'src'), { recursive: true }).filter((path) =>
+  /(?<!\.d)\.ts$/.test(path),
+);
+buildSync({ entryPoints: sources.map((path) => join(ROOT, 'src', path)), outdir: join(directory, 'dist') });
+copyFileSync(join(ROOT, 'package.json'), join(directory, 'package.json'));
+symlinkSync(join(ROOT, 'node_modules'), join(directory, 'node_modules'));
+
+export const rangecast = (...args: string[]) =>
+  new NodeProcess([join(directory, 'dist/cli/main.js'), ...args], { plain: true });
 
 /** `access` has the `token` and `ca` of a broker that needs them. */
 export async function startMachine(flags: string[], access = {}) {
-  const broker = await BrokerProcess.start(flags, { ready: false });
-  const status = () => callBroker(broker.url, 'GET', 'status', 'workers', access);
+  const primary = rangecast('serve', '--port', '0', ...flags);
+  const { url, port } = JSON.parse((await primary.waitFor('stdout', /.*\n/))[0]);
+  const status = () => callBroker(url, 'GET', 'status', 'workers', access);
   return {
-    broker,
-    url: broker.url,
-    port: Number(new URL(broker.url).port),
+    primary,
+    url,
+    port,
     status,
     logged: (message: string) =>
-      jsonLines(broker.process.stderr.replace(/.*$/, '')).filter(({ msg }) => msg === message),
+      jsonLines(primary.stderr.replace(/.*$/, '')).filter(({ msg }) => msg === message),
     /** Resolves with the status once every worker is ready, and `condition` holds of it. */
     whole: (condition = (_status) => true) =>
-      broker.process.until('every worker', async () => {
+      primary.until('every worker', async () => {
         // A worker that is killed may take the request with it.
         const now = await status().catch(() => undefined);
         return now?.ready && now.workers.every(({ ready }) => ready) && condition(now) && now;

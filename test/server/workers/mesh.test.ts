@@ -1,20 +1,17 @@
 /** Workers with brokers that stand for other machines. Those know only the shared port. */
 
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { afterAll, afterEach, expect, it } from 'vitest';
+import { afterEach, expect, it } from 'vitest';
 import { callBroker } from '../../../src/cli/http.js';
 import { startNatsServer } from '../../support/nats-server.js';
-import { runCli, stopProcesses } from '../../support/processes.js';
+import { stopProcesses } from '../../support/processes.js';
 import { describeWith } from '../../support/programs.js';
 import { selfSigned } from '../certificate.js';
 import { defer, http, jwtSecret, listen, meshSecret, serve, token, until } from '../harness.js';
-import { expectNoLoss, isRunning, open, startMachine } from './machine.js';
+import { directory, expectNoLoss, isRunning, open, rangecast, startMachine } from './machine.js';
 
-const directory = mkdtempSync(join(tmpdir(), 'rangecast-workers-'));
 afterEach(stopProcesses);
-afterAll(() => rmSync(directory, { recursive: true }));
 
 const ids = (brokers) => brokers.map(({ id }) => id).sort();
 
@@ -57,9 +54,9 @@ it('links two machines over TLS through their ports, and hands values over at SI
   );
   await expectNoLoss(writer, [reader], async () => {
     // As a supervisor or a terminal does, which signals every process.
-    a.broker.signal('SIGTERM');
+    a.primary.signal('SIGTERM');
     for (const { pid } of workers) process.kill(pid, 'SIGTERM');
-    expect((await a.broker.process.exited).status).toBe(0);
+    expect((await a.primary.exited).status).toBe(0);
   });
   expect(workers.map(({ pid }) => pid).filter(isRunning)).toEqual([]);
   const values = await until(() => reader.query('vans').then((answer) => !answer.partial && answer));
@@ -68,9 +65,20 @@ it('links two machines over TLS through their ports, and hands values over at SI
 });
 
 it('is not ready until it has reached its join address, and leaves all values there when it stops', async () => {
-  const absent = await listen();
-  await absent.close();
-  const flags = ['--workers', '3', '--join', absent.url];
+  const [absent, own] = [await listen(), await listen()];
+  await Promise.all([absent.close(), own.close()]);
+  const url = `ws://localhost:${own.port}`;
+  // The same list on every machine has each one's own address too.
+  const flags = [
+    '--workers=3',
+    `--port=${own.port}`,
+    '--advertise',
+    url,
+    '--join',
+    url,
+    '--join',
+    absent.url,
+  ];
   const machine = await startMachine(flags);
   await until(() => machine.logged('Cannot reach a join address; will keep trying').length > 0);
   expect((await http(machine, '/healthz')).status).toBe(200);
@@ -78,7 +86,8 @@ it('is not ready until it has reached its join address, and leaves all values th
   expect(machine.logged('a worker has started')).toHaveLength(1);
 
   const other = await serve({ port: absent.port });
-  await machine.whole();
+  const { workers } = await machine.whole();
+  expect(workers.map((worker) => worker.url)).toEqual([1, 2, 3].map((n) => `${url}/workers/${n}`));
   const client = await open(machine.url);
   await client.publish(
     'vans',
@@ -86,7 +95,7 @@ it('is not ready until it has reached its join address, and leaves all values th
     { key: 'id' },
   );
   await client.close();
-  expect((await machine.broker.stop()).status).toBe(0);
+  expect((await machine.primary.stop()).status).toBe(0);
   expect(other.status()).toMatchObject({ lost: [], gauges: { keys: 2000 } });
 });
 
@@ -98,7 +107,7 @@ it('has a crashed worker known as gone, a silent machine forgotten by its id, an
   const { workers } = await machine.whole(() => other.status().neighbors.length === 2);
   expect(ids(other.status().neighbors)).toEqual(['a-1', 'a-2']);
 
-  const twin = await runCli(['serve', '--port', '0', ...flags]);
+  const twin = await rangecast('serve', '--port', '0', ...flags).exited;
   expect(twin.status).toBe(1);
   expect(twin.stderr).toMatch(/rangecast serve: The id a-(\d) is in use by the broker at \S+\/workers\/\1\./);
 
@@ -118,7 +127,7 @@ it('has a crashed worker known as gone, a silent machine forgotten by its id, an
   }
   const restarted = await machine.whole(() => other.status().neighbors.length === 2);
 
-  const pids = [machine.broker.process.child.pid, ...restarted.workers.map(({ pid }) => pid)];
+  const pids = [machine.primary.child.pid, ...restarted.workers.map(({ pid }) => pid)];
   for (const pid of pids) process.kill(pid, 'SIGSTOP');
   try {
     await until(() => other.status().lost.length === 2);

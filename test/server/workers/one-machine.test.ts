@@ -1,21 +1,16 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
+import { Agent } from 'node:http';
 import { connect } from 'node:net';
-import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { afterAll, beforeAll, describe, expect, it } from 'vitest';
+import { beforeAll, describe, expect, it } from 'vitest';
 import { codeIn, docRows } from '../../support/docs.js';
-import { jsonLines, ROOT, runCli, stopProcesses } from '../../support/processes.js';
+import { jsonLines, ROOT } from '../../support/processes.js';
 import { defer, http, Raw, serve, until } from '../harness.js';
-import { expectNoLoss, isRunning, open, startMachine } from './machine.js';
+import { directory, expectNoLoss, isRunning, open, rangecast, startMachine } from './machine.js';
 
 const RESTARTING = 'a worker has ended; restarting it';
-const directory = mkdtempSync(join(tmpdir(), 'rangecast-workers-'));
-afterAll(async () => {
-  await stopProcesses();
-  rmSync(directory, { recursive: true });
-});
 
 describe('three workers', () => {
   let machine: Awaited<ReturnType<typeof startMachine>>;
@@ -28,13 +23,13 @@ describe('three workers', () => {
     const limits = { connections: 8, spareSockets: 4 };
     writeFileSync(config, JSON.stringify({ workers: 3, id: 'a', timers, limits }));
     machine = await startMachine(['--config', config]);
-    await machine.broker.ready();
+    await until(async () => (await http(machine, '/readyz')).status === 200);
   });
 
   it('print one line, and are all ready once /readyz says so', async () => {
     const { url, port } = machine;
-    expect(jsonLines(machine.broker.process.stdout)).toEqual([{ id: 'a', url, port }]);
-    const { stdout } = await runCli(['status', '--url', url]);
+    expect(jsonLines(machine.primary.stdout)).toEqual([{ id: 'a', url, port }]);
+    const { stdout } = await rangecast('status', '--url', url).exited;
     const workers = [1, 2, 3].map((n) => ({
       id: `a-${n}`,
       url: `${url}/workers/${n}`,
@@ -75,10 +70,9 @@ describe('three workers', () => {
     expect(page.text).toContain('rangecast_worker_up{worker="3"} 1');
   });
 
-  it("serve clients, the dashboard and every route at a worker's URL too", async () => {
+  it("serve clients and HTTP at a worker's URL too", async () => {
     const client = await Raw.open(`${machine.url}/workers/9`);
     expect(await client.ask({ op: 'hello' })).toMatchObject({ op: 'welcome' });
-    expect((await http(machine, '/workers/2/')).text).toContain('<title>');
     expect((await http(machine, '/workers/2/status')).json.id).toBe('a');
     const { brokers } = (await http(machine, '/survey')).json;
     expect(brokers.map(({ id }) => id).sort()).toEqual(['a-1', 'a-2', 'a-3']);
@@ -119,9 +113,7 @@ describe('three workers', () => {
       const before = await machine.status();
       process.kill(before.workers[victim].pid, 'SIGKILL');
       await until(() => machine.logged(RESTARTING).length === 1);
-      expect(
-        (await fetch(`${machine.broker.httpUrl}/readyz`, { headers: { connection: 'close' } })).status,
-      ).toBe(200);
+      expect((await http(machine, '/readyz', { agent: false })).status).toBe(200);
       expect((await machine.status()).counters.delivered).toBeGreaterThanOrEqual(before.counters.delivered);
     });
     const after = await machine.whole(({ workers }) => workers[victim].restarts === 1);
@@ -141,18 +133,24 @@ describe('three workers', () => {
     ]);
   });
 
-  it('exit with status 1 if one cannot drain, and leave no process', async () => {
+  it('stop being ready at SIGTERM, exit with status 1 if one cannot drain, and leave no process', async () => {
     const pids = (await machine.whole()).workers.map(({ pid }) => pid);
-    process.kill(pids[1], 'SIGSTOP');
-    const { status, stderr } = await machine.broker.stop();
+    // A connection that is kept alive stays with its worker, so another is frozen.
+    const agent = new Agent({ keepAlive: true, maxSockets: 1 });
+    defer(() => agent.destroy());
+    const frozen = (await http(machine, '/survey', { agent })).json.self === 'a-1' ? 2 : 1;
+    process.kill(pids[frozen - 1], 'SIGSTOP');
+    machine.primary.signal('SIGTERM');
+    await until(async () => (await http(machine, '/readyz', { agent })).status === 503);
+    const { status, stderr } = await machine.primary.exited;
     expect(status).toBe(1);
-    expect(stderr).toContain('rangecast serve: Not every worker has drained. These have not: 2.');
+    expect(stderr).toContain(`rangecast serve: Not every worker has drained. These have not: ${frozen}.`);
     expect(pids.filter(isRunning)).toEqual([]);
   });
 });
 
-it('leaves no worker behind when the primary is killed', async () => {
-  // Not a `NodeProcess`, whose own guard would end the workers.
+it('serves the dashboard, and leaves no worker behind when the primary is killed', async () => {
+  // Not a `NodeProcess`, whose own guard would end the workers. It runs from the sources.
   const command = ['--import', 'tsx', 'src/cli/main.ts', 'serve', '--port', '0'];
   const primary = spawn(process.execPath, command, { cwd: ROOT, env: { RANGECAST_WORKERS: '2' } });
   defer(() => primary.kill('SIGKILL'));
@@ -160,6 +158,8 @@ it('leaves no worker behind when the primary is killed', async () => {
   primary.stderr.on('data', (text) => {
     log += text;
   });
+  const address = JSON.parse(await once(primary.stdout, 'data'));
+  expect((await http(address, '/')).text).toContain('<title>');
   await until(() => log.match(/a worker has started/g)?.length === 2);
   primary.kill('SIGKILL');
   // The workers share the primary's standard error, so it ends only when the last of them has.
@@ -172,6 +172,6 @@ it.concurrent.each([
   [['--workers', '2', '--id', 'x'.repeat(62)], 2, '"id" must have at most 61 characters'],
   [['--workers', '2', '--jwt-public-key', 'LICENSE'], 2, 'PEM'],
 ])('refuses %j', async (flags, status, message) => {
-  const outcome = await runCli(['serve', '--port', '0', ...flags]);
+  const outcome = await rangecast('serve', '--port', '0', ...flags).exited;
   expect(outcome).toMatchObject({ status, stdout: '', stderr: expect.stringContaining(message) });
 });
