@@ -40,7 +40,10 @@ export function withProgress<T>(line: () => string, job: Promise<T>): Promise<T>
 
 export const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'];
 
-/** The JSON log of a long-running command. `pino` is loaded here, so that other commands do not wait for it. Every line gets the `fields`. */
+/**
+ * The JSON log of a long-running command, with `fields` in every line. `pino` is loaded here, so that other
+ * commands do not wait for it.
+ */
 export async function openLog(level: string, fields: object = {}): Promise<Logger> {
   const { pino } = await import('pino');
   return pino<never>(
