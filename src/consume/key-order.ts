@@ -66,7 +66,8 @@ export class KeyOrder extends RecentMap<string, LastEvent> {
     if (last.publisher === publisher ? number < last.number : version < last.version)
       return last.publisher === publisher && version >= last.before ? 'same publisher' : 'any publisher';
     if (last.publisher !== publisher) last.before = last.version;
-    last.version = version;
+    // A second copy, or a publisher's next write, may have a lower version from the other side of a split.
+    if (version > last.version) last.version = version;
     last.publisher = publisher;
     last.number = number;
     return undefined;

@@ -8,6 +8,12 @@ const written = (version: number) => ({
   keyed: { attribute: 'k', keys: ['k'], versions: [version], numbers: [1] },
 });
 
+function checker() {
+  const order = new KeyOrder();
+  return (publisher: string, number: number, version: number) =>
+    order.check('a', publisher, { keys: ['k'], versions: [version], numbers: [number] } as never, 0);
+}
+
 it('gives a gap for an event that comes live after a later one of its key was replayed', () =>
   forSeeds(3, (world) => {
     const { addSource, subscribe } = stream(world);
@@ -22,13 +28,20 @@ it('gives a gap for an event that comes live after a later one of its key was re
   }));
 
 it("finds an event late for any publisher, although its own publisher's next has come since", () => {
-  const order = new KeyOrder();
-  const check = (publisher: string, number: number, version: number) =>
-    order.check('a', publisher, { keys: ['k'], versions: [version], numbers: [number] } as never, 0);
+  const check = checker();
   expect([check('p', 1, 5), check('q', 3, 9), check('q', 2, 7), check('q', 1, 3)]).toEqual([
     undefined,
     undefined,
     'same publisher',
+    'any publisher',
+  ]);
+});
+
+it('is not set back by the second copy of an event, which has a lower version', () => {
+  const check = checker();
+  expect([check('p', 1, 9), check('p', 1, 3), check('q', 1, 5)]).toEqual([
+    undefined,
+    undefined,
     'any publisher',
   ]);
 });
