@@ -51,6 +51,8 @@ export interface ReaderHost {
   readonly sink: EventSink;
   /** It serves one resuming group, so a long wait in it holds up nobody else. */
   readonly resuming: boolean;
+  /** A source that the directory does not know may only be cut off. Otherwise it is from before the directory's memory. */
+  readonly mayTurnUp: boolean;
   /** All that was accepted from this moment on is owed, whatever the source's clock says. */
   readonly owedFrom: number;
   /** Whether another source has been read up to a position. If not, `waiter` is pumped when it may have. */
@@ -231,12 +233,13 @@ export class SourceReader {
   private fetchHole(): void {
     const { context, upstream, stream, sink } = this.host;
     if (!this.fetcher.ready || this.buffer.hasFetched || this.closed !== undefined || sink.congested) return;
-    const { source, position: after, since, deadline } = this;
+    const { source, position: after, since } = this;
     const { heldFrom } = this.buffer;
     const upTo = Math.max(after, heldFrom ?? this.target);
     if (upTo === after && (heldFrom !== undefined || upstream.trees.isFlowing(source))) return;
     const now = context.clock.now();
     if (!sink.active) return;
+    const deadline = this.host.mayTurnUp ? this.deadline : now;
     // There is nobody to ask about an unknown source until gossip brings it, or the deadline passes.
     if (this.info === undefined && context.journal === undefined && now < deadline) return;
     const state = stateOf(this.info);

@@ -49,7 +49,7 @@ export class StreamReader implements ReaderHost {
     this.progress = new Signal(clock);
     this.search = new SourceSearch(context, stream, (sources) => {
       // Their broker is dead, so there is nothing to wait for.
-      for (const source of sources) if (!this.readers.has(source)) this.open(source, 0, false);
+      for (const source of sources) if (!this.readers.has(source)) this.open(source, 0, 0);
       this.pump();
     });
     this.owedFrom = clock.now() - Math.max(0, clock.wall() - (from?.floor ?? 0) - CLOCK_SLACK);
@@ -84,6 +84,11 @@ export class StreamReader implements ReaderHost {
     return (
       era !== undefined && directory.get(era) === undefined && (detector.recentlySplit || !directory.synced)
     );
+  }
+
+  get mayTurnUp(): boolean {
+    const era = this.from?.era;
+    return this.remembered || this.awaitsEra || (era !== undefined && this.upstream.directory.remembers(era));
   }
 
   /** Nothing while the reader has all that is known to exist. */
@@ -137,8 +142,8 @@ export class StreamReader implements ReaderHost {
   hasPassed([source, seq, old]: Dependency, waiter: SourceReader, waitingSince: number): boolean {
     if (old && !this.readers.has(source)) {
       const { clock, timers } = this.context;
-      const mayTurnUp = old === 'unknown' && this.upstream.detector.recentlySplit;
-      return (!mayTurnUp || clock.now() - waitingSince >= timers.replayWindow) && this.isOldest(waiter);
+      const cutOff = old === 'unknown' && this.upstream.detector.recentlySplit;
+      return (!cutOff || clock.now() - waitingSince >= timers.replayWindow) && this.isOldest(waiter);
     }
     const reader = this.readerOf(source);
     if (reader === waiter) return true;
@@ -230,15 +235,13 @@ export class StreamReader implements ReaderHost {
     return this.readers.get(source) ?? this.open(source, 0);
   }
 
-  private open(source: string, start: number, mayTurnUp = this.remembered || this.awaitsEra): SourceReader {
+  private open(source: string, start: number, patience = this.context.timers.replayWindow): SourceReader {
     const { from, context } = this;
     const position = Math.max(start, this.forgotten.get(source) ?? 0);
     this.forgotten.delete(source);
     // A position is exact, and with an era an unlisted source is new. Only otherwise does the time decide.
     const since = from === undefined || position > 0 || from.era !== undefined ? 0 : Math.max(0, from.floor);
-    // A source from before the directory's memory is not merely cut off, and waiting will not bring it.
-    const deadline = context.clock.now() + (mayTurnUp ? context.timers.replayWindow : 0);
-    const reader = new SourceReader(this, source, position, since, deadline);
+    const reader = new SourceReader(this, source, position, since, context.clock.now() + patience);
     this.readers.set(source, reader);
     return reader;
   }

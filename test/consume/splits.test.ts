@@ -1,7 +1,7 @@
 /** Order, repeats and gaps where a source is out of sight for a time. */
 
 import { describe, expect, it } from 'vitest';
-import { plain } from '../sim/plain-client.js';
+import { cursorAt, plain } from '../sim/plain-client.js';
 import { chain, scene } from '../sim/scene.js';
 
 const SHORT_MEMORY = { timers: { replayWindow: 5000, sourceMemory: 60_000 } };
@@ -185,4 +185,20 @@ it.each([
   cluster.network.heal();
   await cluster.run(10_000, 250);
   expect([...new Set(told(second))]).toEqual(expected);
+});
+
+it("stops waiting for a cursor's unknown sources once its era has failed to turn up", async () => {
+  const { cluster, members } = await scene(chain(2));
+  const { send, of } = plain(members[1]);
+  cluster.network.partition([members[0].host]);
+  await cluster.run(6000, 250);
+  send(
+    { op: 'hello', id: 0 },
+    { op: 'sub', id: 1, cursor: cursorAt(0, { era: 'era-0', sources: { gone: 1 } }) },
+  );
+  await cluster.run(1000);
+  cluster.network.heal();
+  await cluster.run(6000, 250);
+  expect(of('gap').map(({ reason }) => reason)).toContain('cursor_expired');
+  expect(of('cursor').at(-1).cursor.era).not.toBe('era-0');
 });
