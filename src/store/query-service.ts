@@ -69,13 +69,20 @@ export class QueryService {
     private readonly store: Store,
     private readonly state: OwnerState,
   ) {
+    const { mesh, clock, timers } = context;
+    let { missing } = mesh;
+    let missedAt = Number.NEGATIVE_INFINITY;
+    mesh.onChange(() => {
+      if (mesh.missing.length > missing.length) missedAt = clock.now();
+      missing = mesh.missing;
+    });
+    // A broker that has just stopped passes for one that is cut off, until its address has refused a connection.
+    const ready = (): boolean =>
+      state.complete() && !(clock.now() - missedAt < 2 * timers.repair && state.split());
     this.gather = new ScatterGather<QueryRequest, QueryReply>(context, 'query', {
       answer: (asked, done) =>
-        context.stateChanged.whenOrAt(
-          context.clock,
-          context.clock.now() + context.timers.request,
-          state.complete,
-          () => this.answer(asked, done),
+        context.stateChanged.whenOrAt(clock, clock.now() + timers.request, ready, () =>
+          this.answer(asked, done),
         ),
       merge: ({ question }, answers) => ({
         share: mergeResults(

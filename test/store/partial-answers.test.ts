@@ -66,3 +66,18 @@ it('answers in full on a broker that an older mesh has taken back, whatever its 
   await cluster.run(5000, 250);
   expect(await count(cluster, restarted)).toBe(30);
 });
+
+it('answers in full at every moment after a crash', async () => {
+  const { cluster, members, speak } = await scene(TRIANGLE);
+  await speak(members[0]).say(upTo(30), {}, { key: 'n' });
+  const { send, of } = plain(members[0]);
+  // The neighbours hear of it just before a turn of their repair loop.
+  await cluster.run(245 - (cluster.clock.now() % 250) + 250);
+  cluster.crash(members[1]);
+  for (const id of upTo(100)) {
+    send({ op: 'query', id, count: true });
+    await cluster.run(3);
+  }
+  await cluster.until(() => of('result').length === 100);
+  expect(of('result').filter(({ count, partial }) => partial || count !== 30)).toEqual([]);
+});
