@@ -142,7 +142,7 @@ export class Fanout implements EventSink {
       target.views.remove(view);
       this.live.snapshots.invalidate(view);
     }
-    this.live.index.inheritOrder(target.index);
+    this.live.index.inheritOrder(target.index, Object.keys(ahead?.sources ?? {}).length > 0);
     for (const subscription of target.members) {
       subscription.skips = skipping(subscription.skips, ahead?.sources ?? {});
       this.live.add(subscription);

@@ -209,9 +209,13 @@ export class StreamReader implements ReaderHost {
     const { clock, timers } = this.context;
     const { blocked } = waiter;
     if (!this.resuming || blocked === undefined || clock.now() - blocked.at >= timers.keyOrder) return true;
+    const unread = ([source, seq]: Dependency): boolean =>
+      this.readers.get(source)?.hasPassed(seq, Number.POSITIVE_INFINITY) === false;
     for (const reader of this.readers.values()) {
       if (reader === waiter || !reader.behind) continue;
-      if (reader.blocked !== undefined && !precedes(reader.blocked.batch, blocked.batch)) continue;
+      const next = reader.blocked?.batch;
+      // One that waits for another source may be waiting for this batch, whatever the clocks say.
+      if (next !== undefined && (next.after?.some(unread) || !precedes(next, blocked.batch))) continue;
       this.progress.wait(waiter.pump);
       return false;
     }

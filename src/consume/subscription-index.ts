@@ -55,9 +55,12 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
     subscription.handle = -1;
   }
 
-  /** The other index's subscriptions are about to move here. */
-  inheritOrder({ keyOrder, publisherOrder }: SubscriptionIndex<S>): void {
-    this.publisherOrder.absorb(publisherOrder);
+  /**
+   * The other index's subscriptions are about to move here.
+   * @param ahead They have had events that this index has not, which would pass for repeats if they came here late.
+   */
+  inheritOrder({ keyOrder, publisherOrder }: SubscriptionIndex<S>, ahead: boolean): void {
+    if (!ahead) this.publisherOrder.absorb(publisherOrder);
     if (keyOrder !== undefined) this.keyOrder?.absorb(keyOrder);
     this.keyOrder ??= keyOrder;
   }

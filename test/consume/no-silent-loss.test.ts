@@ -237,6 +237,28 @@ describe('with a journal', () => {
     expect({ got, gaps }).toEqual({ got: [1], gaps: ['source_lost'] });
   });
 
+  it("a late event comes after a gap, although another group's replay has had it from the journal", async () => {
+    const { cluster, members } = await scene(1, JOURNALLED);
+    const since = cluster.clock.now();
+    const publish = async (member, n, after?) => {
+      const { send, of } = plain(member);
+      send({ op: 'hello', publisher: 'p' }, { op: 'pub', id: 1, first: n + 1, after, events: [{ n }] });
+      await cluster.run(1000);
+      return of('ok')[0].position;
+    };
+    const after = await publish(members[0], 0);
+    const other = cluster.add({ join: [] });
+    const [live, replay] = [plain(other), plain(other)];
+    live.send({ op: 'sub', id: 1 });
+    await publish(other, 1, after);
+    replay.send({ op: 'sub', id: 1, since });
+    await cluster.run(1000);
+    cluster.add({ join: [members[0].url, other.url] });
+    await cluster.run(5000);
+    const told = live.got.flatMap(({ op, events }) => (op === 'events' ? events.map(({ n }) => n) : op));
+    expect(told).toEqual(['ok', 1, 'gap', 0]);
+  });
+
   it('"since" gets a gap for the time before there was one', async () => {
     const { cluster, members, listen, speak } = await scene(1);
     const since = cluster.clock.now();
