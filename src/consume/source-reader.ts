@@ -1,5 +1,6 @@
 import type { FailureDetector } from '../log/failure-detector.js';
 import type { LogContext } from '../log/journal.js';
+import type { JournalMonitor } from '../log/journal-monitor.js';
 import { type Dependency, type RecordBatch, reaches, type Segment } from '../log/record-batch.js';
 import type { Loss, ReplayClient, ReplayPage } from '../log/replay-client.js';
 import type { SourceDirectory } from '../log/source-directory.js';
@@ -15,6 +16,7 @@ export interface Upstream {
     'find' | 'of' | 'isLive' | 'knownSince' | 'currentEra' | 'remembers' | 'predatesEras' | 'get' | 'synced'
   >;
   readonly detector: Pick<FailureDetector, 'incomplete' | 'recentlySplit'>;
+  readonly monitor?: Pick<JournalMonitor, 'cursorMark'>;
   readonly trees: Pick<TreeTable, 'positionOf' | 'isFlowing'>;
   readonly replay: Pick<ReplayClient, 'fetch'>;
 }
@@ -49,11 +51,15 @@ export interface ReaderHost {
   readonly sink: EventSink;
   /** It serves one resuming group, so a long wait in it holds up nobody else. */
   readonly resuming: boolean;
+  /** A source that the directory does not know may only be cut off. Otherwise it is from before the directory's memory. */
+  readonly mayTurnUp: boolean;
   /** All that was accepted from this moment on is owed, whatever the source's clock says. */
   readonly owedFrom: number;
   /** Whether another source has been read up to a position. If not, `waiter` is pumped when it may have. */
   hasPassed(dependency: Dependency, waiter: SourceReader, waitingSince: number): boolean;
   advanced(): void;
+  /** A loss of this source's events has been reported. */
+  lost(source: string): void;
 }
 
 /**
@@ -227,12 +233,13 @@ export class SourceReader {
   private fetchHole(): void {
     const { context, upstream, stream, sink } = this.host;
     if (!this.fetcher.ready || this.buffer.hasFetched || this.closed !== undefined || sink.congested) return;
-    const { source, position: after, since, deadline } = this;
+    const { source, position: after, since } = this;
     const { heldFrom } = this.buffer;
     const upTo = Math.max(after, heldFrom ?? this.target);
     if (upTo === after && (heldFrom !== undefined || upstream.trees.isFlowing(source))) return;
     const now = context.clock.now();
     if (!sink.active) return;
+    const deadline = this.host.mayTurnUp ? this.deadline : now;
     // There is nobody to ask about an unknown source until gossip brings it, or the deadline passes.
     if (this.info === undefined && context.journal === undefined && now < deadline) return;
     const state = stateOf(this.info);
@@ -268,8 +275,11 @@ export class SourceReader {
     const { sink } = this.host;
     // The tree may have filled the hole meanwhile. Ask again rather than report what was not lost.
     if ((loss !== undefined || final) && this.position !== after) return;
-    this.lossy ||= loss !== undefined;
-    if (loss !== undefined) sink.gap(loss, { source: this.source, state });
+    if (loss !== undefined) {
+      this.lossy = true;
+      sink.gap(loss, { source: this.source, state });
+      this.host.lost(this.source);
+    }
     if (segments.length > 0 || final) sink.replayed();
     this.see(head);
     this.buffer.fill(segments);
