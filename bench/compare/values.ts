@@ -1,12 +1,6 @@
-/** Current values: memory, query latency, and how evenly keys spread. */
+/** Current values: memory and query latency. */
 
 import { type Client, connect, type FilterInput, type QueryOptions } from '../../dist/client/node.js';
-import { randomId } from '../../src/core/clock.js';
-import { hashText } from '../../src/core/hash.js';
-import { seededRandom } from '../../src/load/workload.js';
-import { squaredDistance } from '../../src/overlay/geometry.js';
-import { type Point, pointFor } from '../../src/overlay/peer.js';
-import { BUCKETS, bucketOf, hashKey, pointOf } from '../../src/store/placement.js';
 import { median, printTable } from '../figures.js';
 import type { Panel } from '../plot.js';
 import { type FleetEvent, fleetWorkload } from '../workloads.js';
@@ -15,7 +9,6 @@ import { probe, startBrokers, statusOf } from './brokers.js';
 const KEYS = [100_000, 1_000_000];
 const QUERIES = 200;
 const PUBLISH_STEP = 5000;
-const MESHES = 51;
 
 const around = ({ lon, lat }: FleetEvent, half: number): FilterInput => ({
   lon: [lon - half, lon + half],
@@ -71,41 +64,6 @@ async function oneBroker(keys: number) {
   return { memory, queries };
 }
 
-/** The largest and the smallest share of the keys, as multiples of the mean. */
-function spread(keysByBucket: Uint32Array, positions: Point[]): [largest: number, smallest: number] {
-  const owned = positions.map(() => 0);
-  keysByBucket.forEach((keys, bucket) => {
-    const distances = positions.map((position) => squaredDistance(position, pointOf(bucket)));
-    owned[distances.indexOf(Math.min(...distances))] += keys;
-  });
-  const mean = KEYS[1] / positions.length;
-  return [Math.max(...owned) / mean, Math.min(...owned) / mean];
-}
-
-function spreads(): Record<string, string | number>[] {
-  const keysByBucket = new Uint32Array(BUCKETS);
-  for (let key = 0; key < KEYS[1]; key++) keysByBucket[bucketOf(hashKey(hashText('fleet'), String(key)))]++;
-  const random = seededRandom(1);
-  const layouts: Record<string, (count: number) => Point[]> = {
-    'From ids': (count) => Array.from({ length: count }, () => pointFor(randomId(random))),
-    'Evenly along the equator': (count) =>
-      Array.from({ length: count }, (_, i) => [(360 * (i + 0.5)) / count - 180, 0]),
-    'All in Europe': (count) => Array.from({ length: count }, () => [30 * random() - 5, 20 * random() + 40]),
-  };
-  return Object.entries(layouts).flatMap(([name, layout]) =>
-    [3, 10, 30].map((count) => {
-      const meshes = Array.from({ length: MESHES }, () => spread(keysByBucket, layout(count)));
-      const [largest, smallest] = [0, 1].map((i) => median(meshes.map((mesh) => mesh[i])));
-      return {
-        Positions: name,
-        Brokers: count,
-        'Largest share / mean': largest,
-        'Smallest share / mean': smallest,
-      };
-    }),
-  );
-}
-
 export async function values(): Promise<Panel[]> {
   const results = [];
   for (const keys of KEYS) results.push(await oneBroker(keys));
@@ -117,6 +75,5 @@ export async function values(): Promise<Panel[]> {
     'Queries on one broker, round trip',
     results.flatMap(({ queries }) => queries),
   );
-  printTable(`Owners of 1,000,000 keys: the median of ${MESHES} meshes`, spreads());
   return [];
 }

@@ -42,7 +42,9 @@ export class Services implements Upstream, SegmentListener {
         this.notice(info);
       },
     );
-    this.trees = new TreeTable(context, this.directory, this, (info, done) => this.replay.probe(info, done));
+    this.trees = new TreeTable(context, this.routes, this.directory, this, (info, done) =>
+      this.replay.probe(info, done),
+    );
     this.detector = new FailureDetector(context, this.directory);
     this.monitor =
       context.journal &&

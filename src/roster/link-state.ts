@@ -9,6 +9,8 @@ const MAX_RECORDS = 50_000;
 const UNREACHED_MS = 60_000;
 /** A displaced neighbour stays listed for this long, until the links that replace it are known everywhere. */
 const DISPLACED_MS = 2000;
+/** A search takes time in proportion to the mesh, so news waits this long for each record, and shares the next one. */
+const PAUSE_PER_RECORD_MS = 0.5;
 const STAGES = ['joining', 'serving', 'leaving'] as const;
 
 /** What one process says of itself. Brokers are named by `processKey`. */
@@ -51,6 +53,7 @@ export class LinkState {
   /** The brokers in this one's record: until when, and which revisions each is known to have. */
   private readonly listed = new Map<string, { peer: Peer; until: number; has: Map<string, number> }>();
   private own: BrokerRecord | undefined;
+  private waiting = false;
   private due = Number.POSITIVE_INFINITY;
   private readonly updateSoon: () => void;
 
@@ -67,7 +70,12 @@ export class LinkState {
       this.updateSoon();
     });
     mesh.handle<RecordsMessage>('records', ({ records }, from) => {
-      for (const record of records) this.merge({ ...record, peer: unpackPeer(record.peer) }, from);
+      const news = records
+        .map((record) => ({ ...record, peer: unpackPeer(record.peer) }))
+        .filter((record) => this.merge(record, from));
+      this.flood(news.map((record) => [processKey(record.peer), record]));
+      // The sender's link may be new, even if its records are not.
+      if (news.length > 0 || !this.listed.has(processKey(from))) this.updateLater();
     });
     this.updateSoon();
   }
@@ -81,7 +89,8 @@ export class LinkState {
     if (this.context.clock.now() >= this.due) this.update();
   }
 
-  private merge(record: BrokerRecord, from: Peer): void {
+  /** Returns whether the record is news. */
+  private merge(record: BrokerRecord, from: Peer): boolean {
     const { revision, zone, stage, neighbors, others } = record;
     const valid =
       Number.isSafeInteger(revision) &&
@@ -90,12 +99,20 @@ export class LinkState {
     if (!valid) throw malformed("a broker's record lacks a valid revision, zone, stage or list of links");
     const key = processKey(record.peer);
     const known = this.records.get(key);
-    if (known === undefined && this.records.size >= MAX_RECORDS) return;
-    this.listed.get(processKey(from))?.has.set(key, revision);
-    // Its sender's link may be new, even if the record is not.
-    this.updateSoon();
-    if (revision > (known?.record.revision ?? 0))
-      this.records.set(key, { record, reachedAt: this.context.clock.now() });
+    const has = this.listed.get(processKey(from))?.has;
+    if (has !== undefined && revision > (has.get(key) ?? 0)) has.set(key, revision);
+    const isNews = known === undefined ? this.records.size < MAX_RECORDS : revision > known.record.revision;
+    if (isNews) this.records.set(key, { record, reachedAt: this.context.clock.now() });
+    return isNews;
+  }
+
+  private updateLater(): void {
+    if (this.waiting) return;
+    this.waiting = true;
+    this.context.clock.after(this.records.size * PAUSE_PER_RECORD_MS, () => {
+      this.waiting = false;
+      this.update();
+    });
   }
 
   private update(): void {
@@ -106,7 +123,10 @@ export class LinkState {
       if (this.reached.has(key)) held.reachedAt = now;
       else if (now - held.reachedAt > UNREACHED_MS) this.records.delete(key);
     }
-    this.flood();
+    // The other end forgets in time what is not reached.
+    for (const { has } of this.listed.values())
+      for (const key of has.keys()) if (!this.reached.has(key)) has.delete(key);
+    this.flood(Array.from(this.reached, ([key, { record }]) => [key, record]));
     this.changed();
   }
 
@@ -157,13 +177,12 @@ export class LinkState {
     this.reached = reached;
   }
 
-  private flood(): void {
-    for (const { peer, has } of this.listed.values()) {
-      // The other end forgets in time what is not reached.
-      for (const key of has.keys()) if (!this.reached.has(key)) has.delete(key);
+  /** Sends each listed broker those of the records that it may lack. */
+  private flood(records: readonly [key: string, record: BrokerRecord][]): void {
+    for (const [receiver, { peer, has }] of this.listed) {
       const message: RecordsMessage = { t: 'records', records: [] };
-      for (const [key, { record }] of this.reached) {
-        if (record.revision <= (has.get(key) ?? 0) || key === processKey(peer)) continue;
+      for (const [key, record] of records) {
+        if (record.revision <= (has.get(key) ?? 0) || key === receiver) continue;
         has.set(key, record.revision);
         message.records.push({ ...record, peer: packPeer(record.peer) });
       }

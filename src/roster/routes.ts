@@ -117,7 +117,9 @@ export class Routes {
 
   private choose(): void {
     const { self, members } = this.roster;
-    const peers = self === undefined ? [] : [...chooseShortcuts(self, members), ...this.extra];
+    const count = this.context.limits.shortcuts;
+    const peers =
+      self === undefined || count === 0 ? [] : [...chooseShortcuts(self, members, count), ...this.extra];
     const entries = peers.map((peer) => {
       const key = processKey(peer);
       return [key, { dials: 0, dialAt: 0, ...this.wanted.get(key), peer }] as const;

@@ -10,8 +10,8 @@ import {
 import type { SourceSink } from '../log/source.js';
 import type { SourceInfo } from '../log/source-info.js';
 import type { MeshContext } from '../overlay/context.js';
-import { nextHop } from '../overlay/greedy.js';
 import { type Peer, SEPARATION } from '../overlay/peer.js';
+import type { Routes } from '../roster/routes.js';
 import type { SummaryDelta } from '../summary/delta-tracker.js';
 import { Downlink } from './downlink.js';
 import type { LinkLoad } from './link-load.js';
@@ -30,6 +30,7 @@ const RADIUS_SLACK = 8 * SEPARATION;
 /** What a tree needs from the broker around it. */
 export interface TreeHost {
   readonly load: LinkLoad;
+  readonly routes: Pick<Routes, 'toward'>;
   /** The tree has something to report to its parent. */
   markDirty(tree: TreeNode): void;
   /** Hands a segment to local subscribers, and marks in `used` the rows that any of them took. */
@@ -55,6 +56,8 @@ export class TreeNode implements SourceSink {
   minVersion = 0;
   received = 0;
   wasted = 0;
+  /** The neighbour that announced the source and is not the parent. It waits until this broker has reported. */
+  announcer: Peer | undefined;
   /** Neighbours that were sent the announcement and have not answered, until the deadline. */
   private readonly awaited: Set<string>;
   private readonly formsBy: number;
@@ -107,12 +110,10 @@ export class TreeNode implements SourceSink {
   chooseParent(): void {
     const { uplink } = this;
     if (uplink === undefined) return;
-    const { self, neighbors } = this.context.mesh;
-    const { origin } = this.info;
-    const parent = neighbors.find((peer) => peer.id === origin.id) ?? nextHop(self, neighbors, origin.point);
-    if (parent?.id === uplink.parent?.id) return;
-    const former = neighbors.find((peer) => peer.id === uplink.parent?.id);
-    if (former !== undefined && uplink.attached) this.notify(former, 'detach');
+    const [former, parent] = [uplink.parent, this.host.routes.toward(this.info.origin)];
+    if (parent?.id === former?.id) return;
+    if (former !== undefined && uplink.attached && this.context.mesh.isLinked(former))
+      this.notify(former, 'detach');
     uplink.parent = parent;
     this.reattach();
   }

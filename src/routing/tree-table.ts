@@ -1,11 +1,13 @@
 import { asBuffer } from '../core/bytes.js';
 import { coalesced } from '../core/clock.js';
+import { listFor } from '../core/collect.js';
 import type { RecordBatch, Segment } from '../log/record-batch.js';
 import { MAX_SOURCES, type SourceDirectory } from '../log/source-directory.js';
 import { fromGossip, type SourceInfo, toGossip } from '../log/source-info.js';
 import type { MeshContext } from '../overlay/context.js';
 import { broadcastTargets } from '../overlay/greedy.js';
 import type { Peer } from '../overlay/peer.js';
+import type { Routes } from '../roster/routes.js';
 import { Interest } from './interest.js';
 import { LinkLoad } from './link-load.js';
 import type {
@@ -15,6 +17,7 @@ import type {
   ReportMessage,
   SegmentMessage,
   SummaryCheckMessage,
+  SummaryStamp,
 } from './tree-messages.js';
 import { type TreeHost, TreeNode } from './tree-node.js';
 
@@ -43,6 +46,7 @@ export class TreeTable implements TreeHost {
 
   constructor(
     private readonly context: MeshContext,
+    readonly routes: Pick<Routes, 'toward' | 'onChange'>,
     private readonly directory: SourceDirectory,
     private readonly listener: SegmentListener,
     /** Finds out whether a source lives, and tells the directory. */
@@ -51,7 +55,7 @@ export class TreeTable implements TreeHost {
     const { mesh, clock, timers, stateChanged } = context;
     this.load = new LinkLoad(context);
     this.schedule = coalesced(clock, () => this.report());
-    mesh.onChange(() => {
+    routes.onChange(() => {
       for (const tree of this.trees.values()) tree.chooseParent();
     });
     mesh.onLinkDown((id) => {
@@ -199,10 +203,15 @@ export class TreeTable implements TreeHost {
 
   private onAnnounce({ source }: AnnounceMessage, from: Peer): void {
     const info = fromGossip(source, this.context.clock.now());
-    if (this.directory.get(info.id) === undefined && this.directory.size < 2 * MAX_SOURCES)
-      this.announce(info, from);
-    const tree = this.trees.get(info.id);
-    if (tree?.uplink?.parent?.id !== from.id) {
+    const isNews = this.directory.get(info.id) === undefined && this.directory.size < 2 * MAX_SOURCES;
+    const tree = isNews ? this.announce(info, from) : this.trees.get(info.id);
+    const parent = tree?.uplink?.parent;
+    if (isNews && tree !== undefined && parent !== undefined && parent.id !== from.id) {
+      tree.announcer = from;
+      // By a shortcut, the report could overtake the announcement.
+      const message: AnnounceMessage = { t: 'announce', source };
+      if (parent.id !== info.origin.id) this.context.mesh.send(parent, message);
+    } else if (tree?.uplink?.parent?.id !== from.id) {
       const message: NoticeMessage = { t: 'detach', source: info.id };
       this.context.mesh.send(from, message);
     } else if (tree.uplink.ackedVersion === 0) {
@@ -242,16 +251,21 @@ export class TreeTable implements TreeHost {
       tree.reportBusy();
     }
     for (const { to, message } of messages.values()) this.context.mesh.send(to, message);
+    for (const tree of dirty) {
+      const { announcer, uplink } = tree;
+      if (announcer === undefined || !uplink?.attached) continue;
+      tree.announcer = undefined;
+      if (announcer.id !== uplink.parent?.id) tree.notify(announcer, 'detach');
+    }
   }
 
   private check(): void {
-    const { mesh } = this.context;
-    for (const peer of mesh.neighbors) {
-      const message: SummaryCheckMessage = { t: 'check', trees: [] };
-      for (const { uplink } of this.trees.values()) {
-        if (uplink?.attached && uplink.parent?.id === peer.id) message.trees.push(uplink.stamp);
-      }
-      if (message.trees.length > 0) mesh.send(peer, message);
+    const byParent = new Map<Peer, SummaryStamp[]>();
+    for (const { uplink } of this.trees.values())
+      if (uplink?.attached && uplink.parent) listFor(byParent, uplink.parent).push(uplink.stamp);
+    for (const [parent, trees] of byParent) {
+      const message: SummaryCheckMessage = { t: 'check', trees };
+      this.context.mesh.send(parent, message);
     }
   }
 }

@@ -94,7 +94,7 @@ function table<Table extends Record<keyof Table, number>>(
 ): z.ZodType<Table> {
   const entries = Object.entries<number>(defaults).map(([name, value]) => [
     name,
-    whole(Math.min(1, value), most(name)).default(value),
+    whole(name === 'shortcuts' ? 0 : Math.min(1, value), most(name)).default(value),
   ]);
   return closedObject(Object.fromEntries(entries)).prefault({}) as unknown as z.ZodType<Table>;
 }

@@ -22,8 +22,11 @@ interface PullRequest {
  */
 export class Takeover {
   private seen: Placement | undefined;
-  /** Members that have yet to hand over. The object's identity tells attempts apart. */
-  private owed = new Map<Member, { asked: boolean }>();
+  /** Members that have yet to hand over, and those to which a request is out. */
+  private owed = new Set<Member>();
+  private readonly asked = new Set<Member>();
+  /** How often this broker has gained buckets. An answer from before the last time does not count. */
+  private gains = 0;
 
   constructor(
     private readonly context: MeshContext,
@@ -35,12 +38,12 @@ export class Takeover {
     const { mesh, clock, timers, stateChanged } = context;
     mesh.serve<PullRequest, boolean>('pull', ({ owner, roster }, _from, reply) => {
       const agrees = (): boolean => placement().digest === roster;
-      stateChanged.whenOrAt(clock, clock.now() + timers.request, agrees, () => {
+      stateChanged.whenOrAt(clock, clock.now() + timers.repair, agrees, () => {
         const now = placement();
         const asker = now.owners.find(({ key }) => key === owner);
+        if (!agrees() || asker === undefined) return reply(false);
         const ids = [...store.buckets.keys()].filter((id) => now.ownerOf(id) === asker);
-        if (!agrees() || asker === undefined) reply(false);
-        else if (ids.length === 0) reply(true);
+        if (ids.length === 0) reply(true);
         else handover.offer(asker, ids, undefined, reply);
       });
     });
@@ -55,34 +58,32 @@ export class Takeover {
   tick(): void {
     const placement = this.placement();
     if (placement !== this.seen) this.follow(placement);
-    for (const [member, attempt] of this.owed) {
-      if (attempt.asked) continue;
-      attempt.asked = true;
-      const request: PullRequest = {
-        t: 'pull',
-        owner: placement.owners[placement.own].key,
-        roster: placement.digest,
-      };
-      this.routes.call<boolean>(member, request, PULL_TIMEOUT, (outcome) => {
-        attempt.asked = false;
-        if ('answer' in outcome && outcome.answer && this.owed.get(member) === attempt)
-          this.owed.delete(member);
-        this.context.stateChanged.notify();
-      });
-    }
+    for (const member of this.owed) if (!this.asked.has(member)) this.pull(member, placement);
+  }
+
+  private pull(member: Member, { owners, own, digest }: Placement): void {
+    const { gains } = this;
+    const request: PullRequest = { t: 'pull', owner: owners[own].key, roster: digest };
+    this.asked.add(member);
+    this.routes.call<boolean>(member, request, PULL_TIMEOUT, (outcome) => {
+      this.asked.delete(member);
+      if ('answer' in outcome && outcome.answer && gains === this.gains) this.owed.delete(member);
+      if (this.owed.size === 0) this.context.stateChanged.notify();
+    });
   }
 
   private follow(placement: Placement): void {
     const { seen, owed } = this;
     const self = placement.owners[placement.own];
     let gained = seen === undefined || seen.owners[seen.own] !== self;
-    for (let id = 0; id < BUCKETS && !gained; id++) gained = placement.owns(id) && !seen?.owns(id);
+    // Buckets come only from an owner that has gone.
+    const owners = new Set(placement.owners);
+    if (seen?.owners.some((owner) => !owners.has(owner)))
+      for (let id = 0; id < BUCKETS && !gained; id++) gained = placement.owns(id) && !seen.owns(id);
+    if (gained) this.gains++;
     const known = new Set(gained ? [] : seen?.members);
-    const owing = placement.members.filter(
-      (member) => self !== undefined && member !== self && (!known.has(member) || owed.has(member)),
-    );
+    const owes = (member: Member): boolean => member !== self && (!known.has(member) || owed.has(member));
     this.seen = placement;
-    this.owed = new Map(owing.map((member) => [member, { asked: false }]));
-    this.context.stateChanged.notify();
+    this.owed = new Set(self === undefined ? [] : placement.members.filter(owes));
   }
 }

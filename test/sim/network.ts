@@ -47,6 +47,7 @@ class Fabric {
   readonly listeners = new Map<string, { host: Machine; accept?: (wire: Wire) => WireHandler }>();
   /** Each says whether it holds up what one host sends to another. */
   barriers: Barrier[] = [];
+  watcher: ((from: Host, to: Host, bytes: number) => void) | undefined;
   /** Deliveries and dials that wait for the network to change. */
   private held = new Set<() => void>();
 
@@ -142,6 +143,7 @@ class Socket implements Wire {
   }
 
   private transmit(bytes: Uint8Array, remote: Socket): void {
+    this.fabric.watcher?.(this.host, remote.host, bytes.length);
     const { clock, options } = this.fabric;
     const delay = this.fabric.delay();
     const start = Math.max(clock.now(), this.busyUntil);
@@ -315,6 +317,11 @@ export class Network {
   /** A new host on every call, whatever its name. */
   host(name: string): Host {
     return new Machine(this.fabric, name);
+  }
+
+  /** Tells of each frame that leaves from now on. */
+  onFrame(watcher: Fabric['watcher']): void {
+    this.fabric.watcher = watcher;
   }
 
   /** A black hole between these hosts and all others: frames are held and dials hang. */

@@ -11,9 +11,16 @@ afterEach(() => expect(clusters.splice(0).flatMap(({ faults }) => faults)).toEqu
 export const chain = (length: number) => Array.from({ length }, (_, i): Point => [i * 10, 0]);
 export const upTo = (count: number, first = 0) => Array.from({ length: count }, (_, i) => first + i);
 
-/** A settled simulated mesh. No broker in it may log an error. */
+/**
+ * A settled simulated mesh. No broker in it may log an error. Brokers at given positions keep no shortcuts
+ * unless the settings say so, since their layout is to decide which of them relay.
+ */
 export async function scene(brokers: number | Point[], settings?: Settings, network?: NetworkOptions) {
-  const cluster = new Cluster(1, settings, network);
+  const cluster = new Cluster(
+    1,
+    typeof brokers === 'number' ? settings : { ...settings, limits: { shortcuts: 0, ...settings?.limits } },
+    network,
+  );
   clusters.push(cluster);
   const members = await cluster.grow(brokers);
   const connect = (member: Member, options?: ClientOptions) => cluster.client(member, options);

@@ -111,6 +111,8 @@ export function jsonLines(text: string) {
 
 export interface BrokerOptions {
   env?: Record<string, string>;
+  /** The command line of another version. */
+  main?: string;
   /** False to resolve once the broker listens, without waiting for `/readyz`. */
   ready?: boolean;
 }
@@ -125,7 +127,7 @@ export class BrokerProcess {
   ) {}
 
   static async start(flags: string[] = [], options: BrokerOptions = {}): Promise<BrokerProcess> {
-    const process = startCli(['serve', '--port', '0', ...flags], options);
+    const process = new NodeProcess([options.main ?? MAIN, 'serve', '--port', '0', ...flags], options);
     const broker = new BrokerProcess(process, await listeningUrl(process), flags, options);
     if (options.ready !== false) await broker.ready();
     return broker;

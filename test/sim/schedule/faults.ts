@@ -130,7 +130,7 @@ export class Faults {
       elapsed,
       drift,
       // As on any fixed port, it waits a moment to be taken back. Where nobody could come, that would only delay it.
-      settings: { journalled: step.journal, knownAddress: stray },
+      settings: { journalled: step.journal, knownAddress: stray, zone: step.zone },
     });
     const life: Life = {
       name: url,

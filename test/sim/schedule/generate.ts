@@ -56,6 +56,8 @@ class Generator {
     const tight = this.chance(0.15);
     const limits = {
       ...(this.chance(0.3) && { summaryBoxes: 2 }),
+      // Without shortcuts, or with few, these small meshes have relays as large ones do.
+      ...(this.seed % 5 < 3 && { shortcuts: this.seed % 5 < 2 ? 0 : 1 }),
       ...(tight && { pendingBytes: 48_000, linkBytes: 4000, bytesPerSecond: 200_000 }),
       ...(tight && this.chance(0.5) && { publishRate: 20 }),
     };
@@ -132,6 +134,7 @@ class Generator {
       broker,
       position: this.positions[broker],
       journal,
+      zone: this.seed % 3 === 0 ? `z${broker % (2 + (this.seed % 2))}` : undefined,
       ...how,
       ...this.clocks(),
     });

@@ -29,6 +29,7 @@ export type Fault =
       broker: number;
       position: [number, number];
       journal?: true;
+      zone?: string;
       /** It takes the id of the last process at its address. */
       sameId?: true;
       noJoin?: true;
@@ -70,6 +71,7 @@ export interface Schedule {
   seed: number;
   limits: {
     summaryBoxes?: number;
+    shortcuts?: number;
     publishRate?: number;
     pendingBytes?: number;
     linkBytes?: number;

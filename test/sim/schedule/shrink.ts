@@ -7,6 +7,7 @@ const OPTIONAL = [
   'skew',
   'elapsed',
   'drift',
+  'zone',
   'sameId',
   'noJoin',
   'confined',
