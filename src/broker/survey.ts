@@ -23,7 +23,7 @@ export interface BrokerSurvey {
   }[];
 }
 
-/** Asks every broker for its links and trees. No broker keeps the answer, so none holds a member list. */
+/** Asks every broker for its links and trees. */
 export function surveyor(
   context: MeshContext,
   table: TreeTable,

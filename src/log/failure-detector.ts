@@ -44,8 +44,6 @@ export class FailureDetector {
   private readonly suspects = new WeakMap<Peer, number>();
   /** When each broker may next be asked whether it lives. Infinite while a question is out. */
   private readonly askAt = new Map<string, number>();
-  /** When a missing neighbour last answered through another. It lives, and both may think that they own its keys. */
-  private readonly relayedAt = new WeakMap<Peer, number>();
   private strandedAt = Number.NEGATIVE_INFINITY;
   private nextGossip = 0;
 
@@ -74,13 +72,9 @@ export class FailureDetector {
 
   /** Some broker may hold values or events that this side of the mesh lacks. */
   get incomplete(): boolean {
-    const { mesh, clock, timers } = this.context;
-    const unlinked = (peer: Peer): boolean =>
-      clock.now() - (this.relayedAt.get(peer) ?? Number.NEGATIVE_INFINITY) < 4 * timers.request;
+    const { clock, timers } = this.context;
     const stranded = this.stranded || clock.now() - this.strandedAt < timers.request;
-    return (
-      this.recentlySplit || this.lost.length > 0 || mesh.missing.some(unlinked) || mesh.bypassing || stranded
-    );
+    return this.recentlySplit || this.lost.length > 0 || stranded;
   }
 
   /** This mesh has formed around a broker that is still trying to join another. */
@@ -168,7 +162,6 @@ export class FailureDetector {
     mesh.callOrRelay<boolean>(peer, { t: 'alive', peer }, timers.request, (direct, relayed = direct) => {
       this.askAt.set(name, clock.now() + pause);
       const alive = 'answer' in relayed && relayed.answer;
-      if (alive && relayed !== direct) this.relayedAt.set(peer, clock.now());
       if (alive) done(true);
       else if ('failure' in direct && direct.failure === 'gone') done(false);
     });

@@ -64,10 +64,6 @@ export class Membership {
     return this.hasHole;
   }
 
-  get bypassing(): boolean {
-    return this.repair.bypassing;
-  }
-
   get joinUnanswered(): boolean {
     return this.hasJoined && this.contacts.unanswered;
   }

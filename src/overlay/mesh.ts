@@ -120,11 +120,6 @@ export class Mesh {
     return this.membership.repairing;
   }
 
-  /** A live broker that should be a neighbour has no link to this one, so both may claim the points between them. */
-  get bypassing(): boolean {
-    return this.membership.bypassing;
-  }
-
   /** Other brokers have found this one, but the mesh that it was told to join may be out of reach. */
   get joinUnanswered(): boolean {
     return this.membership.joinUnanswered;

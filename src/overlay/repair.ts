@@ -54,10 +54,6 @@ export class NeighborRepair {
   ring: readonly Peer[] = [];
   /** Every neighbour that we have heard of is linked and has sent its table. */
   settled = true;
-  /** Brokers that our neighbours are linked to, and that would be our neighbours too if they could be reached. */
-  private bypassed: readonly Peer[] = [];
-  /** From when that counts as lasting: at once if a dial hangs, else when stale tables have had time to be put right. */
-  private bypassedFrom = Number.POSITIVE_INFINITY;
   /** By `processKey`, those that could not be reached. Gossip about them is ignored for a while; a link is not. */
   private readonly unreachable = new Map<string, { until: number }>();
   /** The last tables of lost neighbours, which name the brokers across the hole. */
@@ -72,11 +68,6 @@ export class NeighborRepair {
     private readonly links: LinkTable,
     private readonly events: RepairEvents,
   ) {}
-
-  /** A live broker that should be a neighbour has no link to this one. */
-  get bypassing(): boolean {
-    return this.context.clock.now() >= this.bypassedFrom;
-  }
 
   /** Takes charge of a broker: it becomes a neighbour or is passed on. */
   consider(peer: Peer): Candidate | undefined {
@@ -144,7 +135,6 @@ export class NeighborRepair {
     const candidate = this.candidates.get(peer.id);
     if (!candidate || !isPeer(candidate.peer)) return;
     this.markUnreachable(peer);
-    if (this.bypassed.some(isPeer)) this.bypassedFrom = Number.NEGATIVE_INFINITY;
     if (this.lostTables.some(({ peers }) => peers.some(isPeer))) this.events.cutOff(peer);
   }
 
@@ -232,7 +222,6 @@ export class NeighborRepair {
     const inService = (): Peer[] => [...this.candidates.values()].map(({ peer }) => peer).filter(isLinked);
     this.ring = complete ? wanted : delaunayNeighbors(self.point, inService());
     this.settled = complete && wanted.every(({ id }) => this.candidates.get(id)?.table);
-    this.findBypassed(complete);
 
     this.tellCandidates();
     for (const [id, { peer }] of this.candidates) {
@@ -241,23 +230,6 @@ export class NeighborRepair {
       this.passOn(peer, wanted);
     }
     this.events.settled();
-  }
-
-  /** @param complete Every wanted neighbour is linked, so only one that has been given up can be bypassed. */
-  private findBypassed(complete: boolean): void {
-    const { self, clock, timers } = this.context;
-    const unlinked = new Map<string, Peer>();
-    for (const { id } of this.ring)
-      for (const peer of this.candidates.get(id)?.table?.peers ?? [])
-        if (complete ? this.isUnreachable(peer) : peer.id !== self.id && !this.links.linked(peer.id))
-          unlinked.set(peer.id, peer);
-    const rightful =
-      unlinked.size === 0 ? [] : delaunayNeighbors(self.point, [...this.ring, ...unlinked.values()]);
-    this.bypassed = rightful.filter((peer) => !this.ring.includes(peer));
-    this.bypassedFrom =
-      this.bypassed.length === 0
-        ? Number.POSITIVE_INFINITY
-        : Math.min(this.bypassedFrom, clock.now() + timers.deadMs);
   }
 
   /** The candidates and the brokers in their tables, each in its most trustworthy description. */

@@ -11,6 +11,8 @@ type MetricDefinition = [name: string, help: string, read: (status: BrokerStatus
 const METRICS: MetricDefinition[] = [
   ['rangecast_ready', '1 once the broker has joined, until it drains', (s) => Number(s.ready)],
   ['rangecast_neighbors', 'Delaunay neighbours', (s) => s.neighbors.length],
+  ['rangecast_shortcuts', 'Links beside the Delaunay links', (s) => s.shortcuts.length],
+  ['rangecast_members', 'Brokers in reach, this one included', (s) => s.members],
   ['rangecast_lost_brokers', 'Brokers that are out of reach', (s) => s.lost.length],
   [
     'rangecast_clock_skew_seconds',

@@ -20,15 +20,12 @@ async function count(cluster, member) {
   return partial ? 'partial' : count;
 }
 
-it('answers `partial` for as long as two brokers that should be neighbours cannot link', async () => {
+it('answers in full while two brokers that should be neighbours cannot link', async () => {
   const { cluster, members, speak } = await scene(TRIANGLE, { overlayTimers: { missingMs: 5000 } });
   cluster.network.block(members[0].host, members[2].host);
   await cluster.run(30_000, 250);
   await speak(members[2], { discover: false }).say(upTo(30), {}, { key: 'n' });
-  expect(await count(cluster, members[0])).toBe('partial');
-  cluster.network.heal();
-  await cluster.run(10_000, 250);
-  expect(await count(cluster, members[0])).toBe(30);
+  for (const member of members) expect(await count(cluster, member)).toBe(30);
 });
 
 it('asks its neighbours when its records of them have been wiped', async () => {

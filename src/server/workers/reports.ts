@@ -30,14 +30,16 @@ export class WorkerReports {
     const answers = await Promise.all(this.slots.map((slot) => this.statusOf(slot)));
     const statuses = answers.filter((status) => status !== undefined);
     if (statuses.length === 0) throw new Error('No worker has reported its status in time.');
-    const outside = statuses
-      .flatMap(({ neighbors }) => neighbors)
-      .filter((neighbor) => sharedIdOf(neighbor) !== this.shared.id);
+    const outside = (links: 'neighbors' | 'shortcuts'): BrokerStatus['neighbors'] =>
+      distinct(
+        statuses.flatMap((status) => status[links]).filter((peer) => sharedIdOf(peer) !== this.shared.id),
+      );
     return {
       ...statuses[0],
       ...this.shared,
       ready: ready(),
-      neighbors: distinct(outside),
+      neighbors: outside('neighbors'),
+      shortcuts: outside('shortcuts'),
       lost: distinct(statuses.flatMap(({ lost }) => lost)),
       clockSkew: statuses.map(({ clockSkew }) => clockSkew).sort((a, b) => Math.abs(b) - Math.abs(a))[0],
       journal: worstOf(statuses.flatMap(({ journal }) => journal ?? [])),

@@ -42,8 +42,10 @@ class WorkerBroker implements WorkerCalls {
   }
 
   async start(assignment: WorkerAssignment): Promise<void> {
-    const { options, logLevel, worker } = assignment;
-    const settings = readSettings({ ...options, log: await this.openLog(logLevel, { worker }) });
+    const { options, logLevel, worker, shared } = assignment;
+    // As a zone, a machine keeps copies of its values on others, and gets each event once.
+    const zone = options.zone ?? shared.id;
+    const settings = readSettings({ ...options, zone, log: await this.openLog(logLevel, { worker }) });
     this.running = await launchBroker(settings, this.sharedPort(assignment, settings));
     tuneHeapGrowth();
     setInterval(this.updateSoon, settings.timers.workerStall / BEATS_PER_STALL);

@@ -52,6 +52,8 @@ it('links two machines over TLS through their ports, and hands values over at SI
     Array.from({ length: 500 }, (_, id) => ({ id })),
     { key: 'id' },
   );
+  // Each machine is a zone, so it holds every value.
+  for (const machine of [a, b]) expect((await machine.status()).gauges.keys).toBeGreaterThanOrEqual(500);
   await expectNoLoss(writer, [reader], async () => {
     // As a supervisor or a terminal does, which signals every process.
     a.primary.signal('SIGTERM');
