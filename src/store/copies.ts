@@ -3,6 +3,7 @@
 import { decodeBatch, isSeq } from '../log/record-batch.js';
 import { type PackedValue, unpackValue } from './packed-value.js';
 import type { Store, StoredValue } from './store.js';
+import { classify, record } from './writers.js';
 
 /** A batch of keyed events in the bytes that its owner published, with what the values need besides. */
 export interface CopiedBatch {
@@ -41,21 +42,21 @@ export function takeCopies(
       throw new Error('malformed copy of a batch');
     const { keys, versions, numbers } = keyed;
     const expires = expiresAt && Math.max(expiresAt - offset, Number.MIN_VALUE);
+    const table = store.table(stream);
     for (let row = 0; row < keys.length; row++) {
-      const [text, version, number, seq] = [events.text(row), versions[row], numbers[row], base + row];
-      const value = {
-        text,
-        version,
-        expires,
-        publisher,
-        number,
-        appliedFrom,
-        earlier: undefined,
-        earlierFrom: undefined,
-        source,
-        seq,
-      };
-      const item = store.merge(stream, keys[row], value);
+      const text = events.text(row);
+      const version = versions[row];
+      const number = numbers[row];
+      let item: StoredValue | undefined = table.items.get(keys[row]) ?? store.create(table, keys[row]);
+      if (version > item.version && classify(item, publisher, number) === 'new') {
+        record(item, publisher, number, appliedFrom);
+        store.set(item, text, version, expires);
+        item.source = source;
+        item.seq = base + row;
+      } else {
+        const id = { publisher, number, appliedFrom, earlier: undefined, earlierFrom: undefined };
+        item = store.merge(stream, keys[row], { text, version, expires, source, seq: base + row, ...id });
+      }
       if (item !== undefined) changed?.(item);
       if (version > highest) highest = version;
     }

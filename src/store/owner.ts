@@ -9,6 +9,7 @@ import { RangecastError } from '../protocol/errors.js';
 import type { Applied, Replicator } from './replicator.js';
 import { costOf, type Store } from './store.js';
 import type { Write, WriteOutcome } from './write.js';
+import { classify, record } from './writers.js';
 
 /** The publisher of expiries. No client can have this name. */
 export const EXPIRY = '';
@@ -108,12 +109,12 @@ export class Owner {
     let row = first;
     for (; row < keys.length && oldBytes + keyBytes < BATCH_BYTES; row++) {
       const item = table.items.get(keys[row]) ?? store.create(table, keys[row]);
-      const kind = publisher === EXPIRY ? 'new' : item.classify(publisher, numbers[row]);
+      const kind = publisher === EXPIRY ? 'new' : classify(item, publisher, numbers[row]);
       applied.items.push(item);
       if (kind !== 'new' || events === undefined) applied.others.push(item);
       if (kind === 'overtaken') overtaken.push(item.key);
       if (kind !== 'new') continue;
-      if (publisher !== EXPIRY) item.record(publisher, numbers[row], write.appliedFrom);
+      if (publisher !== EXPIRY) record(item, publisher, numbers[row], write.appliedFrom);
       const { text, version } = item;
       store.set(
         item,

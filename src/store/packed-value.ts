@@ -2,7 +2,8 @@
 
 import type { JournalValue } from '../log/journal.js';
 import { internalCbor } from '../log/record-batch.js';
-import type { StoredValue, ValueState, Writers } from './store.js';
+import type { StoredValue, ValueState } from './store.js';
+import type { Writers } from './writers.js';
 
 /** Values are stored in the journal, so a change of layout needs a new number. Fields may be added at the end. */
 const VALUE_FORMAT = 1;
@@ -24,7 +25,7 @@ export type PackedValue = [
   seq: number,
   earlier: Writers | undefined,
   appliedFrom?: number,
-  earlierFrom?: readonly number[],
+  earlierFrom?: number[],
 ];
 
 /** @param offset The `wallOffset` of this broker's clock. */
@@ -53,9 +54,9 @@ export function packValue(item: StoredValue, offset: number): PackedValue {
     number,
     source,
     seq,
-    earlier,
+    earlier?.slice(),
     appliedFrom,
-    earlierFrom,
+    earlierFrom?.slice(),
   ];
 }
 

@@ -2,38 +2,23 @@ import type { Clock } from '../core/clock.js';
 import { hashText, mix } from '../core/hash.js';
 import { ValueIndex } from '../query/value-index.js';
 import { BUCKETS, bucketOf, hashKey } from './placement.js';
+import { absorb, progress, type WriterState, type Writers } from './writers.js';
 
 /** Roughly what an item costs beside its key and text, in bytes. */
 const ITEM_OVERHEAD = 240;
 
-/** Publishers remembered for each key, beside the last. */
-const EARLIER_WRITERS = 8;
-
-/** A publisher's name, then the number of its last write, for each of several. The latest is first. */
-export type Writers = readonly (string | number)[];
-
 /** One state of a key, as brokers exchange and store it. */
-export interface ValueState {
+export interface ValueState extends WriterState {
   /** The event's JSON. Absent for a tombstone. */
   text: string | undefined;
   /** A hybrid logical time, above that of every write that this one could have known of. */
   version: number;
   /** The elapsed time on this broker at which the value expires or the tombstone is forgotten. 0 is never. */
   expires: number;
-  /** The id of the last write, so that sending it again does no harm. */
-  publisher: string;
-  number: number;
-  /** That publisher's writes from this number up to the last were all applied. One before it may have been refused. */
-  appliedFrom: number;
-  /** The same for other publishers, whose repeats must not undo what came after them. */
-  earlier: Writers | undefined;
-  earlierFrom: readonly number[] | undefined;
   /** Where the last change was published, so that a new owner's changes can follow it. */
   source: string;
   seq: number;
 }
-
-type WriterState = Pick<ValueState, 'publisher' | 'number' | 'appliedFrom' | 'earlier' | 'earlierFrom'>;
 
 /** A key and its state on this broker. */
 export class StoredValue implements ValueState {
@@ -44,7 +29,7 @@ export class StoredValue implements ValueState {
   number = 0;
   appliedFrom = 0;
   earlier: Writers | undefined = undefined;
-  earlierFrom: readonly number[] | undefined = undefined;
+  earlierFrom: number[] | undefined = undefined;
   source = '';
   seq = 0;
   /** The journal has this version, or this broker has sent it there. */
@@ -60,57 +45,6 @@ export class StoredValue implements ValueState {
 
   get bucket(): number {
     return bucketOf(this.hash);
-  }
-
-  /** Whether a write is new, has been applied, or was `overtaken` by a later one and may never have been. */
-  classify(publisher: string, number: number): 'new' | 'repeat' | 'overtaken' {
-    let { number: last, appliedFrom: from } = this;
-    if (publisher !== this.publisher) {
-      const at = this.earlier?.indexOf(publisher) ?? -1;
-      if (at < 0) return 'new';
-      last = this.earlier?.[at + 1] as number;
-      from = this.earlierFrom?.[at / 2] ?? 0;
-    }
-    return number > last ? 'new' : number >= from ? 'repeat' : 'overtaken';
-  }
-
-  /** Notes the id of a new write. */
-  record(publisher: string, number: number, appliedFrom: number): void {
-    // It never falls: a second connection cannot know that one of its writes has been overtaken by the first's.
-    let known = publisher === this.publisher ? this.appliedFrom : 0;
-    if (publisher !== this.publisher && this.publisher !== '') {
-      const earlier = this.earlier ?? [];
-      const from = this.earlierFrom ?? [];
-      const at = earlier.indexOf(publisher);
-      known = from[at / 2] ?? 0;
-      this.earlier = [this.publisher, this.number, ...(at < 0 ? earlier : earlier.toSpliced(at, 2))].slice(
-        0,
-        2 * EARLIER_WRITERS,
-      );
-      this.earlierFrom = [this.appliedFrom, ...(at < 0 ? from : from.toSpliced(at / 2, 1))].slice(
-        0,
-        EARLIER_WRITERS,
-      );
-    }
-    this.publisher = publisher;
-    this.number = number;
-    this.appliedFrom = Math.max(known, appliedFrom);
-  }
-
-  /** Notes the writes of a state that has lost to this one, so that they are not applied again. */
-  absorb({ publisher, number, appliedFrom, earlier = [], earlierFrom }: WriterState): void {
-    this.note(publisher, number, appliedFrom);
-    for (let at = 0; at < earlier.length; at += 2)
-      this.note(earlier[at] as string, earlier[at + 1] as number, earlierFrom?.[at / 2] ?? 0);
-  }
-
-  private note(publisher: string, number: number, appliedFrom: number): void {
-    if (publisher === this.publisher || publisher === '' || progress(this, publisher, number) >= 0) return;
-    const { earlier = [], earlierFrom = new Array<number>(earlier.length / 2).fill(0) } = this;
-    const at = earlier.includes(publisher) ? earlier.indexOf(publisher) : earlier.length;
-    if (at === 2 * EARLIER_WRITERS) return;
-    this.earlier = earlier.toSpliced(at, 2, publisher, number);
-    this.earlierFrom = earlierFrom.toSpliced(at / 2, 1, appliedFrom);
   }
 }
 
@@ -215,7 +149,7 @@ export class Store {
     // A write that was held up can get a version above its successor's. Versions must only ever rise, and
     // here by two, since one is what an expiry adds and digests tell values apart by version alone.
     if (order < 0) {
-      item.absorb(value);
+      absorb(item, value);
       if (item.version >= value.version) return undefined;
       this.set(item, item.text, value.version + 2, item.expires);
       return item;
@@ -230,12 +164,12 @@ export class Store {
     item.publisher = value.publisher;
     item.number = value.number;
     item.appliedFrom = Math.max(value.appliedFrom, publisher === value.publisher ? appliedFrom : 0);
-    item.earlier = value.earlier;
-    item.earlierFrom = value.earlierFrom;
+    item.earlier = value.earlier?.slice();
+    item.earlierFrom = value.earlierFrom?.slice();
     item.source = value.source;
     item.seq = value.seq;
     if (earlier !== undefined || publisher !== value.publisher)
-      item.absorb({ publisher, number, appliedFrom, earlier, earlierFrom });
+      absorb(item, { publisher, number, appliedFrom, earlier, earlierFrom });
     return item;
   }
 
@@ -279,13 +213,6 @@ export class Store {
     this.buckets.set(id, bucket);
     return bucket;
   }
-}
-
-/** 1 if a state has seen a later write of that publisher, 0 if it has seen that very one, and else -1. */
-function progress(state: WriterState, publisher: string, number: number): number {
-  if (state.publisher === publisher) return Math.sign(state.number - number);
-  const at = state.earlier?.indexOf(publisher) ?? -1;
-  return at < 0 ? -1 : Math.sign((state.earlier?.[at + 1] as number) - number);
 }
 
 function compare(a: ValueState, b: ValueState): number {

@@ -1,5 +1,6 @@
 import { RecentMap } from '../core/recent-map.js';
 import { EXPIRY } from '../store/owner.js';
+import { absorb, progress, record, type WriterState } from '../store/writers.js';
 
 /** Entries in each of the two generations of each table. */
 const REMEMBERED = 100_000;
@@ -26,8 +27,8 @@ export class PastValues {
   private readonly exits = new RecentMap<string, Rank>(REMEMBERED);
   /** By view and key, the version that left it. One from a snapshot or a client says nothing of what other views are owed. */
   private readonly ownExits = new RecentMap<string, number>(REMEMBERED);
-  /** By publisher and key, the number of a write that another publisher's has replaced. */
-  private readonly replaced = new RecentMap<string, number>(REMEMBERED);
+  /** By key, the writes that other publishers' have replaced. */
+  private readonly replaced = new RecentMap<string, WriterState>(REMEMBERED);
 
   /** The key has left a view, with or because of this value. */
   noteExit(view: number, key: string, value: Rank): void {
@@ -38,8 +39,8 @@ export class PastValues {
   noteReplacement(key: string, last: Rank, next: Rank): void {
     const { publisher, number = 0 } = last;
     if (publisher === next.publisher || publisher === undefined || publisher === EXPIRY) return;
-    const name = `${publisher} ${key}`;
-    this.replaced.set(name, Math.max(number, this.replaced.get(name) ?? 0));
+    const writers = this.writersOf(key);
+    if (progress(writers, publisher, number) < 0) record(writers, publisher, number, 0);
   }
 
   /** The write that took the key out has been lost. */
@@ -59,20 +60,32 @@ export class PastValues {
   }
 
   /** Whether views have had a later write of this publisher, which its rank no longer shows. */
-  isStepBack(key: string, { publisher, number = 0 }: Rank): boolean {
-    return !this.replaced.empty && number < (this.replaced.get(`${publisher} ${key}`) ?? 0);
+  isStepBack(key: string, { publisher = '', number = 0 }: Rank): boolean {
+    const writers = this.replaced.empty ? undefined : this.replaced.get(key);
+    return writers !== undefined && progress(writers, publisher, number) > 0;
   }
 
   /** Moves another's entries here. */
   take(other: PastValues): void {
     for (const [key, last] of other.exits.drain()) this.noteSharedExit(key, last);
     for (const [name, version] of other.ownExits.drain()) this.ownExits.set(name, version);
-    for (const [name, number] of other.replaced.drain())
-      this.replaced.set(name, Math.max(number, this.replaced.get(name) ?? 0));
+    for (const [key, writers] of other.replaced.drain()) absorb(this.writersOf(key), writers);
   }
 
   age(): void {
     for (const table of [this.exits, this.ownExits, this.replaced]) table.age();
+  }
+
+  private writersOf(key: string): WriterState {
+    const writers = this.replaced.get(key) ?? {
+      publisher: '',
+      number: 0,
+      appliedFrom: 0,
+      earlier: undefined,
+      earlierFrom: undefined,
+    };
+    this.replaced.set(key, writers);
+    return writers;
   }
 
   private noteSharedExit(key: string, { version, publisher, number }: Rank): void {

@@ -1,5 +1,6 @@
 import { expect, it } from 'vitest';
 import { Store } from '../../src/store/store.js';
+import { classify, record } from '../../src/store/writers.js';
 import { forSeeds, range } from '../log/world.js';
 
 const state = (rest) => ({ expires: Number.MAX_SAFE_INTEGER, number: 1, source: 'a', seq: 1, ...rest });
@@ -66,7 +67,7 @@ it('prefers a write to a late copy of one that it followed, and remembers the wr
     for (const value of shuffled(states)) store.merge('s', 'k', { ...value, appliedFrom: 1 });
     const item = itemOf(store, 'k');
     expect([item.text, item.version > 30]).toEqual(['"later"', true]);
-    expect(['p', 'q', 'r'].map((publisher) => item.classify(publisher, 1))).toEqual(Array(3).fill('repeat'));
+    expect(['p', 'q', 'r'].map((publisher) => classify(item, publisher, 1))).toEqual(Array(3).fill('repeat'));
   }));
 
 it("never settles on a write if it knows of its publisher's next", () =>
@@ -86,9 +87,43 @@ it.each([[[]], [['other']]])(
     forSeeds(1, ({ clock }) => {
       const store = new Store(clock);
       const item = store.create(store.table('s'), 'k');
-      item.record('p', 3, 3);
-      for (const publisher of others) item.record(publisher, 1, 1);
-      item.record('p', 4, 1);
-      expect([2, 3].map((number) => item.classify('p', number))).toEqual(['overtaken', 'repeat']);
+      record(item, 'p', 3, 3);
+      for (const publisher of others) record(item, publisher, 1, 1);
+      record(item, 'p', 4, 1);
+      expect([2, 3].map((number) => classify(item, 'p', number))).toEqual(['overtaken', 'repeat']);
     }),
 );
+
+it("remembers a later write of the winner's own publisher, also after another's", () =>
+  forSeeds(4, ({ clock, shuffled }) => {
+    const store = new Store(clock);
+    const states = [
+      state({ publisher: 'p', number: 5, text: '"held up"', version: 30, earlier: ['q', 2] }),
+      state({ publisher: 'q', text: '"q"', version: 20, earlier: ['p', 15] }),
+    ];
+    for (const value of shuffled(states)) store.merge('s', 'k', { ...value, appliedFrom: 1 });
+    const item = itemOf(store, 'k');
+    const kinds = () => [11, 15, 16].map((number) => classify(item, 'p', number));
+    expect(kinds()).toEqual(['repeat', 'repeat', 'new']);
+    record(item, 'r', 1, 1);
+    expect(kinds()).toEqual(['repeat', 'repeat', 'new']);
+  }));
+
+it('tells repeats as a list of the nine latest publishers does', () =>
+  forSeeds(20, ({ clock, int }) => {
+    const store = new Store(clock);
+    const item = store.create(store.table('s'), 'k');
+    let latest = [];
+    for (const number of range(100, 1)) {
+      const publisher = `p${int(12)}`;
+      record(item, publisher, number, 1);
+      latest = [[publisher, number], ...latest.filter(([name]) => name !== publisher)].slice(0, 9);
+      for (const name of range(12).map((i) => `p${i}`)) {
+        const last = new Map(latest).get(name) ?? 0;
+        expect([classify(item, name, last || 1), classify(item, name, last + 1)]).toEqual([
+          last ? 'repeat' : 'new',
+          'new',
+        ]);
+      }
+    }
+  }));
