@@ -5,7 +5,7 @@ import type { Filter } from '../filter/box.js';
 import { checkPackedSize } from '../filter/packed.js';
 import { splitBlock } from '../log/block-bytes.js';
 import type { LogContext } from '../log/journal.js';
-import type { ProducerState } from '../log/producer-table.js';
+import type { ProducerState, Publish } from '../log/producer-table.js';
 import { BATCH_BYTES, isPosition, isSeq } from '../log/record-batch.js';
 import type { EventBlock } from '../match/event-block.js';
 import { RangecastError } from '../protocol/errors.js';
@@ -19,6 +19,12 @@ import type { Caller } from './session.js';
 import { badMessage, type Fields, optionalName, optionalNumber, requireName } from './wire/fields.js';
 
 const KEYS_PER_DELETION = 2000;
+
+interface PubFields extends Omit<Publish, 'events'> {
+  readonly confinement: Filter | undefined;
+  readonly attribute: string | undefined;
+  readonly ttl: number | undefined;
+}
 
 /**
  * One connection's `pub` and `del`: checks them, and passes them to a source or to their keys' owners. Each
@@ -46,26 +52,8 @@ export class PublishHandler {
   }
 
   pub(id: Id | undefined, fields: Fields, events: EventBlock | undefined): boolean {
-    const { nameLength } = this.context.limits;
-    const stream = requireName(fields, 'stream', nameLength);
-    const confinement = authorize(this.caller.grant, 'publish', stream);
+    const { stream, confinement, attribute, radius, ttl, after, publisher, first } = this.read(fields);
     if (events === undefined) throw badMessage('"events" must be an array of objects.');
-    const attribute = optionalName(fields, 'key', nameLength);
-    const radius = optionalNumber(fields, 'radius', (value) => value >= 0, 'a distance of 0 or more');
-    const ttl = optionalNumber(
-      fields,
-      'ttl',
-      (value) => value > 0 && value < 1e10,
-      'a positive number of seconds',
-    );
-    const after = fields.after ?? undefined;
-    if (after !== undefined && !isPosition(after))
-      throw badMessage('"after" must be the "position" of an earlier ok.');
-    if (attribute === undefined && ttl !== undefined) throw badMessage('"ttl" needs "key".');
-    if (attribute !== undefined && radius !== undefined) {
-      throw badMessage('A current value is readable from every broker, so "key" cannot go with "radius".');
-    }
-    const [publisher, first] = this.numbering(fields, confinement);
     this.checkRate();
     if (confinement !== undefined) checkInside(events, confinement);
     if (events.count === 0) this.caller.answer(id);
@@ -82,6 +70,18 @@ export class PublishHandler {
     }
     this.spend(events.count);
     return true;
+  }
+
+  /** Begins the source that a queued `pub` will need, so that the trees of many new streams form at once. */
+  prepare(fields: Fields, events: EventBlock | undefined): void {
+    if (!events?.count || this.rate.empty) return;
+    try {
+      const request = this.read(fields);
+      if (request.attribute === undefined) this.services.producers.prepare(request);
+    } catch (error) {
+      // It is refused when its turn comes.
+      if (!(error instanceof RangecastError)) throw error;
+    }
   }
 
   del(id: Id | undefined, fields: Fields): boolean {
@@ -101,6 +101,30 @@ export class PublishHandler {
   /** The connection has gone, and all that it sent has been dealt with. */
   release(): void {
     for (const [stream, { publisher }] of this.taken) this.services.producers.release(publisher, stream);
+  }
+
+  /** Checks the fields of a `pub`, and changes nothing. */
+  private read(fields: Fields): PubFields {
+    const { nameLength } = this.context.limits;
+    const stream = requireName(fields, 'stream', nameLength);
+    const confinement = authorize(this.caller.grant, 'publish', stream);
+    const attribute = optionalName(fields, 'key', nameLength);
+    const radius = optionalNumber(fields, 'radius', (value) => value >= 0, 'a distance of 0 or more');
+    const ttl = optionalNumber(
+      fields,
+      'ttl',
+      (value) => value > 0 && value < 1e10,
+      'a positive number of seconds',
+    );
+    const after = fields.after ?? undefined;
+    if (after !== undefined && !isPosition(after))
+      throw badMessage('"after" must be the "position" of an earlier ok.');
+    if (attribute === undefined && ttl !== undefined) throw badMessage('"ttl" needs "key".');
+    if (attribute !== undefined && radius !== undefined) {
+      throw badMessage('A current value is readable from every broker, so "key" cannot go with "radius".');
+    }
+    const [publisher, first] = this.numbering(fields, confinement);
+    return { stream, confinement, attribute, radius, ttl, after, publisher, first };
   }
 
   private numbering(fields: Fields, confinement: Filter | undefined): [publisher: string, first: number] {

@@ -67,8 +67,12 @@ export class Session implements ClientHandler {
     const context = { ...host.context, clock: this.boundary };
     this.context = context;
     this.output = new SendBuffer(context, this.boundary, socket, format, () => this.overflow());
-    this.requests = new RequestQueue(context, this.boundary, socket, (message, overdue) =>
-      this.handle(message, overdue),
+    this.requests = new RequestQueue(
+      context,
+      this.boundary,
+      socket,
+      (message, overdue) => this.handle(message, overdue),
+      (message) => this.prepare(message),
     );
     this.auth = new SessionAuth(context, host.authenticate, grant);
   }
@@ -192,6 +196,14 @@ export class Session implements ClientHandler {
       this.answer(id, this.coded(thrown));
       return true;
     }
+  }
+
+  /** Nothing is prepared beyond a message that may change the grant. */
+  private prepare({ fields, events, error }: ScannedMessage): boolean {
+    const { publishHandler, auth } = this;
+    if (publishHandler === undefined || auth.checking || auth.failure() !== undefined) return false;
+    if (fields.op === 'pub' && error === undefined) publishHandler.prepare(fields, events);
+    return fields.op !== 'auth' && fields.op !== 'hello';
   }
 
   private perform(id: Id | undefined, { fields, events }: ScannedMessage): boolean {

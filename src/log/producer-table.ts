@@ -64,9 +64,17 @@ export class ProducerTable {
       if (this.producers.get(key) === state) this.producers.delete(key);
   }
 
+  /** Begins the source that a publish will go to. */
+  prepare({ stream, publisher, after }: Pick<Publish, 'stream' | 'publisher' | 'after'>): void {
+    this.sources.open(
+      stream,
+      this.place(stream, after, this.producers.get(keyOf(publisher, stream))).partition,
+    );
+  }
+
   /** Returns nothing, and has taken nothing, if the source cannot accept yet. */
   append({ stream, publisher, first, events, radius, after }: Publish): ProducerState | undefined {
-    const { sources, directory } = this;
+    const { sources } = this;
     const key = keyOf(publisher, stream);
     const last = this.producers.get(key);
     const high = first + events.count - 1;
@@ -79,22 +87,12 @@ export class ProducerTable {
         `Later numbers than ${first} have been published, so these events need new ones.`,
       );
     }
-    const known =
-      after?.[0] === last?.position[0] ||
-      (after?.[0] === last?.after?.[0] && after?.[1] === last?.after?.[1]);
-    const left = after && !known ? directory.get(after[0]) : undefined;
-    const moved = after !== undefined && !known && (left?.stream ?? stream) === stream;
-    // If the broker that it left is cut off, its events here wait for that one's, and nobody else's should.
-    const waits = moved && isSourceId(after[0]) && left?.stoppedAt === undefined;
-    const partition = waits
-      ? (sources.get(after[0])?.partition ?? after[0])
-      : (last?.partition ?? MAIN_PARTITION);
+    const { partition, moved, unknown } = this.place(stream, after, last);
     const source = sources.open(stream, partition);
     if (!source.accepting) return undefined;
-    const unknown = waits && left === undefined;
     const cited = unknown ? undefined : moved ? after : this.ifSilent(last?.after, stream);
     let follows = this.earlier(source, [cited, last?.position]);
-    if (unknown) follows = [...(follows ?? []), [after[0], after[1], 'unknown']];
+    if (unknown && after) follows = [...(follows ?? []), [after[0], after[1], 'unknown']];
     const takenFrom = taken.at(-1) === first - 1 ? taken[taken.length - 2] : first;
     let number = first;
     for (const part of splitBlock(events, BATCH_BYTES)) {
@@ -116,6 +114,26 @@ export class ProducerTable {
     const state = { partition, position, stored: source.stored, taken, after: after ?? last?.after };
     this.producers.set(key, state);
     return state;
+  }
+
+  /** The partition for a publisher's next events, whether it has `moved` here, and whether from an `unknown` source. */
+  private place(
+    stream: string,
+    after: Position | undefined,
+    last: ProducerState | undefined,
+  ): { partition: string; moved: boolean; unknown: boolean } {
+    const { sources, directory } = this;
+    const known =
+      after?.[0] === last?.position[0] ||
+      (after?.[0] === last?.after?.[0] && after?.[1] === last?.after?.[1]);
+    const left = after && !known ? directory.get(after[0]) : undefined;
+    const moved = after !== undefined && !known && (left?.stream ?? stream) === stream;
+    // If the broker that it left is cut off, its events here wait for that one's, and nobody else's should.
+    const waits = moved && isSourceId(after[0]) && left?.stoppedAt === undefined;
+    const partition = waits
+      ? (sources.get(after[0])?.partition ?? after[0])
+      : (last?.partition ?? MAIN_PARTITION);
+    return { partition, moved, unknown: waits && left === undefined };
   }
 
   /** A position is cited again while its source is silent, for readers that began after the batch that first cited it. */

@@ -10,7 +10,10 @@ export interface SourceSink {
   readonly hasChild: boolean;
   /** The tree has formed, and none of its links is busy. */
   readonly writable: boolean;
-  forward(segment: Segment, time: number): void;
+  /** A segment with no batch is a heartbeat, which waits for those of other sources until the tick ends. */
+  forward(segment: Segment): void;
+  /** Sends waiting heartbeats now. */
+  flush(): void;
 }
 
 /**
@@ -82,7 +85,7 @@ export class Source {
       },
       () => {},
     );
-    this.sink.forward({ from, to, batch }, time);
+    this.sink.forward({ from, to, batch });
     return batch;
   }
 
@@ -92,9 +95,7 @@ export class Source {
     this.info.heardAt = now;
     if (!force && now - this.beatAt < this.context.timers.heartbeat) return;
     this.beatAt = now;
-    this.sink.forward(
-      { from: this.position, to: this.position, batch: undefined },
-      this.context.clock.wall(),
-    );
+    this.sink.forward({ from: this.position, to: this.position, batch: undefined });
+    if (force) this.sink.flush();
   }
 }

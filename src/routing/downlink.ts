@@ -1,77 +1,113 @@
-import { encodeBatch, MAX_REGIONS, type RecordBatch } from '../log/record-batch.js';
-import type { Mesh } from '../overlay/mesh.js';
+import { encodeBatch, type RecordBatch } from '../log/record-batch.js';
 import type { Peer } from '../overlay/peer.js';
-import { SummaryCopy } from '../summary/summary-copy.js';
-import type { SegmentMessage } from './tree-messages.js';
+import type { Attachment, ChildLink } from './child-link.js';
+import type { ChildSummary } from './child-summary.js';
+import type { TreeNode } from './tree-node.js';
 
 /** Past this, a waiting version is acknowledged together with the next. */
 const MAX_WAITING = 64;
 
+/** A report that waits for acknowledgements from upstream, and the trees that still lack one. */
+export interface OpenReport {
+  readonly version: number;
+  readonly unacknowledged: Set<Downlink>;
+}
+
 /**
- * A parent's side of the link to one child in one tree: what the child wants, and what it has been sent.
- * A segment names a version of the child's summary only if all of its range was pruned by that version.
+ * A parent's side of the link to one child in one tree: what the child has been sent, and by which version.
+ * A range names a version of the child's summary only if all of it was pruned by that version.
  */
 export class Downlink {
-  readonly wanted = new SummaryCopy(MAX_REGIONS);
-  /** The last version that the child reported, and the digest that it gave for it. */
-  version = 0;
-  digest = 0;
   /** The child has said that its subtree is busy, which counts until then. */
   busyUntil = 0;
-  /** The newest version that events from upstream are complete for. Nothing is sent while it is 0. */
+  /** The newest version that events from upstream are complete for. */
+  private readyVersion = 0;
+  /** The newest version that the child has been told so of. Nothing is sent while it is 0. */
   private ackedVersion = 0;
-  /** The child has been told of every sequence number up to this. */
+  /** Every sequence number up to this has been sent or left as a hole. */
   private sent = 0;
-  /** The child's versions, each with the version of this broker's own summary that must be acknowledged first. */
-  private readonly waiting: { version: number; needs: number }[] = [];
+  /** The position that the child was last told. */
+  private told = -1;
+  /** The child's reports, each with the version of this broker's own that must be acknowledged first. */
+  private readonly waiting: { report: OpenReport; needs: number }[] = [];
 
   constructor(
-    private readonly mesh: Mesh,
-    private readonly source: string,
-    readonly peer: Peer,
+    readonly tree: TreeNode,
+    readonly link: ChildLink,
+    private readonly attachment: Attachment,
   ) {}
 
-  get open(): boolean {
-    return this.ackedVersion > 0;
+  get peer(): Peer {
+    return this.link.peer;
   }
 
-  /** The child's present version is to be acknowledged once this broker's own version `needs` has been. */
-  awaitUpstream(needs: number): void {
+  get summary(): ChildSummary {
+    return this.attachment.summary;
+  }
+
+  /** The tree passes its events to it. */
+  get current(): boolean {
+    return this.tree.downlinks.get(this.peer.id) === this;
+  }
+
+  /** Whether to send anything. A copy that is not what the child sent must never prune, so each use checks it. */
+  usable(): boolean {
+    return this.ackedVersion > 0 && this.link.verify(this.summary);
+  }
+
+  /** The report is to be acknowledged once this broker's own version `needs` has been. */
+  awaitUpstream(report: OpenReport, needs: number): void {
     if (this.waiting.length >= MAX_WAITING) this.waiting.pop();
-    this.waiting.push({ version: this.version, needs });
+    this.waiting.push({ report, needs });
+    this.release(this.tree.uplink?.ackedVersion ?? 0);
   }
 
-  /** Acknowledges the waiting versions that `upstreamVersion` covers, from `position` on. */
-  acknowledge(upstreamVersion: number, position: number): void {
-    let version = 0;
-    while (this.waiting.length > 0 && this.waiting[0].needs <= upstreamVersion) {
-      version = this.waiting[0].version;
-      this.waiting.shift();
+  /** The link acknowledges a report when it can for all its trees. A tree's first cannot wait: events may follow. */
+  release(upstreamVersion: number): void {
+    const { waiting, link } = this;
+    while (waiting.length > 0 && waiting[0].needs <= upstreamVersion) {
+      const [{ report }] = waiting.splice(0, 1);
+      this.readyVersion = report.version;
+      report.unacknowledged.delete(this);
+      link.ready.add(this);
+      if (report.unacknowledged.size === 0) link.acknowledge();
+      else if (this.ackedVersion === 0) this.acknowledge();
     }
-    if (version === 0) return;
-    // What was skipped so far was judged by the older summary, and must not pass for the newer.
-    this.skip(position, position);
-    this.ackedVersion = version;
-    this.send(position);
   }
 
-  /** Covers what is known up to `known`, then leaves a hole up to `resume`. */
-  skip(known: number, resume: number): void {
-    if (this.open && this.sent < known) this.send(known);
+  /** What was skipped so far was judged by the older version, and the newer counts from the tree's position. */
+  acknowledge(): void {
+    if (this.readyVersion === this.ackedVersion || !this.current || !this.link.verify(this.summary)) return;
+    if (this.ackedVersion === 0) this.sent = this.tree.position;
+    this.ackedVersion = this.readyVersion;
+    this.tell(false);
+  }
+
+  /** Covers what the tree has brought, then leaves a hole up to `resume`. */
+  skip(resume: number): void {
+    if (this.usable() && this.sent < this.tree.position) this.tell(false);
     this.sent = resume;
   }
 
-  /** Leaves a hole up to `to` and sends nothing, for a link that cannot take more. */
-  drop(to: number): void {
-    this.sent = to;
+  /** Leaves a hole up to the tree's position and sends nothing, for a link that cannot take more. */
+  drop(): void {
+    this.sent = this.tree.position;
   }
 
-  send(to: number, originClock?: number, batch?: RecordBatch): void {
-    const { source, sent: from, ackedVersion: holds } = this;
-    const message: SegmentMessage = { t: 'batch', source, from, to, holds };
-    if (originClock !== undefined) message.clock = originClock;
-    if (batch !== undefined) message.run = encodeBatch(batch);
+  /** Tells the child that it has all that it wants up to the tree's position. */
+  tell(alive: boolean): void {
+    const { position } = this.tree;
+    const range = alive || this.told !== position ? ([this.sent, position] as const) : undefined;
+    this.link.queue({ attachment: this.attachment.number, range, version: this.ackedVersion, alive });
+    this.sent = position;
+    this.told = position;
+  }
+
+  send(batch: RecordBatch): void {
+    const { position: to, info } = this.tree;
+    const { sent: from, ackedVersion: version } = this;
+    this.link.send({ t: 'batch', source: info.id, from, to, version, batch: encodeBatch(batch) });
     this.sent = to;
-    this.mesh.send(this.peer, message);
+    this.told = to;
   }
 }

@@ -4,7 +4,10 @@ import type { RecordBatch } from '../log/record-batch.js';
 import type { MeshContext } from '../overlay/context.js';
 import { encodeDelta } from '../summary/delta.js';
 import { regionsOf } from '../summary/region.js';
-import { Summary } from '../summary/summary.js';
+import type { Summary } from '../summary/summary.js';
+import { PanReach } from './pan-reach.js';
+import type { TreeReporter } from './reporter.js';
+import type { SubtreeSummary } from './subtree-summary.js';
 import type { TreeNode } from './tree-node.js';
 
 /** Filters summarised in one step, beyond those added since the last. */
@@ -16,7 +19,8 @@ export interface SubscriptionFilter {
 }
 
 interface Activation {
-  readonly needs: Map<TreeNode, number>;
+  /** Absent until the filters have been reported. */
+  needs: Map<TreeNode, number> | undefined;
   readonly deadline: number;
   readonly tasks: (() => void)[];
 }
@@ -26,19 +30,27 @@ interface Activation {
  * runs only after the trees have stopped trusting segments that an older summary pruned.
  */
 export class Interest {
+  /** The summary of the local subscribers, which is also that of every tree with no child. */
+  readonly local: SubtreeSummary;
   /** The trees of this stream whose source is another broker. */
   private readonly trees = new Set<TreeNode>();
   private readonly summary: Summary;
   /** Not summarised yet. With no tree to report to, it stays here and costs nothing more. */
   private readonly backlog = new Set<SubscriptionFilter>();
+  private readonly reach = new PanReach();
   private filterCount = 0;
   private addedSinceStep = 0;
   private tasks: (() => void)[] = [];
   private readonly activations: Activation[] = [];
   private readonly schedule: () => void;
 
-  constructor(private readonly context: MeshContext) {
-    this.summary = new Summary(context.limits.summaryBoxes);
+  constructor(
+    private readonly context: MeshContext,
+    private readonly reporter: TreeReporter,
+    stream: string,
+  ) {
+    this.local = reporter.newSummary(stream);
+    this.summary = this.local.summary;
     this.schedule = coalesced(context.clock, () => this.step());
   }
 
@@ -48,7 +60,7 @@ export class Interest {
   }
 
   get unused(): boolean {
-    return this.filterCount === 0 && this.trees.size === 0;
+    return this.filterCount === 0 && this.trees.size === 0 && this.activations.length === 0;
   }
 
   /** A filter that `replaces` an overlapping one is taken to be a pan, and the summary widens ahead of it. */
@@ -60,7 +72,9 @@ export class Interest {
       const before = regionsOf(replaces.filter);
       const after = regionsOf(subscription.filter);
       if (before.length === after.length)
-        for (const [i, region] of after.entries()) this.summary.widenAhead(before[i], region);
+        for (const [i, region] of after.entries())
+          if (this.summary.widenAhead(before[i], region, this.reach.moves))
+            this.reach.widened(this.trees.size);
     }
     this.addedSinceStep++;
     this.schedule();
@@ -84,8 +98,7 @@ export class Interest {
 
   attach(tree: TreeNode): void {
     this.trees.add(tree);
-    tree.applyDelta({ added: this.summary.regions(), removed: [] });
-    this.schedule();
+    if (!this.complete) this.schedule();
   }
 
   detach(tree: TreeNode): void {
@@ -99,22 +112,29 @@ export class Interest {
     return encodeDelta({ added: this.summary.regions(), removed: [] });
   }
 
-  learn(batch: RecordBatch, deadRows: readonly number[]): void {
+  /** Takes note of events that came down a tree and matched nobody. */
+  learn(tree: TreeNode, batch: RecordBatch, deadRows: readonly number[]): void {
+    if (batch.radius !== undefined) return;
+    this.reach.wasted(deadRows.length);
+    // A keyed event may have come for the value that it replaces, which says nothing about its own.
+    if (batch.keyed?.previous !== undefined) return;
+    const subtree = tree.uplink?.subtree;
+    if (subtree !== this.local) subtree?.summary.recordDeadEnds(batch.events, deadRows);
     if (this.filterCount > 0) this.summary.recordDeadEnds(batch.events, deadRows);
   }
 
+  /** To be run about once a second. */
   *compact(): Generator<void> {
-    for (const _ of this.summary.compact()) {
-      if (this.summary.changed) this.schedule();
-      yield;
-    }
-    if (this.summary.changed) this.schedule();
+    this.reach.adjust();
+    this.summary.limitMargins(2 * this.reach.moves);
+    yield* this.summary.compact();
   }
 
   /** Runs the tasks whose versions are acknowledged. A silent or late tree is left to replay. */
   activate(): void {
     while (this.activations.length > 0) {
       const { needs, deadline, tasks } = this.activations[0];
+      if (needs === undefined) return;
       const pending = (tree: TreeNode, version: number): boolean =>
         this.trees.has(tree) && !tree.silent && (tree.uplink?.ackedVersion ?? version) < version;
       if (this.context.clock.now() < deadline)
@@ -137,13 +157,18 @@ export class Interest {
       this.schedule();
       return;
     }
-    const delta = this.summary.take();
-    for (const tree of this.trees) tree.applyDelta(delta);
+    this.reporter.markSummary(this.local);
+    for (const tree of this.trees) if (tree.uplink?.subtree === undefined) this.reporter.markTree(tree);
     if (this.tasks.length === 0) return;
-    const needs = new Map([...this.trees].map((tree) => [tree, tree.uplink?.requiredVersion() ?? 0]));
     const deadline = this.context.clock.now() + this.context.timers.activation;
-    this.activations.push({ needs, deadline, tasks: this.tasks });
+    const activation: Activation = { needs: undefined, deadline, tasks: this.tasks };
+    this.activations.push(activation);
     this.tasks = [];
-    this.activate();
+    this.reporter.whenReported((version) => {
+      activation.needs = new Map(
+        [...this.trees].map((tree) => [tree, tree.uplink?.requiredVersion(version) ?? 0]),
+      );
+      this.activate();
+    });
   }
 }

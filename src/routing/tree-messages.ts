@@ -1,35 +1,35 @@
-/** The messages of a tree. Their types and fields are spelled as in handshake version 1, so brokers can be upgraded one by one. */
+/** The messages of the trees. Reports and progress concern all the trees on a link at once. */
 
 import type { SourceGossip } from '../log/source-info.js';
 
-/** Spreads a new source by GRPB. Each receiver answers with a `report` or a `detach`. */
+/** Spreads a new source by GRPB. Each receiver attaches to the sender, or declines. */
 export interface AnnounceMessage {
   t: 'announce';
   source: SourceGossip;
 }
 
-/** A version of a child's summary in one tree, with its digest. */
-export type SummaryStamp = [source: string, version: number, digest: number];
+/** Answers an announcement: "I am not your child". */
+export interface DeclineMessage {
+  t: 'decline';
+  source: string;
+}
 
-/** One delta of a child's summary, for every tree in which it is the same. */
+/** From child to parent: an encoded `Report`. */
 export interface ReportMessage {
   t: 'report';
-  /** `attach` is a whole summary. It and `widen` are acknowledged by the next segment. */
-  kind: 'attach' | 'widen' | 'shrink';
-  change: Uint8Array;
-  trees: SummaryStamp[];
+  b: Uint8Array;
 }
 
-/** What the parent should hold by now. It asks for a `resend` where it does not. */
-export interface SummaryCheckMessage {
-  t: 'check';
-  trees: SummaryStamp[];
+/** From parent to child: an encoded list of `TreeProgress`. */
+export interface ProgressMessage {
+  t: 'progress';
+  b: Uint8Array;
 }
 
-/** `detach` says "I am not your child"; `resend`, "attach again". */
-export interface NoticeMessage {
-  t: 'detach' | 'resend';
-  source: string;
+/** The parent has discarded all that the child had reported, up to this version. */
+export interface ResendMessage {
+  t: 'resend';
+  version: number;
 }
 
 /** A link in the sender's subtree has become busy, or all have drained. */
@@ -39,16 +39,14 @@ export interface BusyMessage {
   busy: boolean;
 }
 
-/** Has every event in (from, to] that the receiver's summary lets through. */
+/** Has every event in (from, to] that the receiver's summary lets through. It shows that the source lives. */
 export interface SegmentMessage {
   t: 'batch';
   source: string;
   from: number;
   to: number;
   /** The version of that summary, which is thereby acknowledged. */
-  holds: number;
-  /** The origin's time of day. Only what comes from the origin itself has it, so it shows that the source lives. */
-  clock?: number;
+  version: number;
   /** An encoded record batch. */
-  run?: Uint8Array;
+  batch: Uint8Array;
 }

@@ -12,16 +12,11 @@ import type { SourceInfo } from '../log/source-info.js';
 import type { MeshContext } from '../overlay/context.js';
 import { type Peer, SEPARATION } from '../overlay/peer.js';
 import type { Routes } from '../roster/routes.js';
-import type { SummaryDelta } from '../summary/delta-tracker.js';
-import { Downlink } from './downlink.js';
+import type { Downlink } from './downlink.js';
 import type { LinkLoad } from './link-load.js';
-import type {
-  BusyMessage,
-  NoticeMessage,
-  ReportMessage,
-  SegmentMessage,
-  SummaryStamp,
-} from './tree-messages.js';
+import type { TreeProgress } from './progress.js';
+import type { TreeReporter } from './reporter.js';
+import type { BusyMessage, DeclineMessage, SegmentMessage } from './tree-messages.js';
 import { Uplink } from './uplink.js';
 
 /** Brokers with equal positions are moved apart a little, so a path may bulge past a radius by this. */
@@ -31,8 +26,9 @@ const RADIUS_SLACK = 8 * SEPARATION;
 export interface TreeHost {
   readonly load: LinkLoad;
   readonly routes: Pick<Routes, 'toward'>;
-  /** The tree has something to report to its parent. */
-  markDirty(tree: TreeNode): void;
+  readonly reporter: Pick<TreeReporter, 'markTree'>;
+  /** Sends the acknowledgements and heartbeats that wait for the end of the tick. */
+  flush(): void;
   /** Hands a segment to local subscribers, and marks in `used` the rows that any of them took. */
   consume(tree: TreeNode, segment: Segment, used: Uint8Array | undefined): void;
   /** Takes note of events that were received and matched nobody. */
@@ -56,7 +52,7 @@ export class TreeNode implements SourceSink {
   minVersion = 0;
   received = 0;
   wasted = 0;
-  /** The neighbour that announced the source and is not the parent. It waits until this broker has reported. */
+  /** The neighbour that announced the source. It waits until this broker has reported, to it or to another. */
   announcer: Peer | undefined;
   /** Neighbours that were sent the announcement and have not answered, until the deadline. */
   private readonly awaited: Set<string>;
@@ -70,7 +66,7 @@ export class TreeNode implements SourceSink {
     root: boolean,
     awaited: readonly Peer[],
   ) {
-    this.uplink = root ? undefined : new Uplink(info.id, context.limits.summaryBoxes);
+    this.uplink = root ? undefined : new Uplink();
     this.heardAt = info.heardAt;
     this.awaited = new Set(awaited.map((peer) => peer.id));
     this.formsBy = context.clock.now() + context.timers.treeFormation;
@@ -99,7 +95,7 @@ export class TreeNode implements SourceSink {
   /** A link that carries this tree's events is busy, here or further down. */
   get busy(): boolean {
     for (const child of this.downlinks.values()) {
-      if (child.wanted.size === 0) continue;
+      if (child.summary.wanted.size === 0) continue;
       if (this.host.load.isBusy(child.peer.id)) return true;
       if (child.busyUntil > 0 && child.busyUntil > this.context.clock.now()) return true;
     }
@@ -111,83 +107,76 @@ export class TreeNode implements SourceSink {
     const { uplink } = this;
     if (uplink === undefined) return;
     const [former, parent] = [uplink.parent, this.host.routes.toward(this.info.origin)];
-    if (parent?.id === former?.id) return;
-    if (former !== undefined && uplink.attached && this.context.mesh.isLinked(former))
-      this.notify(former, 'detach');
     uplink.parent = parent;
-    this.reattach();
-  }
-
-  reattach(): void {
-    if (this.uplink !== undefined) this.uplink.attached = false;
+    if (parent?.id === former?.id && parent?.incarnation === former?.incarnation) return;
     this.saidBusy = false;
-    this.host.markDirty(this);
+    this.host.reporter.markTree(this);
   }
 
-  /** The neighbour is no child of this broker, whatever it was. */
+  /** The parent has lost what it was told. */
+  detached(): void {
+    if (this.uplink !== undefined) this.uplink.reported = undefined;
+    this.saidBusy = false;
+    this.host.reporter.markTree(this);
+  }
+
+  /** The parent has been told what the tree wants. */
+  reported(): void {
+    const { announcer, uplink } = this;
+    this.reportBusy();
+    if (announcer === undefined) return;
+    this.announcer = undefined;
+    const message: DeclineMessage = { t: 'decline', source: this.info.id };
+    if (announcer.id !== uplink?.parent?.id) this.context.mesh.send(announcer, message);
+  }
+
+  /** The child is new, or has another summary. */
+  setChild(child: Downlink): void {
+    this.downlinks.set(child.peer.id, child);
+    this.awaited.delete(child.peer.id);
+    this.host.reporter.markTree(this);
+  }
+
   removeChild(peerId: string): void {
-    const child = this.downlinks.get(peerId);
-    if (child !== undefined) this.applyDelta({ added: [], removed: child.wanted.regions() });
     this.downlinks.delete(peerId);
-    if (this.awaited.delete(peerId)) this.host.markDirty(this);
+    this.host.reporter.markTree(this);
   }
 
-  /** Feeds a delta of what a child or the local subscribers want into this broker's summary. */
-  applyDelta({ added, removed }: SummaryDelta): void {
-    if (this.uplink === undefined) return;
-    for (const region of added) this.uplink.summary.add(region);
-    for (const region of removed) this.uplink.summary.remove(region);
-    this.host.markDirty(this);
+  /** The peer will not answer the announcement by attaching. */
+  stopAwaiting(peerId: string): void {
+    if (this.awaited.delete(peerId)) this.host.reporter.markTree(this);
   }
 
-  onReport(from: Peer, { kind, change }: ReportMessage, [, version, digest]: SummaryStamp): void {
-    if (!isSeq(version)) throw new Error('malformed summary version');
-    if (kind === 'attach') {
-      this.removeChild(from.id);
-      this.downlinks.set(from.id, new Downlink(this.context.mesh, this.info.id, from));
+  onProgress(sender: Peer, { range, version, alive }: TreeProgress): void {
+    const { uplink } = this;
+    if (uplink?.parent?.id !== sender.id || version < uplink.ackedVersion) return;
+    if (alive) this.heardAt = this.context.clock.now();
+    if (range !== undefined) {
+      const [from, to] = range;
+      this.skipTo(from);
+      this.pass({ from, to, batch: undefined }, alive);
     }
-    const child = this.downlinks.get(from.id);
-    // A delta without its base: `resend` has been asked for, or the next check asks for it.
-    if (child === undefined) return;
-    this.applyDelta(child.wanted.apply(change));
-    child.version = version;
-    child.digest = digest;
-    if (!this.verify(child) || kind === 'shrink') return;
-    child.awaitUpstream(this.uplink?.requiredVersion() ?? 0);
-    child.acknowledge(this.uplink?.ackedVersion ?? 0, this.position);
-  }
-
-  onCheck(from: Peer, [, version, digest]: SummaryStamp): void {
-    const child = this.downlinks.get(from.id);
-    if (child?.version !== version || child.wanted.digest !== digest) this.reject(from);
+    this.acknowledged(uplink, version);
   }
 
   onSegment(sender: Peer, message: SegmentMessage): void {
     const { uplink, context } = this;
-    const { from, to, holds: version, clock } = message;
-    if (![from, to, version].every(isSeq) || from > to || !Number.isFinite(clock ?? 0))
-      throw new Error('malformed segment');
-    const batch = message.run && decodeBatch(message.run);
-    const count = batch?.events.count ?? 0;
+    const { from, to, version } = message;
+    if (![from, to, version].every(isSeq) || from > to) throw new Error('malformed segment');
+    const batch = decodeBatch(message.batch);
+    const { count } = batch.events;
     context.counters.received += count;
     this.received += count;
     if (uplink?.parent?.id !== sender.id || version < uplink.ackedVersion) {
-      if (uplink?.parent?.id !== sender.id && batch === undefined) this.notify(sender, 'detach');
       this.countWasted(count);
       return;
     }
-    if (clock !== undefined) this.heardAt = context.clock.now();
-    if (from > this.position) {
-      for (const child of this.downlinks.values()) child.skip(this.position, from);
-      this.position = from;
-    }
-    if (version > uplink.ackedVersion) {
-      uplink.ackedVersion = version;
-      for (const child of this.downlinks.values()) child.acknowledge(version, this.position);
-    }
+    this.heardAt = context.clock.now();
+    this.skipTo(from);
+    this.acknowledged(uplink, version);
     const used = count > 0 ? new Uint8Array(count) : undefined;
-    this.forward({ from, to, batch }, clock, used);
-    if (batch === undefined || used === undefined) return;
+    this.pass({ from, to, batch }, true, used);
+    if (used === undefined) return;
     this.reportBusy();
     if (!used.includes(0)) return;
     const deadRows: number[] = [];
@@ -196,20 +185,12 @@ export class TreeNode implements SourceSink {
     this.host.learn(this, batch, deadRows);
   }
 
-  /** Passes a segment to the children that want any of it, then to local subscribers. */
-  forward(segment: Segment, originClock: number | undefined, used?: Uint8Array): void {
-    const { to, batch } = segment;
-    // A new parent may lag behind the old one. What it repeats has been passed on already.
-    const fresh = batch !== undefined && to > this.position;
-    this.position = Math.max(this.position, to);
-    for (const child of this.downlinks.values()) {
-      if (!child.open || !this.verify(child)) continue;
-      if (this.host.load.isFull(child.peer.id)) child.drop(this.position);
-      else if (fresh) this.forwardTo(child, batch, originClock, used);
-      else if (batch === undefined && originClock !== undefined) child.send(this.position, originClock);
-    }
-    const trusted = this.uplink === undefined || this.uplink.ackedVersion >= this.minVersion;
-    this.host.consume(this, trusted ? segment : { from: to, to, batch: undefined }, used);
+  forward(segment: Segment): void {
+    this.pass(segment, true);
+  }
+
+  flush(): void {
+    this.host.flush();
   }
 
   /** Tells the parent when the subtree becomes busy or drains. */
@@ -224,42 +205,50 @@ export class TreeNode implements SourceSink {
     }
   };
 
-  notify(peer: Peer, t: NoticeMessage['t']): void {
-    const message: NoticeMessage = { t, source: this.info.id };
-    this.context.mesh.send(peer, message);
+  /** What lies before `from` and has not come is a hole, for the children too. */
+  private skipTo(from: number): void {
+    if (from <= this.position) return;
+    for (const child of this.downlinks.values()) child.skip(from);
+    this.position = from;
   }
 
-  private forwardTo(
-    child: Downlink,
-    batch: RecordBatch,
-    originClock: number | undefined,
-    used?: Uint8Array,
-  ): void {
-    const wanted = child.wanted.size > 0 && reaches(batch, this.info.origin, child.peer, RADIUS_SLACK);
+  private acknowledged(uplink: Uplink, version: number): void {
+    if (version === uplink.ackedVersion) return;
+    uplink.ackedVersion = version;
+    for (const child of this.downlinks.values()) child.release(version);
+  }
+
+  /** Passes a segment to the children that want any of it, then to local subscribers. */
+  private pass(segment: Segment, alive: boolean, used?: Uint8Array): void {
+    const { to, batch } = segment;
+    // A new parent may lag behind the old one. What it repeats has been passed on already.
+    const fresh = batch !== undefined && to > this.position;
+    this.position = Math.max(this.position, to);
+    for (const child of this.downlinks.values()) {
+      if (!child.usable()) continue;
+      if (this.host.load.isFull(child.peer.id)) child.drop();
+      else if (fresh) this.forwardTo(child, batch, used);
+      else if (batch === undefined && alive) child.tell(true);
+    }
+    const trusted = this.uplink === undefined || this.uplink.ackedVersion >= this.minVersion;
+    this.host.consume(this, trusted ? segment : { from: to, to, batch: undefined }, used);
+  }
+
+  private forwardTo(child: Downlink, batch: RecordBatch, used?: Uint8Array): void {
+    const { wanted } = child.summary;
+    const any = wanted.size > 0 && reaches(batch, this.info.origin, child.peer, RADIUS_SLACK);
     let part: RecordBatch | undefined = batch;
-    if (wanted && this.uplink?.summary.digest === child.digest) {
+    if (any && this.uplink?.subtree?.summary.digest === wanted.digest) {
       // The parent chose these events by the very same summary, so there is no need to look at them.
       used?.fill(1);
     } else {
-      const rows = wanted ? selectRows(batch, child.wanted) : [];
+      const rows = any ? selectRows(batch, wanted) : [];
       if (used !== undefined) for (const row of rows) used[row] = 1;
       part = pruneBatch(batch, rows);
     }
     if (part === undefined) return;
     this.context.counters.forwarded += part.events.count;
-    child.send(this.position, originClock, part);
-  }
-
-  /** A copy that is not what the child sent must never prune, so it is checked before each use. */
-  private verify(child: Downlink): boolean {
-    if (child.wanted.digest === child.digest) return true;
-    this.reject(child.peer);
-    return false;
-  }
-
-  private reject(child: Peer): void {
-    this.removeChild(child.id);
-    this.notify(child, 'resend');
+    child.send(part);
   }
 
   private countWasted(count: number): void {

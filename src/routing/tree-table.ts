@@ -1,6 +1,4 @@
-import { asBuffer } from '../core/bytes.js';
 import { coalesced } from '../core/clock.js';
-import { listFor } from '../core/collect.js';
 import type { RecordBatch, Segment } from '../log/record-batch.js';
 import { MAX_SOURCES, type SourceDirectory } from '../log/source-directory.js';
 import { fromGossip, type SourceInfo, toGossip } from '../log/source-info.js';
@@ -8,16 +6,20 @@ import type { MeshContext } from '../overlay/context.js';
 import { broadcastTargets } from '../overlay/greedy.js';
 import type { Peer } from '../overlay/peer.js';
 import type { Routes } from '../roster/routes.js';
+import { ChildLink, type ChildLinkHost } from './child-link.js';
 import { Interest } from './interest.js';
 import { LinkLoad } from './link-load.js';
+import { decodeProgress } from './progress.js';
+import { decodeReport } from './report.js';
+import { TreeReporter } from './reporter.js';
 import type {
   AnnounceMessage,
   BusyMessage,
-  NoticeMessage,
+  DeclineMessage,
+  ProgressMessage,
   ReportMessage,
+  ResendMessage,
   SegmentMessage,
-  SummaryCheckMessage,
-  SummaryStamp,
 } from './tree-messages.js';
 import { type TreeHost, TreeNode } from './tree-node.js';
 
@@ -33,12 +35,15 @@ export interface SegmentListener {
 }
 
 /** All the trees that pass through this broker: one for each live source. It adds and removes them, and dispatches their messages. */
-export class TreeTable implements TreeHost {
+export class TreeTable implements TreeHost, ChildLinkHost {
   readonly trees = new Map<string, TreeNode>();
   readonly load: LinkLoad;
+  readonly reporter: TreeReporter;
   private readonly interests = new Map<string, Interest>();
-  private dirty = new Set<TreeNode>();
-  private readonly schedule: () => void;
+  private readonly children = new Map<string, ChildLink>();
+  private readonly unflushed = new Set<ChildLink>();
+  private readonly flushSoon: () => void;
+  private serial = 0;
   /** Sources whose broker is being asked whether it lives. */
   private readonly probing = new Set<string>();
   private nextCompaction = 0;
@@ -54,29 +59,25 @@ export class TreeTable implements TreeHost {
   ) {
     const { mesh, clock, timers, stateChanged } = context;
     this.load = new LinkLoad(context);
-    this.schedule = coalesced(clock, () => this.report());
+    this.reporter = new TreeReporter(context, (stream) => this.interest(stream));
+    this.flushSoon = coalesced(clock, () => this.flush());
     routes.onChange(() => {
       for (const tree of this.trees.values()) tree.chooseParent();
     });
     mesh.onLinkDown((id) => {
-      for (const tree of this.trees.values()) {
-        tree.removeChild(id);
-        if (tree.uplink?.parent?.id === id) tree.reattach();
-      }
+      this.children.get(id)?.clear();
+      this.children.delete(id);
+      this.reporter.reset(id);
+      for (const tree of this.trees.values()) tree.stopAwaiting(id);
     });
     mesh.handle<AnnounceMessage>('announce', (message, from) => this.onAnnounce(message, from));
     mesh.handle<SegmentMessage>('batch', (message, from) => this.onSegment(message, from));
-    mesh.handle<ReportMessage>('report', (message, from) => {
-      for (const stamp of message.trees) this.trees.get(stamp[0])?.onReport(from, message, stamp);
-    });
-    mesh.handle<SummaryCheckMessage>('check', (message, from) => {
-      for (const stamp of message.trees) this.trees.get(stamp[0])?.onCheck(from, stamp);
-    });
-    mesh.handle<NoticeMessage>('detach', ({ source }, from) => this.trees.get(source)?.removeChild(from.id));
-    mesh.handle<NoticeMessage>('resend', ({ source }, from) => {
-      const tree = this.trees.get(source);
-      if (tree?.uplink?.parent?.id === from.id) tree.reattach();
-    });
+    mesh.handle<ProgressMessage>('progress', (message, from) => this.onProgress(message, from));
+    mesh.handle<ReportMessage>('report', ({ b }, from) => this.childLink(from).onReport(decodeReport(b)));
+    mesh.handle<DeclineMessage>('decline', ({ source }, from) =>
+      this.trees.get(source)?.stopAwaiting(from.id),
+    );
+    mesh.handle<ResendMessage>('resend', ({ version }, from) => this.reporter.reset(from.id, version));
     mesh.handle<BusyMessage>('busy', ({ source, busy }, from) => {
       const tree = this.trees.get(source);
       const child = tree?.downlinks.get(from.id);
@@ -90,7 +91,7 @@ export class TreeTable implements TreeHost {
   interest(stream: string): Interest {
     let interest = this.interests.get(stream);
     if (interest === undefined) {
-      interest = new Interest(this.context);
+      interest = new Interest(this.context, this.reporter, stream);
       this.interests.set(stream, interest);
     }
     return interest;
@@ -130,9 +131,18 @@ export class TreeTable implements TreeHost {
     else this.remove(tree);
   }
 
-  markDirty(tree: TreeNode): void {
-    this.dirty.add(tree);
-    this.schedule();
+  nextSerial(): number {
+    return this.serial++;
+  }
+
+  markUnflushed(link: ChildLink): void {
+    this.unflushed.add(link);
+    this.flushSoon();
+  }
+
+  flush(): void {
+    for (const link of this.unflushed) link.flush();
+    this.unflushed.clear();
   }
 
   consume(tree: TreeNode, segment: Segment, used: Uint8Array | undefined): void {
@@ -140,10 +150,7 @@ export class TreeTable implements TreeHost {
   }
 
   learn(tree: TreeNode, batch: RecordBatch, deadRows: readonly number[]): void {
-    // A keyed event may have come for the value that it replaces, which says nothing about its own.
-    if (batch.keyed?.previous !== undefined || batch.radius !== undefined) return;
-    tree.uplink?.summary.recordDeadEnds(batch.events, deadRows);
-    this.interest(tree.info.stream).learn(batch, deadRows);
+    this.interest(tree.info.stream).learn(tree, batch, deadRows);
   }
 
   tick(): void {
@@ -152,6 +159,7 @@ export class TreeTable implements TreeHost {
       this.nextCompaction = Number.POSITIVE_INFINITY;
       this.runInSteps(this.compact(now));
     }
+    for (const link of this.children.values()) link.acknowledge();
     for (const [stream, interest] of this.interests) {
       interest.activate();
       if (interest.unused) this.interests.delete(stream);
@@ -163,7 +171,7 @@ export class TreeTable implements TreeHost {
         this.remove(tree);
         continue;
       }
-      if (!uplink.attached || uplink.summary.changed) this.markDirty(tree);
+      if (uplink.reported === undefined) this.reporter.markTree(tree);
       // When a source's broker dies, the broker nearest to it is left without a parent, and finds out.
       if (uplink.parent !== undefined || this.probing.has(info.id)) continue;
       this.probing.add(info.id);
@@ -171,15 +179,18 @@ export class TreeTable implements TreeHost {
     }
     if (now < this.nextCheck) return;
     this.nextCheck = now + CHECK_PERIOD;
-    this.check();
+    this.reporter.check();
   }
 
   private *compact(start: number): Generator<void> {
     for (const interest of this.interests.values()) yield* interest.compact();
-    for (const tree of this.trees.values()) {
-      tree.chooseParent();
-      if (tree.uplink !== undefined) yield* tree.uplink.summary.compact();
-    }
+    for (const { summary } of this.reporter.summaries.all) yield* summary.compact();
+    for (const tree of this.trees.values()) tree.chooseParent();
+    // Narrower summaries can wait, so all go out together.
+    for (const subtree of [...this.interests.values()]
+      .map(({ local }) => local)
+      .concat([...this.reporter.summaries.all]))
+      if (subtree.summary.changed) this.reporter.markSummary(subtree);
     this.nextCompaction = start + COMPACTION_PERIOD;
   }
 
@@ -192,80 +203,57 @@ export class TreeTable implements TreeHost {
     const tree = new TreeNode(this.context, this, info, root, awaited);
     this.trees.set(info.id, tree);
     if (!root) this.interest(info.stream).attach(tree);
+    for (const link of this.children.values()) link.join(tree);
     return tree;
   }
 
   private remove(tree: TreeNode): void {
     if (tree.uplink !== undefined) tree.uplink.parent = undefined;
     this.trees.delete(tree.info.id);
+    for (const link of this.children.values()) link.leave(tree);
+    this.reporter.remove(tree);
     this.interests.get(tree.info.stream)?.detach(tree);
   }
 
   private onAnnounce({ source }: AnnounceMessage, from: Peer): void {
     const info = fromGossip(source, this.context.clock.now());
-    const isNews = this.directory.get(info.id) === undefined && this.directory.size < 2 * MAX_SOURCES;
-    const tree = isNews ? this.announce(info, from) : this.trees.get(info.id);
-    const parent = tree?.uplink?.parent;
-    if (isNews && tree !== undefined && parent !== undefined && parent.id !== from.id) {
-      tree.announcer = from;
-      // By a shortcut, the report could overtake the announcement.
-      const message: AnnounceMessage = { t: 'announce', source };
-      if (parent.id !== info.origin.id) this.context.mesh.send(parent, message);
-    } else if (tree?.uplink?.parent?.id !== from.id) {
-      const message: NoticeMessage = { t: 'detach', source: info.id };
-      this.context.mesh.send(from, message);
-    } else if (tree.uplink.ackedVersion === 0) {
-      // A report sent before the parent knew of the source was dropped.
-      tree.reattach();
+    if (this.directory.get(info.id) === undefined && this.directory.size < 2 * MAX_SOURCES) {
+      this.announce(info, from).announcer = from;
+      return;
     }
+    if (this.trees.get(info.id)?.uplink?.parent?.id === from.id) return;
+    const message: DeclineMessage = { t: 'decline', source: info.id };
+    this.context.mesh.send(from, message);
   }
 
   private onSegment(message: SegmentMessage, from: Peer): void {
     const tree = this.trees.get(message.source);
     if (tree === undefined) return;
     const acked = tree.uplink?.ackedVersion;
-    if (Number.isFinite(message.clock)) this.directory.heard(tree.info);
+    this.directory.heard(tree.info);
     tree.onSegment(from, message);
+    this.flush();
     if (tree.uplink?.ackedVersion !== acked) this.interest(tree.info.stream).activate();
   }
 
-  /** Sends what the dirty trees have to say, one message for all that say the same on a link. */
-  private report(): void {
-    const dirty = this.dirty;
-    this.dirty = new Set();
-    // A source's tree may have formed.
-    this.context.stateChanged.notify();
-    const messages = new Map<string, { to: Peer; message: ReportMessage }>();
-    for (const tree of dirty) {
-      const { uplink, info } = tree;
-      if (uplink === undefined || this.trees.get(info.id) !== tree) continue;
-      if (!uplink.attached && !(tree.formed && this.interest(info.stream).complete)) continue;
-      const report = uplink.take();
-      if (report !== undefined) {
-        const { to, kind, change, stamp } = report;
-        const key = `${kind} ${asBuffer(change).toString('latin1')} ${to.id}`;
-        const entry = messages.get(key) ?? { to, message: { t: 'report', kind, change, trees: [] } };
-        entry.message.trees.push(stamp);
-        messages.set(key, entry);
-      }
-      tree.reportBusy();
+  private onProgress({ b }: ProgressMessage, from: Peer): void {
+    const link = this.reporter.linkTo(from);
+    const streams = new Set<string>();
+    for (const progress of decodeProgress(b)) {
+      const tree = link.trees.get(progress.attachment);
+      if (tree === undefined) continue;
+      if (progress.alive) this.directory.heard(tree.info);
+      if (progress.version !== tree.uplink?.ackedVersion) streams.add(tree.info.stream);
+      tree.onProgress(from, progress);
     }
-    for (const { to, message } of messages.values()) this.context.mesh.send(to, message);
-    for (const tree of dirty) {
-      const { announcer, uplink } = tree;
-      if (announcer === undefined || !uplink?.attached) continue;
-      tree.announcer = undefined;
-      if (announcer.id !== uplink.parent?.id) tree.notify(announcer, 'detach');
-    }
+    // A source's last heartbeat must stay ahead of the gossip that it has ended.
+    this.flush();
+    for (const stream of streams) this.interest(stream).activate();
   }
 
-  private check(): void {
-    const byParent = new Map<Peer, SummaryStamp[]>();
-    for (const { uplink } of this.trees.values())
-      if (uplink?.attached && uplink.parent) listFor(byParent, uplink.parent).push(uplink.stamp);
-    for (const [parent, trees] of byParent) {
-      const message: SummaryCheckMessage = { t: 'check', trees };
-      this.context.mesh.send(parent, message);
-    }
+  private childLink(peer: Peer): ChildLink {
+    const link = this.children.get(peer.id) ?? new ChildLink(this.context.mesh, this, peer);
+    this.children.set(peer.id, link);
+    return link;
   }
 }

@@ -4,7 +4,7 @@ import { asBuffer, ByteBuffer } from '../core/bytes.js';
 import { RangecastError } from '../protocol/errors.js';
 
 const ID_BYTES = 7;
-const MAX_VARINT_BYTES = 5;
+const MAX_VARINT_BYTES = 8;
 
 export function malformed(cause: string): RangecastError {
   return new RangecastError('bad_message', `Malformed summary change: ${cause}`);
@@ -14,7 +14,7 @@ export class FieldWriter extends ByteBuffer {
   varint(value: number): void {
     this.reserve(MAX_VARINT_BYTES);
     let rest = value;
-    for (; rest >= 0x80; rest >>>= 7) this.bytes[this.length++] = rest | 0x80;
+    for (; rest >= 0x80; rest = Math.floor(rest / 0x80)) this.bytes[this.length++] = (rest % 0x80) | 0x80;
     this.bytes[this.length++] = rest;
   }
 
@@ -26,6 +26,11 @@ export class FieldWriter extends ByteBuffer {
   float(value: number): void {
     this.reserve(8);
     this.length = this.bytes.writeDoubleLE(value, this.length);
+  }
+
+  float32(value: number): void {
+    this.reserve(4);
+    this.length = this.bytes.writeFloatLE(value, this.length);
   }
 
   id(id: number): void {
@@ -72,6 +77,18 @@ export class FieldReader {
 
   float(): number {
     return this.buffer.readDoubleLE(this.skip(8));
+  }
+
+  float32(): number {
+    return this.buffer.readFloatLE(this.skip(4));
+  }
+
+  /** A count, then that many items. It grows as it reads, so a false count runs out of bytes before it takes memory. */
+  list<Item>(limit: number, what: string, read: () => Item): Item[] {
+    const count = this.varint(limit, what);
+    const items: Item[] = [];
+    while (items.length < count) items.push(read());
+    return items;
   }
 
   id(): number {

@@ -5,7 +5,7 @@
  *   region  shape number; the shape, if that number is new; a range per axis; a set per attribute
  *   shape   count, (kind byte, name)...; count, name...
  *   name    count, UTF-16 code unit as a varint...
- *   range   a byte that says which ends are finite; those ends as float64
+ *   range   a byte that says which ends are finite, and whether float32 holds them; those ends
  *   set     count, gap to the previous hash...; or 0, least hash, greatest hash, bitmap
  */
 
@@ -19,6 +19,7 @@ import { BITMAP_WORDS, MAX_LISTED, mappedSet, setOf, type ValueSet } from './val
 
 const LOW_IS_FINITE = 1;
 const HIGH_IS_FINITE = 2;
+const IS_SHORT = 4;
 const KINDS = ['number', 'time'] as const;
 
 /** The attributes that a region names. A delta spells each shape once. */
@@ -30,11 +31,21 @@ interface RegionShape {
 /** Equal deltas give equal bytes, in whatever order they list their regions. */
 export function encodeDelta(delta: SummaryDelta): Uint8Array {
   const out = new FieldWriter(128);
-  out.varint(delta.removed.length);
-  for (const { id } of delta.removed.toSorted(byId)) out.id(id);
-  out.varint(delta.added.length);
+  writeDelta(
+    out,
+    delta.added.toSorted(byId),
+    delta.removed.toSorted(byId).map(({ id }) => id),
+  );
+  return out.finish();
+}
+
+/** Keeps the order of both lists. */
+export function writeDelta(out: FieldWriter, added: readonly Region[], removedIds: readonly number[]): void {
+  out.varint(removedIds.length);
+  for (const id of removedIds) out.id(id);
+  out.varint(added.length);
   const shapes = new Map<string, number>();
-  for (const region of delta.added.toSorted(byId)) {
+  for (const region of added) {
     const key = shapeKey(region);
     const known = shapes.get(key);
     out.varint(known ?? shapes.size);
@@ -45,7 +56,6 @@ export function encodeDelta(delta: SummaryDelta): Uint8Array {
     for (let i = 0; i < region.bounds.length; i += 2) writeRange(out, region.bounds[i], region.bounds[i + 1]);
     for (const set of region.sets) writeSet(out, set);
   }
-  return out.finish();
 }
 
 function byId(a: Region, b: Region): number {
@@ -72,10 +82,12 @@ function writeShape(out: FieldWriter, { axes, sets }: Region): void {
 function writeRange(out: FieldWriter, low: number, high: number): void {
   const hasLow = low !== Number.NEGATIVE_INFINITY;
   const hasHigh = high !== Number.POSITIVE_INFINITY;
-  out.varint((hasLow ? LOW_IS_FINITE : 0) | (hasHigh ? HIGH_IS_FINITE : 0));
+  const short = Math.fround(low) === low && Math.fround(high) === high;
+  out.varint((hasLow ? LOW_IS_FINITE : 0) | (hasHigh ? HIGH_IS_FINITE : 0) | (short ? IS_SHORT : 0));
+  const form = short ? 'float32' : 'float';
   // Adding zero turns -0 into 0, as in the region's id.
-  if (hasLow) out.float(low + 0);
-  if (hasHigh) out.float(high + 0);
+  if (hasLow) out[form](low + 0);
+  if (hasHigh) out[form](high + 0);
 }
 
 function writeSet(out: FieldWriter, set: ValueSet): void {
@@ -94,12 +106,24 @@ function writeSet(out: FieldWriter, set: ValueSet): void {
   }
 }
 
+/** A delta as its receiver reads it. */
+export interface DecodedDelta {
+  added: Region[];
+  removedIds: number[];
+}
+
 /** Throws unless the bytes are one well-formed delta that adds at most `limit` regions. */
-export function decodeDelta(bytes: Uint8Array, limit: number): { added: Region[]; removedIds: number[] } {
+export function decodeDelta(bytes: Uint8Array, limit: number): DecodedDelta {
   const input = new FieldReader(bytes);
-  const removedIds = repeat(input.varint(bytes.length, 'the number of removed regions'), () => input.id());
+  const delta = readDelta(input, limit);
+  input.end();
+  return delta;
+}
+
+export function readDelta(input: FieldReader, limit: number): DecodedDelta {
+  const removedIds = input.list(Number.MAX_SAFE_INTEGER, 'the number of removed regions', () => input.id());
   const shapes: RegionShape[] = [];
-  const added = repeat(input.varint(limit, 'the number of added regions'), () => {
+  const added = input.list(limit, 'the number of added regions', () => {
     const number = input.varint(shapes.length, 'a shape number');
     if (number === shapes.length) shapes.push(readShape(input));
     const { axes, attributes } = shapes[number];
@@ -111,23 +135,15 @@ export function decodeDelta(bytes: Uint8Array, limit: number): { added: Region[]
       attributes.map((attribute) => readSet(input, attribute)),
     );
   });
-  input.end();
   return { added, removedIds };
 }
 
-/** Grows as it reads, so a false count runs out of bytes before it takes memory. */
-function repeat<Item>(count: number, read: () => Item): Item[] {
-  const items: Item[] = [];
-  while (items.length < count) items.push(read());
-  return items;
-}
-
 function readShape(input: FieldReader): RegionShape {
-  const axes = repeat(input.varint(MAX_AXES, 'the number of axes'), () => {
+  const axes = input.list(MAX_AXES, 'the number of axes', () => {
     const kind = KINDS[input.varint(KINDS.length - 1, 'the kind of an axis')];
     return { attribute: input.text(MAX_NAME_LENGTH), kind, low: 0, high: 0 };
   });
-  const attributes = repeat(input.varint(MAX_SETS, 'the number of sets'), () => input.text(MAX_NAME_LENGTH));
+  const attributes = input.list(MAX_SETS, 'the number of sets', () => input.text(MAX_NAME_LENGTH));
   const sorted =
     axes.every((axis, i) => i === 0 || compareAxes(axes[i - 1], axis) < 0) &&
     attributes.every((attribute, i) => i === 0 || attributes[i - 1] < attribute);
@@ -137,9 +153,10 @@ function readShape(input: FieldReader): RegionShape {
 }
 
 function readRange(input: FieldReader, axis: Axis): [number, number] {
-  const ends = input.varint(LOW_IS_FINITE | HIGH_IS_FINITE, 'the form of a range');
-  const low = ends & LOW_IS_FINITE ? input.float() : Number.NEGATIVE_INFINITY;
-  const high = ends & HIGH_IS_FINITE ? input.float() : Number.POSITIVE_INFINITY;
+  const ends = input.varint(LOW_IS_FINITE | HIGH_IS_FINITE | IS_SHORT, 'the form of a range');
+  const form = ends & IS_SHORT ? 'float32' : 'float';
+  const low = ends & LOW_IS_FINITE ? input[form]() : Number.NEGATIVE_INFINITY;
+  const high = ends & HIGH_IS_FINITE ? input[form]() : Number.POSITIVE_INFINITY;
   if (!(low <= high)) throw malformed(`the range of ${JSON.stringify(axis.attribute)} is inside out or NaN`);
   return [low, high];
 }
@@ -152,7 +169,7 @@ function readSet(input: FieldReader, attribute: string): ValueSet {
       hash += 1 + input.varint(VALUE_HASHES - hash - 2, 'a gap between hashes');
       return hash;
     };
-    return setOf(attribute, repeat(count, next));
+    return setOf(attribute, Array.from({ length: count }, next));
   }
   const low = input.varint(VALUE_HASHES - 1, 'a hash');
   const high = input.varint(VALUE_HASHES - 1, 'a hash');
@@ -160,7 +177,7 @@ function readSet(input: FieldReader, attribute: string): ValueSet {
     attribute,
     low,
     high,
-    repeat(BITMAP_WORDS, () => input.word()),
+    Array.from({ length: BITMAP_WORDS }, () => input.word()),
   );
   if (low > high || set.count === 0) throw malformed(`the set of ${JSON.stringify(attribute)} is empty`);
   return set;

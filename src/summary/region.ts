@@ -108,7 +108,7 @@ function cutLongest(lists: [attribute: string, hashes: number[]][]): ValueSet[][
 }
 
 /** Where `region` bounds the axis, or -1. Regions mostly share axes, so `guess` is tried first. */
-function axisIndex(region: Region, axis: Axis, guess: number): number {
+export function axisIndex(region: Region, axis: Axis, guess: number): number {
   const { axes } = region;
   if (guess < axes.length && axes[guess] === axis) return guess;
   for (let i = 0; i < axes.length; i++) {
@@ -158,24 +158,6 @@ export function hull(a: Region, b: Region): Region {
     if (other) sets.push(setUnion(set, other));
   }
   return new Region(axes.length === a.axes.length ? a.axes : axes, bounds, sets.length > 0 ? sets : NONE);
-}
-
-/** `to`, extended by `moves` more moves like the one from `from`. Undefined unless the two overlap. */
-export function sweep(from: Region, to: Region, moves: number): Region | undefined {
-  const { axes, bounds } = to;
-  if (axes.length !== from.axes.length || axes.some((axis, i) => axisIndex(from, axis, i) !== i))
-    return undefined;
-  const swept: number[] = [];
-  for (let i = 0; i < bounds.length; i += 2) {
-    const [low, high] = [bounds[i], bounds[i + 1]];
-    if (low > from.bounds[i + 1] || high < from.bounds[i]) return undefined;
-    // An end that is open, before or after, is not extrapolated.
-    const [down, up] = [from.bounds[i] - low, high - from.bounds[i + 1]].map((step) =>
-      Number.isFinite(step) ? Math.max(0, moves * step) : 0,
-    );
-    swept.push(Math.min(low, low - down), Math.max(high, high + up));
-  }
-  return new Region(axes, swept, to.sets);
 }
 
 /** The region without its last condition. */

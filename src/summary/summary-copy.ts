@@ -31,10 +31,15 @@ export class SummaryCopy {
    * it throws and the copy is as it was.
    */
   apply(bytes: Uint8Array): SummaryDelta {
-    const delta = decodeDelta(bytes, this.limit);
-    const removedIds = new Set(delta.removedIds);
+    const { added, removedIds } = decodeDelta(bytes, this.limit);
+    return this.change(added, removedIds);
+  }
+
+  /** As `apply`, for a delta that has been decoded. */
+  change(additions: readonly Region[], removals: readonly number[]): SummaryDelta {
+    const removedIds = new Set(removals);
     const removed = [...removedIds].flatMap((id) => this.byId.get(id) ?? []);
-    const added = [...new Map(delta.added.map((region) => [region.id, region])).values()].filter(
+    const added = [...new Map(additions.map((region) => [region.id, region])).values()].filter(
       ({ id }) => !this.byId.has(id) || removedIds.has(id),
     );
     const size = this.size - removed.length + added.length;

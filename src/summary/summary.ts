@@ -5,7 +5,8 @@ import { Cover } from './cover.js';
 import { DeadEndSample } from './dead-end-sample.js';
 import type { SummaryDelta } from './delta-tracker.js';
 import { InputTable } from './input-table.js';
-import { type Region, sweep } from './region.js';
+import { Margins } from './margins.js';
+import type { Region } from './region.js';
 import { Scale } from './scale.js';
 
 /** Up to this many clusters are searched one by one, with no scale, unless they must merge. */
@@ -24,8 +25,6 @@ const MAX_SPLIT_DELAY = 30;
 const SPARE_PASSES = 6;
 /** A cluster is split when it has lately let through this many sampled events that matched nobody. */
 const DEAD_ENDS_TO_SPLIT = 3;
-/** How many moves ahead a moving filter is widened. The widening lasts that many compactions, plus one. */
-const MOVES_AHEAD = 4;
 
 /**
  * At most `budget` regions that together contain every event of every input.
@@ -46,8 +45,8 @@ export class Summary {
   private sparePasses = 0;
   /** Falls with each add. At zero the scale no longer describes the inputs. */
   private addsUntilRescale = 0;
-  /** Extra inputs ahead of moving ones, by age in compactions. At most `budget` of each age. */
-  private predictions: Region[][] | undefined;
+  /** Absent until an input moves. */
+  private margins: Margins | undefined;
 
   constructor(private readonly budget: number) {
     if (!Number.isInteger(budget) || budget < 1) {
@@ -107,14 +106,19 @@ export class Summary {
     this.enforceBudget(inputs, cover, 1);
   }
 
-  /** Widens ahead of an input that moves, so that its next moves are covered. Call it before the add. */
-  widenAhead(from: Region, to: Region): void {
-    if (this.state?.cover.clusterContaining(to)) return;
-    const prediction = sweep(from, to, MOVES_AHEAD);
-    this.predictions ??= [[]];
-    if (!prediction || this.predictions[0].length >= this.budget) return;
-    this.predictions[0].push(prediction);
-    this.add(prediction);
+  /**
+   * Widens ahead of an input that moves, so that about this many more moves are covered. Call it before the
+   * add. False if the output held the input already, or if it has jumped.
+   */
+  widenAhead(from: Region, to: Region, moves: number): boolean {
+    this.margins ??= new Margins(this, this.budget);
+    if (this.margins.follow(from, to) || this.state?.cover.clusterContaining(to)) return false;
+    return this.margins.add(from, to, moves);
+  }
+
+  /** Gives up the widenings that were made for more moves than this. */
+  limitMargins(moves: number): void {
+    this.margins?.limit(moves);
   }
 
   /** Never changes the output by itself. A region that is not an input is ignored. */
@@ -147,8 +151,7 @@ export class Summary {
    * yields between small steps, and the summary may be used in any way between them.
    */
   *compact(): Generator<void> {
-    if (this.predictions && this.predictions.unshift([]) > MOVES_AHEAD + 1)
-      for (const prediction of this.predictions.pop() ?? []) this.remove(prediction);
+    this.margins?.age();
     if (!this.dirty || !this.state) return;
     const { inputs, cover } = this.state;
     let work = COMPACTION_WORK;

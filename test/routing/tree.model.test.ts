@@ -122,7 +122,7 @@ it('turns lost messages, full links and changes of parent into holes, never into
     world.maxDelay = 30;
     const { nodes, churn, omissions, expectExactPruning } = tree(world, { activation: 100, repair: 50 });
     world.clock.run(500);
-    world.loses = ({ t }) => ['batch', 'report'].includes(t) && world.chance(0.08);
+    world.loses = ({ t }) => ['batch', 'progress', 'report', 'resend'].includes(t) && world.chance(0.08);
     world.backlog = () => (world.chance(0.05) ? 1e9 : 0);
     let linked = true;
     const toggle = () => {
@@ -183,7 +183,7 @@ it('ignores a former parent that goes on sending by an old summary', () => {
   world.unlink(nodes[1], nodes[3]);
   subscribe(nodes[3], 1);
   world.clock.run(500);
-  world.loses = ({ t }) => t === 'detach';
+  world.loses = ({ t }, _from, to) => t === 'report' && to === nodes[2].id;
   world.link(nodes[1], nodes[3]);
   subscribe(nodes[3], 2);
   world.clock.run(500);

@@ -84,10 +84,11 @@ describe('a source tree', () => {
     await listen(members[2], { x: [0, 100] });
     const { subscription } = await listen(members[2], { x: [1, 2] });
     const { uplink } = [...members[2].broker.services.trees.trees.values()][0];
-    const before = uplink?.stamp;
+    const stamp = () => [uplink.requiredVersion(0), uplink.ackedVersion, uplink.subtree.summary.digest];
+    const before = stamp();
     for (const x of upTo(50)) await cluster.outcome(subscription.update({ x: [x, x + 1] }));
     await cluster.run(5000, 250);
-    expect(uplink?.stamp).toEqual(before);
+    expect(stamp()).toEqual(before);
   });
 
   it('keeps within the budget of boxes on each link, and still delivers exactly', async () => {
@@ -106,7 +107,7 @@ describe('a source tree', () => {
     expect(got).toEqual(upTo(200).map((i) => i * 3));
     for (const { broker } of members.slice(0, 2)) {
       const [branch] = [...broker.services.trees.trees.values()][0].downlinks.values();
-      expect(branch.wanted.size).toBeLessThanOrEqual(8);
+      expect(branch.summary.wanted.size).toBeLessThanOrEqual(8);
     }
   });
 

@@ -30,7 +30,7 @@ describe('a change', () => {
     link.add(view(0));
     link.send();
     for (let x = 1; x <= 20; x++) {
-      link.summary.widenAhead(regionsFor(view(x - 1))[0], regionsFor(view(x))[0]);
+      link.summary.widenAhead(regionsFor(view(x - 1))[0], regionsFor(view(x))[0], 4);
       link.add(view(x));
       link.remove(view(x - 1));
       if (link.summary.widened) widenings++;
@@ -46,7 +46,7 @@ describe('a change', () => {
 
   test('that jumps claims nothing on the way', () => {
     const link = new Link(8);
-    link.summary.widenAhead(regionsFor({ x: [0, 1] })[0], regionsFor({ x: [5, 6] })[0]);
+    link.summary.widenAhead(regionsFor({ x: [0, 1] })[0], regionsFor({ x: [5, 6] })[0], 4);
     expect(link.send()).toEqual(NOTHING);
   });
 

@@ -15,15 +15,26 @@ interface QueuedFrame {
   readonly bytes: number;
   readonly arrivedAt: number;
   next: number;
+  /** The messages before this have been handled or prepared. */
+  prepared: number;
 }
 
 /** Returns false if the message has to wait for `stateChanged`. It must not once the message is `overdue`. */
 export type RequestHandler = (message: ScannedMessage, overdue: boolean) => boolean;
 
-/** One client's messages, handled in order. One that has to wait holds up those behind it. */
+/** Starts what a queued message would have to wait for. Returns false if it is too early for it, and for those behind it. */
+export type RequestPreparer = (message: ScannedMessage) => boolean;
+
+/**
+ * One client's messages, handled in order. While one has to wait, those behind it are prepared, so that their
+ * own waits run at the same time.
+ */
 export class RequestQueue {
   private frames: QueuedFrame[] = [];
   private bytes = 0;
+  /** The last frames, which have messages to prepare. */
+  private unprepared = 0;
+  private blocked = false;
   private paused = false;
   private scheduled = false;
 
@@ -32,6 +43,7 @@ export class RequestQueue {
     private readonly boundary: FaultBoundary,
     private readonly socket: ClientSocket,
     private readonly handle: RequestHandler,
+    private readonly prepare: RequestPreparer,
   ) {}
 
   get empty(): boolean {
@@ -40,9 +52,10 @@ export class RequestQueue {
 
   push(messages: readonly ScannedMessage[], size: number): void {
     const bytes = size + FRAME_OVERHEAD;
-    this.frames.push({ messages, bytes, arrivedAt: this.context.clock.now(), next: 0 });
+    this.frames.push({ messages, bytes, arrivedAt: this.context.clock.now(), next: 0, prepared: 0 });
+    this.unprepared++;
     this.bytes += bytes;
-    this.boundary.run(() => (this.scheduled ? this.throttle() : this.work()));
+    this.boundary.run(() => (this.scheduled ? this.rest() : this.work()));
   }
 
   /** Drops all that waits. The handler may call it. */
@@ -54,6 +67,7 @@ export class RequestQueue {
   private work(): void {
     const { clock, timers, stateChanged } = this.context;
     this.scheduled = false;
+    this.blocked = false;
     const now = clock.now();
     for (let turn = TURN; this.frames.length > 0 && !this.scheduled; turn--) {
       const frame = this.frames[0];
@@ -68,11 +82,27 @@ export class RequestQueue {
         frame.messages[frame.next++].events = undefined;
       } else {
         this.scheduled = true;
+        this.blocked = turn > 0;
         if (turn <= 0) clock.soon(() => this.work());
         else stateChanged.wait(this.boundary.wrap(() => this.work()));
       }
     }
+    this.rest();
+  }
+
+  private rest(): void {
+    this.unprepared = Math.min(this.unprepared, this.frames.length);
+    if (this.blocked) this.lookAhead();
     this.throttle();
+  }
+
+  private lookAhead(): void {
+    for (let turn = TURN; this.unprepared > 0; this.unprepared--) {
+      const frame = this.frames[this.frames.length - this.unprepared];
+      frame.prepared = Math.max(frame.prepared, frame.next);
+      for (; frame.prepared < frame.messages.length; frame.prepared++)
+        if (turn-- === 0 || !this.prepare(frame.messages[frame.prepared])) return;
+    }
   }
 
   private throttle(): void {

@@ -198,10 +198,12 @@ export class Faults {
     else if (damage === 'parent' && tree?.uplink)
       tree.uplink.parent = cluster.pick([undefined, ...mesh.neighbors]);
     else if (damage === 'children' && branch) tree.downlinks.delete(branch.peer.id);
-    else if (damage === 'version' && branch) Object.assign(branch, { version: 0, digest: 1 });
-    else if (damage === 'summary' && branch) {
-      const removed = branch.wanted.regions().filter(() => cluster.random() < 0.7);
-      branch.wanted.apply(encodeDelta({ added: [], removed }));
+    else if (damage === 'version' && branch) {
+      Object.assign(branch.link, { version: 0 });
+      branch.summary.digest = 1;
+    } else if (damage === 'summary' && branch) {
+      const removed = branch.summary.wanted.regions().filter(() => cluster.random() < 0.7);
+      branch.summary.wanted.apply(encodeDelta({ added: [], removed }));
     }
   }
 }

@@ -1,0 +1,134 @@
+import { listFor } from '../core/collect.js';
+import type { Mesh } from '../overlay/mesh.js';
+import type { Peer } from '../overlay/peer.js';
+import type { SummaryDelta } from '../summary/delta-tracker.js';
+import { addAttachment, encodeReport, type SummaryUpdate } from './report.js';
+import type { SubtreeSummary } from './subtree-summary.js';
+import type { ReportMessage } from './tree-messages.js';
+import type { TreeNode } from './tree-node.js';
+import type { Uplink } from './uplink.js';
+
+/** A report takes no further stream once it has this many regions and trees. */
+const REPORT_ENTRIES = 2048;
+
+/** One summary as one parent knows it. Both ends drop it after a report that leaves it without a tree. */
+export class ReportedSummary {
+  /** The last version that grew it. Whatever is in it now is covered from there on. */
+  widenedAt = 0;
+  treeCount = 0;
+
+  constructor(
+    readonly link: ParentLink,
+    readonly id: number,
+    readonly subtree: SubtreeSummary,
+  ) {}
+
+  /** At most once for each report. */
+  change({ added, removed }: SummaryDelta, widenedAt: number | undefined): void {
+    Object.assign(this.link.updateOf(this), { added, removed, widened: widenedAt !== undefined });
+    this.widenedAt = widenedAt ?? this.widenedAt;
+  }
+}
+
+/** This broker's side of the link to a parent, for all the trees in which it is the parent. */
+export class ParentLink {
+  /** By attachment. */
+  readonly trees = new Map<number, TreeNode>();
+  private readonly summaries = new Map<SubtreeSummary, ReportedSummary>();
+  /** What the next report will say. */
+  private readonly updates = new Map<ReportedSummary, SummaryUpdate>();
+  private reports = 0;
+  private nextSummary = 0;
+
+  /** @param since No report of this link has a lower version. */
+  constructor(
+    private readonly mesh: Mesh,
+    readonly peer: Peer,
+    readonly since: number,
+  ) {}
+
+  updateOf(reported: ReportedSummary): SummaryUpdate {
+    let update = this.updates.get(reported);
+    if (update === undefined) {
+      update = { summary: reported.id, widened: false, added: [], removed: [], attached: [], detached: [] };
+      this.updates.set(reported, update);
+    }
+    return update;
+  }
+
+  /** Attaches a tree, or gives an attached one another summary. The summary's delta must have been passed on. */
+  attach(tree: TreeNode, uplink: Uplink, subtree: SubtreeSummary): void {
+    if (uplink.reported !== undefined) this.leave(uplink.reported);
+    let reported = this.summaries.get(subtree);
+    if (reported === undefined) {
+      reported = new ReportedSummary(this, this.nextSummary++, subtree);
+      this.summaries.set(subtree, reported);
+      subtree.reported.add(reported);
+      this.updateOf(reported).added = subtree.regions();
+    }
+    reported.treeCount++;
+    uplink.reported = reported;
+    this.trees.set(uplink.attachment, tree);
+    this.updateOf(reported).attached.push([uplink.attachment, tree.info.id]);
+  }
+
+  detach(uplink: Uplink, reported: ReportedSummary): void {
+    this.leave(reported).detached.push(uplink.attachment);
+    this.trees.delete(uplink.attachment);
+    uplink.reported = undefined;
+  }
+
+  /** Sends what there is to say. With `check`, the parent also gets a digest of what it should then hold. */
+  send(version: number, check: boolean): void {
+    if (this.updates.size === 0 && !check) return;
+    const byStream = new Map<string, SummaryUpdate[]>();
+    for (const [reported, update] of this.updates) {
+      listFor(byStream, reported.subtree.stream).push(update);
+      if (reported.treeCount > 0) continue;
+      Object.assign(update, { added: [], removed: [], widened: false });
+      this.summaries.delete(reported.subtree);
+      reported.subtree.reported.delete(reported);
+    }
+    this.updates.clear();
+    let updates: SummaryUpdate[] = [];
+    let entries = 0;
+    // Trees move between the summaries of one stream, so those must change in one step.
+    for (const ofStream of byStream.values()) {
+      if (entries >= REPORT_ENTRIES) {
+        this.sendReport(version, updates, undefined);
+        [updates, entries] = [[], 0];
+      }
+      for (const update of ofStream) {
+        updates.push(update);
+        entries += update.added.length + update.attached.length;
+      }
+    }
+    this.sendReport(version, updates, check ? this.digest() : undefined);
+  }
+
+  /** The parent has lost what it was told. Every tree must attach again, on a new `ParentLink`. */
+  close(): void {
+    for (const [subtree, reported] of this.summaries) subtree.reported.delete(reported);
+    for (const tree of this.trees.values()) tree.detached();
+  }
+
+  private leave(reported: ReportedSummary): SummaryUpdate {
+    reported.treeCount--;
+    return this.updateOf(reported);
+  }
+
+  private sendReport(version: number, updates: SummaryUpdate[], digest: number | undefined): void {
+    const message: ReportMessage = {
+      t: 'report',
+      b: encodeReport({ number: this.reports++, version, updates, digest }),
+    };
+    this.mesh.send(this.peer, message);
+  }
+
+  private digest(): number {
+    let digest = 0;
+    for (const [attachment, { info, uplink }] of this.trees)
+      digest = addAttachment(digest, attachment, info.id, uplink?.subtree?.summary.digest ?? 0);
+    return digest;
+  }
+}
