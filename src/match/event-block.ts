@@ -60,6 +60,17 @@ export class EventBlock {
     return block;
   }
 
+  /** The axes that have been read. `numbers` has their columns at no cost. */
+  get knownAxes(): readonly Axis[] {
+    return this.axes;
+  }
+
+  /** Takes columns that another broker has read from the same events. */
+  adopt(axes: readonly Axis[], columns: Float64Array[]): void {
+    this.axes = axes;
+    this.columns = columns;
+  }
+
   text(row: number): string {
     return this.bytes.toString('utf8', this.spans[2 * row], this.spans[2 * row + 1]);
   }

@@ -87,7 +87,7 @@ export class MatchIndex {
     return { offsets: this.offsets, handles: this.hits.handles };
   }
 
-  /** Sets `marks[row]` to 1 where any filter matches. Rows that are marked already are skipped. */
+  /** Sets `marks[row]` to 1 where any filter matches. Rows with any mark but 0 are skipped. */
   select(block: EventBlock, marks: Uint8Array): void {
     if (this.size > 0) this.run(block, 0, marks);
   }
@@ -109,7 +109,7 @@ export class MatchIndex {
       const first = row;
       visits.count = 0;
       for (; row < block.count && visits.count < VISITS; row++)
-        if (marks?.[base + row] !== 1) this.locate(row);
+        if (marks === undefined || marks[base + row] === 0) this.locate(row);
       visits.prefetch();
       this.search(block, first, row, base, marks);
     }
@@ -132,8 +132,9 @@ export class MatchIndex {
     const { boxSets, hits, offsets } = this;
     const { fields, stores, count } = visits;
     for (let row = first, visit = 0; row < end; row++) {
+      if (marks !== undefined && marks[base + row] !== 0) continue;
       hits.begin(row, marks !== undefined);
-      let stopped = marks?.[base + row] === 1;
+      let stopped = false;
       for (let loaded = -1; visit < count && fields[3 * visit] === row; visit++) {
         if (stopped) continue;
         const boxSet = fields[3 * visit + 1];

@@ -2,6 +2,8 @@ import { encodeBatch, type RecordBatch } from '../log/record-batch.js';
 import type { Peer } from '../overlay/peer.js';
 import type { Attachment, ChildLink } from './child-link.js';
 import type { ChildSummary } from './child-summary.js';
+import type { PackedCoordinates } from './coordinates.js';
+import type { SegmentMessage } from './tree-messages.js';
 import type { TreeNode } from './tree-node.js';
 
 /** Past this, a waiting version is acknowledged together with the next. */
@@ -103,10 +105,19 @@ export class Downlink {
     this.told = position;
   }
 
-  send(batch: RecordBatch): void {
+  send(batch: RecordBatch, coordinates: PackedCoordinates | undefined): void {
     const { position: to, info } = this.tree;
     const { sent: from, ackedVersion: version } = this;
-    this.link.send({ t: 'batch', source: info.id, from, to, version, batch: encodeBatch(batch) });
+    const message: SegmentMessage = {
+      t: 'batch',
+      source: info.id,
+      from,
+      to,
+      version,
+      batch: encodeBatch(batch),
+    };
+    if (coordinates !== undefined) message.coordinates = coordinates;
+    this.link.send(message);
     this.sent = to;
     this.told = to;
   }

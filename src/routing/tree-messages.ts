@@ -1,6 +1,7 @@
 /** The messages of the trees. Reports and progress concern all the trees on a link at once. */
 
 import type { SourceGossip } from '../log/source-info.js';
+import type { PackedCoordinates } from './coordinates.js';
 
 /** Spreads a new source by GRPB. Each receiver attaches to the sender, or declines. */
 export interface AnnounceMessage {
@@ -49,4 +50,5 @@ export interface SegmentMessage {
   version: number;
   /** An encoded record batch. */
   batch: Uint8Array;
+  coordinates?: PackedCoordinates;
 }

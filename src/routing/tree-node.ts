@@ -12,6 +12,7 @@ import type { SourceInfo } from '../log/source-info.js';
 import type { MeshContext } from '../overlay/context.js';
 import { type Peer, SEPARATION } from '../overlay/peer.js';
 import type { Routes } from '../roster/routes.js';
+import { adoptCoordinates, packCoordinates } from './coordinates.js';
 import type { Downlink } from './downlink.js';
 import type { LinkLoad } from './link-load.js';
 import type { TreeProgress } from './progress.js';
@@ -164,6 +165,7 @@ export class TreeNode implements SourceSink {
     const { from, to, version } = message;
     if (![from, to, version].every(isSeq) || from > to) throw new Error('malformed segment');
     const batch = decodeBatch(message.batch);
+    if (message.coordinates !== undefined) adoptCoordinates(batch.events, message.coordinates);
     const { count } = batch.events;
     context.counters.received += count;
     this.received += count;
@@ -238,17 +240,18 @@ export class TreeNode implements SourceSink {
     const { wanted } = child.summary;
     const any = wanted.size > 0 && reaches(batch, this.info.origin, child.peer, RADIUS_SLACK);
     let part: RecordBatch | undefined = batch;
+    let rows: number[] | undefined;
     if (any && this.uplink?.subtree?.summary.digest === wanted.digest) {
       // The parent chose these events by the very same summary, so there is no need to look at them.
       used?.fill(1);
     } else {
-      const rows = any ? selectRows(batch, wanted) : [];
+      rows = any ? selectRows(batch, wanted) : [];
       if (used !== undefined) for (const row of rows) used[row] = 1;
       part = pruneBatch(batch, rows);
     }
     if (part === undefined) return;
     this.context.counters.forwarded += part.events.count;
-    child.send(part);
+    child.send(part, packCoordinates(batch.events, rows));
   }
 
   private countWasted(count: number): void {

@@ -55,7 +55,7 @@ export class RegionIndex {
     for (const [attribute, buckets] of this.buckets) {
       const hashes = hashColumn(block, attribute);
       for (let row = 0; row < block.count; row++) {
-        if (marks[row] === 1) continue;
+        if (marks[row] !== 0) continue;
         const bucket = buckets.get(Math.floor(hashes[row] / HASHES_PER_BUCKET));
         if (bucket?.some((region) => inSets(region, block, row) && inRanges(region, block, row)))
           marks[row] = 1;
@@ -64,7 +64,7 @@ export class RegionIndex {
     if (!this.crowded || this.crowdedByHandle.size === 0) return;
     const { offsets, handles } = this.crowded.match(block);
     for (let row = 0; row < block.count; row++) {
-      for (let i = offsets[row]; i < offsets[row + 1] && marks[row] !== 1; i++) {
+      for (let i = offsets[row]; i < offsets[row + 1] && marks[row] === 0; i++) {
         const region = this.crowdedByHandle.get(handles[i]);
         if (region && inSets(region, block, row)) marks[row] = 1;
       }
