@@ -2,7 +2,7 @@
  * Pruning on whole brokers and clients, on the simulated network: what moving subscriptions cost in
  * messages between brokers, and the fleet workload's dead ends by the brokers' own counters.
  *
- *   npx tsx bench/control-traffic.ts [one] [all] [covered] [fleet] [--brokers N] [--seconds N]
+ *   npx tsx bench/control-traffic.ts [one] [all] [covered] [flowing] [fleet] [--brokers N] [--seconds N]
  */
 import { parseArgs } from 'node:util';
 import type { Client } from '../src/client/client.js';
@@ -10,6 +10,8 @@ import type { Filter } from '../src/filter/box.js';
 import { parseFilter } from '../src/filter/parse.js';
 import { seededRandom } from '../src/load/workload.js';
 import { encodeMessage } from '../src/overlay/codec.js';
+import { decodeReport } from '../src/routing/report.js';
+import type { ReportMessage } from '../src/routing/tree-messages.js';
 import { Cluster, type Settings } from '../test/sim/cluster.js';
 import { audience, countCrossings, FLOODING } from './pruning/crossings.js';
 import { greedyTrees } from './pruning/trees.js';
@@ -24,7 +26,9 @@ const TURN = 0.5;
 /** Viewports move at this many different instants in each second. */
 const PHASES = 100;
 /** Seconds of moving before anything is counted. */
-const WARM_UP = 5;
+const WARM_UP = 15;
+/** Events a second in the whole mesh, where any flow. */
+const EVENT_RATE = 2000;
 const FLEET_SOURCES = 8;
 const FLEET_EVENTS = 20_000;
 /** Each source publishes this many events ten times a second. */
@@ -32,7 +36,7 @@ const FLEET_BATCH = 25;
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: { brokers: { type: 'string', default: '100' }, seconds: { type: 'string', default: '5' } },
+  options: { brokers: { type: 'string', default: '100' }, seconds: { type: 'string', default: '15' } },
 });
 const [brokers, seconds] = [values.brokers, values.seconds].map(Number);
 if (![brokers, seconds].every((value) => Number.isInteger(value) && value > 0))
@@ -59,11 +63,13 @@ async function startMesh(
   return { cluster, clients };
 }
 
-/** Counts what the layers above the overlay send between brokers, as encoded. */
+/** Counts what the layers above the overlay send between brokers, as encoded. Events count only by type. */
 class Meter {
   private byBroker: number[] = [];
   private byType = new Map<string, { messages: number; bytes: number }>();
   private since = 0;
+  /** Reports that have changed a summary. */
+  deltas = 0;
 
   constructor(private readonly cluster: Cluster) {
     cluster.members.forEach(({ broker: { context } }, i) => {
@@ -85,6 +91,7 @@ class Meter {
   reset(): void {
     this.byBroker = this.cluster.members.map(() => 0);
     this.byType = new Map();
+    this.deltas = 0;
     this.since = this.cluster.clock.now();
   }
 
@@ -106,10 +113,12 @@ class Meter {
   private count(broker: number, message: { t: string }): void {
     const { length } = encodeMessage(message);
     const total = this.byType.get(message.t) ?? { messages: 0, bytes: 0 };
+    if (message.t === 'report' && decodeReport((message as ReportMessage).b).updates.length > 0)
+      this.deltas++;
     total.messages++;
     total.bytes += length;
     this.byType.set(message.t, total);
-    this.byBroker[broker] += length;
+    if (message.t !== 'batch') this.byBroker[broker] += length;
   }
 }
 
@@ -125,8 +134,8 @@ function viewport({ lon, lat }: { lon: number; lat: number }, random: () => numb
   };
 }
 
-/** With `covered`, each broker also has a subscriber to the whole map. No events flow. */
-async function viewports(sources: number, covered = false): Promise<void> {
+/** With `covered`, each broker also has a subscriber to the whole map. With `flowing`, the sources publish. */
+async function viewports(sources: number, { covered = false, flowing = false } = {}): Promise<void> {
   const { cluster, clients } = await startMesh(sources);
   const meter = new Meter(cluster);
   const random = seededRandom(1);
@@ -144,20 +153,37 @@ async function viewports(sources: number, covered = false): Promise<void> {
   await cluster.run(4000);
   const atRest = meter.read();
 
-  const moves: Promise<void>[] = [];
+  const moves: Promise<unknown>[] = [];
+  const { events } = fleetWorkload({ subscriptions: 0, events: flowing ? 50_000 : 0, seed: 2 });
+  let counted = { forwarded: 0, wasted: 0 };
+  const counters = () => ({ forwarded: cluster.total('forwarded'), wasted: cluster.total('wasted') });
   for (let step = -WARM_UP * PHASES; step < seconds * PHASES; step++) {
-    if (step === 0) meter.reset();
+    if (step === 0) {
+      meter.reset();
+      counted = counters();
+    }
+    if (flowing) {
+      const batch = Array.from(
+        { length: EVENT_RATE / PHASES },
+        () => events[Math.floor(random() * events.length)],
+      );
+      moves.push(clients[(step + WARM_UP * PHASES) % sources].publish(STREAM, batch));
+    }
     phases.forEach((phase, i) => {
       if ((step - phase) % PHASES === 0) moves.push(subscriptions[i].update(paths[i]()));
     });
     await cluster.run(1000 / PHASES);
   }
   const moving = meter.read();
+  const { forwarded, wasted } = counters();
+  const wastedPercent = flowing
+    ? round((100 * (wasted - counted.wasted)) / (forwarded - counted.forwarded))
+    : undefined;
   await cluster.outcome(Promise.all(moves));
   report(
     cluster,
-    { sources, viewports: paths.length, covered, atRest, moving },
-    !covered || moving.byType.report === undefined,
+    { sources, viewports: paths.length, covered, atRest, moving, wastedPercent },
+    !covered || meter.deltas === 0,
   );
 }
 
@@ -225,7 +251,8 @@ async function fleet(summaryBoxes: number): Promise<void> {
 const parts = new Map([
   ['one', () => viewports(1)],
   ['all', () => viewports(brokers)],
-  ['covered', () => viewports(brokers, true)],
+  ['covered', () => viewports(brokers, { covered: true })],
+  ['flowing', () => viewports(brokers, { flowing: true })],
   ['fleet', () => fleet(1024).then(() => fleet(2048))],
 ]);
 for (const name of positionals.length > 0 ? positionals : parts.keys()) {
