@@ -13,6 +13,8 @@ import type { Registration } from './registration.js';
 import type { Services } from './services.js';
 
 const CURSOR_PERIOD = 5000;
+/** A stopped source's log may soon be gone, and a resume from a cursor before its end would then get a gap. */
+const CURSOR_AFTER_STOP = 300;
 
 /**
  * Delivers one stream to this broker's subscribers: from the live reader, and to each resuming group from its own
@@ -99,6 +101,8 @@ export class Fanout implements EventSink {
   notice(source: string): void {
     this.reader.notice(source);
     for (const { reader } of this.resuming.values()) reader?.notice(source);
+    if (this.services.directory.get(source)?.stoppedAt !== undefined)
+      this.nextCursor = Math.min(this.nextCursor, this.context.clock.now() + CURSOR_AFTER_STOP);
   }
 
   wanted(): Uint8Array | undefined {

@@ -281,3 +281,18 @@ describe('with a journal', () => {
     expect(gaps).toEqual(['source_lost']);
   });
 });
+
+it('gives no gap to a client that reconnects just after a broker has drained', async () => {
+  const { cluster, members, listen, speak } = await scene(2);
+  const { got, gaps, host } = await listen(members[0], { n: 1 }, { discover: false });
+  await cluster.run(200);
+  await speak(members[1], { discover: false }).say([1, 2]);
+  let left = false;
+  cluster.drain(members[1], () => {
+    left = true;
+  });
+  await cluster.until(() => left);
+  cluster.network.dropConnections(host);
+  await cluster.run(3000);
+  expect([got, gaps]).toEqual([[1], []]);
+});
