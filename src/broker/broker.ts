@@ -87,6 +87,7 @@ export class Broker implements SessionHost {
       gaps: 0,
       refused: 0,
       slowClosed: 0,
+      cachedPans: 0,
     };
     const limits = { ...DEFAULT_LIMITS, ...options.limits };
     const timers = { ...DEFAULT_TIMERS, ...options.timers };

@@ -14,8 +14,8 @@ export class FanoutTable implements SegmentListener {
   readonly byStream = new Map<string, Fanout>();
   /** On all connections, pending ones included. */
   subscriptions = 0;
-  /** In the views of all streams. */
-  private readonly tracked = { keys: 0 };
+  /** In the views and the cached regions of all streams. */
+  private readonly tracked = { keys: 0, cacheBytes: 0 };
 
   constructor(
     private readonly context: LogContext,

@@ -5,8 +5,10 @@ import { type Lag, StreamReader } from '../consume/stream-reader.js';
 import type { LogContext } from '../log/journal.js';
 import type { RecordBatch, Segment } from '../log/record-batch.js';
 import type { Loss } from '../log/replay-client.js';
-import type { Cursor } from '../protocol/messages.js';
+import type { SourceInfo } from '../log/source-info.js';
+import type { Cursor, Position } from '../protocol/messages.js';
 import type { Interest } from '../routing/interest.js';
+import { RegionCache, type RegionSource } from '../views/region-cache.js';
 import type { CursorGroup } from './cursor-group.js';
 import { Feed } from './feed.js';
 import type { Registration } from './registration.js';
@@ -20,9 +22,10 @@ const CURSOR_AFTER_STOP = 300;
  * Delivers one stream to this broker's subscribers: from the live reader, and to each resuming group from its own
  * until that has caught up. A subscription is in exactly one feed.
  */
-export class Fanout implements EventSink {
+export class Fanout implements EventSink, RegionSource {
   readonly reader: StreamReader;
   readonly live: Feed;
+  readonly regions: RegionCache;
   readonly groups = new Set<CursorGroup>();
   /** The groups that have not caught up yet. */
   readonly resuming = new Map<CursorGroup, CatchUp<Feed>>();
@@ -36,11 +39,12 @@ export class Fanout implements EventSink {
     private readonly context: LogContext,
     private readonly services: Services,
     readonly stream: string,
-    private readonly tracked: { keys: number },
+    private readonly tracked: { keys: number; cacheBytes: number },
   ) {
     this.live = new Feed(context, services.values.queries, stream, tracked, (positions) =>
-      this.reader.hasRead(positions),
+      this.hasRead(positions),
     );
+    this.regions = new RegionCache(context, this, this.live.views, this.live.snapshots, tracked);
     this.reader = new StreamReader(context, services, stream, this);
   }
 
@@ -50,6 +54,17 @@ export class Fanout implements EventSink {
 
   get interest(): Interest {
     return this.services.trees.interest(this.stream);
+  }
+
+  get current(): boolean {
+    const { directory, detector, trees } = this.services;
+    const heard = (info: SourceInfo): boolean =>
+      info.stream !== this.stream || !directory.isLive(info) || trees.isFlowing(info.id);
+    return !detector.incomplete && this.reader.lag === undefined && directory.of(this.stream).every(heard);
+  }
+
+  hasRead(positions: readonly Position[]): boolean {
+    return this.reader.hasRead(positions);
   }
 
   /** A group's plain subscriptions and resumable views are served from its cursor. Other views have none. */
@@ -124,6 +139,7 @@ export class Fanout implements EventSink {
   tick(): void {
     this.lags.clear();
     this.reader.pump();
+    this.regions.tick();
     this.live.snapshots.tick();
     for (const [group, catchUp] of this.resuming) {
       // A snapshot that is under way belongs to the group's own feed.

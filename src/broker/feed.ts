@@ -3,7 +3,7 @@ import type { StreamReader } from '../consume/stream-reader.js';
 import { reportGap, SubscriptionIndex } from '../consume/subscription-index.js';
 import type { RecordBatch } from '../log/record-batch.js';
 import type { Loss } from '../log/replay-client.js';
-import type { BrokerContext } from '../protocol/context.js';
+import type { MeshContext } from '../overlay/context.js';
 import type { QueryService } from '../store/query-service.js';
 import { Snapshots } from '../views/snapshots.js';
 import { ViewIndex } from '../views/view-index.js';
@@ -18,7 +18,7 @@ export class Feed {
   private readonly tracking = new Set<Registration>();
 
   constructor(
-    context: BrokerContext,
+    context: MeshContext,
     queries: Pick<QueryService, 'ask'>,
     stream: string,
     tracked: { keys: number },

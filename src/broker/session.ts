@@ -31,7 +31,10 @@ export interface SessionHost {
 }
 
 /** A session, as the handlers of its requests see it. */
-export type Caller = Pick<Session, 'boundary' | 'output' | 'greeted' | 'publisher' | 'grant' | 'answer'>;
+export type Caller = Pick<
+  Session,
+  'boundary' | 'output' | 'greeted' | 'publisher' | 'wroteKeys' | 'grant' | 'answer'
+>;
 
 /**
  * One client's connection: takes its messages in order, and passes each to its handler. No request but `hello`
@@ -45,6 +48,8 @@ export class Session implements ClientHandler {
   greeted = false;
   /** The name that it gave there. */
   publisher: string | undefined;
+  /** It has published with a key, or deleted one. */
+  wroteKeys = false;
   /** Nothing more is read or sent. */
   ended = false;
   /** The broker's, with a clock whose tasks run inside the boundary. */
@@ -233,6 +238,7 @@ export class Session implements ClientHandler {
       return true;
     }
     if (op === 'pub' || op === 'del') {
+      this.wroteKeys ||= op === 'del' || fields.key != null;
       this.publishHandler ??= new PublishHandler(context, services, this);
       return op === 'pub' ? this.publishHandler.pub(id, fields, events) : this.publishHandler.del(id, fields);
     }

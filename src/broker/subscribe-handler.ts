@@ -138,9 +138,17 @@ export class SubscribeHandler {
     this.services.fanouts.subscriptions++;
     this.unanswered++;
     group.size++;
-    const { interest } = fanout;
-    interest.add(subscription, previous);
-    interest.whenActive(this.caller.boundary.wrap(() => this.activate(subscription, { inner, outer })));
+    const { interest, regions } = fanout;
+    // A region may not have a write yet that has been acknowledged, so a connection that writes asks the mesh.
+    const pans = view !== undefined && view === kept && fanout.feedOf(subscription) === fanout.live;
+    const plan =
+      pans && previous && !this.caller.wroteKeys ? regions.plan(view, previous.filter, outer) : undefined;
+    const activate = this.caller.boundary.wrap(() =>
+      this.activate(subscription, { inner, outer }, plan !== undefined),
+    );
+    interest.add(subscription, plan === undefined ? previous : undefined);
+    if (plan === 'cached' && previous?.pending === undefined) activate();
+    else interest.whenActive(activate);
     if (from !== undefined && fields.more !== true) this.startReplay(group);
   }
 
@@ -231,7 +239,7 @@ export class SubscribeHandler {
     fanout.interest.whenActive(this.caller.boundary.wrap(() => catchUp.start()));
   }
 
-  private activate(subscription: Registration, filters: ViewFilters): void {
+  private activate(subscription: Registration, filters: ViewFilters, mayUseRegion: boolean): void {
     if (subscription.retired) return;
     const { group, view, pending } = subscription;
     const fanout = this.services.fanouts.open(group.stream);
@@ -258,6 +266,7 @@ export class SubscribeHandler {
         if (outcome === undefined) this.accept(subscription);
         else this.refuse(subscription, outcome);
       }),
+      mayUseRegion ? () => fanout.regions.read(view, filters.outer) : undefined,
     );
   }
 
@@ -314,6 +323,7 @@ export class SubscribeHandler {
     if (view !== undefined && --view.users === 0) {
       view.closed = true;
       feed.views.remove(view);
+      fanout.regions.release(view);
     }
     if (--group.size > 0) return;
     fanout.leave(group);

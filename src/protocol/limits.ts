@@ -34,6 +34,8 @@ export const DEFAULT_LIMITS = {
   trackedKeys: 250_000,
   /** Keys in view of all of a broker's tracking subscriptions together. */
   allTrackedKeys: 5_000_000,
+  /** The regions that a broker keeps for views that pan. */
+  cacheBytes: 256 * MiB,
   /** About so many links that a broker keeps beside its Delaunay links. It may be 0. */
   shortcuts: 16,
   /** Queries that one connection may have open. */

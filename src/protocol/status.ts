@@ -16,6 +16,8 @@ export interface Counters {
   refused: number;
   /** Clients closed for not reading. */
   slowClosed: number;
+  /** Pans that were answered from a cached region, with no query. */
+  cachedPans: number;
 }
 
 export interface JournalStatus {

@@ -44,6 +44,7 @@ const METRICS: MetricDefinition[] = [
   ['rangecast_gaps_total', 'Gaps reported to subscribers', (s) => s.counters.gaps],
   ['rangecast_messages_refused_total', 'Client messages answered with an error', (s) => s.counters.refused],
   ['rangecast_slow_consumers_total', 'Clients closed for falling behind', (s) => s.counters.slowClosed],
+  ['rangecast_cached_pans_total', 'Pans answered from a cached region', (s) => s.counters.cachedPans],
   ['rangecast_connections', 'Client connections', (s) => s.gauges.connections],
   ['rangecast_subscriptions', 'Subscriptions of these clients', (s) => s.gauges.subscriptions],
   ['rangecast_streams', 'Streams in use', (s) => s.gauges.streams],

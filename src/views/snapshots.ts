@@ -1,22 +1,14 @@
 import { backoff } from '../core/clock.js';
-import type { Filter } from '../filter/box.js';
-import { extentOf } from '../log/block-bytes.js';
 import type { RecordBatch } from '../log/record-batch.js';
-import { MatchIndex } from '../match/match-index.js';
-import type { BrokerContext } from '../protocol/context.js';
+import type { MeshContext } from '../overlay/context.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Position } from '../protocol/messages.js';
-import { toResult } from '../query/answer.js';
-import { parseQuery } from '../query/query.js';
 import type { QueryService } from '../store/query-service.js';
-import { compareRanks, type PastValues, type Rank } from './past-values.js';
-import type { VersionedValue, View, ViewFilters } from './view.js';
+import type { Snapshot } from './snapshot.js';
+import { SnapshotQueries } from './snapshot-queries.js';
+import { nextMoment, type View, type ViewFilters } from './view.js';
 import type { ViewIndex } from './view-index.js';
 
-/** Events kept for one snapshot while its query is out. Past this, the view is checked again later. */
-const MAX_CONCURRENT_BYTES = 64 * 1024 * 1024;
-/** What a change takes in a message beside its key and text. */
-const CHANGE_OVERHEAD = 24;
 /** A stale view is checked after the first delay, then less and less often until it is right. */
 const FIRST_RECHECK = 500;
 const LAST_RECHECK = 4000;
@@ -25,28 +17,19 @@ const PARALLEL_RECHECKS = 16;
 /** Rechecks that have their answer and wait for events. Each holds a snapshot. */
 const WAITING_RECHECKS = 64;
 
-interface Snapshot {
-  readonly values: Map<string, VersionedValue>;
-  bytes: number;
-  partial: boolean;
-  /** The values show no event beyond these. */
-  readonly positions: Position[];
-  /** The keyed batches that have arrived since it was asked for. */
-  readonly concurrent: RecordBatch[];
-  concurrentBytes: number;
-}
-
 /**
  * Brings the views of one stream in line with its current values. The first snapshot, a new filter and recovery
  * from a fault are all one step: query, apply the events that arrived meanwhile, and send the difference.
  * So no event falls between a snapshot and the live changes after it.
  */
 export class Snapshots {
-  private readonly open = new Set<Snapshot>();
+  private readonly queries: SnapshotQueries;
   /** Views that may have missed a change. */
   private readonly stale = new Set<View>();
   /** Every view is to join `stale`. */
   private allStale = false;
+  /** When every view was last invalidated, from `nextMoment`. */
+  private invalidatedAt = 0;
   private recheckAt = 0;
   /** Rounds of checks since the last invalidation that left a view stale. */
   private failures = 0;
@@ -54,20 +37,19 @@ export class Snapshots {
   private waiting = 0;
 
   constructor(
-    private readonly context: BrokerContext,
-    private readonly queries: Pick<QueryService, 'ask'>,
-    private readonly stream: string,
+    private readonly context: MeshContext,
+    queries: Pick<QueryService, 'ask'>,
+    stream: string,
     private readonly index: ViewIndex,
     /** Whether every event up to these positions has been applied to the views. */
     private readonly hasRead: (positions: readonly Position[]) => boolean,
-  ) {}
+  ) {
+    this.queries = new SnapshotQueries(context, queries, stream, index.past);
+  }
 
   /** Takes every keyed batch of the stream. */
   note(batch: RecordBatch): void {
-    for (const snapshot of this.open) {
-      snapshot.concurrentBytes += 2 * extentOf(batch.events);
-      if (snapshot.concurrentBytes <= MAX_CONCURRENT_BYTES) snapshot.concurrent.push(batch);
-    }
+    this.queries.note(batch);
   }
 
   /** The view, or else every view, may have missed a change. */
@@ -75,8 +57,19 @@ export class Snapshots {
     if ((this.stale.size === 0 && !this.allStale) || this.failures > 0)
       this.recheckAt = this.context.clock.now() + FIRST_RECHECK;
     this.failures = 0;
-    if (view === undefined) this.allStale = true;
-    else this.stale.add(view);
+    if (view === undefined) {
+      this.allStale = true;
+      this.invalidatedAt = nextMoment();
+    } else {
+      this.stale.add(view);
+      view.invalidatedAt = nextMoment();
+      view.origin = undefined;
+    }
+  }
+
+  /** Whether the view's last snapshot was whole, and nothing says that it may have missed a change since. */
+  isSound({ origin, gapReported }: View): boolean {
+    return origin !== undefined && origin.asked > this.invalidatedAt && !gapReported;
   }
 
   tick(): void {
@@ -87,6 +80,7 @@ export class Snapshots {
       const busy = this.rechecking >= PARALLEL_RECHECKS || this.waiting >= WAITING_RECHECKS;
       if (busy || this.context.clock.now() < this.recheckAt) return;
       this.stale.delete(view);
+      if (view.internal) continue;
       this.rechecking++;
       this.align(view, undefined, () => {
         this.rechecking--;
@@ -98,11 +92,13 @@ export class Snapshots {
   /**
    * Without `filters`, the view keeps the ones that it has. On an error it is left as it was. A map
    * that pans faster than the mesh answers skips the filters that a later one has `superseded`.
+   * @param cached Gives the snapshot when its turn comes, if it can do so without the mesh.
    */
   align(
     view: View,
     filters: ViewFilters | undefined,
     done: (outcome?: RangecastError | 'superseded') => void,
+    cached?: () => Snapshot | undefined,
   ): void {
     const { clock } = this.context;
     const { jobs, permits } = view;
@@ -116,7 +112,7 @@ export class Snapshots {
       const target = filters ?? view.filters;
       if (!this.index.views.has(view) || target === undefined || jobs.some((job, i) => i > 0 && job.replaces))
         end('superseded');
-      else this.take(view, target, filters !== undefined, end);
+      else this.take(view, target, filters !== undefined, cached?.(), end);
     };
     const run = (): void => permits.acquire(start);
     if (jobs.push({ replaces: filters !== undefined, run }) === 1) run();
@@ -127,60 +123,59 @@ export class Snapshots {
     view: View,
     filters: ViewFilters,
     requested: boolean,
+    cached: Snapshot | undefined,
     done: (error?: RangecastError) => void,
   ): void {
     const { clock, limits, timers, stateChanged } = this.context;
     const { backlog } = view.sink;
-    const snapshot: Snapshot = {
-      values: new Map(),
-      bytes: 0,
-      partial: false,
-      positions: [],
-      concurrent: [],
-      concurrentBytes: 0,
+    const { open } = this.queries;
+    const [serial, begun] = [++view.snapshots, nextMoment()];
+    const congested = ({ bytes }: Snapshot): boolean =>
+      backlog.pending > 0 && backlog.pending + bytes > limits.pendingBytes / 2;
+    const send = (snapshot: Snapshot): boolean => {
+      const whole = this.send(view, filters, snapshot, requested);
+      view.origin = whole && view.invalidatedAt < begun ? snapshot.origin : undefined;
+      return whole;
     };
-    this.open.add(snapshot);
-    const serial = ++view.snapshots;
-    const congested = (): boolean =>
-      backlog.pending > 0 && backlog.pending + snapshot.bytes > limits.pendingBytes / 2;
-    const concludeRequest = (error?: RangecastError): void => {
+    const concludeRequest = (snapshot: Snapshot, error?: RangecastError): void => {
       const wanted = error === undefined && !view.closed;
-      if (wanted && congested()) backlog.whenDrained(concludeRequest);
+      if (wanted && congested(snapshot)) backlog.whenDrained(() => concludeRequest(snapshot));
       else {
-        this.open.delete(snapshot);
-        if (wanted && !this.send(view, filters, snapshot, true)) this.recheckLater(view);
+        open.delete(snapshot);
+        if (wanted && !send(snapshot)) this.recheckLater(view);
         done(error);
       }
     };
     // A recheck that ran ahead of the events would hide their entries and exits. It holds up nobody while it waits.
-    const concludeRecheck = (error?: RangecastError): void => {
-      const read = (): boolean => error !== undefined || this.hasRead(snapshot.positions);
+    const concludeRecheck = (snapshot: Snapshot, error?: RangecastError): void => {
+      const read = (): boolean => error !== undefined || this.hasRead(snapshot.origin.positions);
       this.waiting++;
       stateChanged.whenOrAt(clock, clock.now() + 2 * timers.heartbeat, read, () => {
         this.waiting--;
-        this.open.delete(snapshot);
+        open.delete(snapshot);
         if (error !== undefined || !this.index.views.has(view)) return;
-        const usable = view.snapshots === serial && read() && !congested();
-        if (!usable || !this.send(view, filters, snapshot, false)) this.recheckLater(view);
+        const usable = view.snapshots === serial && read() && !congested(snapshot);
+        if (!usable || !send(snapshot)) this.recheckLater(view);
       });
       done();
     };
-    this.collect(
-      view,
-      filters.outer,
-      undefined,
-      requested ? clock.now() + timers.activation : 0,
-      snapshot,
-      requested ? concludeRequest : concludeRecheck,
-    );
+    const conclude = (snapshot: Snapshot): void =>
+      (requested ? concludeRequest : concludeRecheck)(snapshot, this.excess(view, snapshot));
+    if (cached === undefined) {
+      const fits = (snapshot: Snapshot): boolean => this.excess(view, snapshot) === undefined;
+      this.queries.read({ filter: filters.outer, patient: requested, fits, done: conclude });
+    } else {
+      open.add(cached);
+      conclude(cached);
+    }
   }
 
   /** Returns whether the snapshot was whole. */
   private send(view: View, filters: ViewFilters, snapshot: Snapshot, requested: boolean): boolean {
-    const partial = snapshot.partial || snapshot.concurrentBytes > MAX_CONCURRENT_BYTES;
+    const { partial } = snapshot;
     if (partial && !requested && !this.takesPartial(view)) return false;
     if (!partial) view.takesPartialAt = undefined;
-    applyConcurrent(snapshot, filters.outer, this.index.past);
+    snapshot.applyConcurrent(this.index.past);
     this.index.align(view, filters, snapshot.values, partial);
     // A recheck has waited for the events that it shows, so none of them is still to come.
     if (!partial && !requested) view.forgetExits();
@@ -203,60 +198,15 @@ export class Snapshots {
     if (this.recheckAt <= now) this.recheckAt = now + backoff(++this.failures, FIRST_RECHECK, LAST_RECHECK);
   }
 
-  /** Reads the values inside the filter, a page at a time. */
-  private collect(
-    view: View,
-    filter: Filter,
-    after: string | undefined,
-    deadline: number,
-    snapshot: Snapshot,
-    done: (error?: RangecastError) => void,
-  ): void {
-    const { limits } = this.context;
-    const query = parseQuery({ after }, limits.queryResults);
-    this.queries.ask(this.stream, query, filter, deadline, ({ result, partial, positions }) => {
-      snapshot.positions.push(...positions);
-      snapshot.partial ||= partial;
-      for (const row of result.rows) {
-        snapshot.values.set(row.key, row);
-        snapshot.bytes += row.key.length + row.text.length + CHANGE_OVERHEAD;
-      }
-      const { next } = toResult(query, result);
-      // The snapshot is sent at once, so it must fit in what a connection may have waiting.
-      const maxBytes = limits.pendingBytes / 2;
-      const maxKeys = this.index.roomFor(view);
-      if (snapshot.values.size > maxKeys || snapshot.bytes > maxBytes) {
-        const limit = `${maxKeys} keys or ${maxBytes} bytes`;
-        done(
-          new RangecastError(
-            'too_many',
-            `The filter holds more than a view's limit of ${limit} (trackedKeys, allTrackedKeys, pendingBytes). Narrow it, or page through a query.`,
-          ),
-        );
-      } else if (next === undefined) done();
-      else this.collect(view, filter, next, deadline, snapshot, done);
-    });
-  }
-}
-
-/** Applies the events that are newer than the values that the query found. */
-function applyConcurrent({ values, concurrent }: Snapshot, filter: Filter, past: PastValues): void {
-  if (concurrent.length === 0) return;
-  const index = new MatchIndex();
-  index.add(filter);
-  const left = new Map<string, Rank>();
-  for (const { events, keyed, publisher } of concurrent) {
-    if (keyed === undefined) continue;
-    const inside = new Uint8Array(events.count);
-    if (keyed.attribute !== undefined) index.select(events, inside);
-    keyed.keys.forEach((key, row) => {
-      const rank = { version: keyed.versions[row], publisher, number: keyed.numbers[row] };
-      const last = values.get(key) ?? left.get(key);
-      if (last !== undefined && compareRanks(rank, last) <= 0) return;
-      if (inside[row] === 0) {
-        values.delete(key);
-        left.set(key, rank);
-      } else if (!past.supersedes(key, rank)) values.set(key, { text: events.text(row), ...rank });
-    });
+  /** A snapshot is sent at once, so it must fit in what a connection may have waiting. */
+  private excess(view: View, { values, bytes }: Snapshot): RangecastError | undefined {
+    const maxBytes = this.context.limits.pendingBytes / 2;
+    const maxKeys = this.index.roomFor(view);
+    if (values.size <= maxKeys && bytes <= maxBytes) return undefined;
+    const limit = `${maxKeys} keys or ${maxBytes} bytes`;
+    return new RangecastError(
+      'too_many',
+      `The filter holds more than a view's limit of ${limit} (trackedKeys, allTrackedKeys, pendingBytes). Narrow it, or page through a query.`,
+    );
   }
 }

@@ -42,9 +42,9 @@ export class ViewIndex {
   ) {}
 
   /** The most keys that a view may have now. */
-  roomFor({ members }: View): number {
+  roomFor({ members, internal }: View): number {
     const { trackedKeys, allTrackedKeys } = this.context.limits;
-    return Math.min(trackedKeys, members.size + allTrackedKeys - this.tracked.keys);
+    return internal ? trackedKeys : Math.min(trackedKeys, members.size + allTrackedKeys - this.tracked.keys);
   }
 
   /** Adds a view with the members that it already has, and sends nothing. */
@@ -54,7 +54,7 @@ export class ViewIndex {
     view.past = this.past;
     this.setFilters(view, filters);
     for (const key of view.members.keys()) listFor(this.viewsByKey, key).push(view);
-    this.tracked.keys += view.members.size;
+    if (!view.internal) this.tracked.keys += view.members.size;
   }
 
   /** The view keeps its members and filters, so that another index can take it. */
@@ -186,7 +186,7 @@ export class ViewIndex {
 
   private enter(view: View, key: string, value: VersionedValue, cause?: Cause): void {
     if (view.members.size < this.roomFor(view)) {
-      this.tracked.keys++;
+      if (!view.internal) this.tracked.keys++;
       listFor(this.viewsByKey, key).push(view);
       this.send(view, 'enter', key, value, cause);
     } else if (!view.gapReported) this.gapsDue.set(view, 'view_full');
@@ -213,11 +213,12 @@ export class ViewIndex {
 
   private send(view: View, change: Change, key: string, value: VersionedValue, cause?: Cause): void {
     view.members.set(key, value);
+    if (cause !== undefined) view.eventsSincePan++;
     view.sink.change(view.id, change, key, value, cause);
   }
 
   private release(view: View, key: string): void {
-    this.tracked.keys--;
+    if (!view.internal) this.tracked.keys--;
     const showing = this.viewsByKey.get(key) ?? [];
     showing.splice(showing.indexOf(view), 1);
     if (showing.length === 0) this.viewsByKey.delete(key);

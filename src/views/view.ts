@@ -3,7 +3,7 @@ import type { Lag } from '../consume/stream-reader.js';
 import type { Semaphore } from '../core/semaphore.js';
 import type { Filter } from '../filter/box.js';
 import { matches } from '../filter/evaluate.js';
-import type { Change, GapReason, Id, ViewResume } from '../protocol/messages.js';
+import type { Change, GapReason, Id, Position, ViewResume } from '../protocol/messages.js';
 import { PastValues, type Rank } from './past-values.js';
 
 /** A key's value as a view has it. Views that saw the same event share one. */
@@ -26,6 +26,22 @@ export interface Cause {
 export interface ViewFilters {
   readonly inner: Filter;
   readonly outer: Filter;
+}
+
+let moments = 0;
+
+/** Rises with each call. It orders queries and invalidations, which a clock may give the same time. */
+export function nextMoment(): number {
+  return ++moments;
+}
+
+/** The query that a snapshot's values came from. Snapshots that shared one share this. */
+export interface SnapshotOrigin {
+  /** From `nextMoment`. */
+  readonly asked: number;
+  answered: number;
+  /** The values show no event beyond these. */
+  readonly positions: Position[];
 }
 
 /** The connection that a view reports to. Its methods do not throw. */
@@ -55,6 +71,11 @@ export class View {
   skips: Lag | undefined;
   /** Counts its snapshots, so that one that has waited can tell whether another has come since. */
   snapshots = 0;
+  /** That of its last snapshot, if it was whole and the view has not been invalidated since it was asked for. */
+  origin: SnapshotOrigin | undefined;
+  /** When it was last invalidated on its own, from `nextMoment`. */
+  invalidatedAt = 0;
+  eventsSincePan = 0;
   /** The client has had a gap, and no whole snapshot since. */
   gapReported = false;
   /** When a partial recheck may first change it. Absent until it has had one, or a gap, since its last whole snapshot. */
@@ -65,12 +86,14 @@ export class View {
   /**
    * @param permits Shared by the connection's views, so that many of them neither stall nor fill the broker.
    * @param confined The client may not see a value outside its filter, not even in an `exit`.
+   * @param internal It has no client, and its keys do not count toward `allTrackedKeys`.
    */
   constructor(
     readonly id: Id,
     readonly sink: ViewSink,
     readonly permits: Semaphore,
     readonly confined: boolean,
+    readonly internal = false,
   ) {}
 
   /** Takes on what its client had on an earlier connection. */

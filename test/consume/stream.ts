@@ -68,7 +68,7 @@ export function stream(world: World, { queries = undefined, ...options } = {}) {
     },
     values: { queries },
   };
-  const fanout = new Fanout(context, services, 's', { keys: 0 });
+  const fanout = new Fanout(context, services, 's', { keys: 0, cacheBytes: 0 });
 
   const bring = (source, segment) => {
     source.brought = Math.max(source.brought, segment.to);

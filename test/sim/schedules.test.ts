@@ -19,6 +19,13 @@ describe('under a storm of faults', () => {
     expect(delivered).toBeGreaterThan(10);
   });
 
+  it('some pans are answered from cached regions', async () => {
+    let pans = 0;
+    for (let seed = 1; seed <= 20 && pans < 10; seed++)
+      pans += (await runSchedule(generate(seed))).cachedPans;
+    expect(pans).toBeGreaterThanOrEqual(10);
+  });
+
   it('a schedule runs the same every time, also after a trip through JSON', async () => {
     const trace = async (schedule) => {
       const { history } = await runSchedule(schedule);

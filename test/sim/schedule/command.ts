@@ -27,15 +27,16 @@ interface Outcome {
   steps: number;
   delivered: number;
   gaps: number;
+  cachedPans: number;
   /** The first of each kind. */
   failures: Failure[];
 }
 
 async function runSeed(seed: number): Promise<Outcome> {
   const schedule = generate(seed);
-  const { failures, delivered, gaps } = await runSchedule(schedule);
+  const { failures, delivered, gaps, cachedPans } = await runSchedule(schedule);
   const firsts = failures.filter(({ kind }, i) => failures.findIndex((other) => other.kind === kind) === i);
-  return { seed, steps: schedule.steps.length, delivered, gaps, failures: firsts };
+  return { seed, steps: schedule.steps.length, delivered, gaps, cachedPans, failures: firsts };
 }
 
 async function runSeeds(first: number, last: number, stride: number, take: (outcome: Outcome) => unknown) {
@@ -96,7 +97,7 @@ if (known && target.endsWith('.json')) {
   );
   process.disconnect();
 } else {
-  const totals = { schedules: 0, failed: 0, steps: 0, delivered: 0, gaps: 0 };
+  const totals = { schedules: 0, failed: 0, steps: 0, delivered: 0, gaps: 0, cachedPans: 0 };
   const found: { seed: number; kind: string }[] = [];
   const take = ({ seed, failures, ...counts }: Outcome) => {
     totals.schedules++;

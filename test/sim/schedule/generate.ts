@@ -62,7 +62,10 @@ class Generator {
       ...(tight && this.chance(0.5) && { publishRate: 20 }),
     };
     for (const broker of upTo(this.between(3, MOST_BROKERS - 1))) this.start(0, broker);
-    for (const client of this.clients) this.connect(client);
+    for (const client of this.clients) {
+      this.connect(client);
+      for (const _ of upTo(2)) this.subscribe(CLIENTS_AT + 500, client);
+    }
     const stormEnd = STORM_AT + this.between(4000, 16_000);
     const kinds = upTo(this.between(1, 4)).map(() => this.pick(this.faults()));
     const times = upTo(this.between(1, 6)).map(() => this.between(STORM_AT + 500, stormEnd));
@@ -76,6 +79,7 @@ class Generator {
     for (const _ of upTo(25)) this.act(this.between(stormEnd, Math.max(stormEnd, this.end) + 3000));
     if (tight) this.burst(this.between(STORM_AT, stormEnd));
     if (this.chance(0.1)) this.add(this.end + 2.5 * REPLAY_WINDOW, { do: 'wait' });
+    if (this.keyedShare > 0 && this.chance(0.5)) this.viewer([...times, STORM_AT, stormEnd, this.end]);
     return { seed: this.seed, limits, steps: this.steps.sort((a, b) => a.at - b.at) };
   }
 
@@ -212,17 +216,38 @@ class Generator {
     if (this.chance(0.4)) this.restartAll(at + ms + 1500);
   }
 
-  private connect(client: number): void {
+  private connect(client: number, broker?: number): void {
     this.add(CLIENTS_AT, {
       do: 'connect',
       client,
       kind: this.pick(['library', 'library', 'library', 'bare', 'hello', 'resuming']),
-      broker: this.victim(CLIENTS_AT),
+      broker: broker ?? this.victim(CLIENTS_AT),
       confined: this.chance(0.1) ? [10, 80, 10, 80] : undefined,
       tokenMs: this.chance(0.1) ? this.between(4000, 10_000) : undefined,
       ...this.clocks(),
     });
-    for (const _ of upTo(2)) this.subscribe(CLIENTS_AT + 500, client);
+  }
+
+  /** A client that writes nothing, so that its pans may be answered from cached regions. It pans around these times. */
+  private viewer(times: number[]): void {
+    const client = this.clients.length;
+    this.connect(client, this.between(0, 2));
+    for (const id of upTo(2).map((i) => this.filters.length + i)) {
+      let box = this.box();
+      const margin = this.chance(0.4) ? 10 : undefined;
+      this.add(CLIENTS_AT + 500, { do: 'track', client, id, box, margin });
+      let at = STORM_AT;
+      for (const time of times.toSorted((a, b) => a - b)) {
+        at = Math.max(at, time + this.between(-800, 800));
+        for (const _ of upTo(this.between(2, 6))) {
+          at += this.pick([1, 30, 150, 400, 1200]);
+          const [dx, dy] = [box[0], box[2]].map((low) => this.between(low > 0 ? -12 : 0, low < 50 ? 12 : 0));
+          box = [box[0] + dx, box[1] + dx, box[2] + dy, box[3] + dy];
+          this.add(at, { do: 'refilter', client, id, box });
+          if (this.chance(0.4)) this.write(at + this.between(-30, 10));
+        }
+      }
+    }
   }
 
   private subscribe(at: number, client: number): void {

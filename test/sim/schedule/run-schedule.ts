@@ -20,6 +20,8 @@ export interface Verdict {
   /** Events and changes that clients received. */
   delivered: number;
   gaps: number;
+  /** By brokers that ran at the end. */
+  cachedPans: number;
   history: History;
 }
 
@@ -70,6 +72,7 @@ export async function runSchedule({
       ...views.map(({ changes }) => changes),
     ]),
     gaps: sum([...subscriptions, ...views].map(({ gaps }) => gaps)),
+    cachedPans: cluster.total('cachedPans'),
     history,
   };
 }

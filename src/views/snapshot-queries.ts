@@ -1,0 +1,129 @@
+import { coalesced } from '../core/clock.js';
+import { listFor } from '../core/collect.js';
+import { attributesOf } from '../filter/algebra.js';
+import type { Filter } from '../filter/box.js';
+import { checkPackedSize } from '../filter/packed.js';
+import type { RecordBatch } from '../log/record-batch.js';
+import type { MeshContext } from '../overlay/context.js';
+import { toResult } from '../query/answer.js';
+import { parseQuery } from '../query/query.js';
+import type { QueryService } from '../store/query-service.js';
+import type { PastValues } from './past-values.js';
+import { Snapshot } from './snapshot.js';
+import { nextMoment } from './view.js';
+
+/** Filters in one query. All of their views are answered in one step. */
+const MAX_SHARED = 256;
+/** A filter that is larger than this when packed would slow the others. */
+const SMALL_FILTER_BYTES = 2048;
+
+export interface SnapshotRequest {
+  readonly filter: Filter;
+  /** The query is asked again for a while, if it meets a bucket on the move. */
+  readonly patient: boolean;
+  /** Whether the view can take all of it. If not, no further page is read. */
+  fits(snapshot: Snapshot): boolean;
+  /** The snapshot goes on taking events until it is closed. */
+  done(snapshot: Snapshot): void;
+}
+
+export function isSmallFilter(filter: Filter): boolean {
+  return checkPackedSize(filter) <= SMALL_FILTER_BYTES;
+}
+
+/**
+ * Reads the snapshots of one stream from the mesh. Those that are asked for in one tick share a query, for the union
+ * of their filters. None joins a query that is already out, since that may lack a write that has been acknowledged.
+ */
+export class SnapshotQueries {
+  /** The snapshots that take events. */
+  readonly open = new Set<Snapshot>();
+  /** Only filters on the same attributes share a query, so that the owners can still use an index. */
+  private queued = new Map<string, SnapshotRequest[]>();
+  private readonly schedule: () => void;
+
+  constructor(
+    private readonly context: MeshContext,
+    private readonly queries: Pick<QueryService, 'ask'>,
+    private readonly stream: string,
+    private readonly past: PastValues,
+  ) {
+    this.schedule = coalesced(context.clock, () => this.flush());
+  }
+
+  note(batch: RecordBatch): void {
+    for (const snapshot of this.open) snapshot.note(batch);
+  }
+
+  read(request: SnapshotRequest): void {
+    const { filter, patient } = request;
+    // A lone broker has no message to save.
+    if (this.context.mesh.neighbors.length === 0 || !isSmallFilter(filter)) this.readAlone(request);
+    else {
+      listFor(this.queued, `${patient} ${attributesOf(filter)}`).push(request);
+      this.schedule();
+    }
+  }
+
+  private flush(): void {
+    const { queued } = this;
+    this.queued = new Map();
+    for (const requests of queued.values()) {
+      while (requests.length > 1) this.readTogether(requests.splice(0, MAX_SHARED));
+      if (requests.length === 1) this.readAlone(requests[0]);
+    }
+  }
+
+  private readAlone({ filter, patient, fits, done }: SnapshotRequest): void {
+    const snapshot = this.begin(filter);
+    const deadline = this.deadline(patient);
+    const readFrom = (after?: string): void =>
+      this.readPage(snapshot, after, deadline, (next) =>
+        next !== undefined && fits(snapshot) ? readFrom(next) : done(snapshot),
+      );
+    readFrom();
+  }
+
+  /** If the union is more than a page, each is read alone, so that a large view does not hold up the small ones. */
+  private readTogether(requests: readonly SnapshotRequest[]): void {
+    const filters = requests.map(({ filter }) => filter);
+    const union = this.begin(filters.flat());
+    this.readPage(union, undefined, this.deadline(requests[0].patient), (next) => {
+      this.open.delete(union);
+      if (next !== undefined) {
+        for (const request of requests) this.readAlone(request);
+        return;
+      }
+      union.applyConcurrent(this.past);
+      const parts = union.split(filters);
+      for (const part of parts) this.open.add(part);
+      for (const [i, { done }] of requests.entries()) done(parts[i]);
+    });
+  }
+
+  private begin(filter: Filter): Snapshot {
+    const snapshot = new Snapshot(filter, { asked: nextMoment(), answered: 0, positions: [] });
+    this.open.add(snapshot);
+    return snapshot;
+  }
+
+  private deadline(patient: boolean): number {
+    return patient ? this.context.clock.now() + this.context.timers.activation : 0;
+  }
+
+  private readPage(
+    snapshot: Snapshot,
+    after: string | undefined,
+    deadline: number,
+    done: (next: string | undefined) => void,
+  ): void {
+    const query = parseQuery({ after }, this.context.limits.queryResults);
+    this.queries.ask(this.stream, query, snapshot.filter, deadline, ({ result, partial, positions }) => {
+      snapshot.origin.answered = nextMoment();
+      snapshot.origin.positions.push(...positions);
+      snapshot.partial ||= partial;
+      for (const row of result.rows) snapshot.add(row.key, row);
+      done(toResult(query, result).next);
+    });
+  }
+}

@@ -1,0 +1,104 @@
+import type { Filter } from '../filter/box.js';
+import { extentOf } from '../log/block-bytes.js';
+import type { RecordBatch } from '../log/record-batch.js';
+import { EventBlock } from '../match/event-block.js';
+import { MatchIndex } from '../match/match-index.js';
+import { BATCH_CHARACTERS, BATCH_ITEMS } from '../query/slot-table.js';
+import { compareRanks, type PastValues, type Rank } from './past-values.js';
+import type { SnapshotOrigin, VersionedValue } from './view.js';
+
+/** Events kept for one snapshot while its query is out. Past this, the view is checked again later. */
+const MAX_CONCURRENT_BYTES = 64 * 1024 * 1024;
+/** What a change takes in a message beside its key and text. */
+const CHANGE_OVERHEAD = 24;
+
+/** The values inside a filter, and the events that have arrived since they were asked for. */
+export class Snapshot {
+  readonly values = new Map<string, VersionedValue>();
+  /** About what sending the values takes. */
+  bytes = 0;
+  /** Some values may be missing or out of date. */
+  partial = false;
+  private readonly concurrent: RecordBatch[] = [];
+  private concurrentBytes = 0;
+  /** The keys that a concurrent event has put outside the filter. */
+  private outside: Map<string, Rank> | undefined;
+
+  /** @param whole The snapshot that this one is a part of. */
+  constructor(
+    readonly filter: Filter,
+    readonly origin: SnapshotOrigin,
+    private readonly whole?: Snapshot,
+  ) {}
+
+  add(key: string, value: VersionedValue): void {
+    this.values.set(key, value);
+    this.bytes += key.length + value.text.length + CHANGE_OVERHEAD;
+  }
+
+  note(batch: RecordBatch): void {
+    this.concurrentBytes += 2 * extentOf(batch.events);
+    if (this.concurrentBytes <= MAX_CONCURRENT_BYTES) this.concurrent.push(batch);
+    else this.partial = true;
+  }
+
+  /** Applies the events that are newer than the values that the query found. */
+  applyConcurrent(past: PastValues): void {
+    if (this.concurrent.length === 0) return;
+    const index = new MatchIndex();
+    index.add(this.filter);
+    this.outside ??= new Map();
+    const { values, outside } = this;
+    for (const { events, keyed, publisher } of this.concurrent.splice(0)) {
+      if (keyed === undefined) continue;
+      const inside = new Uint8Array(events.count);
+      if (keyed.attribute !== undefined) index.select(events, inside);
+      keyed.keys.forEach((key, row) => {
+        const rank = { version: keyed.versions[row], publisher, number: keyed.numbers[row] };
+        const last = this.rankOf(key);
+        if (last !== undefined && compareRanks(rank, last) <= 0) return;
+        if (inside[row] === 0) {
+          values.delete(key);
+          outside.set(key, rank);
+        } else if (!past.supersedes(key, rank)) values.set(key, { text: events.text(row), ...rank });
+      });
+    }
+  }
+
+  /** One snapshot for each of these filters, which lie inside its own. */
+  split(filters: readonly Filter[]): Snapshot[] {
+    const parts = filters.map((filter) => new Snapshot(filter, this.origin, this));
+    for (const part of parts) part.partial = this.partial;
+    distribute(this.values, parts, new MatchIndex());
+    return parts;
+  }
+
+  private rankOf(key: string): Rank | undefined {
+    return this.values.get(key) ?? this.outside?.get(key) ?? this.whole?.rankOf(key);
+  }
+}
+
+/** Adds each value to the snapshots whose filters it matches. `index` is empty before and after. */
+export function distribute(
+  values: ReadonlyMap<string, VersionedValue>,
+  snapshots: readonly Snapshot[],
+  index: MatchIndex,
+): void {
+  const byHandle: Snapshot[] = [];
+  for (const snapshot of snapshots) byHandle[index.add(snapshot.filter)] = snapshot;
+  const [keys, all] = [[...values.keys()], [...values.values()]];
+  for (let first = 0; first < all.length; ) {
+    const texts: string[] = [];
+    const end = Math.min(all.length, first + BATCH_ITEMS);
+    for (let at = first, characters = 0; at < end && characters < BATCH_CHARACTERS; at++) {
+      texts.push(all[at].text);
+      characters += all[at].text.length;
+    }
+    const { offsets, handles } = index.match(EventBlock.fromTexts(texts));
+    for (let row = 0; row < texts.length; row++)
+      for (let hit = offsets[row]; hit < offsets[row + 1]; hit++)
+        byHandle[handles[hit]].add(keys[first + row], all[first + row]);
+    first += texts.length;
+  }
+  byHandle.forEach((_, handle) => void index.remove(handle));
+}
