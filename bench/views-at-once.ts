@@ -95,9 +95,10 @@ const mesh = await startBrokers(BROKERS);
 const publisher = await connect(mesh.urls[0]);
 for (let first = 0; first < KEYS; first += PUBLISH_STEP)
   await publisher.publish('fleet', vehicles.slice(first, first + PUBLISH_STEP), { key: 'id' });
+let published: Promise<unknown> | undefined;
 const updates = setInterval(() => {
   const events = Array.from({ length: (UPDATES_PER_SECOND * UPDATE_PERIOD) / 1000 }, move);
-  void publisher.publish('fleet', events, { key: 'id' });
+  published = publisher.publish('fleet', events, { key: 'id' });
 }, UPDATE_PERIOD);
 const pids = mesh.processes.map(({ pid }) => pid as number);
 const rows = [];
@@ -106,6 +107,7 @@ for (let run = 1; run <= RUNS; run++) {
   rows.push({ Run: run, ...(await makeViews(mesh.urls, pids)) });
 }
 clearInterval(updates);
+await published;
 await publisher.close();
 await mesh.close();
 printTable(`${VIEWS} views at once, on ${CONNECTIONS} connections to ${BROKERS} brokers`, rows);

@@ -14,6 +14,10 @@ import { nextMoment } from './view.js';
 
 /** Filters in one query. All of their views are answered in one step. */
 const MAX_SHARED = 256;
+/** Past this many filters in shared queries, others wait. A burst then leaves time for heartbeats and writes. */
+const MAX_UNDER_WAY = 2 * MAX_SHARED;
+/** A query that takes longer may be waiting for a silent broker, and holds up no other. */
+const MAX_HOLD_MS = 1000;
 /** A filter that is larger than this when packed would slow the others. */
 const SMALL_FILTER_BYTES = 2048;
 
@@ -39,7 +43,10 @@ export class SnapshotQueries {
   /** The snapshots that take events. */
   readonly open = new Set<Snapshot>();
   /** Only filters on the same attributes share a query, so that the owners can still use an index. */
-  private queued = new Map<string, SnapshotRequest[]>();
+  private readonly queued = new Map<string, SnapshotRequest[]>();
+  /** Each is to be one query. They go before all that is queued. */
+  private readonly batches: SnapshotRequest[][] = [];
+  private underWay = 0;
   private readonly schedule: () => void;
 
   constructor(
@@ -66,12 +73,37 @@ export class SnapshotQueries {
   }
 
   private flush(): void {
-    const { queued } = this;
-    this.queued = new Map();
-    for (const requests of queued.values()) {
-      while (requests.length > 1) this.readTogether(requests.splice(0, MAX_SHARED));
+    while (this.underWay < MAX_UNDER_WAY) {
+      if (this.batches.length === 0) this.cutBatches();
+      const requests = this.batches.shift();
+      if (requests === undefined) return;
       if (requests.length === 1) this.readAlone(requests[0]);
+      else this.readTogether(requests, this.reserve(requests.length));
     }
+  }
+
+  /** Filters that lie close together go in one batch, so that a value that many of them hold is fetched once. */
+  private cutBatches(): void {
+    const low = ({ filter }: SnapshotRequest): number => filter[0]?.bounds[0] ?? 0;
+    for (const requests of this.queued.values()) {
+      requests.sort((a, b) => low(a) - low(b) || 0);
+      while (requests.length > 0) this.batches.push(requests.splice(0, MAX_SHARED));
+    }
+    this.queued.clear();
+  }
+
+  /** Counts filters as under way, until the function that it returns is called or `MAX_HOLD_MS` has passed. */
+  private reserve(filters: number): () => void {
+    let held = filters;
+    this.underWay += held;
+    const release = (): void => {
+      cancel();
+      this.underWay -= held;
+      held = 0;
+      this.schedule();
+    };
+    const cancel = this.context.clock.after(MAX_HOLD_MS, release);
+    return release;
   }
 
   private readAlone({ filter, patient, fits, done }: SnapshotRequest): void {
@@ -85,10 +117,11 @@ export class SnapshotQueries {
   }
 
   /** If the union is more than a page, each is read alone, so that a large view does not hold up the small ones. */
-  private readTogether(requests: readonly SnapshotRequest[]): void {
+  private readTogether(requests: readonly SnapshotRequest[], answered: () => void): void {
     const filters = requests.map(({ filter }) => filter);
     const union = this.begin(filters.flat());
     this.readPage(union, undefined, this.deadline(requests[0].patient), (next) => {
+      answered();
       this.open.delete(union);
       if (next !== undefined) {
         for (const request of requests) this.readAlone(request);

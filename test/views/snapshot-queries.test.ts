@@ -12,6 +12,27 @@ it('answers views that are made together with one query, each with its own value
   expect(asked).toHaveBeenCalledTimes(1);
 });
 
+it('answers a burst a few queries at a time, each for views that lie together', async () => {
+  const { cluster, asked, viewer, inside } = await gridScene();
+  const filters = upTo(1024).map((i) => square(25 * (i % 4), i % 90));
+  const viewers = filters.map(() => viewer());
+  viewers.forEach(({ look }, i) => void look(filters[i]));
+  await cluster.until(() => asked.mock.calls.length > 0, 1000, 0.1);
+  expect(asked).toHaveBeenCalledTimes(2);
+  await cluster.run(200);
+  expect(viewers.map(({ shown }) => shown().size)).toEqual(filters.map((filter) => inside(filter).size));
+  const wests = asked.mock.calls.map(([, , union]) => [...new Set(union.map(({ bounds }) => bounds[0]))]);
+  expect(wests).toEqual([[0], [25], [50], [75]]);
+});
+
+it('lets no query that goes unanswered hold up the rest of a burst', async () => {
+  const { cluster, asked, viewer } = await gridScene();
+  asked.mockImplementation(() => {});
+  for (const i of upTo(1024)) viewer().look(square(i % 90, 0));
+  await cluster.run(1200);
+  expect(asked).toHaveBeenCalledTimes(4);
+});
+
 it('shares no query between filters on different attributes', async () => {
   const { cluster, asked, viewer } = await gridScene();
   const viewers = [square(0, 0), { t: 1 }, square(5, 5), { t: 0 }].map((filter) => {
