@@ -40,7 +40,7 @@ describe('under a storm of faults', () => {
 
 describe('with a safeguard taken out', () => {
   it.each([
-    ['clock', 11, 'lost in silence'],
+    ['clock', 100, 'lost in silence'],
     ['drain', 1082, 'missing value'],
     ['expiry', 227, 'missing value'],
     ['heir', 291, 'missing value'],
