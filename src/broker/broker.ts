@@ -9,9 +9,12 @@ import type { OverlayTimers } from '../overlay/timers.js';
 import type { Dial, Wire, WireHandler } from '../overlay/wire.js';
 import { RangecastError } from '../protocol/errors.js';
 import { DEFAULT_LIMITS, DEFAULT_TIMERS, type Limits, type Timers } from '../protocol/limits.js';
-import type { Format } from '../protocol/messages.js';
+import type { Format, PeerAddresses } from '../protocol/messages.js';
 import type { BrokerStatus } from '../protocol/status.js';
+import { FailoverList } from './failover-list.js';
 import type { Authenticate, Grant } from './grant.js';
+import { LoadMonitor, type MeasureLoad } from './load-monitor.js';
+import { Referrer } from './referrer.js';
 import { Services } from './services.js';
 import { Session, type SessionHost } from './session.js';
 import { type BrokerSurvey, surveyor } from './survey.js';
@@ -40,6 +43,10 @@ export interface BrokerConfig extends Pick<MeshOptions, 'meshName' | 'knownAddre
   version?: string;
   /** Without it, every client may do everything. */
   authenticate?: Authenticate;
+  /** Without it, the broker takes no part in referrals. */
+  measureLoad?: MeasureLoad;
+  /** A client that dials `url` may reach another broker, so none is referred here. */
+  sharedAddress?: boolean;
 }
 
 /** A whole broker, without I/O: sockets and the simulator drive it through the same few calls. */
@@ -49,8 +56,10 @@ export class Broker implements SessionHost {
   readonly authenticate: Authenticate | undefined;
   readonly survey: (done: (brokers: BrokerSurvey[]) => void) => void;
   draining = false;
-  urls: string[] = [];
   private readonly sessions = new Set<Session>();
+  private readonly loadMonitor: LoadMonitor;
+  private readonly referrer: Referrer;
+  private readonly failover: FailoverList;
   /** It has caught up with its neighbours since it last joined. */
   private caughtUp = false;
   private readonly clock: StoppableClock;
@@ -88,6 +97,7 @@ export class Broker implements SessionHost {
       refused: 0,
       slowClosed: 0,
       cachedPans: 0,
+      referred: 0,
     };
     const limits = { ...DEFAULT_LIMITS, ...options.limits };
     const timers = { ...DEFAULT_TIMERS, ...options.timers };
@@ -97,10 +107,19 @@ export class Broker implements SessionHost {
     this.services = new Services(this.context, options.zone);
     this.survey = surveyor(this.context, this.services.trees);
     this.version = options.version ?? '';
-    mesh.onChange(() => {
-      this.updatePeers();
-      stateChanged.notify();
-    });
+    const { roster, routes } = this.services;
+    const admits = (): boolean =>
+      !options.sharedAddress && this.ready && this.sessions.size < limits.connections;
+    this.loadMonitor = new LoadMonitor(this.context, routes, options.measureLoad, admits);
+    this.referrer = new Referrer(this.context, this.services, this.loadMonitor, this.sessions);
+    this.failover = new FailoverList(this.context, roster, this.loadMonitor.reports);
+    for (const part of [mesh, roster, routes]) {
+      part.onChange(() => {
+        this.failover.invalidate();
+        if (this.sessions.size > 0) this.announcePeers();
+      });
+    }
+    mesh.onChange(() => stateChanged.notify());
     mesh.onDrain(() => stateChanged.notify());
   }
 
@@ -115,6 +134,11 @@ export class Broker implements SessionHost {
   /** It has joined, knows who publishes and what it owns, and is not leaving. */
   get ready(): boolean {
     return this.serving && !this.draining;
+  }
+
+  peers(): PeerAddresses {
+    this.announcePeers();
+    return this.failover.announced;
   }
 
   start(): void {
@@ -157,6 +181,7 @@ export class Broker implements SessionHost {
       members: roster.members.length,
       lost: detector.lost.map((peer) => ({ id: peer.id, url: peer.url })),
       clockSkew: Math.round(mesh.skew),
+      load: Math.round(100 * this.loadMonitor.load) / 100,
       journal: monitor?.status,
       version: this.version,
       counters: { ...counters },
@@ -198,6 +223,7 @@ export class Broker implements SessionHost {
     const linger = (): void => {
       const endedAt = clock.now();
       sources.endAll();
+      this.announcePeers('now');
       for (const session of this.sessions) session.sendElsewhere();
       const needless = sources.size === 0 || mesh.neighbors.length === 0;
       when(() => needless || clock.now() > Math.max(endedAt, replayServer.askedAt) + LINGER, leave);
@@ -232,20 +258,21 @@ export class Broker implements SessionHost {
     const { clock, timers } = this.context;
     clock.after(timers.repair, () => this.tick());
     this.services.tick();
+    this.loadMonitor.tick();
+    if (this.ready) this.referrer.tick();
     this.context.stateChanged.notify();
     const now = clock.now();
     if (now < this.nextSessionTick) return;
     this.nextSessionTick = now + timers.clientBeat / 2 - timers.repair;
     this.removeEnded();
+    if (this.sessions.size > 0) this.announcePeers();
     for (const session of this.sessions) session.tick();
   }
 
-  /** Runs at each change, so that no `welcome` lacks a broker to fail over to. */
-  private updatePeers(): void {
-    const urls = this.context.mesh.neighbors.map(({ url }) => url);
-    if (urls.length === 0 || urls.join() === this.urls.join()) return;
-    this.urls = urls;
-    for (const session of this.sessions) if (session.greeted) session.output.send({ op: 'peers', urls });
+  private announcePeers(loadNews?: 'now'): void {
+    if (!this.failover.update(loadNews)) return;
+    const message = { op: 'peers', ...this.failover.announced } as const;
+    for (const session of this.sessions) if (session.greeted) session.output.send(message);
   }
 
   private removeEnded(): void {

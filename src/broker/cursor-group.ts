@@ -22,7 +22,7 @@ export class CursorGroup implements DeliveryTarget, ViewSink {
 
   constructor(
     private readonly counters: Counters,
-    private readonly caller: Pick<Caller, 'output' | 'greeted'>,
+    private readonly caller: Pick<Caller, 'output' | 'greeted' | 'movable' | 'work'>,
     readonly stream: string,
     readonly name: string,
     readonly cursor: GroupCursor,
@@ -56,6 +56,8 @@ export class CursorGroup implements DeliveryTarget, ViewSink {
       }
     }
     this.counters.delivered += delivery.count;
+    this.caller.work += delivery.count;
+    if (batch.radius !== undefined) this.caller.movable = false;
     output.compose((frame) =>
       output.format === 'cbor'
         ? frame.add(encodeCborDelivery(head, batch, delivery, greeted))
@@ -64,6 +66,7 @@ export class CursorGroup implements DeliveryTarget, ViewSink {
   }
 
   change(id: Id, change: Change, key: string, value: VersionedValue, cause?: Cause): void {
+    this.caller.work++;
     this.caller.output.change(this, id, change, key, value, cause);
   }
 

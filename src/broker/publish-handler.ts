@@ -54,6 +54,7 @@ export class PublishHandler {
   pub(id: Id | undefined, fields: Fields, events: EventBlock | undefined): boolean {
     const { stream, confinement, attribute, radius, ttl, after, publisher, first } = this.read(fields);
     if (events === undefined) throw badMessage('"events" must be an array of objects.');
+    if (radius !== undefined) this.caller.movable = false;
     this.checkRate();
     if (confinement !== undefined) checkInside(events, confinement);
     if (events.count === 0) this.caller.answer(id);

@@ -1,14 +1,16 @@
 import { FaultBoundary } from '../core/fault-boundary.js';
 import type { LogContext } from '../log/journal.js';
 import type { ScannedMessage } from '../match/frame-scan.js';
+import type { Peer } from '../overlay/peer.js';
 import { CLOSE_STATUS, type CloseReason, RangecastError } from '../protocol/errors.js';
-import { type Format, type Id, PROTOCOL_VERSION } from '../protocol/messages.js';
+import { type Format, type Id, type PeerAddresses, PROTOCOL_VERSION } from '../protocol/messages.js';
 import type { Authenticate, Grant } from './grant.js';
 import { PublishHandler } from './publish-handler.js';
 import { QueryHandler } from './query-handler.js';
 import type { Services } from './services.js';
 import { noToken, SessionAuth } from './session-auth.js';
 import { SubscribeHandler } from './subscribe-handler.js';
+import { timeoutError } from './timeout-error.js';
 import { badMessage, type Fields, idOf, optionalName, requireId } from './wire/fields.js';
 import { readFrame } from './wire/read-frame.js';
 import { RequestQueue } from './wire/request-queue.js';
@@ -27,13 +29,13 @@ export interface SessionHost {
   readonly serving: boolean;
   readonly draining: boolean;
   /** Other brokers, for clients to fail over to. */
-  readonly urls: string[];
+  peers(): PeerAddresses;
 }
 
 /** A session, as the handlers of its requests see it. */
 export type Caller = Pick<
   Session,
-  'boundary' | 'output' | 'greeted' | 'publisher' | 'wroteKeys' | 'grant' | 'answer'
+  'boundary' | 'output' | 'greeted' | 'publisher' | 'wroteKeys' | 'grant' | 'answer' | 'movable' | 'work'
 >;
 
 /**
@@ -50,6 +52,10 @@ export class Session implements ClientHandler {
   publisher: string | undefined;
   /** It has published with a key, or deleted one. */
   wroteKeys = false;
+  /** It said there that it can move, and has used no `radius`, whose reach depends on the broker. */
+  movable = false;
+  /** A running count of its requests, and of the events that it has published and been sent. */
+  work = 0;
   /** Nothing more is read or sent. */
   ended = false;
   /** The broker's, with a clock whose tasks run inside the boundary. */
@@ -104,6 +110,7 @@ export class Session implements ClientHandler {
       const error = new RangecastError('draining', 'This broker is leaving. Connect to another.');
       messages = messages.map(({ fields }) => ({ fields, error }));
     }
+    for (const { events } of messages) this.work += 1 + (events?.count ?? 0);
     this.requests.push(messages, bytes.length);
   }
 
@@ -139,6 +146,12 @@ export class Session implements ClientHandler {
     this.boundary.run(() => this.subscribeHandler?.sendCursors());
     if (this.greeted) this.output.send({ op: 'drain' });
     this.end('draining');
+  }
+
+  /** Asks a client to move. Fresh cursors keep its replay short. */
+  refer({ id, url }: Peer): void {
+    this.boundary.run(() => this.subscribeHandler?.sendCursors());
+    this.output.send({ op: 'refer', url, broker: id });
   }
 
   /** Call once it has ended and is idle. */
@@ -195,7 +208,7 @@ export class Session implements ClientHandler {
     try {
       if (error !== undefined) throw error;
       if (this.perform(id, message)) return true;
-      if (overdue) throw this.timeoutError();
+      if (overdue) throw timeoutError(this.context, this.host.serving);
       return false;
     } catch (thrown) {
       this.answer(id, this.coded(thrown));
@@ -231,7 +244,7 @@ export class Session implements ClientHandler {
         () => id !== undefined && this.output.send({ op: 'ok', id, expires: this.grant.expires }),
       );
     if (!this.host.serving) return false;
-    if (op === 'hello') return this.verify(id, fields, () => this.welcome(id));
+    if (op === 'hello') return this.verify(id, fields, () => this.welcome(id, fields.movable === true));
     const failure = this.auth.missing ? noToken() : this.auth.failure();
     if (failure !== undefined) {
       this.closeWith(failure, id);
@@ -276,36 +289,21 @@ export class Session implements ClientHandler {
     return true;
   }
 
-  private welcome(id: Id | undefined): void {
+  private welcome(id: Id | undefined, movable: boolean): void {
     const { mesh, limits, timers } = this.host.context;
+    const peers = this.host.peers();
     this.greeted = true;
+    this.movable = movable;
     this.output.send({
       op: 'welcome',
       id,
       version: PROTOCOL_VERSION,
       broker: mesh.self.id,
-      urls: this.host.urls,
+      ...peers,
       beat: timers.clientBeat,
       limits: { frameBytes: limits.frameBytes, eventBytes: limits.eventBytes },
       expires: this.grant.expires,
     });
-  }
-
-  /** Why a request has waited past its deadline. Nothing of it has been published. */
-  private timeoutError(): RangecastError {
-    const { journal, timers } = this.host.context;
-    if (!this.host.serving)
-      return new RangecastError('not_ready', 'This broker has not joined its mesh yet.');
-    if (journal?.writable === false) {
-      return new RangecastError(
-        'journal_unavailable',
-        `Nothing was published, because of the journal: ${journal.unwritableReason}.`,
-      );
-    }
-    return new RangecastError(
-      'unavailable',
-      `Nothing was published: the mesh stayed busy for ${timers.publish} ms.`,
-    );
   }
 
   private coded(error: unknown): RangecastError {

@@ -70,6 +70,9 @@ export class Client {
       down: (cause) => this.down(cause),
       message: (message) => this.receive(message),
       failed: (error) => this.fail(error),
+      resumable: () => this.consumer.resumable,
+      holdPublishes: (on) => this.producer.window.hold(on),
+      publishing: () => this.producer.window.inFlight,
     });
     ignorable(this.firstConnection.promise);
     this.connection.start();

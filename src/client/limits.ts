@@ -47,6 +47,11 @@ export const CLIENT_TIMERS = {
   stable: 1000,
   /** Longer than a broker takes to answer a publish or to drain. */
   answer: DEFAULT_TIMERS.publish + 5000,
+  /** The longest that a move to another broker may take to prepare. */
+  move: 10_000,
+  /** The least time between two moves. It doubles with each, until `settled` more has passed without one. */
+  stay: 30_000,
+  settled: 3_600_000,
   /** The least time between two resyncs of a live view, and the same for a view that is full. */
   resync: 1000,
   fullViewResync: 30_000,

@@ -8,7 +8,7 @@ export type ClientState = 'connecting' | 'connected' | 'reconnecting' | 'closed'
 export interface StateDetail {
   /** The broker that the client has reached, or has lost. */
   url: string;
-  /** Why the connection ended. */
+  /** Why the connection ended. With `connected`, it is `referred` after a move off an overloaded broker. */
   cause?: string;
 }
 
@@ -27,6 +27,8 @@ export interface ClientOptions {
   tls?: { ca?: string | Uint8Array; cert?: string | Uint8Array; key?: string | Uint8Array };
   /** Whether to fail over to brokers that the mesh names, beside those given. The default is true. */
   discover?: boolean;
+  /** Whether to move when an overloaded broker names one with room. The default is true. It needs `discover`. */
+  movable?: boolean;
   /** The longest that the first connection may take, in milliseconds. The default is 10 s. */
   connectTimeout?: number;
   /** Wait for the first connection for as long as it takes, as for later ones. */

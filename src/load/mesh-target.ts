@@ -33,7 +33,9 @@ export class MeshTarget implements LoadTarget {
   ) {}
 
   static async open(options: MeshTargetOptions): Promise<MeshTarget> {
-    const { publisher, subscribers, connections, client } = options;
+    const { publisher, subscribers, connections } = options;
+    // Which broker serves which client is part of what is measured.
+    const client = { movable: false, ...options.client };
     const clients: Client[] = [];
     try {
       clients.push(await connect(publisher, client));

@@ -38,6 +38,8 @@ export const DEFAULT_LIMITS = {
   cacheBytes: 256 * MiB,
   /** About so many links that a broker keeps beside its Delaunay links. It may be 0. */
   shortcuts: 16,
+  /** The load, in percent, above which a broker refers clients to others. With 0 it refers none and takes none. */
+  referAbove: 85,
   /** Queries that one connection may have open. */
   openQueries: 1024,
   /** Boxes in the summary that a broker reports for one tree. */
@@ -78,6 +80,8 @@ export const DEFAULT_TIMERS = {
   handshake: 10_000,
   /** A client that said `hello` hears from its broker at least this often. */
   clientBeat: 2000,
+  /** How long a broker is overloaded before it refers clients, and the time between its rounds of referrals. */
+  overload: 5000,
   /** The longest that a broker takes to drain. */
   drain: 10_000,
 };

@@ -56,6 +56,8 @@ export interface HelloMessage {
   token?: string;
   /** Names this client in event ids, across connections. Random, at most 64 characters. */
   publisher?: string;
+  /** The client can follow a `refer`. */
+  movable?: boolean;
 }
 
 /** Presents a token, or replaces the present one before it expires. */
@@ -154,13 +156,26 @@ export type ClientMessage =
   | QueryMessage
   | SampleMessage;
 
-export interface WelcomeMessage {
+export interface PeerAddresses {
+  /** Other brokers to fail over to. */
+  urls: string[];
+  /** Those of them that have little room, if any. Try them last. */
+  busy?: string[];
+}
+
+/** The broker is overloaded, and asks the client to move to one with room. It goes on serving one that stays. */
+export interface ReferMessage {
+  op: 'refer';
+  url: string;
+  /** The `broker` that the `welcome` there should name. */
+  broker: string;
+}
+
+export interface WelcomeMessage extends PeerAddresses {
   op: 'welcome';
   id?: Id;
   version: number;
   broker: string;
-  /** Other brokers to fail over to. */
-  urls: string[];
   /** The broker sends something at least this often, in milliseconds. */
   beat: number;
   limits: { frameBytes: number; eventBytes: number };
@@ -256,7 +271,8 @@ export type BrokerMessage =
   | CursorMessage
   | ResultMessage
   | ErrorMessage
-  | { op: 'peers'; urls: string[] }
+  | ReferMessage
+  | ({ op: 'peers' } & PeerAddresses)
   | { op: 'beat' }
   /** The broker is leaving. It has answered every publish that it took, and closes next. */
   | { op: 'drain' };

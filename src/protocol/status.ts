@@ -18,6 +18,8 @@ export interface Counters {
   slowClosed: number;
   /** Pans that were answered from a cached region, with no query. */
   cachedPans: number;
+  /** Times that a client was asked to move to a broker with room. */
+  referred: number;
 }
 
 export interface JournalStatus {
@@ -46,6 +48,8 @@ export interface BrokerStatus {
   lost: { id: string; url: string }[];
   /** Milliseconds by which the neighbour whose clock differs most is ahead of this broker, or behind if negative. */
   clockSkew: number;
+  /** The share of the last few seconds for which the event loop was busy, from 0 to 1. */
+  load: number;
   /** Absent without a journal. */
   journal?: JournalStatus;
   /** Of the package. */

@@ -1,8 +1,10 @@
 /** Joins a broker to its sockets, its HTTP routes and its journal. */
 
 import type { RequestListener } from 'node:http';
+import { performance } from 'node:perf_hooks';
 import type { Registry } from 'prom-client';
 import { Broker } from '../broker/broker.js';
+import type { MeasureLoad } from '../broker/load-monitor.js';
 import { randomId, systemClock } from '../core/clock.js';
 import { ignorable } from '../core/deferred.js';
 import type { Journal } from '../log/journal.js';
@@ -100,6 +102,8 @@ export async function launchBroker(settings: Settings, shared?: SharedPort): Pro
     overlayTimers: timers,
     journal,
     authenticate,
+    measureLoad: eventLoopLoad(),
+    sharedAddress: shared !== undefined,
   });
   const clients = new ClientServer(broker, {
     ...sockets,
@@ -148,6 +152,16 @@ export async function launchBroker(settings: Settings, shared?: SharedPort): Pro
       if (closing) throw failure ?? new RangecastError('closed', 'The broker has been closed.');
     },
     close: () => (closing ??= shutDown()),
+  };
+}
+
+function eventLoopLoad(): MeasureLoad {
+  let last = performance.eventLoopUtilization();
+  return () => {
+    const earlier = last;
+    last = performance.eventLoopUtilization();
+    // Before the loop has started, or if no time has passed, the quotient is not a number.
+    return Math.min(1, Math.max(0, performance.eventLoopUtilization(last, earlier).utilization || 0));
   };
 }
 

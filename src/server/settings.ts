@@ -81,6 +81,8 @@ export interface BrokerOptions {
 
 /** Past this, `setTimeout` fires at once and `ws` takes `maxPayload` for no limit. */
 const MAX_INT32 = 2 ** 31 - 1;
+const MAY_BE_ZERO = ['shortcuts', 'referAbove'];
+const HIGHEST_LIMITS: Record<string, number | undefined> = { frameBytes: 2 ** 28, referAbove: 100 };
 
 function whole(least: number, most: number): z.ZodNumber {
   const range = most === Number.MAX_SAFE_INTEGER ? `of ${least} or more` : `from ${least} to ${most}`;
@@ -94,7 +96,7 @@ function table<Table extends Record<keyof Table, number>>(
 ): z.ZodType<Table> {
   const entries = Object.entries<number>(defaults).map(([name, value]) => [
     name,
-    whole(name === 'shortcuts' ? 0 : Math.min(1, value), most(name)).default(value),
+    whole(MAY_BE_ZERO.includes(name) ? 0 : Math.min(1, value), most(name)).default(value),
   ]);
   return closedObject(Object.fromEntries(entries)).prefault({}) as unknown as z.ZodType<Table>;
 }
@@ -155,7 +157,7 @@ const schema = closedObject({
     )
     .optional(),
   origins: z.array(origin).default([]),
-  limits: table(ALL_LIMITS, (name) => (name === 'frameBytes' ? 2 ** 28 : Number.MAX_SAFE_INTEGER)),
+  limits: table(ALL_LIMITS, (name) => HIGHEST_LIMITS[name] ?? Number.MAX_SAFE_INTEGER),
   timers: table(ALL_TIMERS, () => MAX_INT32),
   journal: closedObject({
     url: z.string('is needed: nats://HOST:PORT.'),

@@ -15,7 +15,15 @@ const SLICE_MS = 20;
 
 export type Settings = Pick<
   BrokerConfig,
-  'limits' | 'timers' | 'overlayTimers' | 'journal' | 'authenticate' | 'zone' | 'knownAddress'
+  | 'limits'
+  | 'timers'
+  | 'overlayTimers'
+  | 'journal'
+  | 'authenticate'
+  | 'zone'
+  | 'knownAddress'
+  | 'measureLoad'
+  | 'sharedAddress'
 > & {
   /** The broker gets its own handle on the cluster's journal. */
   journalled?: boolean;

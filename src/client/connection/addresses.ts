@@ -1,5 +1,6 @@
 import type { Random } from '../../core/clock.js';
 import { RangecastError } from '../../protocol/errors.js';
+import type { PeerAddresses } from '../../protocol/messages.js';
 import { CLIENT_LIMITS } from '../limits.js';
 
 const isSecure = (url: string): boolean => url.startsWith('wss:');
@@ -33,6 +34,8 @@ export class Addresses {
   current: string;
   /** Newest first. */
   private learnt: string[] = [];
+  /** What a broker said last. */
+  private latest: PeerAddresses = { urls: [] };
   /** For each address, the value of `failovers` when the client last left it. */
   private readonly leftAt = new Map<string, number>();
   private failovers = 0;
@@ -42,26 +45,45 @@ export class Addresses {
     private readonly random: Random,
   ) {
     if (given.length === 0) throw new RangecastError('connect_failed', 'No broker address was given.');
-    this.current = given[0];
+    this.current = given.length > 1 ? this.pick(given) : given[0];
   }
 
-  learn(urls: readonly string[]): void {
-    // A client that was given only TLS addresses must not be redirected to send a token and events in the clear.
-    const secure = this.given.every(isSecure);
+  /** A client that was given only TLS addresses must not be redirected to send a token and events in the clear. */
+  permits(url: string): boolean {
+    return isSecure(url) || !this.given.every(isSecure);
+  }
+
+  learn(urls: readonly string[], busy: readonly string[] = []): void {
+    this.latest = { urls: urls.map(trimmed), busy: busy.map(trimmed) };
     const given = new Set(this.given.map(trimmed));
-    const usable = urls.map(trimmed).filter((url) => !given.has(url) && (isSecure(url) || !secure));
+    const usable = this.latest.urls.filter((url) => !given.has(url) && this.permits(url));
     const known = [...new Set([...usable, ...this.learnt])];
     this.learnt = known.slice(0, CLIENT_LIMITS.learntUrls);
     for (const url of known.slice(CLIENT_LIMITS.learntUrls)) this.leftAt.delete(url);
   }
 
-  /** Moves to the address given up longest ago. Ties are broken at random, to spread a lost broker's clients. */
+  moveTo(url: string): void {
+    this.learn([url]);
+    this.current = trimmed(url);
+  }
+
+  /**
+   * Moves to the address given up longest ago. Among equals, busy brokers come later, and last those that the
+   * mesh no longer names. Other ties are broken at random, to spread a lost broker's clients.
+   */
   moveOn(): void {
     const all = [...this.given, ...this.learnt];
     if (all.includes(this.current)) this.leftAt.set(this.current, ++this.failovers);
     const lastLeft = (url: string): number => this.leftAt.get(url) ?? 0;
     const oldest = Math.min(...all.map(lastLeft));
     const choices = all.filter((url) => lastLeft(url) === oldest);
-    this.current = choices[Math.floor(this.random() * choices.length)];
+    const { urls, busy } = this.latest;
+    const named = choices.filter((url) => urls.includes(url) || this.given.includes(url));
+    const withRoom = named.filter((url) => !busy?.includes(url));
+    this.current = this.pick(withRoom.length > 0 ? withRoom : named.length > 0 ? named : choices);
+  }
+
+  private pick(urls: readonly string[]): string {
+    return urls[Math.floor(this.random() * urls.length)];
   }
 }

@@ -1,20 +1,21 @@
 import { backoff, randomId } from '../../core/clock.js';
 import { Watchdog } from '../../core/watchdog.js';
 import { RangecastError } from '../../protocol/errors.js';
-import type { BrokerMessage, ErrorMessage, WelcomeMessage } from '../../protocol/messages.js';
+import type { BrokerMessage, ErrorMessage, PeerAddresses, WelcomeMessage } from '../../protocol/messages.js';
 import { CLIENT_TIMERS } from '../limits.js';
 import { type Reporter, toError } from '../reporter.js';
 import type { ClientOptions, ClientState } from '../types.js';
 import { Addresses } from './addresses.js';
 import { decodeFrame } from './codec.js';
 import type { FrameSender } from './frame-sender.js';
-import type { Platform, Socket, SocketFrame } from './socket.js';
+import { type Mover, Referral, type Standby } from './referral.js';
+import type { Platform, Socket, SocketFrame, SocketHandler } from './socket.js';
 import { TokenProvider } from './token-provider.js';
 
 const SILENT_BEATS = 3;
 const PUBLISHER_ID_LENGTH = 16;
 
-export interface ConnectionListener {
+export interface ConnectionListener extends Mover {
   /** A broker has said `welcome`. All that is unanswered must be sent again. */
   up(): void;
   /** Nothing that was sent will be answered any more. */
@@ -39,6 +40,8 @@ export class BrokerConnection {
   private readonly tokens: TokenProvider;
   private readonly watchdog: Watchdog;
   private readonly deadline: Watchdog;
+  /** Absent if the client does not move. */
+  private readonly referral: Referral | undefined;
   private socket: Socket | undefined;
   /** Rises when a socket is given up, after which its callbacks are ignored. */
   private generation = 0;
@@ -66,6 +69,8 @@ export class BrokerConnection {
     this.tokens = new TokenProvider(options.token, sender, reporter);
     this.watchdog = new Watchdog(platform.clock);
     this.deadline = new Watchdog(platform.clock);
+    if (options.discover === false || options.movable === false) return;
+    this.referral = new Referral(platform, sender, listener, this.hello, (standby) => this.move(standby));
   }
 
   get url(): string {
@@ -109,6 +114,7 @@ export class BrokerConnection {
     this.tokens.stop();
     this.cancelWait?.();
     this.sender.detach();
+    this.referral?.cancel();
     this.socket?.close();
     this.socket = undefined;
   }
@@ -128,16 +134,29 @@ export class BrokerConnection {
 
   private dial(): void {
     this.awaitBroker();
-    const closed = this.whileCurrent((cause: string) => this.closed(cause));
+    const handler = this.handler();
     try {
-      this.socket = this.platform.open(this.url, this.sender.codec.subprotocol, {
-        open: this.whileCurrent(() => this.sendHello()),
-        frame: this.whileCurrent((frame: SocketFrame) => this.read(frame)),
-        closed,
-      });
+      this.socket = this.platform.open(this.url, this.sender.codec.subprotocol, handler);
     } catch (error) {
-      closed(toError(error).message);
+      handler.closed(toError(error).message);
     }
+  }
+
+  private handler(): SocketHandler {
+    return {
+      open: this.whileCurrent(() => this.sendHello()),
+      frame: this.whileCurrent((frame: SocketFrame) => this.read(frame)),
+      closed: this.whileCurrent((cause: string) => this.closed(cause)),
+    };
+  }
+
+  private move(standby: Required<Standby>): void {
+    this.release();
+    this.listener.down('referred');
+    this.addresses.moveTo(standby.url);
+    this.socket = standby.socket;
+    standby.handler = this.handler();
+    this.welcome(standby.welcome, 'referred');
   }
 
   private awaitBroker(): void {
@@ -151,15 +170,22 @@ export class BrokerConnection {
 
   private sendHello(): void {
     this.watchdog.start(CLIENT_TIMERS.token, () => this.reconnect('the token function hangs', 'same'));
-    this.tokens.fetch(
-      this.whileCurrent((token) => {
+    this.hello(
+      this.whileCurrent((frame) => {
         this.awaitBroker();
-        const hello = JSON.stringify({ op: 'hello', publisher: this.publisher, token });
-        this.socket?.send(this.sender.codec.frame(hello));
+        this.socket?.send(frame);
       }),
       this.whileCurrent((error) => this.unauthorized(error)),
     );
   }
+
+  private readonly hello = (
+    done: (frame: SocketFrame) => void,
+    failed: (error: RangecastError) => void,
+  ): void => {
+    const hello = { op: 'hello', publisher: this.publisher, movable: this.referral && true };
+    this.tokens.fetch((token) => done(this.sender.codec.frame(JSON.stringify({ ...hello, token }))), failed);
+  };
 
   private closed(cause: string): void {
     if (isAuthFailure(cause)) {
@@ -203,6 +229,7 @@ export class BrokerConnection {
       for (const message of Array.isArray(decoded) ? decoded : [decoded]) {
         if (generation === this.generation) this.handle(message as BrokerMessage);
       }
+      this.referral?.advance();
     } catch (error) {
       // The application's exceptions are caught where it is called, so this is the frame's fault.
       // Going on would skip events; a new connection resumes from the cursors.
@@ -219,18 +246,20 @@ export class BrokerConnection {
     else if (message.op === 'drain') this.reconnect('draining', 'another');
     else if (this.state !== 'connected') {
       if (message.op === 'welcome') this.welcome(message);
-    } else if (message.op === 'peers') this.learn(message.urls);
-    else if (message.op === 'ok' && this.tokens.isAuthReply(message.id)) {
+    } else if (message.op === 'peers') this.learn(message);
+    else if (message.op === 'refer') {
+      if (this.addresses.permits(message.url)) this.referral?.follow(message);
+    } else if (message.op === 'ok' && this.tokens.isAuthReply(message.id)) {
       this.tokens.expireAt(message.expires);
     } else this.listener.message(message);
   }
 
-  private learn(urls: readonly string[]): void {
-    if (this.options.discover !== false) this.addresses.learn(urls);
+  private learn({ urls, busy }: PeerAddresses): void {
+    if (this.options.discover !== false) this.addresses.learn(urls, busy);
   }
 
-  private welcome({ urls, limits, beat, expires }: WelcomeMessage): void {
-    this.learn(urls);
+  private welcome({ limits, beat, expires, ...peers }: WelcomeMessage, cause?: string): void {
+    this.learn(peers);
     this.deadline.stop();
     this.slowDials = 0;
     this.connectedAt = this.platform.clock.now();
@@ -238,7 +267,7 @@ export class BrokerConnection {
     this.sender.attach(this.socket as Socket, limits);
     this.tokens.expireAt(expires);
     this.state = 'connected';
-    const announce = this.whileCurrent(() => this.enter('connected', this.url));
+    const announce = this.whileCurrent(() => this.enter('connected', this.url, cause));
     this.listener.up();
     announce();
   }

@@ -56,6 +56,7 @@ export class SendWindow {
   private waiting: (PublishBatch | undefined)[] = [];
   private head = 0;
   private sentSize = 0;
+  private held = false;
   private readonly pool = new BufferPool();
   private cancelAnswerTimeout: (() => void) | undefined;
 
@@ -63,6 +64,16 @@ export class SendWindow {
     private readonly sender: FrameSender,
     private readonly settled: (batch: PublishBatch, error?: RangecastError) => void,
   ) {}
+
+  get inFlight(): boolean {
+    return this.sent.size > 0;
+  }
+
+  /** While this is on, batches wait although the connection is up. */
+  hold(on: boolean): void {
+    this.held = on;
+    this.pump();
+  }
 
   add(batch: PublishBatch): void {
     // Joined now, the many small chunks die young instead of burdening the collector until the `ok`.
@@ -77,6 +88,7 @@ export class SendWindow {
 
   /** Sends what the window allows. */
   pump(): void {
+    if (this.held) return;
     while (this.sender.up && this.head < this.waiting.length && this.sentSize < CLIENT_LIMITS.windowBytes) {
       const batch = this.waiting[this.head] as PublishBatch;
       this.waiting[this.head++] = undefined;

@@ -36,6 +36,16 @@ export class Consumer {
     readonly reconnect: (cause: string) => void,
   ) {}
 
+  /** Whether a new connection could take up every subscription and view without a gap. */
+  get resumable(): boolean {
+    const groups = [
+      ...this.defaultGroups.values(),
+      ...this.namedGroups.values(),
+      ...this.viewGroups.values(),
+    ];
+    return groups.every((group) => group.resumable);
+  }
+
   subscribe(
     stream: string,
     filter: FilterInput,

@@ -30,6 +30,12 @@ export abstract class ClientCursorGroup<M extends BaseSubscription = BaseSubscri
     this.hasCursor = cursor !== undefined;
   }
 
+  /** Whether a new connection could go on from the cursor. */
+  get resumable(): boolean {
+    if (this.restoring.size > 0) return false;
+    return this.hasCursor || ![...this.members.values()].some((member) => member.established);
+  }
+
   leave(member: M): void {
     if (!this.members.delete(member.id)) return;
     if (this.members.size === 0) this.consumer.forget(this);

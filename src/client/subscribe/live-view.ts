@@ -10,6 +10,8 @@ import type { ViewGroup } from './view-group.js';
 
 /** The client's copy of a tracked view. Whatever the broker sends, a key's enter and exit alternate. */
 export class TrackedView extends BaseSubscription implements LiveView {
+  /** The unanswered `sub` asks for a replay. */
+  resuming = false;
   private readonly entries = new Map<string, EventData>();
   /** Of each value. A replay must not put an older one in its place. */
   private readonly versions = new Map<string, number>();
@@ -22,8 +24,6 @@ export class TrackedView extends BaseSubscription implements LiveView {
   private changed = false;
   /** Until a new connection answers: the keys in view that it has not named, and that a snapshot would end. */
   private unconfirmed: Set<string> | undefined;
-  /** The unanswered `sub` asks for a replay. */
-  private resuming = false;
   private resyncDue = false;
   /** Set while it is too soon for another resync. */
   private cancelCooldown: (() => void) | undefined;
@@ -94,11 +94,9 @@ export class TrackedView extends BaseSubscription implements LiveView {
     const exits = this.exits.entries().filter(([key]) => !this.entries.has(key));
     const start = `${this.fields},"resume":{"keys":${JSON.stringify(keys)},"versions":${stringifyJson(versions)}${cursor}`;
     const named = exits.length === 0 ? [] : [`${start},"exits":${stringifyJson(exits)}}`];
-    const fields = [...named, `${start}}`].find((each) =>
+    return [...named, `${start}}`].find((each) =>
       this.consumer.sender.fits(this.message(this.filter as string, each)),
     );
-    this.resuming = fields !== undefined;
-    return fields;
   }
 
   /** Asks a new broker for a snapshot, in place of the changes since the last connection. */

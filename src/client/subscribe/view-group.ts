@@ -15,6 +15,12 @@ export class ViewGroup extends ClientCursorGroup<TrackedView> {
     return this.cursorEpoch === this.consumer.sender.epoch;
   }
 
+  override get resumable(): boolean {
+    const cursor = `,"cursor":${stringifyJson(this.cursor.toCursor())}`;
+    const fits = (view: TrackedView): boolean => !view.established || view.resumeFields(cursor) !== undefined;
+    return super.resumable && [...this.members.values()].every(fits);
+  }
+
   override replaceCursor(cursor: Cursor): void {
     super.replaceCursor(cursor);
     this.cursorEpoch = this.consumer.sender.epoch;
@@ -67,6 +73,7 @@ export class ViewGroup extends ClientCursorGroup<TrackedView> {
       const fields = view.resumeFields(requests.size === 0 ? cursor : '');
       if (fields !== undefined) requests.set(view, fields);
     }
+    for (const view of requests.keys()) view.resuming = true;
     this.replay([...requests.keys()], (view) => requests.get(view) as string);
     for (const view of views) if (!requests.has(view)) view.startOver();
   }

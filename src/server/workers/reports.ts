@@ -42,6 +42,7 @@ export class WorkerReports {
       shortcuts: outside('shortcuts'),
       lost: distinct(statuses.flatMap(({ lost }) => lost)),
       clockSkew: statuses.map(({ clockSkew }) => clockSkew).sort((a, b) => Math.abs(b) - Math.abs(a))[0],
+      load: Math.max(...statuses.map(({ load }) => load)),
       journal: worstOf(statuses.flatMap(({ journal }) => journal ?? [])),
       counters: sumOf([...this.counters.values()].flatMap(({ latest, earlier }) => [latest, ...earlier])),
       gauges: sumOf(statuses.map(({ gauges }) => gauges)),

@@ -12,7 +12,12 @@ describe('the first connection', () => {
     rig.client.query('s');
     expect(rig.socket.take()).toEqual([]);
     rig.socket.accept();
-    expect(rig.socket.hello).toEqual({ op: 'hello', publisher: expect.any(String), token: 't' });
+    expect(rig.socket.hello).toEqual({
+      op: 'hello',
+      publisher: expect.any(String),
+      token: 't',
+      movable: true,
+    });
     expect(rig.socket.take().map(({ op }) => op)).toEqual(['sub', 'query', 'pub']);
   });
 
@@ -27,8 +32,9 @@ describe('the first connection', () => {
 
   it('fails once every address has refused, and names each cause', async () => {
     const rig = new Rig({}, ['ws://a', 'ws://b']);
-    rig.socket.drop('ECONNREFUSED');
-    rig.nextDial().drop('ENOTFOUND');
+    const causes = { 'ws://a': 'ECONNREFUSED', 'ws://b': 'ENOTFOUND' };
+    rig.socket.drop(causes[rig.socket.url]);
+    rig.nextDial().drop(causes[rig.socket.url]);
     await expect(rig.client.connected).rejects.toMatchObject({
       code: 'connect_failed',
       message: 'Could not connect to ws://a (ECONNREFUSED) or ws://b (ENOTFOUND).',
@@ -143,6 +149,21 @@ describe('addresses', () => {
     const addresses = new Addresses(['ws://a'], seeded(1));
     for (const i of range(1, 500)) addresses.learn([`ws://n${i}`]);
     expect(visited(addresses)).toEqual(new Set(['ws://a', ...range(469, 500).map((i) => `ws://n${i}`)]));
+  });
+
+  it('are dialled first at random', () => {
+    const random = seeded(1);
+    const firsts = range(1, 50).map(() => new Addresses(['ws://a', 'ws://b', 'ws://c'], random).current);
+    expect(new Set(firsts).size).toBe(3);
+  });
+
+  it('are tried later if busy, and last if the mesh no longer names them', () => {
+    for (const seed of range(1, 10)) {
+      const addresses = new Addresses(['ws://a'], seeded(seed * 1e8));
+      addresses.learn(['ws://old']);
+      addresses.learn(['ws://busy', 'ws://free'], ['ws://busy']);
+      expect([...visited(addresses)]).toEqual(['ws://free', 'ws://busy', 'ws://old', 'ws://a']);
+    }
   });
 
   it('never step down from TLS', () => {

@@ -20,10 +20,14 @@ export class Faults {
   readonly processes: Process[] = [];
   /** Starts that wait for a draining broker to free its address. */
   private readonly waiting = new Map<number, () => void>();
+  /** By address. */
+  private readonly overloadedUntil = new Map<string, number>();
 
+  /** @param measured Whether brokers measure their load. */
   constructor(
     private readonly cluster: Cluster,
     private readonly history: History,
+    private readonly measured: boolean,
   ) {}
 
   /** Those that run and are not leaving. */
@@ -54,6 +58,7 @@ export class Faults {
       history.journalTroubles.push({ from: now, to: now + step.ms });
     } else if (step.do === 'trimJournal' || step.do === 'wipeJournal') this.dropFromJournal(step);
     else if (step.do === 'forget') this.forgetVanished();
+    else if (step.do === 'overload') this.overloadedUntil.set(addressOf(step.broker), now + step.ms);
     else if (target !== undefined) this.strike(step, target);
   }
 
@@ -118,6 +123,7 @@ export class Faults {
     const seeds = new Set([...staying.slice(0, 3).map(({ member }) => member.url), addressOf(0)]);
     const join = alone ? [] : [...seeds].filter((seed) => seed !== url);
     const stray = alone && (others.length > 0 || history.cuts.some(({ to }) => to > now));
+    const load = () => (history.now() < (this.overloadedUntil.get(url) ?? 0) ? 1 : 0);
     const member = cluster.add({
       url,
       position,
@@ -130,7 +136,12 @@ export class Faults {
       elapsed,
       drift,
       // As on any fixed port, it waits a moment to be taken back. Where nobody could come, that would only delay it.
-      settings: { journalled: step.journal, knownAddress: stray, zone: step.zone },
+      settings: {
+        journalled: step.journal,
+        knownAddress: stray,
+        zone: step.zone,
+        measureLoad: this.measured ? load : undefined,
+      },
     });
     const life: Life = {
       name: url,

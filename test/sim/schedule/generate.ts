@@ -1,6 +1,7 @@
 /** Turns a seed into a schedule. Each seed uses only a few kinds of fault, so that most losses have no excuse. */
 
 import { seeded } from '../random.js';
+import { withOverloads } from './overloads.js';
 import {
   type Action,
   type Box,
@@ -21,7 +22,7 @@ const MOST_BROKERS = 7;
 const upTo = (count: number) => Array.from({ length: count }, (_, i) => i);
 
 export function generate(seed: number): Schedule {
-  return new Generator(seed).schedule();
+  return withOverloads(new Generator(seed).schedule());
 }
 
 class Generator {

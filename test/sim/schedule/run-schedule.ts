@@ -30,12 +30,16 @@ export async function runSchedule({
   limits: { bytesPerSecond, ...limits },
   steps,
 }: Schedule): Promise<Verdict> {
-  const timers = { replayWindow: REPLAY_WINDOW, sourceMemory: SOURCE_MEMORY };
+  const timers = { replayWindow: REPLAY_WINDOW, sourceMemory: SOURCE_MEMORY, overload: 1000 };
   const overlayTimers = { missingMs: REPLAY_WINDOW, probeMs: 2000, handshakeMs: 2000 };
   const cluster = new Cluster(seed, { limits, timers, overlayTimers, authenticate }, { bytesPerSecond });
   const start = cluster.clock.now();
   const history = new History(() => cluster.clock.now() - start);
-  const faults = new Faults(cluster, history);
+  const faults = new Faults(
+    cluster,
+    history,
+    steps.some((step) => step.do === 'overload'),
+  );
   const clients = new Clients(cluster, history, faults);
   let failures: Failure[];
   try {

@@ -37,6 +37,8 @@ export type Fault =
   /** After `vanish`, nothing is heard from the address, not even a refusal. */
   | { do: 'crash' | 'vanish' | 'drain' | 'dropLinks'; broker: number }
   | { do: 'pause'; broker: number; ms: number }
+  /** It reports a full event loop, and so refers its clients. This excuses nothing. */
+  | { do: 'overload'; broker: number; ms: number }
   | { do: 'partition'; brokers: number[]; clients: number[]; ms: number }
   | { do: 'block'; broker: number; to: number; ms: number }
   | { do: 'corrupt'; broker: number; damage: Damage }

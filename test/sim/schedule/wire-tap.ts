@@ -13,12 +13,19 @@ export function tapped(
 ): OpenSocket {
   /** The last sequence number of each subscription and source. */
   const positions = new Map<string, number>();
+  /** Begins the visit of a second connection, which serves only once the client has closed the first. */
+  let standby: (() => void) | undefined;
   return (url, subprotocol, handler) => {
     const views = new Map<unknown, WireView>();
     let visit: ClientRecord['visits'][number] | undefined;
     let ended = false;
+    const begin = () => {
+      visit = { life: lifeAt(url), from: history.now(), to: Infinity };
+      client.visits.push(visit);
+    };
     const end = () => {
       if (visit && !ended) visit.to = history.now();
+      if (standby === begin) standby = undefined;
       ended = true;
     };
     const sent = ({ op, id, track, resume, cursor, more }) => {
@@ -34,8 +41,8 @@ export function tapped(
     const received = ({ op, id, events, subs, changes, keys, source, base, at: offsets, reason, code }) => {
       const at = history.now();
       if (visit === undefined && (op === 'welcome' || (op === 'ok' && id === 'hi'))) {
-        visit = { life: lifeAt(url), from: at, to: Infinity };
-        client.visits.push(visit);
+        if (client.kind === 'library' && client.visits.at(-1)?.to === Infinity) standby = begin;
+        else begin();
       }
       if (code === 'slow_consumer') client.closedAsSlow.push(at);
       if (op === 'gap') for (const sub of subs) views.get(sub)?.gaps.push({ reason, at });
@@ -75,6 +82,10 @@ export function tapped(
       },
       close() {
         end();
+        if (visit) {
+          standby?.();
+          standby = undefined;
+        }
         socket.close();
       },
     };
