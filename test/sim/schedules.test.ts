@@ -2,6 +2,7 @@
 
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { CursorGroup } from '../../src/broker/cursor-group.js';
+import { Session } from '../../src/broker/session.js';
 import { generate } from './schedule/generate.js';
 import { MUTANTS } from './schedule/mutants.js';
 import { runSchedule } from './schedule/run-schedule.js';
@@ -24,6 +25,15 @@ describe('under a storm of faults', () => {
     for (let seed = 1; seed <= 20 && pans < 10; seed++)
       pans += (await runSchedule(generate(seed))).cachedPans;
     expect(pans).toBeGreaterThanOrEqual(10);
+  });
+
+  it('clients move off overloaded brokers', async () => {
+    const refer = vi.spyOn(Session.prototype, 'refer');
+    const { failures, history } = await runSchedule(generate(30));
+    const moved = [...history.subscriptions, ...history.views].some(({ client: { visits } }) =>
+      visits.some(({ from }, i) => from === visits[i - 1]?.to),
+    );
+    expect([failures, refer.mock.calls.length > 0, moved]).toEqual([[], true, true]);
   });
 
   it('a schedule runs the same every time, also after a trip through JSON', async () => {
