@@ -37,6 +37,8 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
   /** Sources may have come and gone without a trace, and the group has not had its gap yet. */
   private inDoubt = false;
   private stopped = false;
+  /** With its times by this broker's clock, if that is known to be slower than the last one's. */
+  private readonly from: Cursor;
   private readonly resume = (): void => this.reader?.pump();
 
   constructor(
@@ -45,12 +47,20 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
     private readonly stream: string,
     readonly target: T,
     private readonly client: Backlog,
-    private readonly from: Cursor,
-  ) {}
+    from: Cursor,
+  ) {
+    const { clock, timers } = context;
+    const behind = from.era === undefined ? (from.replayedAt ?? 0) - clock.wall() : 0;
+    // It is further behind by however long the client was away.
+    const floor = from.floor - behind - timers.replayWindow;
+    this.from = behind > 0 ? { ...from, time: from.time - behind, floor } : from;
+  }
 
   /** It keeps the original era, mark and times, so a second resume looks as far back for what may be missing. */
   get cursor(): Cursor {
-    return { ...this.from, ...this.reader?.positions() };
+    const cursor = { ...this.from, ...this.reader?.positions() };
+    if (cursor.era === undefined) cursor.replayedAt = Math.floor(this.context.clock.wall());
+    return cursor;
   }
 
   get congested(): boolean {

@@ -31,6 +31,8 @@ export interface Cursor {
   // The rest is for brokers. A client keeps it untouched, as it does any field that it does not know.
   /** A random id that the mesh renews now and then. A broker that knows it knows every source since. */
   era?: string;
+  /** Without `era`: the time of day of the broker that was replaying. One whose clock is before it is slower. */
+  replayedAt?: number;
   /** Every source with a record in that journal up to this number is listed, or owes nothing. */
   journal?: JournalMark;
   /** For closed sources that did not end cleanly: their state then. One that has changed since is read again. */

@@ -296,3 +296,17 @@ it('gives no gap to a client that reconnects just after a broker has drained', a
   await cluster.run(3000);
   expect([got, gaps]).toEqual([[1], []]);
 });
+
+it('misses nothing when the replay of a "since" goes on at a broker whose clock is ten minutes slow', async () => {
+  const { cluster, members, speak } = await scene(1);
+  const slow = cluster.add({ wallOffset: -600_000 });
+  await cluster.run(3000);
+  const [first, second] = [plain(members[0]), plain(slow)];
+  first.send({ op: 'hello' }, { op: 'sub', id: 1, since: cluster.clock.now() - 1000 });
+  await cluster.until(() => first.of('ok').length > 0);
+  await speak(slow, { discover: false }).say([1]);
+  await cluster.run(2000);
+  second.send({ op: 'hello' }, { op: 'sub', id: 1, cursor: first.of('cursor')[0].cursor });
+  await cluster.run(2000);
+  expect(second.events()).toEqual([{ n: 1 }]);
+});

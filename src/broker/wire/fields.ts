@@ -118,9 +118,17 @@ export function resumeOf(fields: Fields, maxKeys: number, maxLength: number): Vi
 }
 
 function checkCursor(cursor: unknown): Cursor {
-  const { v, time, floor, sources, closed, era, journal, revisions } = isRecord(cursor)
-    ? cursor
-    : ({} as Fields);
+  const {
+    v,
+    time,
+    floor,
+    sources,
+    closed,
+    era,
+    journal,
+    revisions,
+    replayedAt = 0,
+  } = isRecord(cursor) ? cursor : ({} as Fields);
   if (typeof v === 'number' && v !== 1) {
     throw new RangecastError('bad_cursor', `The cursor has version ${v}, and this broker reads version 1.`);
   }
@@ -128,6 +136,7 @@ function checkCursor(cursor: unknown): Cursor {
     v === 1 &&
     Number.isFinite(time) &&
     Number.isFinite(floor) &&
+    Number.isFinite(replayedAt) &&
     isRecord(sources) &&
     Array.isArray(closed) &&
     closed.length <= 2 * MAX_SOURCES &&
