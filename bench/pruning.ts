@@ -7,9 +7,27 @@
  */
 
 import { type Panel, writePlot } from './plot.js';
-import { centred, dimensions, fleet, learning, state, upkeep } from './pruning/experiments.js';
+import {
+  budgets,
+  centred,
+  dimensions,
+  fleet,
+  learning,
+  shortcuts,
+  state,
+  upkeep,
+} from './pruning/experiments.js';
 
-const experiments: Record<string, () => Panel[]> = { fleet, dimensions, centred, learning, state, upkeep };
+const experiments: Record<string, () => Panel[]> = {
+  fleet,
+  dimensions,
+  shortcuts,
+  centred,
+  learning,
+  state,
+  budgets,
+  upkeep,
+};
 const known = Object.keys(experiments);
 const asked = process.argv.length > 2 ? process.argv.slice(2) : known;
 const unknown = asked.find((name) => !known.includes(name));

@@ -4,6 +4,8 @@ import type { Filter } from '../../src/filter/box.js';
 import { parseFilter } from '../../src/filter/parse.js';
 import { seededRandom } from '../../src/load/workload.js';
 import type { Point } from '../../src/overlay/peer.js';
+import { DEFAULT_LIMITS } from '../../src/protocol/limits.js';
+import { FIRST_BUDGET } from '../../src/summary/budget.js';
 import type { Panel } from '../plot.js';
 import { fleetWorkload } from '../workloads.js';
 import {
@@ -106,6 +108,43 @@ export function state(): Panel[] {
   return [];
 }
 
+/** The default settings, with 100,000 subscriptions and one source of 1,000 events a second. */
+export function budgets(): Panel[] {
+  const [seconds, rate, unseenCount] = [90, 1000, 4000];
+  const rows: Record<string, Record<string, number>> = {};
+  for (const shortcuts of [DEFAULT_LIMITS.shortcuts, 0]) {
+    const random = seededRandom(1);
+    const [tree] = greedyTrees(randomPoints(BROKERS, random), 1, shortcuts);
+    const workload = fleetWorkload({ subscriptions: 100_000, events: unseenCount + seconds * rate });
+    const filters = spread(workload.filters, random);
+    const trafficOf = audience(filters);
+    const unseen = trafficOf(workload.events.splice(0, unseenCount));
+    const summaries = new SummaryTree(tree, filters, FIRST_BUDGET, DEFAULT_LIMITS.summaryBoxes);
+    const { bytesSent } = summaries;
+    for (let second = 0; ; second++) {
+      if (second % 30 === 0) {
+        const { all, dead } = countCrossings(tree, summaries, unseen);
+        rows[`${shortcuts} shortcuts, after ${second} s`] = {
+          crossings: all,
+          'dead %': (100 * dead) / all,
+          'most regions': summaries.largestLink().regions,
+          'deltas, KiB': (summaries.bytesSent - bytesSent) / 1024,
+        };
+      }
+      if (second === seconds) break;
+      for (let batch = 0; batch < 4; batch++) {
+        const traffic = trafficOf(workload.events.splice(0, rate / 4));
+        countCrossings(tree, summaries, traffic, (broker, wasted) =>
+          summaries.learn(broker, traffic.block, wasted),
+        );
+      }
+      summaries.compact();
+    }
+  }
+  print('Budgets that follow the traffic: fleet workload, 100,000 subscriptions', rows);
+  return [];
+}
+
 /** The schemes on one tree, in per cent of the nodes. */
 function compareOnThesis(tree: Tree, inputs: ThesisFilter[], dimensions: number): Record<string, Crossings> {
   const filters = inputs.map((filter) => [parseFilter(filter)]);
@@ -157,6 +196,14 @@ export function dimensions(): Panel[] {
       })),
     },
   ];
+}
+
+/** Relays count as false positives, so the length of paths decides. */
+export function shortcuts(): Panel[] {
+  const [tree] = greedyTrees(randomPoints(THESIS_NODES, seededRandom(1)), 1, DEFAULT_LIMITS.shortcuts);
+  const filters = thesisFilters(THESIS_NODES, 4, seededRandom(2));
+  printThesis('4 dimensions, random positions, with shortcuts', compareOnThesis(tree, filters, 4));
+  return [];
 }
 
 export function centred(): Panel[] {

@@ -33,11 +33,12 @@ export class SummaryTree implements Scheme {
     private readonly tree: Tree,
     filters: Filter[][],
     budget: number,
+    most = budget,
   ) {
     this.nodes = filters.map(() => ({
-      local: new Summary(budget),
-      subtree: new Summary(budget),
-      copy: new SummaryCopy(budget),
+      local: new Summary(budget, most),
+      subtree: new Summary(budget, most),
+      copy: new SummaryCopy(most),
     }));
     for (let tick = 0; tick < TICKS; tick++) {
       filters.forEach((own, broker) => {
@@ -55,8 +56,11 @@ export class SummaryTree implements Scheme {
   }
 
   learn(broker: number, block: EventBlock, wasted: number[]): void {
-    this.nodes[broker].local.recordDeadEnds(block, wasted);
-    this.nodes[broker].subtree.recordDeadEnds(block, wasted);
+    const { local, subtree } = this.nodes[broker];
+    for (const summary of [local, subtree]) {
+      summary.countDeadEnds(wasted.length);
+      summary.recordDeadEnds(block, wasted);
+    }
   }
 
   /** One second's compaction. */

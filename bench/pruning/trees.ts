@@ -1,5 +1,6 @@
 import { nextHop } from '../../src/overlay/greedy.js';
 import type { Peer, Point } from '../../src/overlay/peer.js';
+import { chooseShortcuts } from '../../src/roster/choose-shortcuts.js';
 import { delaunayGraph } from '../../test/sim/delaunay-oracle.js';
 
 /** One source's tree. Brokers are numbered. */
@@ -11,11 +12,16 @@ export interface Tree {
   upward: number[];
 }
 
-/** The trees of the first `sources` brokers: a parent is the greedy next hop in the Delaunay graph. */
-export function greedyTrees(points: Point[], sources: number): Tree[] {
+/** The trees of the first `sources` brokers: a parent is the greedy next hop, over Delaunay links and about so many shortcuts. */
+export function greedyTrees(points: Point[], sources: number, shortcuts = 0): Tree[] {
   const peers = points.map((point, broker) => ({ id: String(broker), point }) as Peer);
   const graph = delaunayGraph(peers);
   const neighbors = peers.map(({ id }) => [...(graph.get(id) ?? [])].map((other) => peers[Number(other)]));
+  const members = peers.map((peer) => ({ key: peer.id, peer, zone: '', leaving: false }));
+  if (shortcuts > 0)
+    members.forEach(
+      (member, broker) => void neighbors[broker].push(...chooseShortcuts(member, members, shortcuts)),
+    );
   return points.slice(0, sources).map((target, source) => {
     const parent = peers.map((peer, broker) => Number(nextHop(peer, neighbors[broker], target)?.id ?? -1));
     const children = peers.map((): number[] => []);

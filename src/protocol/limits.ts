@@ -42,8 +42,8 @@ export const DEFAULT_LIMITS = {
   referAbove: 85,
   /** Queries that one connection may have open. */
   openQueries: 1024,
-  /** Boxes in the summary that a broker reports for one tree. */
-  summaryBoxes: 2048,
+  /** The most boxes in a summary. Past 2,048, a summary has more only while traffic pays for them. */
+  summaryBoxes: 16_384,
 };
 
 export type Limits = typeof DEFAULT_LIMITS;

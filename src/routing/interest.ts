@@ -116,11 +116,11 @@ export class Interest {
   learn(tree: TreeNode, batch: RecordBatch, deadRows: readonly number[]): void {
     if (batch.radius !== undefined) return;
     this.reach.wasted(deadRows.length);
-    // A keyed event may have come for the value that it replaces, which says nothing about its own.
-    if (batch.keyed?.previous !== undefined) return;
-    const subtree = tree.uplink?.subtree;
-    if (subtree !== this.local) subtree?.summary.recordDeadEnds(batch.events, deadRows);
-    if (this.filterCount > 0) this.summary.recordDeadEnds(batch.events, deadRows);
+    for (const { summary } of new Set([this.local, tree.uplink?.subtree ?? this.local])) {
+      summary.countDeadEnds(deadRows.length);
+      // A keyed event may have come for the value that it replaces, which says nothing about its own.
+      if (batch.keyed?.previous === undefined) summary.recordDeadEnds(batch.events, deadRows);
+    }
   }
 
   /** To be run about once a second. */

@@ -1,6 +1,7 @@
 import { coalesced } from '../core/clock.js';
 import type { MeshContext } from '../overlay/context.js';
 import { type Peer, sameProcess } from '../overlay/peer.js';
+import { FIRST_BUDGET } from '../summary/budget.js';
 import { Summary } from '../summary/summary.js';
 import type { Interest } from './interest.js';
 import { ParentLink } from './parent-link.js';
@@ -35,7 +36,12 @@ export class TreeReporter {
   }
 
   newSummary(stream: string): SubtreeSummary {
-    return new SubtreeSummary(stream, new Summary(this.context.limits.summaryBoxes), this.markSummary);
+    const { summaryBoxes } = this.context.limits;
+    return new SubtreeSummary(
+      stream,
+      new Summary(Math.min(FIRST_BUDGET, summaryBoxes), summaryBoxes),
+      this.markSummary,
+    );
   }
 
   /** The summary may have changed. */

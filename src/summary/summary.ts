@@ -1,4 +1,5 @@
 import type { EventBlock } from '../match/event-block.js';
+import { SummaryBudget } from './budget.js';
 import { type Cluster, SummaryInput } from './cluster.js';
 import { ClusterSplit } from './cluster-split.js';
 import { Cover } from './cover.js';
@@ -23,6 +24,8 @@ const MAX_PIECES = 512;
 const MAX_SPLIT_DELAY = 30;
 /** Compactions that look for uses of spare budget after an edit. Limited, so that deltas stop. */
 const SPARE_PASSES = 6;
+/** With this share of its budget spent, a summary counts as full. */
+const FULL = 0.9;
 /** A cluster is split when it has lately let through this many sampled events that matched nobody. */
 const DEAD_ENDS_TO_SPLIT = 3;
 
@@ -34,6 +37,7 @@ const DEAD_ENDS_TO_SPLIT = 3;
  * which splits clusters that have lost members or let unwanted events through, and merges the pieces afresh.
  */
 export class Summary {
+  private readonly allowance: SummaryBudget;
   /** Absent until the first add. */
   private state: { readonly inputs: InputTable; readonly cover: Cover } | undefined;
   /** A split that was too large for one compaction. */
@@ -48,10 +52,13 @@ export class Summary {
   /** Absent until an input moves. */
   private margins: Margins | undefined;
 
-  constructor(private readonly budget: number) {
-    if (!Number.isInteger(budget) || budget < 1) {
-      throw new RangeError(`A summary's budget must be a whole number of regions, 1 or more, not ${budget}`);
-    }
+  /** The budget follows the traffic, from `least` regions up to `most`. */
+  constructor(least: number, most = least) {
+    this.allowance = new SummaryBudget(least, most);
+  }
+
+  get budget(): number {
+    return this.allowance.regions;
   }
 
   /** The output may hold events that it did not at the last `take`, so the delta must be sent now. */
@@ -135,7 +142,14 @@ export class Summary {
     this.markDirty();
   }
 
-  /** Notes events that the output let through and nobody wanted. `compact` acts on them. */
+  /** Counts events that the output let through and nobody wanted, toward a larger budget. */
+  countDeadEnds(count: number): void {
+    const { state, budget } = this;
+    if (state && state.inputs.size > budget && state.cover.clusters.length >= FULL * budget)
+      this.allowance.record(count);
+  }
+
+  /** Samples such events, so that `compact` spends the budget on keeping their like out. */
   recordDeadEnds(block: EventBlock, deadRows: readonly number[]): void {
     const cover = this.state?.cover;
     if (!cover?.scale || deadRows.length === 0) return;
@@ -152,6 +166,7 @@ export class Summary {
    */
   *compact(): Generator<void> {
     this.margins?.age();
+    if (!this.unfinished) this.adjustBudget();
     if (!this.dirty || !this.state) return;
     const { inputs, cover } = this.state;
     let work = COMPACTION_WORK;
@@ -183,9 +198,17 @@ export class Summary {
     this.dirty = due.length > 0 || cover.clusters.some(({ exactMember, edits }) => !exactMember && edits > 0);
   }
 
+  private adjustBudget(): void {
+    const change = this.allowance.adjust();
+    if (change < 0 && this.state) this.enforceBudget(this.state.inputs, this.state.cover, 0);
+    if (change <= 0) return;
+    this.markDirty();
+    this.sparePasses += Math.ceil((change * PIECE_WORK) / COMPACTION_WORK);
+  }
+
   private markDirty(): void {
     this.dirty = true;
-    this.sparePasses = SPARE_PASSES;
+    this.sparePasses = Math.max(this.sparePasses, SPARE_PASSES);
   }
 
   /** Restores the budget. A merge that an add forces counts as an edit, so that compaction reconsiders it. */
@@ -216,7 +239,7 @@ export class Summary {
   /** The clusters to split now, worst first. */
   private dueClusters(inputs: InputTable, cover: Cover): Cluster[] {
     const spare =
-      inputs.size <= this.budget || (this.sparePasses > 0 && cover.clusters.length < 0.9 * this.budget);
+      inputs.size <= this.budget || (this.sparePasses > 0 && cover.clusters.length < FULL * this.budget);
     this.sparePasses = Math.max(0, this.sparePasses - 1);
     const due: Cluster[] = [];
     for (const cluster of cover.clusters) {

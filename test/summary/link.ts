@@ -27,9 +27,10 @@ export class Link {
   constructor(
     readonly budget: number,
     readonly parent?: Link,
+    most = budget,
   ) {
-    this.summary = new Summary(budget);
-    this.copy = new SummaryCopy(budget);
+    this.summary = new Summary(budget, most);
+    this.copy = new SummaryCopy(most);
   }
 
   add(filter: unknown) {

@@ -114,3 +114,37 @@ test('learning from skewed traffic at least halves the dead ends (Bianchi §7.3.
   expect(link.fraction(centres)).toBe(1);
   expect(link.copy.size).toBeLessThanOrEqual(64);
 });
+
+test('a budget grows while dead ends pay for it, up to its limit, and falls back when traffic stops', () => {
+  const random = seeded(5);
+  const { filters, centres, wanted } = squares(600, 0.004, random);
+  const link = new Link(32, undefined, 256);
+  for (const filter of filters) link.add(filter);
+  const run = (seconds: number, rate: number) => {
+    let dead = 0;
+    for (let second = 0; second < seconds; second++) {
+      const events = times(rate, () => ({ x: random(), y: random() }));
+      dead = link.passes(events).filter((passed, row) => passed && !wanted(events[row])).length;
+      link.summary.countDeadEnds(dead);
+      link.settle(1);
+      expect(link.copy.size).toBeLessThanOrEqual(link.summary.budget);
+      if (second % 10 === 0) expect(link.fraction(centres)).toBe(1);
+    }
+    return dead;
+  };
+  run(20, 0);
+  expect(link.summary.budget).toBe(32);
+  const before = run(1, 1000);
+  expect(run(20, 1000)).toBeLessThan(before / 4);
+  expect(link.summary.budget).toBe(256);
+  run(1500, 0);
+  expect(link.summary.budget).toBe(32);
+});
+
+test('dead ends that no merge has caused leave the budget alone', () => {
+  const link = new Link(32, undefined, 256);
+  for (const filter of squares(32, 0.004, seeded(6)).filters) link.add(filter);
+  link.summary.countDeadEnds(1e6);
+  link.settle();
+  expect(link.summary.budget).toBe(32);
+});
