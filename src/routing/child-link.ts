@@ -1,13 +1,17 @@
 import { MAX_SOURCES } from '../log/source-directory.js';
+import { FLUSH_BYTES } from '../overlay/codec.js';
 import type { Mesh } from '../overlay/mesh.js';
 import type { Peer } from '../overlay/peer.js';
 import { ChildSummary } from './child-summary.js';
 import { Downlink, type OpenReport } from './downlink.js';
 import { encodeProgress, type TreeProgress } from './progress.js';
-import { addAttachment, type Report } from './report.js';
+import { addAttachment, decodeReport, type Report } from './report.js';
 import type { TreeReporter } from './reporter.js';
-import type { ProgressMessage, ResendMessage, SegmentMessage } from './tree-messages.js';
+import type { ProgressMessage, ReportMessage, ResendMessage, SegmentMessage } from './tree-messages.js';
 import type { TreeNode } from './tree-node.js';
+
+/** No link holds more than this at once, so no report can be longer. */
+const MAX_REPORT_BYTES = 256 * 2 ** 20;
 
 /** A child's wish for one source's events. It is kept also while this broker has no tree for the source. */
 export interface Attachment {
@@ -39,6 +43,8 @@ export class ChildLink {
   private readonly summaries = new Map<number, ChildSummary>();
   private readonly byNumber = new Map<number, Attachment>();
   private readonly bySource = new Map<string, Attachment>();
+  /** The start of a report that takes several messages. */
+  private pieces: Uint8Array[] = [];
   private progress: TreeProgress[] = [];
 
   constructor(
@@ -47,26 +53,13 @@ export class ChildLink {
     readonly peer: Peer,
   ) {}
 
-  onReport({ number, version, updates, digest }: Report): void {
-    if (number === 0) this.clear();
-    this.version = version;
-    const damaged = updates.some(({ summary }) => this.summaries.get(summary)?.intact === false);
-    if (number !== this.nextReport++ || damaged) {
-      this.reject();
-      return;
-    }
-    const asking = new Set<Attachment>();
-    for (const { detached } of updates) for (const each of detached) this.detach(this.byNumber.get(each));
-    for (const update of updates) {
-      const summary = this.summaryOf(update.summary);
-      summary.update(update);
-      for (const [number, source] of update.attached) asking.add(this.attach(number, source, summary));
-      if (update.widened) for (const attachment of summary.attachments) asking.add(attachment);
-    }
-    for (const { summary } of updates)
-      if (this.summaries.get(summary)?.attachments.size === 0) this.summaries.delete(summary);
-    if (digest !== undefined && digest !== this.digest()) this.reject();
-    else this.awaitUpstream([...asking].flatMap(({ downlink }) => downlink ?? []));
+  receive({ b, more }: ReportMessage): void {
+    const { pieces } = this;
+    if (pieces.push(b) > MAX_REPORT_BYTES / FLUSH_BYTES || b.length > FLUSH_BYTES)
+      throw new Error('a report is too long');
+    if (more) return;
+    this.pieces = [];
+    this.apply(decodeReport(pieces.length === 1 ? b : Buffer.concat(pieces)));
   }
 
   /** Makes the child part of a new tree, if it has asked for that source already. */
@@ -114,6 +107,28 @@ export class ChildLink {
     for (const attachment of this.byNumber.values()) this.detach(attachment);
     this.summaries.clear();
     this.nextReport = 0;
+  }
+
+  private apply({ number, version, updates, digest }: Report): void {
+    if (number === 0) this.clear();
+    this.version = version;
+    const damaged = updates.some(({ summary }) => this.summaries.get(summary)?.intact === false);
+    if (number !== this.nextReport++ || damaged) {
+      this.reject();
+      return;
+    }
+    const asking = new Set<Attachment>();
+    for (const { detached } of updates) for (const each of detached) this.detach(this.byNumber.get(each));
+    for (const update of updates) {
+      const summary = this.summaryOf(update.summary);
+      summary.update(update);
+      for (const [number, source] of update.attached) asking.add(this.attach(number, source, summary));
+      if (update.widened) for (const attachment of summary.attachments) asking.add(attachment);
+    }
+    for (const { summary } of updates)
+      if (this.summaries.get(summary)?.attachments.size === 0) this.summaries.delete(summary);
+    if (digest !== undefined && digest !== this.digest()) this.reject();
+    else this.awaitUpstream([...asking].flatMap(({ downlink }) => downlink ?? []));
   }
 
   private reject(): void {

@@ -47,9 +47,8 @@ export class Interest {
   constructor(
     private readonly context: MeshContext,
     private readonly reporter: TreeReporter,
-    stream: string,
   ) {
-    this.local = reporter.newSummary(stream);
+    this.local = reporter.newSummary();
     this.summary = this.local.summary;
     this.schedule = coalesced(context.clock, () => this.step());
   }

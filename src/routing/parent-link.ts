@@ -1,4 +1,4 @@
-import { listFor } from '../core/collect.js';
+import { FLUSH_BYTES } from '../overlay/codec.js';
 import type { Mesh } from '../overlay/mesh.js';
 import type { Peer } from '../overlay/peer.js';
 import type { SummaryDelta } from '../summary/delta-tracker.js';
@@ -7,9 +7,6 @@ import type { SubtreeSummary } from './subtree-summary.js';
 import type { ReportMessage } from './tree-messages.js';
 import type { TreeNode } from './tree-node.js';
 import type { Uplink } from './uplink.js';
-
-/** A report takes no further stream once it has this many regions and trees. */
-const REPORT_ENTRIES = 2048;
 
 /** One summary as one parent knows it. Both ends drop it after a report that leaves it without a tree. */
 export class ReportedSummary {
@@ -81,29 +78,25 @@ export class ParentLink {
   /** Sends what there is to say. With `check`, the parent also gets a digest of what it should then hold. */
   send(version: number, check: boolean): void {
     if (this.updates.size === 0 && !check) return;
-    const byStream = new Map<string, SummaryUpdate[]>();
     for (const [reported, update] of this.updates) {
-      listFor(byStream, reported.subtree.stream).push(update);
       if (reported.treeCount > 0) continue;
       Object.assign(update, { added: [], removed: [], widened: false });
       this.summaries.delete(reported.subtree);
       reported.subtree.reported.delete(reported);
     }
+    const updates = [...this.updates.values()];
     this.updates.clear();
-    let updates: SummaryUpdate[] = [];
-    let entries = 0;
-    // Trees move between the summaries of one stream, so those must change in one step.
-    for (const ofStream of byStream.values()) {
-      if (entries >= REPORT_ENTRIES) {
-        this.sendReport(version, updates, undefined);
-        [updates, entries] = [[], 0];
-      }
-      for (const update of ofStream) {
-        updates.push(update);
-        entries += update.added.length + update.attached.length;
-      }
+    const bytes = encodeReport({
+      number: this.reports++,
+      version,
+      updates,
+      digest: check ? this.digest() : undefined,
+    });
+    for (let at = 0; at < bytes.length; at += FLUSH_BYTES) {
+      const message: ReportMessage = { t: 'report', b: bytes.subarray(at, at + FLUSH_BYTES) };
+      if (at + FLUSH_BYTES < bytes.length) message.more = true;
+      this.mesh.send(this.peer, message);
     }
-    this.sendReport(version, updates, check ? this.digest() : undefined);
   }
 
   /** The parent has lost what it was told. Every tree must attach again, on a new `ParentLink`. */
@@ -115,14 +108,6 @@ export class ParentLink {
   private leave(reported: ReportedSummary): SummaryUpdate {
     reported.treeCount--;
     return this.updateOf(reported);
-  }
-
-  private sendReport(version: number, updates: SummaryUpdate[], digest: number | undefined): void {
-    const message: ReportMessage = {
-      t: 'report',
-      b: encodeReport({ number: this.reports++, version, updates, digest }),
-    };
-    this.mesh.send(this.peer, message);
   }
 
   private digest(): number {

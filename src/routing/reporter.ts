@@ -31,14 +31,13 @@ export class TreeReporter {
     this.schedule = coalesced(context.clock, () => this.report());
     this.summaries = new SummaryTable(
       (stream) => interestOf(stream).local,
-      (stream) => this.newSummary(stream),
+      () => this.newSummary(),
     );
   }
 
-  newSummary(stream: string): SubtreeSummary {
+  newSummary(): SubtreeSummary {
     const { summaryBoxes } = this.context.limits;
     return new SubtreeSummary(
-      stream,
       new Summary(Math.min(FIRST_BUDGET, summaryBoxes), summaryBoxes),
       this.markSummary,
     );

@@ -25,7 +25,6 @@ export class SubtreeSummary implements SummaryPart {
   private parts = new Set<SummaryPart>();
 
   constructor(
-    readonly stream: string,
     readonly summary: Summary,
     /** It may have something to report. */
     private readonly changed: (summary: SubtreeSummary) => void,

@@ -8,7 +8,7 @@ export class SummaryTable {
 
   constructor(
     private readonly localOf: (stream: string) => SubtreeSummary,
-    private readonly create: (stream: string) => SubtreeSummary,
+    private readonly create: () => SubtreeSummary,
   ) {}
 
   get all(): Iterable<SubtreeSummary> {
@@ -45,7 +45,7 @@ export class SummaryTable {
     const [{ info, uplink, downlinks }] = group;
     const old = uplink?.subtree;
     const together = group.filter((tree) => tree.uplink?.subtree === old).length === old?.trees.size;
-    const subtree = together && this.byKey.delete(old.key) ? old : this.create(info.stream);
+    const subtree = together && this.byKey.delete(old.key) ? old : this.create();
     subtree.key = key;
     subtree.setParts([this.localOf(info.stream), ...[...downlinks.values()].map(({ summary }) => summary)]);
     this.byKey.set(key, subtree);

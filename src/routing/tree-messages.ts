@@ -19,6 +19,8 @@ export interface DeclineMessage {
 export interface ReportMessage {
   t: 'report';
   b: Uint8Array;
+  /** The bytes go on in the next message. */
+  more?: true;
 }
 
 /** From parent to child: an encoded list of `TreeProgress`. */

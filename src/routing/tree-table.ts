@@ -10,7 +10,6 @@ import { ChildLink, type ChildLinkHost } from './child-link.js';
 import { Interest } from './interest.js';
 import { LinkLoad } from './link-load.js';
 import { decodeProgress } from './progress.js';
-import { decodeReport } from './report.js';
 import { TreeReporter } from './reporter.js';
 import type {
   AnnounceMessage,
@@ -73,7 +72,7 @@ export class TreeTable implements TreeHost, ChildLinkHost {
     mesh.handle<AnnounceMessage>('announce', (message, from) => this.onAnnounce(message, from));
     mesh.handle<SegmentMessage>('batch', (message, from) => this.onSegment(message, from));
     mesh.handle<ProgressMessage>('progress', (message, from) => this.onProgress(message, from));
-    mesh.handle<ReportMessage>('report', ({ b }, from) => this.childLink(from).onReport(decodeReport(b)));
+    mesh.handle<ReportMessage>('report', (message, from) => this.childLink(from).receive(message));
     mesh.handle<DeclineMessage>('decline', ({ source }, from) =>
       this.trees.get(source)?.stopAwaiting(from.id),
     );
@@ -91,7 +90,7 @@ export class TreeTable implements TreeHost, ChildLinkHost {
   interest(stream: string): Interest {
     let interest = this.interests.get(stream);
     if (interest === undefined) {
-      interest = new Interest(this.context, this.reporter, stream);
+      interest = new Interest(this.context, this.reporter);
       this.interests.set(stream, interest);
     }
     return interest;

@@ -191,3 +191,23 @@ it('ignores a former parent that goes on sending by an old summary', () => {
   world.clock.run(500);
   expect([nodes[3].segments.flatMap(({ got }) => got), omissions()]).toEqual([[1, 2], []]);
 });
+
+it('carries a report that is too long for one message', () => {
+  const world = new World();
+  const { nodes, publish } = tree(world);
+  const bound = (name: string, i: number) => [name, [i + 0.1, i + 0.2]];
+  for (const i of range(600)) {
+    const wide = Object.fromEntries(range(15).map((axis) => bound(`${i}-${axis}-`.padEnd(120, 'a'), i)));
+    nodes[2].trees.interest('s').add({ filter: parseFilter(wide) });
+  }
+  nodes[2].trees.interest('s').add({ filter: parseFilter({ x: 1 }) });
+  let pieces = 0;
+  world.loses = ({ more }) => {
+    pieces += Number(more === true);
+    return false;
+  };
+  world.clock.run(500);
+  publish([0, 1]);
+  world.clock.run(500);
+  expect([pieces, nodes[2].segments.flatMap(({ got }) => got)]).toEqual([1, [2]]);
+});
