@@ -190,7 +190,7 @@ async function viewports(sources: number, { covered = false, flowing = false } =
 /** Crossings are what the brokers count as forwarded. Those that were needed come from a global oracle. */
 async function fleet(summaryBoxes: number): Promise<void> {
   const sources = Math.min(FLEET_SOURCES, brokers);
-  const { cluster, clients } = await startMesh(sources, { limits: { summaryBoxes } });
+  const { cluster, clients } = await startMesh(sources, { limits: { summaryBoxes, shortcuts: 0 } });
   const random = seededRandom(1);
   const { filters, events } = fleetWorkload({ events: FLEET_EVENTS });
   const held = clients.map((): Filter[] => []);
