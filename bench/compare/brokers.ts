@@ -14,15 +14,18 @@ export interface Reading {
 
 /** Built brokers on default settings, in a row where each links to the next alone, or else in a zigzag. */
 export function startBrokers(count: number, inRow = false): Promise<TemporaryMesh> {
-  return startBrokersAt(Array.from({ length: count }, (_, i) => [10 * i, inRow ? 0 : 10 * (i % 2)]));
+  return startBrokersAt(
+    Array.from({ length: count }, (_, i) => [10 * i, inRow ? 0 : 10 * (i % 2)]),
+    inRow ? { shortcuts: 0 } : {},
+  );
 }
 
-export function startBrokersAt(positions: readonly [number, number][]): Promise<TemporaryMesh> {
+export function startBrokersAt(positions: readonly [number, number][], limits = {}): Promise<TemporaryMesh> {
   // Under `--cpu-prof`, the brokers are profiled too.
   const profile = process.execArgv.filter((flag) => flag.startsWith('--cpu-prof'));
   const flags = ['--expose-gc', '--import', new URL('./probe.mjs', import.meta.url).href, ...profile];
   return TemporaryMesh.start(
-    positions.map((position) => ({ position })),
+    positions.map((position) => ({ position, limits })),
     flags,
   );
 }

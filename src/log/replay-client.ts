@@ -104,7 +104,7 @@ export class ReplayClient {
       done(
         typeof answer === 'string'
           ? undefined
-          : { batches: answer.runs.map(([, batch]) => decodeBatch(batch)), head: answer.head },
+          : { batches: answer.batches.map(([, batch]) => decodeBatch(batch)), head: answer.head },
       ),
     );
   }
@@ -148,10 +148,10 @@ export class ReplayClient {
   }
 
   private fromLog(fetch: FetchRequest, info: SourceInfo, page: LogPage): ReplayPage {
-    const { runs, to, head, dropped, clock } = page;
+    const { batches, to, head, dropped, wall } = page;
     let segments: Segment[];
     try {
-      segments = chain(fetch.after, runs, to);
+      segments = chain(fetch.after, batches, to);
     } catch (error) {
       this.context.log.warn({ source: info.id, cause: String(error) }, 'a source sent a malformed replay');
       return { segments: [], head };
@@ -163,7 +163,7 @@ export class ReplayClient {
       segments,
       head,
       exact: true,
-      wall: clock,
+      wall,
       loss: lost ? { reason: 'log_expired', upTo: dropped.to } : undefined,
     };
   }
@@ -272,14 +272,14 @@ function lossAtEnd(
 
 function isLogPage(answer: ReplayAnswer): answer is LogPage {
   const page = answer as LogPage | undefined;
-  return Array.isArray(page?.runs) && isSeq(page.to) && isSeq(page.head);
+  return Array.isArray(page?.batches) && isSeq(page.to) && isSeq(page.head);
 }
 
 /** Turns record batches into segments that cover (after, end] without a hole. */
-function chain(after: number, runs: readonly (readonly [number, Uint8Array])[], end: number): Segment[] {
+function chain(after: number, batches: readonly (readonly [number, Uint8Array])[], end: number): Segment[] {
   const segments: Segment[] = [];
   let from = after;
-  for (const [to, bytes] of runs) {
+  for (const [to, bytes] of batches) {
     if (!isSeq(to)) throw new Error('malformed sequence number');
     segments.push({ from, to, batch: decodeBatch(bytes) });
     from = to;

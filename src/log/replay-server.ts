@@ -33,14 +33,13 @@ export interface ReplayRequest {
   timeout: number;
 }
 
-/** Its fields are spelled as in handshake version 1. */
 export interface LogPage {
   /** Each record batch with the last sequence number that it covers. */
-  runs: [to: number, run: Uint8Array][];
+  batches: [to: number, batch: Uint8Array][];
   to: number;
   head: number;
   /** The time of day. */
-  clock: number;
+  wall: number;
   /** Set when the range starts before the log does. */
   dropped: { to: number; time: number } | undefined;
 }
@@ -86,7 +85,7 @@ export class ReplayServer {
     const after = request.after < 0 ? head + request.after : request.after;
     const upTo = Math.min(request.upTo, head);
     const dropped = after < Math.min(log.dropped.to, upTo) ? log.dropped : undefined;
-    const page: LogPage = { runs: [], to: upTo, head, clock: this.context.clock.wall(), dropped };
+    const page: LogPage = { batches: [], to: upTo, head, wall: this.context.clock.wall(), dropped };
     if (after >= upTo) return page;
     const wanted = request.wanted && new SummaryCopy(MAX_REGIONS);
     if (request.wanted) wanted?.apply(request.wanted);
@@ -103,7 +102,7 @@ export class ReplayServer {
       const part =
         inReach && !wanted ? batch : pruneBatch(batch, inReach && wanted ? selectRows(batch, wanted) : []);
       if (part === undefined) continue;
-      page.runs.push([to, encodeBatch(part)]);
+      page.batches.push([to, encodeBatch(part)]);
       if (request.asker.id !== info.origin.id) this.context.counters.forwarded += part.events.count;
     }
     return page;

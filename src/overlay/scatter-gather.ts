@@ -6,7 +6,7 @@ import { isPeer, type Peer } from './peer.js';
 
 const REMEMBERED_QUESTIONS = 20_000;
 /** Each hop allows the next this share of its own time, so that it can still answer when that one does not. */
-const TIME_SHARE = 0.97;
+export const TIME_SHARE = 0.97;
 
 interface ScatterRequest<Q> {
   t: string;

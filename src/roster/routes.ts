@@ -4,13 +4,12 @@ import { isMessage, malformed, type PeerMessage } from '../overlay/codec.js';
 import type { MeshContext } from '../overlay/context.js';
 import { nextHop } from '../overlay/greedy.js';
 import { type Peer, processKey } from '../overlay/peer.js';
+import { TIME_SHARE } from '../overlay/scatter-gather.js';
 import { chooseShortcuts } from './choose-shortcuts.js';
 import type { Member, Roster } from './roster.js';
 
 const FIRST_REDIAL = 500;
 const LAST_REDIAL = 8000;
-/** Each hop allows the next this share of its own time, so that it can still answer when that one does not. */
-const TIME_SHARE = 0.97;
 
 interface ForwardRequest {
   t: 'forward';

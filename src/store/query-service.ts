@@ -3,10 +3,12 @@ import type { Filter } from '../filter/box.js';
 import { type PackedFilter, packFilter, unpackFilter } from '../filter/packed.js';
 import { isPosition } from '../log/record-batch.js';
 import type { MeshContext } from '../overlay/context.js';
-import { ScatterGather } from '../overlay/scatter-gather.js';
 import type { Position } from '../protocol/messages.js';
 import { answer, mergeResults, type PartialResult } from '../query/answer.js';
 import type { Query } from '../query/query.js';
+import type { Roster } from '../roster/roster.js';
+import { RosterGather } from '../roster/roster-gather.js';
+import type { Routes } from '../roster/routes.js';
 import { BUCKETS, type Placement } from './placement.js';
 import type { Store } from './store.js';
 
@@ -60,11 +62,13 @@ const WHOLE = coverageOf(() => true);
  * is `partial` unless every bucket had exactly one owner that answered, and no value was on its way to one.
  */
 export class QueryService {
-  private readonly gather: ScatterGather<QueryRequest, QueryReply>;
+  private readonly gather: RosterGather<QueryRequest, QueryReply>;
   private readonly coverages = new WeakMap<Placement, number>();
 
   constructor(
     private readonly context: MeshContext,
+    roster: Roster,
+    routes: Routes,
     private readonly store: Store,
     private readonly state: OwnerState,
   ) {
@@ -78,7 +82,7 @@ export class QueryService {
     // A broker that has just stopped passes for one that is cut off, until its address has refused a connection.
     const ready = (): boolean =>
       state.complete() && !(clock.now() - missedAt < 2 * timers.repair && state.split());
-    this.gather = new ScatterGather<QueryRequest, QueryReply>(context, 'query', {
+    this.gather = new RosterGather<QueryRequest, QueryReply>(context, roster, routes, 'query', {
       answer: (asked, done) =>
         context.stateChanged.whenOrAt(clock, clock.now() + timers.request, ready, () =>
           this.answer(asked, done),

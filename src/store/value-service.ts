@@ -61,7 +61,7 @@ export class ValueService {
     this.takeover = new Takeover(context, routes, this.store, this.handover, placement);
     this.journal =
       journal && new JournalSync(context, journal, this.store, replicator, placement, detector, diverged);
-    this.queries = new QueryService(context, this.store, {
+    this.queries = new QueryService(context, roster, routes, this.store, {
       placement,
       complete: () => this.placement.own < 0 || (this.handedOver && this.journal?.complete !== false),
       holdsStrays: () => this.handover.holdsStrays,

@@ -172,7 +172,7 @@ export class RegionCache implements RegionHost {
     this.drop(region);
   }
 
-  /** No broker knows the size of the mesh. Each owner that has published lately has a position in a snapshot. */
+  /** About how many a query asks. Each owner that has published lately has a position in a snapshot. */
   private brokers({ origin }: View): number {
     return Math.max(this.context.mesh.neighbors.length + 1, origin?.positions.length ?? 0);
   }

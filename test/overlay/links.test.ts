@@ -182,9 +182,9 @@ describe('links', () => {
     [
       'another version',
       encodeMessage({ t: 'o.hello', version: 99 } as { t: string }),
-      /version 99.*version 1/,
+      /version 99.*version 2/,
     ],
-    ['a hello with no broker', encodeMessage({ t: 'o.hello', version: 1 } as { t: string }), /valid id/],
+    ['a hello with no broker', encodeMessage({ t: 'o.hello', version: 2 } as { t: string }), /valid id/],
     ['a message before the hello', encodeMessage({ t: 'note' }), /start with a hello/],
     ['something that is no message', Uint8Array.of(0x82, 1, 2), /other than messages/],
     ['a frame cut short', Uint8Array.of(0xa1, 0x61), /end of/i],

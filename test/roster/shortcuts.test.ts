@@ -76,3 +76,13 @@ describe('in a row of five', () => {
     expect((await sent(SHORTCUTS)) - (await sent({}))).toBeLessThan(2 * 3 * 60);
   });
 });
+
+it('asks each of more brokers than one asks by itself, once', async () => {
+  const { cluster, members, speak } = await scene(20);
+  const { client, say } = speak(members[0]);
+  await say(upTo(400), {}, { key: 'n' });
+  expect(await cluster.outcome(client.query('s', {}, { count: true }))).toMatchObject({
+    count: 400,
+    partial: false,
+  });
+});

@@ -42,7 +42,7 @@ describeWith('chromium')('the dashboard', () => {
 
   it("draws the mesh, and a source's tree with its rates and dead ends", async () => {
     // A chain, whose far end reports one box for two ranges and so draws the events between them.
-    const limits = { summaryBoxes: 1 };
+    const limits = { summaryBoxes: 1, shortcuts: 0 };
     const west = await serve({ id: 'west', position: [0, 0], limits });
     await serve({ id: 'middle', position: [10, 0], join: [west.url], limits });
     const east = await serve({ id: 'east', position: [20, 0], join: [west.url], limits });

@@ -21,12 +21,13 @@ async function open(broker: BrokerProcess, options = {}) {
   return client;
 }
 
-/** Collinear brokers, which form a chain. */
+/** Collinear brokers with no shortcuts form a chain. */
+const place = (i: number) => [`--position=${i * 60 - 120},0`, '--limit', 'shortcuts=0'];
+
 async function startChain(length: number) {
-  const position = (i: number) => `--position=${i * 60 - 120},0`;
-  const first = await BrokerProcess.start([position(0)]);
+  const first = await BrokerProcess.start(place(0));
   const others = Array.from({ length: length - 1 }, (_, i) =>
-    BrokerProcess.start([position(i + 1), '--join', first.url]),
+    BrokerProcess.start([...place(i + 1), '--join', first.url]),
   );
   const brokers = [first, ...(await Promise.all(others))];
   await isChain(brokers);
@@ -138,7 +139,7 @@ describe('under steady traffic, every event arrives once and in order through', 
     "SIGKILL of the subscriber's broker": ([, , last]) => last.stop('SIGKILL'),
     'a rolling restart of all brokers': async (brokers) => {
       for (const [i, broker] of brokers.entries()) {
-        await broker.restart('SIGTERM', [`--position=${i * 60 - 120},0`, '--join', brokers[(i + 1) % 3].url]);
+        await broker.restart('SIGTERM', [...place(i), '--join', brokers[(i + 1) % 3].url]);
       }
     },
   };

@@ -28,6 +28,8 @@ export class Consumer {
   private readonly namedGroups = new Map<string, SubscriptionGroup>();
   /** By stream. */
   private readonly viewGroups = new Map<string, ViewGroup>();
+  /** The subscriptions that a broker has sent a gap in this tick. */
+  private readonly warned = new Set<Id>();
   private readonly unsubscribing = new Map<Id, Deferred>();
 
   constructor(
@@ -135,6 +137,14 @@ export class Consumer {
   gap(stream: string, ids: readonly Id[], reason: GapReason): void {
     for (const id of ids) this.viewGroups.get(stream)?.members.get(id)?.resync(reason);
     this.reportGap(stream, ids, reason);
+    if (this.warned.size === 0) this.sender.clock.soon(() => this.warned.clear());
+    for (const id of ids) this.warned.add(id);
+  }
+
+  /** These subscriptions have had an event dropped as late. The broker may have sent a gap ahead of it. */
+  late(stream: string, ids: readonly Id[]): void {
+    const unwarned = ids.filter((id) => !this.warned.has(id));
+    if (unwarned.length > 0) this.reportGap(stream, unwarned, 'source_unreachable');
   }
 
   /** The client's own `onGap` is called once for a gap, however many subscriptions it concerns. */

@@ -144,6 +144,6 @@ export class SubscriptionGroup extends ClientCursorGroup<HandledSubscription> {
     this.seen.add(publisher, message);
     if (!unseen) return;
     const ids = overtaken.flatMap((i, n) => (unseen.has(numbers[n]) ? message.subs[i] : []));
-    if (ids.length > 0) this.consumer.gap(this.stream, [...new Set(ids)], 'source_unreachable');
+    this.consumer.late(this.stream, [...new Set(ids)]);
   }
 }
