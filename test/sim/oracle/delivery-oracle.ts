@@ -53,7 +53,7 @@ export function* judgeSubscription(
       const warned = gaps.some((gap) => gap.at >= write.sentAt && gap.at <= at);
       const excused = warned && (write.key !== undefined || client.kind !== 'library');
       // Once a value is lost, its key's versions start afresh.
-      const afresh = later && later.ackedAt < write.sentAt && values.mayBeLost(later, at);
+      const afresh = later && later.answeredAt < write.sentAt && values.mayBeLost(later, at);
       // The broker of a new connection does not know which keys the last one sent.
       const resumed =
         later?.publisher !== write.publisher &&
