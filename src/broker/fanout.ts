@@ -165,6 +165,7 @@ export class Fanout implements EventSink, RegionSource {
     this.live.index.inheritOrder(target.index, Object.keys(ahead?.sources ?? {}).length > 0);
     for (const subscription of target.members) {
       subscription.skips = skipping(subscription.skips, ahead?.sources ?? {});
+      if (subscription.view !== undefined) subscription.view.skips = subscription.skips;
       this.live.add(subscription);
     }
     group.sendCursor();

@@ -45,7 +45,7 @@ export class Services implements Upstream, SegmentListener {
     this.trees = new TreeTable(context, this.routes, this.directory, this, (info, done) =>
       this.replay.probe(info, done),
     );
-    this.detector = new FailureDetector(context, this.directory);
+    this.detector = new FailureDetector(context, this.roster, this.directory);
     this.monitor =
       context.journal &&
       new JournalMonitor(context, context.journal, this.directory, this.detector, () => {

@@ -239,7 +239,11 @@ export class SourceReader {
     if (upTo === after && (heldFrom !== undefined || upstream.trees.isFlowing(source))) return;
     const now = context.clock.now();
     if (!sink.active) return;
-    const deadline = this.host.mayTurnUp ? this.deadline : now;
+    // Outside a split, gossip is quick. A client whose connections are short would otherwise never get past the wait.
+    const spared = upstream.detector.recentlySplit
+      ? 0
+      : context.timers.replayWindow - 2 * context.timers.request;
+    const deadline = this.host.mayTurnUp ? this.deadline - Math.max(0, spared) : now;
     // There is nobody to ask about an unknown source until gossip brings it, or the deadline passes.
     if (this.info === undefined && context.journal === undefined && now < deadline) return;
     const state = stateOf(this.info);

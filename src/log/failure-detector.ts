@@ -1,14 +1,18 @@
 import { hashText } from '../core/hash.js';
-import type { MeshContext } from '../overlay/context.js';
+import { RecentMap } from '../core/recent-map.js';
 import { nextHop } from '../overlay/greedy.js';
 import { isPeer, type Peer, sameProcess } from '../overlay/peer.js';
 import { introduction } from '../overlay/tables.js';
+import type { Roster } from '../roster/roster.js';
+import type { LogContext } from './journal.js';
 import { isSeq } from './record-batch.js';
 import type { SourceDirectory } from './source-directory.js';
 
 /** Past this many, resolved reports are forgotten early, and the brokers that were lost first are declared dead. */
 const MAX_REPORTS = 10_000;
 const GOSSIP_PERIOD = 5000;
+/** The epoch of a broker that has been lost once, and is no longer. */
+const BACK = 2;
 
 /** What the mesh believes of one process. The higher epoch wins: an odd one says lost, an even one no longer. */
 interface LossReport {
@@ -37,18 +41,23 @@ export const isDeath = (loss: string): boolean => /^lost-.*[02468]$/.test(loss);
  * it turns out to be dead, since nobody will then learn what it accepted.
  */
 export class FailureDetector {
-  /** How often a lost broker has come back or turned out to be dead. */
+  /** How often a broker that was out of reach has come back or turned out to be dead. */
   resolved = 0;
   private readonly reports = new Map<string, LossReport>();
   /** Since when each of the overlay's missing neighbours has been watched. Infinite once that is over. */
   private readonly suspects = new WeakMap<Peer, number>();
   /** When each broker may next be asked whether it lives. Infinite while a question is out. */
   private readonly askAt = new Map<string, number>();
+  /** Members that have dropped off the roster unexplained, and are watched as missing neighbours are. */
+  private dropped: Peer[] = [];
   private strandedAt = Number.NEGATIVE_INFINITY;
+  /** Since when each silent join address has been so. */
+  private readonly silentSince = new Map<string, number>();
   private nextGossip = 0;
 
   constructor(
-    private readonly context: MeshContext,
+    private readonly context: LogContext,
+    roster: Roster,
     private readonly directory: Pick<SourceDirectory, 'addLoss' | 'eldest'>,
   ) {
     const { mesh, timers } = context;
@@ -63,7 +72,17 @@ export class FailureDetector {
         this.merge(peer, epoch);
       }
     });
-    mesh.onChange(() => this.gossip([...this.reports.values()]));
+    const missed = new RecentMap<string, true>(MAX_REPORTS);
+    mesh.onChange(() => {
+      for (const peer of mesh.missing) missed.set(nameOf(peer), true);
+      this.gossip([...this.reports.values()]);
+    });
+    let { members } = roster;
+    roster.onChange(() => {
+      for (const { key, peer, leaving } of members)
+        if (!leaving && !roster.links.reached.has(key)) this.drop(peer, missed.get(nameOf(peer)) === true);
+      members = roster.members;
+    });
   }
 
   get lost(): Peer[] {
@@ -86,7 +105,8 @@ export class FailureDetector {
   get recentlySplit(): boolean {
     const { mesh, clock, timers } = this.context;
     const now = clock.now();
-    if (mesh.missing.some((peer) => this.suspects.get(peer) !== Number.POSITIVE_INFINITY)) return true;
+    const watched = (peer: Peer): boolean => this.suspects.get(peer) !== Number.POSITIVE_INFINITY;
+    if (mesh.missing.some(watched) || this.dropped.some(watched)) return true;
     for (const report of this.reports.values())
       if (now - report.since < (isLost(report) ? timers.replayWindow : timers.request)) return true;
     return false;
@@ -114,7 +134,11 @@ export class FailureDetector {
     const { mesh, clock, timers } = this.context;
     const now = clock.now();
     if (this.stranded) this.strandedAt = now;
+    if (this.context.journal !== undefined) this.watchJoinAddresses(now);
+    if (this.dropped.length > 0)
+      this.dropped = this.dropped.filter((peer) => this.suspects.get(peer) !== Number.POSITIVE_INFINITY);
     for (const peer of mesh.missing) this.watch(peer, now);
+    for (const peer of this.dropped) this.watch(peer, now);
     for (const [name, report] of this.reports) {
       const { peer, since, epoch } = report;
       if (!isLost(report)) {
@@ -135,6 +159,30 @@ export class FailureDetector {
     for (const peer of this.lost.slice(0, -MAX_REPORTS)) this.declareDead(peer);
     this.gossip([...this.reports.values()].filter(isLost));
     for (const [name, at] of this.askAt) if (at < now) this.askAt.delete(name);
+  }
+
+  /** A broker that nobody here has met may have run behind a silent address, and have written to the journal. */
+  private watchJoinAddresses(now: number): void {
+    const { mesh, timers } = this.context;
+    const silent = mesh.silentJoinAddresses;
+    for (const url of silent) if (!this.silentSince.has(url)) this.silentSince.set(url, now);
+    for (const [url, since] of this.silentSince) {
+      if (silent.includes(url)) continue;
+      this.silentSince.delete(url);
+      if (now - since > timers.request) this.merge({ ...mesh.self, id: url, url }, BACK);
+    }
+  }
+
+  /** No link leads to a member any more. The broker that would have missed it may itself have gone. */
+  private drop(peer: Peer, missed: boolean): void {
+    const { mesh } = this.context;
+    if (isLost(this.reports.get(nameOf(peer)))) return;
+    const missing = mesh.missing.find((other) => sameProcess(other, peer));
+    if (missing !== undefined) {
+      // It had answered through a neighbour.
+      if (this.suspects.get(missing) === Number.POSITIVE_INFINITY) this.suspects.delete(missing);
+    } else if (!missed && !this.incomplete && nextHop(mesh.self, mesh.neighbors, peer.point) === undefined)
+      this.dropped.push({ ...peer });
   }
 
   /** A neighbour that answers or is refused at once is not reported: it had no time alone in which to accept anything. */

@@ -76,6 +76,12 @@ export class Contacts {
     return join.every(({ peer }) => peer === undefined) && join.some(({ refused }) => !refused);
   }
 
+  /** The join addresses that have so far neither answered nor refused. */
+  get silent(): string[] {
+    const entries = [...this.byUrl].filter(([, each]) => each.permanent && !each.peer && !each.refused);
+    return entries.map(([url]) => url);
+  }
+
   /** Every address has been tried, and nobody answers at any. */
   get exhausted(): boolean {
     const untried = ({ probing, answered, tries }: Contact): boolean => probing || answered || tries === 0;

@@ -64,6 +64,10 @@ export class Membership {
     return this.hasHole;
   }
 
+  get silentJoinAddresses(): string[] {
+    return this.contacts.silent;
+  }
+
   get joinUnanswered(): boolean {
     return this.hasJoined && this.contacts.unanswered;
   }

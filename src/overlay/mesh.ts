@@ -120,6 +120,11 @@ export class Mesh {
     return this.membership.repairing;
   }
 
+  /** Those that have neither answered nor refused since this broker started. */
+  get silentJoinAddresses(): string[] {
+    return this.membership.silentJoinAddresses;
+  }
+
   /** Other brokers have found this one, but the mesh that it was told to join may be out of reach. */
   get joinUnanswered(): boolean {
     return this.membership.joinUnanswered;

@@ -26,12 +26,12 @@ export interface CopyRequest {
   wall: number;
 }
 
-/** Merges the values into the store, and returns the highest version. `changed` hears of each that was news. */
+/** Merges the values into the store, and returns the highest version. `changed` hears of each item that this changes. */
 export function takeCopies(
   store: Store,
   { batches, copies, wall }: CopyRequest,
   now: number,
-  changed: ((item: StoredValue) => void) | undefined,
+  changed: (item: StoredValue, overruled: boolean) => void,
 ): number {
   const offset = wall - now;
   let highest = 0;
@@ -57,14 +57,14 @@ export function takeCopies(
         const id = { publisher, number, appliedFrom, earlier: undefined, earlierFrom: undefined };
         item = store.merge(stream, keys[row], { text, version, expires, source, seq: base + row, ...id });
       }
-      if (item !== undefined) changed?.(item);
+      if (item !== undefined) changed(item, item.version > version);
       if (version > highest) highest = version;
     }
   }
   for (const copy of copies) {
     const value = unpackValue(copy, offset);
     const item = store.merge(copy[0], copy[1], value);
-    if (item !== undefined) changed?.(item);
+    if (item !== undefined) changed(item, item.version > value.version);
     highest = Math.max(highest, value.version);
   }
   return highest;

@@ -159,15 +159,16 @@ export class Handover {
     const { clock, mesh } = this.context;
     const placement = this.placement();
     let changed = false;
-    const pass = (item: StoredValue): void => {
+    // By another roster, the sender may no longer be the owner.
+    const leased = request.lease === placement.digest;
+    const pass = (item: StoredValue, overruled: boolean): void => {
+      if (leased && !overruled) return;
       const bucket = this.store.buckets.get(item.bucket);
       if (bucket !== undefined) bucket.dirty = true;
       if (!placement.owns(item.bucket)) this.strays.found++;
       changed = true;
     };
-    // By another roster, the sender may no longer be the owner.
-    const leased = request.lease === placement.digest;
-    mesh.versions.observe(takeCopies(this.store, request, clock.now(), leased ? undefined : pass));
+    mesh.versions.observe(takeCopies(this.store, request, clock.now(), pass));
     if (!changed) return;
     this.nextOffer = 0;
     this.diverged();

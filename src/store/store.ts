@@ -144,11 +144,10 @@ export class Store {
     if (known === undefined && value.text === undefined && value.expires <= this.clock.now())
       return undefined;
     const order = known === undefined ? 1 : compare(value, known);
-    if (order === 0) return undefined;
     const item = known ?? this.create(table, key);
     // A write that was held up can get a version above its successor's. Versions must only ever rise, and
     // here by two, since one is what an expiry adds and digests tell values apart by version alone.
-    if (order < 0) {
+    if (order <= 0) {
       absorb(item, value);
       if (item.version >= value.version) return undefined;
       this.set(item, item.text, value.version + 2, item.expires);

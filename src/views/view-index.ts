@@ -118,6 +118,8 @@ export class ViewIndex {
       for (const view of showing?.slice() ?? []) {
         const last = view.members.get(key) as VersionedValue;
         if (compareRanks(value, last) <= 0) continue;
+        // A snapshot's value has no id, but the event that it shows may have passed.
+        if (last.publisher === undefined && past.supersedes(key, value)) continue;
         const stays = inside.has(view);
         const otherOwner = last.source !== source || batch.after !== undefined;
         if (back || (stays && otherOwner && hidesExit(view, last, value, keyed.previous?.text(row))))

@@ -160,6 +160,7 @@ export class World {
       handlers,
       neighbors: [],
       missing: [],
+      silentJoinAddresses: [],
       changed: [],
       down: [],
       joined: true,

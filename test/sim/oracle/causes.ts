@@ -32,7 +32,11 @@ export function mayBeMissed(timeline: Timeline, append: Append, subscription: Su
   const unread = timeline.journalTroubles.some(
     (span) => overlaps(span, at, due) && span.to - span.from > REPLAY_WINDOW,
   );
-  return Boolean(logGone) && (dropped || unread || !sharesJournal(life, client, at, due));
+  // A cursor from a broker without the journal has only a time of day to search it by.
+  const unmarked =
+    client.visits.findLast(({ from }) => from <= at)?.life.journalled === false &&
+    timeline.skewUntil(due) > REPAIR;
+  return Boolean(logGone) && (dropped || unread || unmarked || !sharesJournal(life, client, at, due));
 }
 
 /**

@@ -73,9 +73,17 @@ export class Faults {
         member.broker.status().lost?.some((lost) => lost.id === id),
       );
       if (told === undefined) continue;
-      told.member.host.clock.soon(() => told.member.broker.forget(id));
+      // A corrupted table may have put an invented broker at the same address.
+      const ids = told.member.broker
+        .status()
+        .lost.filter((lost) => lost.id === id || (lost.url === member.url && !this.isReal(lost.id)));
+      for (const lost of ids) told.member.host.clock.soon(() => told.member.broker.forget(lost.id));
       life.provedDeadAt = this.history.now();
     }
+  }
+
+  private isReal(id: string): boolean {
+    return this.processes.some(({ member }) => member.broker.context.mesh.self.id === id);
   }
 
   private strike(step: Fault, process: Process): void {

@@ -129,6 +129,13 @@ function restartMissing(faults: Faults, clients: Clients): void {
     for (const { number } of faults.staying) faults.apply({ do: 'crash', broker: number });
     start(0);
   }
+  // A broker whose join addresses all went before it had joined needs new ones.
+  for (const { number, member, join } of faults.staying) {
+    const hopeless = join.length > 0 && join.every((url) => faults.at(url)?.life.to !== Infinity);
+    if (member.broker.context.mesh.joined || !hopeless) continue;
+    faults.apply({ do: 'crash', broker: number });
+    start(number);
+  }
   for (const { record, broker } of clients.all.values())
     if (record.visits.at(-1)?.to !== Infinity) start(broker);
 }
