@@ -208,3 +208,22 @@ it('does not pull from a new neighbour without pause once it has begun to leave'
     await world.run(2000);
     expect(pulls).toBeLessThan(20);
   }));
+
+it("returns at once a replica's value that overrules its owner's", () =>
+  forSeeds(1, async (world) => {
+    const { brokers } = await mesh(world, 2);
+    const held = {
+      text: '{"v":9}',
+      version: 1,
+      expires: 0,
+      publisher: 'p',
+      number: 99,
+      appliedFrom: 1,
+      source: 'a',
+      seq: 1,
+    };
+    for (const key of KEYS) brokers[1].values.store.merge('s', key, held);
+    writer(brokers[0], 'p').write(KEYS, 1, { appliedFrom: 1 });
+    await world.run(500);
+    expect(KEYS.map((key) => heldBy(brokers[0], key))).toEqual(KEYS.map(() => 9));
+  }));

@@ -78,3 +78,32 @@ it('answers in full at every moment after a crash', async () => {
   await cluster.until(() => of('result').length === 100);
   expect(of('result').filter(({ count, partial }) => partial || count !== 30)).toEqual([]);
 });
+
+it('answers `partial` once the broker that led round a cut link has left', async () => {
+  const { cluster, members, speak } = await scene(TRIANGLE);
+  await speak(members[0]).say(upTo(30), {}, { key: 'n' });
+  cluster.network.block(members[0].host, members[2].host);
+  await cluster.run(15_000, 250);
+  cluster.drain(members[1]);
+  await cluster.run(15_000, 250);
+  expect([await count(cluster, members[0]), await count(cluster, members[2])]).toEqual([
+    'partial',
+    'partial',
+  ]);
+});
+
+it('reads the journal again when a silent join address answers', async () => {
+  const { cluster, members, speak } = await scene(1, { journalled: true });
+  const [unmet] = members;
+  const writer = speak(unmet, { discover: false });
+  cluster.network.partition([unmet.host, writer.host]);
+  const first = cluster.add({ url: 'ws://first', join: [unmet.url, 'ws://second'] });
+  cluster.add({ url: 'ws://second', join: [unmet.url, first.url] });
+  await cluster.run(3000);
+  expect(await count(cluster, first)).toBe(0);
+  await writer.say(upTo(30), {}, { key: 'n' });
+  cluster.crash(unmet);
+  cluster.network.heal();
+  await cluster.run(15_000, 250);
+  expect(await count(cluster, first)).toBe(30);
+});

@@ -127,3 +127,12 @@ it('tells repeats as a list of the nine latest publishers does', () =>
       }
     }
   }));
+
+it('pools what two copies of one write know of earlier writers', () =>
+  forSeeds(1, ({ clock }) => {
+    const store = new Store(clock);
+    const write = state({ publisher: 'p', text: '1', version: 9, appliedFrom: 1 });
+    store.merge('s', 'k', write);
+    store.merge('s', 'k', { ...write, earlier: ['q', 4], earlierFrom: [1] });
+    expect(classify(itemOf(store, 'k'), 'q', 4)).toBe('repeat');
+  }));

@@ -271,6 +271,24 @@ it.each([
     }),
 );
 
+it("ignores a publisher's earlier write behind a snapshot of its later one", () =>
+  forSeeds(1, (world) => {
+    const { source, values, track } = tracked(world);
+    const send = (x, version, number) => {
+      const keyed = { attribute: 'k', keys: ['k'], versions: [version], numbers: [number] };
+      source.send(source.append([{ k: 'k', x, version }], { keyed, publisher: 'p' }));
+    };
+    const client = track(0, 4);
+    world.clock.run(10);
+    send(1, 1, 1);
+    send(7, 2, 2);
+    values.set('k', { k: 'k', x: 7, version: 2 });
+    client.pan(5, 9);
+    world.clock.run(10);
+    send(1, 3, 1);
+    expect(client.changes.map(([change, , x]) => `${change} ${x}`)).toEqual(['enter 1', 'exit 7', 'enter 7']);
+  }));
+
 it("takes no replica's old value from a partial recheck, but in the end takes what else it shows", () =>
   forSeeds(1, (world) => {
     const { fanout, values, faults, write, track } = tracked(world);
