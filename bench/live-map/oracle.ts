@@ -82,8 +82,13 @@ export class MapOracle {
     if (this.tracking !== (change !== undefined)) return 'the wrong kind of delivery';
     if ((change === 'move' || change === 'exit') !== (shownAt !== undefined))
       return 'a repeat, or a change out of turn';
-    if (change === 'exit')
-      return places.every((place) => holds(place, event)) ? 'an exit from inside it' : undefined;
+    if (change === 'exit') {
+      // A pan's snapshot may be the first to show that a vehicle has driven out. The exit then has its last value.
+      const newest = panned ? this.lap.events[id] : event;
+      return places.every((place) => holds(place, event) && holds(place, newest))
+        ? 'an exit from inside it'
+        : undefined;
+    }
     if (!places.some((place) => holds(place, event))) return 'an event from outside it';
     const last = this.tracking ? shownAt : this.latest[viewport][this.publisherOf[id]];
     return last !== undefined && t <= last ? 'a repeat, or an event out of order' : undefined;
