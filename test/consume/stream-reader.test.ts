@@ -16,6 +16,7 @@ it('does not join the live reader past events that a silent source has stored si
   };
   const upstream = {
     directory: { of: () => [info], find: () => info, isLive: () => false, knownSince: 0 },
+    detector: { recentlySplit: false },
     trees: { positionOf: () => 0, isFlowing: () => false },
     replay: { fetch },
   };

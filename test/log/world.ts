@@ -135,7 +135,13 @@ export class World {
   crash(broker) {
     const { mesh } = broker.context;
     mesh.crashed = true;
-    for (const { id } of mesh.neighbors) this.unlink(broker, { context: { mesh: this.meshes.get(id) } });
+    for (const { id } of mesh.neighbors) {
+      const other = this.meshes.get(id);
+      // It is missing until its address has refused, which here takes no time.
+      other.missing = [mesh.self];
+      this.unlink(broker, { context: { mesh: other } });
+      other.missing = [];
+    }
   }
 
   private carry(from: string, to: string, message, arrive) {
