@@ -37,7 +37,7 @@ async function rightlyLinked(urls: readonly string[]): Promise<void> {
 
 async function trial(signal: NodeJS.Signals, seconds: number): Promise<{ mended: number; latest: number }> {
   const mesh = await TemporaryMesh.start(
-    POSITIONS.map((position) => ({ position })),
+    POSITIONS.map((position) => ({ position, limits: { shortcuts: 0 } })),
     [],
   );
   const [publisher, subscriber] = mesh.urls;
