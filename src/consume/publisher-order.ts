@@ -41,8 +41,7 @@ export class PublisherOrder extends RecentMap<string, NumberRange[]> {
 
   /** Takes over what another has seen, whose subscriptions are served with these from now on. */
   absorb(other: PublisherOrder): void {
-    for (const [publisher, ranges] of [...other.old, ...other.young])
-      for (const range of ranges) this.add(publisher, range);
+    for (const [publisher, ranges] of other.entries()) for (const range of ranges) this.add(publisher, range);
   }
 
   /** A publisher's ranges rise, and do not touch. */

@@ -19,3 +19,8 @@ export function allOf<T>(count: number, success: T, done: (outcome: T) => void):
     if (--open === 0) done(result);
   };
 }
+
+/** Whether two lists hold the very same items in the same order. */
+export function isSameList<T>(a: readonly T[], b: readonly T[]): boolean {
+  return a.length === b.length && a.every((item, i) => item === b[i]);
+}

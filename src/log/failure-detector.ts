@@ -105,7 +105,7 @@ export class FailureDetector {
   get recentlySplit(): boolean {
     const { mesh, clock, timers } = this.context;
     const now = clock.now();
-    const watched = (peer: Peer): boolean => this.suspects.get(peer) !== Number.POSITIVE_INFINITY;
+    const watched = (peer: Peer): boolean => !this.isDecided(peer);
     if (mesh.missing.some(watched) || this.dropped.some(watched)) return true;
     for (const report of this.reports.values())
       if (now - report.since < (isLost(report) ? timers.replayWindow : timers.request)) return true;
@@ -118,7 +118,7 @@ export class FailureDetector {
     const noticed = (peer: Peer): boolean => {
       const report = this.reports.get(nameOf(peer));
       if (isLost(report)) return clock.now() - (report?.since ?? 0) > 2 * timers.request;
-      return this.suspects.get(peer) === Number.POSITIVE_INFINITY;
+      return this.isDecided(peer);
     };
     return mesh.neighbors.length === 0 && mesh.missing.every(noticed);
   }
@@ -135,8 +135,7 @@ export class FailureDetector {
     const now = clock.now();
     if (this.stranded) this.strandedAt = now;
     if (this.context.journal !== undefined) this.watchJoinAddresses(now);
-    if (this.dropped.length > 0)
-      this.dropped = this.dropped.filter((peer) => this.suspects.get(peer) !== Number.POSITIVE_INFINITY);
+    if (this.dropped.length > 0) this.dropped = this.dropped.filter((peer) => !this.isDecided(peer));
     for (const peer of mesh.missing) this.watch(peer, now);
     for (const peer of this.dropped) this.watch(peer, now);
     for (const [name, report] of this.reports) {
@@ -180,7 +179,7 @@ export class FailureDetector {
     const missing = mesh.missing.find((other) => sameProcess(other, peer));
     if (missing !== undefined) {
       // It had answered through a neighbour.
-      if (this.suspects.get(missing) === Number.POSITIVE_INFINITY) this.suspects.delete(missing);
+      if (this.isDecided(missing)) this.suspects.delete(missing);
     } else if (!missed && !this.incomplete && nextHop(mesh.self, mesh.neighbors, peer.point) === undefined)
       this.dropped.push({ ...peer });
   }
@@ -199,6 +198,11 @@ export class FailureDetector {
       finish();
       this.merge(peer, (this.reports.get(nameOf(peer))?.epoch ?? 0) | 1);
     }
+  }
+
+  /** Whether the watch on a suspect is over: it answered, was refused or has been reported. */
+  private isDecided(peer: Peer): boolean {
+    return this.suspects.get(peer) === Number.POSITIVE_INFINITY;
   }
 
   /** Calls back only with proof: an answer, or a refused connection that no neighbour contradicts. */

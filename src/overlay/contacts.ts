@@ -1,4 +1,5 @@
 import { backoff } from '../core/clock.js';
+import { isSameList } from '../core/collect.js';
 import type { OverlayContext } from './context.js';
 import { squaredDistance } from './geometry.js';
 import { nextHop } from './greedy.js';
@@ -219,8 +220,6 @@ export class Contacts {
     const missing = [...this.byUrl.values()].flatMap(({ peer, lost }) =>
       peer && lost?.missing ? [peer] : [],
     );
-    const same =
-      missing.length === this.missing.length && missing.every((peer, i) => peer === this.missing[i]);
-    if (!same) this.missing = missing;
+    if (!isSameList(missing, this.missing)) this.missing = missing;
   }
 }

@@ -1,4 +1,5 @@
 import { backoff } from '../core/clock.js';
+import { isSameList } from '../core/collect.js';
 import type { CallOutcome } from '../overlay/calls.js';
 import { isMessage, malformed, type PeerMessage } from '../overlay/codec.js';
 import type { MeshContext } from '../overlay/context.js';
@@ -150,8 +151,4 @@ export class Routes {
     this.hopsInZone = inZone;
     for (const listener of this.listeners) listener();
   }
-}
-
-function isSameList(a: readonly Peer[], b: readonly Peer[]): boolean {
-  return a.length === b.length && a.every((peer, i) => peer === b[i]);
 }

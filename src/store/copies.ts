@@ -1,7 +1,7 @@
 /** How values travel between brokers, and how the receiver takes them. */
 
 import { decodeBatch, isSeq } from '../log/record-batch.js';
-import { type PackedValue, unpackValue } from './packed-value.js';
+import { localExpiry, type PackedValue, unpackValue } from './packed-value.js';
 import type { Store, StoredValue } from './store.js';
 import { classify, record } from './writers.js';
 
@@ -41,7 +41,7 @@ export function takeCopies(
     if (!valid || keyed === undefined || !Number.isFinite(expiresAt + offset))
       throw new Error('malformed copy of a batch');
     const { keys, versions, numbers } = keyed;
-    const expires = expiresAt && Math.max(expiresAt - offset, Number.MIN_VALUE);
+    const expires = localExpiry(expiresAt, offset);
     const table = store.table(stream);
     for (let row = 0; row < keys.length; row++) {
       const text = events.text(row);

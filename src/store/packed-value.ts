@@ -86,8 +86,13 @@ export function unpackValue(packed: PackedValue, offset: number): ValueState {
     Array.isArray(earlier ?? []) &&
     Array.isArray(earlierFrom ?? []);
   if (!valid) throw new Error('malformed copy of a value');
-  const expires = expiresAt && Math.max(expiresAt - offset, Number.MIN_VALUE);
+  const expires = localExpiry(expiresAt, offset);
   return { text, version, expires, publisher, number, source, seq, earlier, appliedFrom, earlierFrom };
+}
+
+/** An expiry time on this broker's clock, which is `offset` behind the wall clock. Only "never" gives 0. */
+export function localExpiry(expiresAt: number, offset: number): number {
+  return expiresAt && Math.max(expiresAt - offset, Number.MIN_VALUE);
 }
 
 /** Takes values as they are needed, and gives them in chunks that fit a message. */
