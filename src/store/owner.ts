@@ -27,8 +27,8 @@ export class Owner {
     private readonly replicator: Replicator,
   ) {}
 
-  /** Applies all of the writes or none. They are `done` once the replicas and the journal have them. */
-  apply(writes: readonly Write[], done: (outcome: WriteOutcome) => void): void {
+  /** Applies all of the writes or none, and says which. They are `done` once the replicas and the journal have them. */
+  apply(writes: readonly Write[], done: (outcome: WriteOutcome) => void): boolean {
     let sources: Source[];
     try {
       for (const write of writes) this.check(write);
@@ -36,11 +36,11 @@ export class Owner {
     } catch (error) {
       if (!(error instanceof RangecastError)) throw error;
       done({ code: error.code, message: error.message });
-      return;
+      return false;
     }
     if (!sources.every((source) => source.accepting)) {
       done('retry');
-      return;
+      return false;
     }
     const overtaken: string[] = [];
     const applied: Applied = { items: [], batches: [], others: [] };
@@ -53,6 +53,7 @@ export class Owner {
       const message = `A later write of key ${JSON.stringify(overtaken[0])} has been applied, so this one needs a new number.`;
       done(outcome === 'done' && overtaken.length > 0 ? { code: 'bad_message', message } : outcome);
     });
+    return true;
   }
 
   /** Throws if the write needs more room than there is, or may not touch a value that it names. */

@@ -68,9 +68,11 @@ export class ValueService {
       split: () => detector.incomplete || this.expiryHeld,
       positions: (stream) => sources.keyedPositions(stream),
     });
-    this.router = new WriteRouter(context, routes, placement, (writes, done) =>
-      this.writable ? this.owner.apply(writes, done) : done('retry'),
-    );
+    this.router = new WriteRouter(context, routes, placement, (writes, done) => {
+      if (this.writable) return this.owner.apply(writes, done);
+      done('retry');
+      return false;
+    });
     roster.onChange(() => {
       this.placement = new Placement(roster.members, roster.self, roster.digest);
       routes.alsoLink(this.placement.replicas.map(({ peer }) => peer));

@@ -3,10 +3,12 @@ import { backoff } from '../core/clock.js';
 import { RecentMap } from '../core/recent-map.js';
 import type { LogContext } from '../log/journal.js';
 import { RangecastError } from '../protocol/errors.js';
-import { sizeOf, type Write, type WriteOutcome } from './write.js';
+import { mayGoTogether, sizeOf, type Write, type WriteOutcome } from './write.js';
+import { type FirstAttempt, WritePipeline } from './write-pipeline.js';
 import type { WriteRouter } from './write-router.js';
 
-const ROUND_BYTES = 1024 * 1024;
+/** An owner applies a round in one step. */
+const ROUND_BYTES = 512 * 1024;
 /** With this much on its way to owners, the publisher must wait. */
 const MAX_BACKLOG_BYTES = 8 * 1024 * 1024;
 const REMEMBERED_FAILURES = 10_000;
@@ -28,7 +30,7 @@ export class WriteQueue {
 
   constructor(
     private readonly context: LogContext,
-    private readonly router: Pick<WriteRouter, 'route'>,
+    private readonly router: Pick<WriteRouter, 'route' | 'mayExtend'>,
   ) {}
 
   get writable(): boolean {
@@ -49,38 +51,44 @@ export class WriteQueue {
 
   private open(stream: string): BatchQueue<QueuedWrite> {
     const { clock, stateChanged } = this.context;
+    const pipeline = new WritePipeline(this.router);
+    const finish = (next: () => void): void => {
+      next();
+      if (queue.idle) this.byStream.delete(stream);
+      stateChanged.notify();
+    };
     const send = (round: QueuedWrite[], next: () => void): void =>
-      this.send(round, () => {
-        next();
-        if (queue.idle) this.byStream.delete(stream);
-        stateChanged.notify();
-      });
-    const queue = new BatchQueue({ clock, roundBytes: ROUND_BYTES, linger: false, send });
+      this.send(round, () => finish(next), pipeline.next());
+    const sendAhead = (round: QueuedWrite[]): boolean => {
+      const writes = this.writesOf(round);
+      return writes !== undefined && pipeline.sendAhead(writes);
+    };
+    const queue = new BatchQueue({ clock, roundBytes: ROUND_BYTES, linger: false, send, sendAhead });
     this.byStream.set(stream, queue);
     return queue;
   }
 
-  /** Sends a round until it is confirmed or refused, or its oldest write is overdue. */
-  private send(round: readonly QueuedWrite[], next: () => void): void {
-    const { clock } = this.context;
-    const [{ write: first, deadline }] = round;
-    const singly = (i: number): void =>
-      i === round.length ? next() : this.send([round[i]], () => clock.soon(() => singly(i + 1)));
-    // With a refused write between two, a retry of the first would seem overtaken by the second.
-    if (
-      round.some(
-        ({ write }) => write.appliedFrom !== first.appliedFrom || write.publisher !== first.publisher,
-      )
-    ) {
-      singly(0);
-      return;
-    }
+  /** The writes as they are to be sent. Nothing if they cannot go together. */
+  private writesOf(round: readonly QueuedWrite[]): Write[] | undefined {
+    const first = round[0].write;
+    if (!round.every(({ write }) => mayGoTogether(write, first))) return undefined;
     const failed = this.failedUpTo.get(`${first.publisher} ${first.stream}`) ?? 0;
     // Numbers below those of a failed write are a retry, of whose predecessors nothing is known here.
     const appliedFrom = failed <= first.numbers[0] ? Math.max(failed, first.appliedFrom) : first.numbers[0];
-    const writes = round.map(({ write }) =>
-      write.appliedFrom === appliedFrom ? write : { ...write, appliedFrom },
-    );
+    return round.map(({ write }) => (write.appliedFrom === appliedFrom ? write : { ...write, appliedFrom }));
+  }
+
+  /** Sends a round until it is confirmed or refused, or its oldest write is overdue. */
+  private send(round: readonly QueuedWrite[], next: () => void, firstAttempt?: FirstAttempt): void {
+    const { clock } = this.context;
+    const [{ deadline }] = round;
+    const singly = (i: number): void =>
+      i === round.length ? next() : this.send([round[i]], () => clock.soon(() => singly(i + 1)));
+    const writes = this.writesOf(round);
+    if (writes === undefined) {
+      singly(0);
+      return;
+    }
     let open = true;
     let cancel: (() => void) | undefined;
     const conclude = (outcome: WriteOutcome): void => {
@@ -97,11 +105,13 @@ export class WriteQueue {
     };
     const attempt = (failures: number): void => {
       if (!open) return;
-      this.router.route(writes, (outcome) => {
+      const finish = (outcome: WriteOutcome): void => {
         if (outcome === 'retry')
           clock.after(backoff(failures, FIRST_RETRY, LAST_RETRY), () => attempt(failures + 1));
         else if (open) conclude(outcome);
-      });
+      };
+      if (failures === 0 && firstAttempt !== undefined) firstAttempt(writes, finish);
+      else this.router.route(writes, finish);
     };
     attempt(0);
     if (open) cancel = clock.after(deadline - clock.now(), () => conclude('retry'));

@@ -73,3 +73,8 @@ export function sizeOf({ stream, events, keys, confinement }: Write): number {
   const content = events ? extentOf(events) : keys.reduce((sum, key) => sum + key.length + 16, 0);
   return 256 + stream.length + content + (confinement ? checkPackedSize(confinement) : 0);
 }
+
+/** With a refused write between two, a retry of the first would seem overtaken by the second. */
+export function mayGoTogether(a: Write, b: Write): boolean {
+  return a.appliedFrom === b.appliedFrom && a.publisher === b.publisher;
+}

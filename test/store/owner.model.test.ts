@@ -24,7 +24,7 @@ it("applies a publisher's writes once and in order, and publishes each change, t
       }
       await world.run(world.int(60));
     }
-    await world.run(10_000, 500);
+    while (answers.length < 40) await world.run(500, 500);
     expect(answers).toEqual(range(40).map(() => 'ok'));
     expect(await query(world, world.pick(brokers))).toEqual({ partial: false, values: model });
     const changes = batches.flatMap(({ events, keyed }) =>
@@ -36,6 +36,31 @@ it("applies a publisher's writes once and in order, and publishes each change, t
     );
     const byKey = (list) => KEYS.map((key) => list.filter((change) => change.key === key));
     expect(byKey(changes)).toEqual(byKey(history));
+  }));
+
+it('sends a round without waiting for the one before, and keeps the order when a part is lost or refused', () =>
+  forSeeds(12, async (world) => {
+    const { brokers, batches } = await mesh(world, 3, { limits: { valueBytes: 50_000 } });
+    const { write, answers } = writer(brokers[0], 'p');
+    write(KEYS, 0);
+    await world.run(500);
+    world.maxDelay = 40;
+    let ahead = 0;
+    world.loses = ({ t, follows }) => {
+      if (t === 'write' && follows?.[1] > 0) ahead++;
+      return /^(write|copy)/.test(t) && world.chance(0.02);
+    };
+    const fits = range(40).map(() => world.chance(0.93));
+    for (const [v, small] of fits.entries()) {
+      write(small ? KEYS : [world.pick(KEYS)], small ? v + 1 : 'x'.repeat(50_000));
+      await world.run(1 + world.int(4));
+    }
+    await world.run(14_000, 500);
+    expect(answers).toEqual([true, ...fits].map((small) => (small ? 'ok' : 'store_full')));
+    const seen = batches.flatMap(({ events }) => eventsOf(events));
+    const owed = range(41).filter((v) => v === 0 || fits[v - 1]);
+    for (const key of KEYS) expect(seen.filter(({ k }) => k === key).map(({ v }) => v)).toEqual(owed);
+    if (fits[0]) expect(ahead).toBeGreaterThan(0);
   }));
 
 it('answers `ok` only when both replicas and the journal have the value, and the journal its event', () =>

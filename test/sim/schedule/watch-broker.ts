@@ -7,7 +7,7 @@ import { KEYED_STREAM } from './schedule.js';
 export function watchSources({ services }: Broker, life: Life, history: History): void {
   const { sources, values } = services;
   const route = values.router.route.bind(values.router);
-  values.router.route = (writes, done) => {
+  values.router.route = (writes, ...rest) => {
     for (const { publisher, keys, numbers, stamp, events } of writes) {
       const [id, at] = [`${publisher} ${numbers[0]}`, history.now()];
       const first = history.firstCopies.get(id);
@@ -15,7 +15,7 @@ export function watchSources({ services }: Broker, life: Life, history: History)
       else if (first.stamp !== stamp)
         history.secondCopies.push({ key: keys[0], deletion: !events, from: first.at, to: at });
     }
-    route(writes, done);
+    route(writes, ...rest);
   };
   const [open, append] = [sources.open.bind(sources), sources.append.bind(sources)];
   sources.open = (stream, ...rest) => {
