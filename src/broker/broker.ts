@@ -1,5 +1,7 @@
 import type { Clock, Random } from '../core/clock.js';
 import { type Logger, silentLogger } from '../core/logger.js';
+import { MemoryBudget } from '../core/memory-budget.js';
+import { Scheduler } from '../core/scheduler.js';
 import { Signal } from '../core/signal.js';
 import { StoppableClock } from '../core/stoppable-clock.js';
 import type { Journal, LogContext } from '../log/journal.js';
@@ -102,7 +104,21 @@ export class Broker implements SessionHost {
     const limits = { ...DEFAULT_LIMITS, ...options.limits };
     const timers = { ...DEFAULT_TIMERS, ...options.timers };
     const stateChanged = new Signal(clock);
-    this.context = { clock, random, log, limits, timers, mesh, journal, counters, stateChanged };
+    const memory = new MemoryBudget(limits.memoryBytes);
+    const scheduler = new Scheduler(clock, timers.turn);
+    this.context = {
+      clock,
+      random,
+      log,
+      limits,
+      timers,
+      mesh,
+      journal,
+      counters,
+      memory,
+      scheduler,
+      stateChanged,
+    };
     this.authenticate = options.authenticate;
     this.services = new Services(this.context, options.zone);
     this.survey = surveyor(this.context, this.services.trees);

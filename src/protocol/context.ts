@@ -1,5 +1,7 @@
 import type { Clock, Random } from '../core/clock.js';
 import type { Logger } from '../core/logger.js';
+import type { MemoryBudget } from '../core/memory-budget.js';
+import type { Scheduler } from '../core/scheduler.js';
 import type { Signal } from '../core/signal.js';
 import type { Limits, Timers } from './limits.js';
 import type { Counters } from './status.js';
@@ -12,9 +14,11 @@ export interface BrokerContext {
   readonly limits: Limits;
   readonly timers: Timers;
   readonly counters: Counters;
+  readonly memory: MemoryBudget;
+  readonly scheduler: Scheduler;
   /**
    * Notified when something that work waits for may have changed: the neighbours, a tree, a hand-over, or
-   * the backlog of a link or the journal. Each tick notifies it too, for what changes with time alone.
+   * the backlog of a link or the journal, or the memory in use. Each tick notifies it too, for what changes with time alone.
    */
   readonly stateChanged: Signal;
 }

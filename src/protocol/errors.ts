@@ -13,6 +13,7 @@ export type ErrorCode =
   | 'too_many'
   | 'rate_limited'
   | 'store_full'
+  | 'memory_full'
   | 'slow_consumer'
   | 'unauthorized'
   | 'token_expired'

@@ -3,6 +3,8 @@ const MiB = 1024 * KiB;
 
 /** What a broker accepts and holds. Each is a setting. */
 export const DEFAULT_LIMITS = {
+  /** All that the broker holds. A server's default follows its heap and its container. */
+  memoryBytes: 4096 * MiB,
   /** One WebSocket frame or HTTP body from a client. */
   frameBytes: 16 * MiB,
   /** One event, as JSON. */
@@ -40,6 +42,8 @@ export const DEFAULT_LIMITS = {
   shortcuts: 16,
   /** The load, in percent, above which a broker refers clients to others. With 0 it refers none and takes none. */
   referAbove: 85,
+  /** Deliveries that are worked out in one step, between which other work has its turn. */
+  stepDeliveries: 100_000,
   /** Queries that one connection may have open. */
   openQueries: 1024,
   /** The most boxes in a summary. Past 2,048, a summary has more only while traffic pays for them. */
@@ -52,6 +56,10 @@ export type Limits = typeof DEFAULT_LIMITS;
 export const DEFAULT_TIMERS = {
   /** The period of the repair loop above the overlay. */
   repair: 250,
+  /** How long work goes on before other work has its turn. */
+  turn: 10,
+  /** The longest that work waits for memory that slow readers hold, before the slowest are closed. */
+  memoryWait: 1000,
   /** A source shows this often that it lives, and how far it has got. */
   heartbeat: 1000,
   /** After this much silence on a tree, brokers ask the source directly. */

@@ -1,5 +1,6 @@
 /** Answers a query on one broker, merges the partial results of several, and makes the result. */
 
+import { runToEnd, type Steps } from '../core/scheduler.js';
 import type { Filter } from '../filter/box.js';
 import { CandidateFilter } from './candidate-filter.js';
 import { everySlot, slotsIn, transposed } from './candidates.js';
@@ -17,7 +18,7 @@ import {
 import { plan } from './plan.js';
 import { pageToken, type Query } from './query.js';
 import type { Item } from './slot-table.js';
-import { runToEnd, type Steps, WorkBudget } from './steps.js';
+import { WorkBudget } from './steps.js';
 import type { ValueIndex } from './value-index.js';
 
 export type { PartialResult };

@@ -1,3 +1,4 @@
+import type { Steps } from '../core/scheduler.js';
 import type { Axis, Filter } from '../filter/box.js';
 import { EventBlock } from '../match/event-block.js';
 import { MatchIndex } from '../match/match-index.js';
@@ -5,7 +6,7 @@ import type { Collector } from './collectors.js';
 import { numberAxes } from './dimension.js';
 import type { Query } from './query.js';
 import { BATCH_CHARACTERS, type Item, readingCost } from './slot-table.js';
-import type { Steps, WorkBudget } from './steps.js';
+import type { WorkBudget } from './steps.js';
 
 /** The exact test: reads the present text of candidates, and hands those that match to a collector. */
 export class CandidateFilter {

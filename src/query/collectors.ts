@@ -1,5 +1,6 @@
 /** For each kind of query, a collector: it turns matches, met in any order, into a partial result. */
 
+import { runToEnd, type Steps } from '../core/scheduler.js';
 import type { SearchHeuristic } from './candidates.js';
 import { metricOf } from './distance.js';
 import { DominanceTree, undominated } from './dominance.js';
@@ -14,7 +15,7 @@ import {
 } from './partial-result.js';
 import type { NearestQuery, Query, RangeQuery, SkylineQuery } from './query.js';
 import type { Item } from './slot-table.js';
-import { runToEnd, type Steps, sortInSteps, type WorkBudget } from './steps.js';
+import { sortInSteps, type WorkBudget } from './steps.js';
 
 export interface Collector {
   /** False if the key alone rules a value out, which saves reading it. */

@@ -1,8 +1,9 @@
 /** One point dominates another if it is nowhere higher and somewhere lower. So equal points both stay. */
 
+import type { Steps } from '../core/scheduler.js';
 import { kdOrder } from './kd-order.js';
 import type { ResultRow } from './partial-result.js';
-import type { Steps, WorkBudget } from './steps.js';
+import type { WorkBudget } from './steps.js';
 
 const LEAF = 4;
 const COMPARISONS_PER_UNIT = 48;

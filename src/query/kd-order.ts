@@ -1,4 +1,5 @@
-import type { Steps, WorkBudget } from './steps.js';
+import type { Steps } from '../core/scheduler.js';
+import type { WorkBudget } from './steps.js';
 
 const SWAPS_PER_SWEEP = 16_384;
 const VISITS_PER_UNIT = 40;

@@ -1,6 +1,7 @@
 /** The part of an answer that one broker, or one subtree, holds. It is plain data. */
 
-import { mergeInSteps, type Order, type Steps, sortInSteps, type WorkBudget } from './steps.js';
+import type { Steps } from '../core/scheduler.js';
+import { mergeInSteps, type Order, sortInSteps, type WorkBudget } from './steps.js';
 
 /** A partial result ends with the row that takes its keys and texts to this many bytes. */
 const MAX_RESULT_BYTES = 8 * 1024 * 1024;

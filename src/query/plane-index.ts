@@ -1,7 +1,8 @@
+import type { Steps } from '../core/scheduler.js';
 import { EventBlock } from '../match/event-block.js';
 import { type IndexDimension, readColumns } from './dimension.js';
 import { BATCH_CHARACTERS, BATCH_ITEMS, readingCost, type SlotTable } from './slot-table.js';
-import { type Steps, WorkBudget } from './steps.js';
+import { WorkBudget } from './steps.js';
 import { Tiling, widened } from './tiling.js';
 
 /** Tiling a point again costs about as much as sweeping past it this many times. */

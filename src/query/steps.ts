@@ -1,5 +1,4 @@
-/** Long work, cut into steps between which the broker serves other traffic. */
-export type Steps<T = void> = Generator<void, T>;
+import type { Steps } from '../core/scheduler.js';
 
 /** Units of work in a step. One unit is about the cost of reading a small event. */
 const STEP_UNITS = 4096;
@@ -15,13 +14,6 @@ export class WorkBudget {
     if (this.spent < STEP_UNITS) return false;
     this.spent = 0;
     return true;
-  }
-}
-
-export function runToEnd<T>(steps: Steps<T>): T {
-  for (;;) {
-    const step = steps.next();
-    if (step.done) return step.value;
   }
 }
 

@@ -1,8 +1,9 @@
 import type { BBox } from 'rbush';
 import { grown } from '../core/bytes.js';
+import type { Steps } from '../core/scheduler.js';
 import { RectangleTree } from './filter-windows.js';
 import { kdOrder } from './kd-order.js';
-import { type Steps, WorkBudget } from './steps.js';
+import { WorkBudget } from './steps.js';
 
 const MIN_TILE_POINTS = 32;
 /** Few enough for the R-tree to be loaded in one step. Tiles grow to keep to it. */

@@ -1,8 +1,8 @@
 import type { Clock } from '../core/clock.js';
+import type { Steps } from '../core/scheduler.js';
 import { type IndexDimension, sameDimension } from './dimension.js';
 import { PlaneIndex } from './plane-index.js';
 import { type Item, SlotTable } from './slot-table.js';
-import type { Steps } from './steps.js';
 
 const MAX_PLANES = 6;
 /** An index unused for this long is dropped. */

@@ -17,6 +17,7 @@ const HTTP_STATUS: Partial<Record<ErrorCode, number>> = {
   draining: 503,
   unavailable: 503,
   journal_unavailable: 503,
+  memory_full: 503,
   store_full: 507,
 };
 

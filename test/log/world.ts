@@ -3,6 +3,8 @@
 import { Services } from '../../src/broker/services.js';
 import { HybridClock } from '../../src/core/hybrid-clock.js';
 import { silentLogger } from '../../src/core/logger.js';
+import { MemoryBudget } from '../../src/core/memory-budget.js';
+import { Scheduler } from '../../src/core/scheduler.js';
 import { Signal } from '../../src/core/signal.js';
 import { makeBatch, offsetOf } from '../../src/log/record-batch.js';
 import { EventBlock } from '../../src/match/event-block.js';
@@ -93,6 +95,8 @@ export class World {
       limits: { ...DEFAULT_LIMITS, ...limits },
       timers: { ...DEFAULT_TIMERS, ...timers },
       counters: { forwarded: 0, received: 0, wasted: 0, replayed: 0 },
+      memory: new MemoryBudget(limits.memoryBytes ?? DEFAULT_LIMITS.memoryBytes),
+      scheduler: new Scheduler(clock, timers.turn ?? DEFAULT_TIMERS.turn),
       stateChanged,
       mesh,
       journal,

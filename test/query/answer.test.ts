@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
+import { runToEnd } from '../../src/core/scheduler.js';
 import type { QueryOptions } from '../../src/protocol/messages.js';
-import { runToEnd } from '../../src/query/steps.js';
 import {
   bruteForce,
   type Dice,

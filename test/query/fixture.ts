@@ -1,4 +1,5 @@
 import { systemClock } from '../../src/core/clock.js';
+import { runToEnd } from '../../src/core/scheduler.js';
 import { readAttribute } from '../../src/filter/attribute.js';
 import { matches } from '../../src/filter/evaluate.js';
 import { parseFilter } from '../../src/filter/parse.js';
@@ -7,7 +8,6 @@ import type { QueryOptions } from '../../src/protocol/messages.js';
 import { answer, type PartialResult, toResult } from '../../src/query/answer.js';
 import { parseQuery } from '../../src/query/query.js';
 import type { Item } from '../../src/query/slot-table.js';
-import { runToEnd } from '../../src/query/steps.js';
 import { ValueIndex } from '../../src/query/value-index.js';
 
 export type Value = Record<string, unknown>;

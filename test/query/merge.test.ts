@@ -1,10 +1,10 @@
 import { decode, encode } from 'cbor-x';
 import { describe, expect, it } from 'vitest';
+import { runToEnd } from '../../src/core/scheduler.js';
 import { parseFilter } from '../../src/filter/parse.js';
 import type { QueryOptions } from '../../src/protocol/messages.js';
 import { answer, mergeResults, type PartialResult, toResult } from '../../src/query/answer.js';
 import type { Query } from '../../src/query/query.js';
-import { runToEnd } from '../../src/query/steps.js';
 import {
   bruteForce,
   bucketOf,
