@@ -2,8 +2,8 @@
 
 import { isRecord } from '../protocol/values.js';
 import type { Box, Filter } from './box.js';
-import { Expansion, makeBox, type Range, rangesOf } from './conjunction.js';
-import { GeofenceTerm, WITHIN } from './geofence.js';
+import { Expansion, makeBox, rangesOf } from './conjunction.js';
+import { fencesOf, WITHIN } from './geofence.js';
 import { badFilter, show } from './refusal.js';
 
 export type Margin = number | Record<string, number>;
@@ -22,8 +22,7 @@ export function widen(filter: Filter, margin: Margin): Filter {
   checkMargin(margin);
   const expansion = new Expansion();
   const boxes: Box[] = [];
-  const metres =
-    typeof margin === 'number' && filter.some(({ terms }) => terms.some(({ kind }) => kind === 'within'));
+  const metres = typeof margin === 'number' && filter.some(({ fenced }) => fenced !== undefined);
   for (const box of filter)
     expansion.addTo(boxes, widenBox(box, metres ? { [WITHIN]: margin } : margin, expansion));
   return boxes.slice();
@@ -40,34 +39,20 @@ export function attributesOf(filter: Filter): string[] {
 }
 
 function widenBox(box: Box, margin: Margin, expansion: Expansion): Filter {
-  const fences = box.terms.filter((term) => term instanceof GeofenceTerm);
-  const ranges = rangesOf(box);
+  const unfenced = box.fenced?.rest ?? box;
+  const ranges = rangesOf(unfenced);
   for (const range of ranges) {
     const isEquality = range.low === range.high;
     const by =
       typeof margin === 'number' && (isEquality || range.kind === 'time')
         ? 0
         : marginFor(margin, range.attribute);
-    for (const fence of fences) openFenceEnds(range, fence);
     range.low -= by;
     range.high += by;
   }
-  const rest = makeBox(
-    ranges,
-    box.terms.filter((term) => !(term instanceof GeofenceTerm)),
-  );
-  const grown = fences.map((fence) => fence.grownBy(marginFor(margin, WITHIN)).toFilter());
+  const rest = makeBox(ranges, unfenced.terms);
+  const grown = fencesOf(box).map((fence) => fence.grownBy(marginFor(margin, WITHIN)).toFilter());
   return expansion.all([rest === undefined ? [] : [rest], ...grown]);
-}
-
-/** Drops the ends that only bound a fence, since the grown fence brings its own. */
-function openFenceEnds(range: Range, fence: GeofenceTerm): void {
-  if (range.kind !== 'number' || (range.attribute !== fence.lon && range.attribute !== fence.lat)) return;
-  const at = range.attribute === fence.lon ? 0 : 2;
-  for (const extent of fence.extents()) {
-    if (range.low === extent[at]) range.low = -Infinity;
-    if (range.high === extent[at + 1]) range.high = Infinity;
-  }
 }
 
 function marginFor(margin: Margin, name: string): number {

@@ -22,11 +22,32 @@ export interface OneOf {
   readonly values: readonly Scalar[];
 }
 
-/** The attribute is present, of the value's type, and different from it. */
-export interface NotEqual {
-  readonly kind: 'ne';
+/** The attribute is present, of the values' type, and different from each. They all have one type. */
+export interface NoneOf {
+  readonly kind: 'nin';
+  readonly attribute: string;
+  readonly values: readonly Scalar[];
+}
+
+/** The attribute is an array that holds the value. */
+export interface HasElement {
+  readonly kind: 'has';
   readonly attribute: string;
   readonly value: Scalar;
+}
+
+/** The attribute is text that starts with the value. */
+export interface HasPrefix {
+  readonly kind: 'prefix';
+  readonly attribute: string;
+  readonly value: string;
+}
+
+/** With `true`, the attribute is present and not `null`. With `false`, it is missing or `null`. */
+export interface Exists {
+  readonly kind: 'exists';
+  readonly attribute: string;
+  readonly value: boolean;
 }
 
 /** A position lies in a geofence. The box that holds this term also bounds both attributes. */
@@ -37,8 +58,11 @@ export interface Within {
   contains(lon: number, lat: number): boolean;
 }
 
+export type ListTerm = OneOf | NoneOf;
+export type AttributeTerm = ListTerm | HasElement | HasPrefix | Exists;
+
 /** A condition that is not a range. */
-export type Term = OneOf | NotEqual | Within;
+export type Term = AttributeTerm | Within;
 
 /** A conjunction of ranges and terms. Boxes are immutable. */
 export interface Box {
@@ -50,6 +74,11 @@ export interface Box {
    */
   readonly bounds: readonly number[];
   readonly terms: readonly Term[];
+  /**
+   * For a box with geofences, the same conditions with the fences kept apart from the rest, so that a margin can
+   * grow them. Matching does not read it.
+   */
+  readonly fenced?: { readonly fences: readonly Within[]; readonly rest: Box };
 }
 
 /** A union of boxes. One box with no conditions matches every event; no box matches none. */

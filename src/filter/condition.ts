@@ -7,8 +7,9 @@ import { type Expansion, makeBox, type Range } from './conjunction.js';
 import { FILTER_LIMITS } from './limits.js';
 import { badFilter, show, tooLarge } from './refusal.js';
 import { parseInstant } from './time.js';
+import { internList } from './value-list.js';
 
-const OPERATORS = 'gt, gte, lt, lte, eq, ne, in and wrap';
+const OPERATORS = 'gt, gte, lt, lte, eq, ne, in, nin, has, prefix, exists and wrap';
 
 /** Collects conditions that must all hold. */
 export class Conditions {
@@ -55,14 +56,8 @@ export class Conditions {
         else range = narrow(range, attribute, operator, operand);
       } else if (operator === 'eq') this.addOneOf(attribute, [operand]);
       else if (operator === 'in') this.addOneOf(attribute, operand);
-      else if (operator === 'ne')
-        this.terms.push({ kind: 'ne', attribute, value: readScalar(attribute, operand) });
       else if (operator === 'wrap') this.addWrap(attribute, operand);
-      else
-        throw refuse(
-          attribute,
-          `${show(operator)} is not one of ${OPERATORS}. A nested attribute takes a dotted path`,
-        );
+      else this.terms.push(readTerm(attribute, operator, operand));
     }
     if (given === 0) throw refuse(attribute, `the condition is empty. Give any of ${OPERATORS}`);
     if (range !== undefined && range.low > range.high) {
@@ -72,15 +67,7 @@ export class Conditions {
   }
 
   private addOneOf(attribute: string, list: unknown): void {
-    if (!Array.isArray(list) || list.length === 0) {
-      throw refuse(attribute, `in takes an array of one or more values, not ${show(list)}`);
-    }
-    if (list.length > FILTER_LIMITS.values)
-      throw tooLarge(`values for ${show(attribute)}`, FILTER_LIMITS.values);
-    const values =
-      list.length === 1
-        ? [readScalar(attribute, list[0])]
-        : [...new Set(Array.from(list, (value) => readScalar(attribute, value)))];
+    const values = readList(attribute, 'in', list);
     if (values.length === 1 && typeof values[0] === 'number') {
       this.ranges.push({ attribute, kind: 'number', low: values[0], high: values[0] });
     } else {
@@ -120,6 +107,46 @@ function insideOut(attribute: string, low: unknown, high: unknown): RangecastErr
     attribute,
     `the range from ${show(low)} to ${show(high)} is inside out or empty. Put the low end first, or use wrap to cross the 180th meridian`,
   );
+}
+
+function readTerm(attribute: string, operator: string, operand: unknown): Term {
+  switch (operator) {
+    case 'ne':
+      return { kind: 'nin', attribute, values: [readScalar(attribute, operand)] };
+    case 'nin': {
+      const values = readList(attribute, operator, operand);
+      const other = values.find((value) => typeof value !== typeof values[0]);
+      if (other === undefined) return { kind: 'nin', attribute, values };
+      throw refuse(
+        attribute,
+        `nin matches other values of the same type, and none has the type of both ${show(values[0])} and ${show(other)}`,
+      );
+    }
+    case 'has':
+      return { kind: 'has', attribute, value: readScalar(attribute, operand) };
+    case 'prefix':
+      if (typeof operand === 'string') return { kind: 'prefix', attribute, value: operand };
+      throw refuse(attribute, `prefix takes text, not ${show(operand)}`);
+    case 'exists':
+      if (typeof operand === 'boolean') return { kind: 'exists', attribute, value: operand };
+      throw refuse(attribute, `exists takes true or false, not ${show(operand)}`);
+    default:
+      throw refuse(
+        attribute,
+        `${show(operator)} is not one of ${OPERATORS}. A nested attribute takes a dotted path`,
+      );
+  }
+}
+
+/** Each value once. */
+function readList(attribute: string, operator: string, list: unknown): readonly Scalar[] {
+  if (!Array.isArray(list) || list.length === 0) {
+    throw refuse(attribute, `${operator} takes an array of one or more values, not ${show(list)}`);
+  }
+  if (list.length > FILTER_LIMITS.values)
+    throw tooLarge(`values for ${show(attribute)}`, FILTER_LIMITS.values);
+  if (list.length === 1) return [readScalar(attribute, list[0])];
+  return internList([...new Set(Array.from(list, (value) => readScalar(attribute, value)))]);
 }
 
 function readScalar(attribute: string, value: unknown): Scalar {

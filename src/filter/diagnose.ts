@@ -3,7 +3,9 @@
 import { distance } from 'fastest-levenshtein';
 import { readAttribute } from './attribute.js';
 import type { Box, Filter } from './box.js';
+import { LATITUDE, LONGITUDE } from './coordinate-names.js';
 import { matches } from './evaluate.js';
+import { fencesOf } from './geofence.js';
 import { show } from './refusal.js';
 import { parseInstant } from './time.js';
 
@@ -14,11 +16,16 @@ const MAX_ELEMENTS = 4;
 const MAX_SUGGESTIONS = 3;
 const MAX_LISTED = 12;
 
-const TYPE_NAMES = { number: 'a number', string: 'text', boolean: 'true or false', time: 'an ISO 8601 time' };
+const TYPE_NAMES = {
+  number: 'a number',
+  string: 'text',
+  boolean: 'true or false',
+  time: 'an ISO 8601 time',
+  array: 'an element of an array',
+  any: 'any value',
+};
 type Wanted = keyof typeof TYPE_NAMES;
 
-const LONGITUDE = /(^|[._])(lon|lng|long|longitude)$|(^|\.)coordinates\.0$/i;
-const LATITUDE = /(^|[._])(lat|latitude)$|(^|\.)coordinates\.1$/i;
 const SYNONYMS = [LONGITUDE, LATITUDE];
 
 /** Sentences on why a filter may match none of a stream's events, judging by some recent ones. */
@@ -51,17 +58,19 @@ function wantedTypes(filter: Filter): Map<string, Set<Wanted>> {
   const note = (attribute: string, type: string): void => {
     wanted.set(attribute, (wanted.get(attribute) ?? new Set()).add(type as Wanted));
   };
-  for (const { axes, terms } of filter) {
-    for (const { attribute, kind } of axes) note(attribute, kind);
-    for (const term of terms) {
-      if (term.kind === 'ne') note(term.attribute, typeof term.value);
-      else if (term.kind === 'in') for (const value of term.values) note(term.attribute, typeof value);
-    }
+  for (const { axes } of filter) for (const { attribute, kind } of axes) note(attribute, kind);
+  for (const term of new Set(filter.flatMap(({ terms }) => terms))) {
+    if ('values' in term) for (const value of term.values) note(term.attribute, typeof value);
+    else if (term.kind === 'has') note(term.attribute, 'array');
+    else if (term.kind === 'prefix') note(term.attribute, 'string');
+    else if (term.kind === 'exists' && term.value) note(term.attribute, 'any');
   }
   return wanted;
 }
 
 function isOfType(value: unknown, type: Wanted): boolean {
+  if (type === 'any') return value !== null;
+  if (type === 'array') return Array.isArray(value);
   if (type === 'time') return typeof value === 'string' && !Number.isNaN(parseInstant(value));
   return (typeof value === 'bigint' ? 'number' : typeof value) === type;
 }
@@ -73,7 +82,8 @@ function describe(value: unknown, attribute: string): string {
   if (typeof value !== 'object') return `a number there, such as ${value}`;
   const [first] = Object.keys(value);
   const hint = first === undefined ? '' : `. Name a part of it, such as ${show(`${attribute}.${first}`)}`;
-  return `${Array.isArray(value) ? 'an array' : 'an object'} there${hint}`;
+  if (!Array.isArray(value)) return `an object there${hint}`;
+  return `an array there${hint}${hint && ', or use has'}`;
 }
 
 /** The paths to values that a filter can test, shallowest first. */
@@ -130,7 +140,7 @@ function swapWarning(filter: Filter, events: readonly object[]): string[] {
   if (events.some((event) => matches(filter, event))) return [];
   const warnings = new Set<string>();
   for (const box of filter) {
-    const fence = box.terms.find((term) => term.kind === 'within');
+    const [fence] = fencesOf(box);
     const named = (pattern: RegExp): number => box.axes.findIndex(({ attribute }) => pattern.test(attribute));
     const placeOf = (name: string): number => box.axes.findIndex(({ attribute }) => attribute === name);
     const [x, y] = fence ? [placeOf(fence.lon), placeOf(fence.lat)] : [named(LONGITUDE), named(LATITUDE)];

@@ -1,10 +1,7 @@
 import { readAttribute } from './attribute.js';
-import type { Axis, Box, Filter, NotEqual, OneOf, Scalar, Term } from './box.js';
+import type { AttributeTerm, Axis, Box, Filter, Term } from './box.js';
 import { parseInstant } from './time.js';
-
-/** Longer lists of values are searched through a set. */
-const SHORT_LIST = 8;
-const valueSets = new WeakMap<OneOf, Set<unknown>>();
+import { listHas } from './value-list.js';
 
 /** The plain, exact test. Every faster path must agree with it. */
 export function matches(filter: Filter, event: object): boolean {
@@ -12,15 +9,19 @@ export function matches(filter: Filter, event: object): boolean {
 }
 
 /** Whether an attribute's value satisfies a term. */
-export function accepts(term: OneOf | NotEqual, value: unknown): boolean {
-  if (term.kind === 'ne') return typeof value === typeof term.value && value !== term.value;
-  if (term.values.length <= SHORT_LIST) return term.values.includes(value as Scalar);
-  let set = valueSets.get(term);
-  if (set === undefined) {
-    set = new Set(term.values);
-    valueSets.set(term, set);
+export function accepts(term: AttributeTerm, value: unknown): boolean {
+  switch (term.kind) {
+    case 'in':
+      return listHas(term.values, value);
+    case 'nin':
+      return typeof value === typeof term.values[0] && !listHas(term.values, value);
+    case 'has':
+      return Array.isArray(value) && value.some((element) => comparable(element) === term.value);
+    case 'prefix':
+      return typeof value === 'string' && value.startsWith(term.value);
+    case 'exists':
+      return (value !== undefined && value !== null) === term.value;
   }
-  return set.has(value);
 }
 
 /** Where a value lies on an axis of this kind, or NaN if it is of another type. */
@@ -41,6 +42,9 @@ function termHolds(term: Term, event: object): boolean {
   if (term.kind === 'within') {
     return term.contains(Number(readAttribute(event, term.lon)), Number(readAttribute(event, term.lat)));
   }
-  const value = readAttribute(event, term.attribute);
-  return accepts(term, typeof value === 'bigint' ? Number(value) : value);
+  return accepts(term, comparable(readAttribute(event, term.attribute)));
+}
+
+function comparable(value: unknown): unknown {
+  return typeof value === 'bigint' ? Number(value) : value;
 }

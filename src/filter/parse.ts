@@ -6,11 +6,12 @@ import { attributesOf } from './algebra.js';
 import type { Box, Filter } from './box.js';
 import { Conditions } from './condition.js';
 import { Expansion } from './conjunction.js';
-import { readGeofence, WITHIN } from './geofence.js';
+import { WITHIN } from './geofence.js';
 import { FILTER_LIMITS } from './limits.js';
 import { AND, warnOfOmissions } from './omissions.js';
 import { badFilter, checkUniqueKeys, show, tooLarge } from './refusal.js';
 import { parseText } from './text.js';
+import { readGeofence } from './within.js';
 
 /** The end of a range: a number, a time, or `null` for an open end. */
 export type Bound = number | bigint | string | Date | null;
@@ -25,14 +26,28 @@ export interface Operators {
   eq?: Value;
   ne?: Value;
   in?: readonly Value[];
+  /** As `ne`, for each of these. They must all have one type. */
+  nin?: readonly Value[];
+  /** An array that holds this value. */
+  has?: Value;
+  /** Text that starts so. */
+  prefix?: string;
+  /** With `false`, missing or `null`. With `true`, anything else. */
+  exists?: boolean;
   /** Two ends. When the first is the higher, values at or above it or at or below the second. */
   wrap?: readonly Bound[];
 }
 
-/** A circle, or a GeoJSON Polygon or MultiPolygon. `lon` and `lat` name the event's attributes. */
+/**
+ * One shape, and the distance round it that counts too. `bbox` is `[west, south, east, north]`, as a map library
+ * gives it. `polygon` and `line` are GeoJSON, whose edges take the short way round unless `edges` says otherwise.
+ * `lon` and `lat` name the event's attributes.
+ */
 export type Geofence = { lon?: string; lat?: string } & (
   | { circle: readonly number[]; metres: number }
-  | { polygon: object; metres?: number }
+  | { bbox: readonly number[]; metres?: number }
+  | { polygon: object; metres?: number; edges?: 'straight' | 'short' }
+  | { line: object; metres: number; edges?: 'straight' | 'short' }
 );
 
 /** Conditions by attribute, all of which must hold: a value, `[low, high]`, or operators. */

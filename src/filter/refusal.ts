@@ -9,6 +9,10 @@ export function badFilter(message: string): RangecastError {
   return new RangecastError('bad_filter', message);
 }
 
+export function badFence(reason: string): RangecastError {
+  return badFilter(`Geofence $within: ${reason}.`);
+}
+
 export function tooLarge(what: string, limit: number): RangecastError {
   return new RangecastError('too_large', `The filter has more than ${limit} ${what}.`);
 }

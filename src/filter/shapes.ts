@@ -1,16 +1,22 @@
-/** The geometry of geofences, correct across the 180th meridian and at the poles. */
+/** The shapes of geofences, correct across the 180th meridian and at the poles. */
 
-import pointInPolygon from 'point-in-polygon-hao';
-import { distanceMetres, EARTH_RADIUS, type Extent, parallelScale, RADIANS, shortWay } from './sphere.js';
+import { mix } from '../core/hash.js';
+import { ExtentTree } from './extent-tree.js';
+import { Interner } from './interner.js';
+import { Path } from './path.js';
+import { Ring } from './ring.js';
+import { distanceMetres, distanceToExtent, type Extent } from './sphere.js';
 
-/** Longitude, then latitude. */
-export type Vertex = [lon: number, lat: number];
+/** A shape's own objects, with its place in the interner. */
+const SHAPE_BYTES = 768;
 
 /** A geofence is the positions within some distance of one of these. */
-export type FenceShape = CircleCentre | Polygon;
+export type FenceShape = CircleCentre | Rectangle | Figure;
 
 /** The centre of a circle. */
 export class CircleCentre {
+  readonly kind = 'centre';
+
   constructor(
     readonly lon: number,
     readonly lat: number,
@@ -25,111 +31,145 @@ export class CircleCentre {
   }
 }
 
-/** An outer ring and its holes. Edges are straight in longitude and latitude, and belong to it. */
-export class Polygon {
-  readonly extent: Extent;
-  private readonly rings: Ring[];
+/** The positions between two meridians and two parallels. */
+export class Rectangle {
+  readonly kind = 'rectangle';
 
-  /** Each ring ends with its first vertex. */
-  constructor(readonly vertices: readonly Vertex[][]) {
-    this.rings = vertices.map((ring) => new Ring(ring));
-    this.extent = this.rings[0].extent;
-  }
+  constructor(readonly extent: Extent) {}
 
   isNear(lon: number, lat: number, metres: number): boolean {
-    const inside = this.rings.every((ring, i) => {
-      const side = ring.sideOf(lon, lat);
-      return side !== (i === 0 ? 'outside' : 'inside');
-    });
-    return inside || (metres > 0 && this.rings.some((ring) => ring.passesNear(lon, lat, metres)));
+    return distanceToExtent(lon, lat, this.extent) <= metres;
   }
 }
 
-/** A ring unrolled onto the plane, where its longitudes may run past ±180. */
-class Ring {
+export type FigureKind = 'polygon' | 'line';
+
+/** A shape made of edges. Filters that have the same one share it, so get it from `internFigure`. */
+export abstract class Figure {
+  abstract readonly kind: FigureKind;
+  abstract readonly extent: Extent;
+  /** The memory that it takes, at most. */
+  abstract readonly bytes: number;
+  /** The last position, and the distances that it is known to be within and beyond. */
+  private lon = Number.NaN;
+  private lat = Number.NaN;
+  private within = Infinity;
+  private beyond = -Infinity;
+
+  /** For each ring or line, longitude and latitude in turn. Edges are straight between these. */
+  constructor(readonly paths: readonly Float64Array[]) {}
+
+  /** All filters are tried on one event before the next, so those that share a figure also share its test. */
+  isNear(lon: number, lat: number, metres: number): boolean {
+    if (lon !== this.lon || lat !== this.lat) {
+      this.lon = lon;
+      this.lat = lat;
+      this.within = this.encloses(lon, lat) ? 0 : Infinity;
+      this.beyond = -Infinity;
+    }
+    if (metres >= this.within) return true;
+    if (metres <= this.beyond) return false;
+    const near = this.passesNear(lon, lat, metres);
+    if (near) this.within = metres;
+    else this.beyond = metres;
+    return near;
+  }
+
+  protected abstract encloses(lon: number, lat: number): boolean;
+  protected abstract passesNear(lon: number, lat: number, metres: number): boolean;
+}
+
+/** An outer ring and its holes. Edges belong to it. */
+class Polygon extends Figure {
+  readonly kind = 'polygon';
   readonly extent: Extent;
-  private readonly path: Vertex[];
-  /** The plane figure: the path, closed beyond the pole if it goes round one. */
-  private readonly outline: Vertex[][];
+  readonly bytes: number;
+  private readonly outer: Ring;
+  /** From west to east, which is an order that a tree can use. */
+  private readonly holes: Ring[];
+  private readonly holeTree: ExtentTree | undefined;
 
-  constructor(vertices: Vertex[]) {
-    this.path = unroll(vertices);
-    const turn = 360 * Math.round((this.path[this.path.length - 1][0] - this.path[0][0]) / 360);
-    this.outline = [turn === 0 ? this.path : capOutline(this.path, turn)];
-    let [west, east, south, north] = [Infinity, -Infinity, Infinity, -Infinity];
-    for (const [lon, lat] of this.outline[0]) {
-      west = Math.min(west, lon);
-      east = Math.max(east, lon);
-      south = Math.min(south, lat);
-      north = Math.max(north, lat);
+  constructor(paths: readonly Float64Array[]) {
+    super(paths);
+    const [outer, ...holes] = paths.map((path) => new Ring(path));
+    this.outer = outer;
+    this.extent = outer.extent;
+    this.holes = holes.sort((a, b) => a.extent[0] - b.extent[0]);
+    if (holes.length > 0) {
+      this.holeTree = new ExtentTree(holes.length, (hole) => {
+        const [west, east, south, north] = holes[hole].extent;
+        return [west, south, east, north];
+      });
     }
-    this.extent = [west, east, south, north];
+    const own = SHAPE_BYTES + outer.bytes + (this.holeTree?.extents.byteLength ?? 0);
+    this.bytes = holes.reduce((sum, hole) => sum + hole.bytes, own);
   }
 
-  sideOf(lon: number, lat: number): 'inside' | 'edge' | 'outside' {
-    const [west, east, south, north] = this.extent;
-    if (lat < south || lat > north) return 'outside';
-    // A pole is one point, whatever longitude is written beside it.
-    if (Math.abs(lat) === 90 && (lat === south || lat === north)) return 'edge';
-    let onEdge = false;
-    for (let turns = Math.floor((west - lon) / 360); lon + 360 * turns <= east; turns++) {
-      if (lon + 360 * turns < west) continue;
-      const side = pointInPolygon([lon + 360 * turns, lat], this.outline);
-      if (side === true) return 'inside';
-      onEdge ||= side === 0;
-    }
-    return onEdge ? 'edge' : 'outside';
+  protected encloses(lon: number, lat: number): boolean {
+    return (
+      this.outer.sideOf(lon, lat) !== 'outside' &&
+      !this.holeTree?.someNear(lon, lat, 0, (hole) => this.holes[hole].sideOf(lon, lat) === 'inside')
+    );
   }
 
-  /** Each edge's nearest point is found on a plane that is true to scale at the position. */
-  passesNear(lon: number, lat: number, metres: number): boolean {
-    const reach = metres / EARTH_RADIUS / RADIANS;
-    const scale = parallelScale(lat);
-    for (let i = 1; i < this.path.length; i++) {
-      const [lon1, lat1] = this.path[i - 1];
-      const [lon2, lat2] = this.path[i];
-      if (lat < Math.min(lat1, lat2) - reach || lat > Math.max(lat1, lat2) + reach) continue;
-      const [dx, dy] = [(lon2 - lon1) * scale, lat2 - lat1];
-      const x = shortWay(lon - (lon1 + lon2) / 2) * scale + dx / 2;
-      const along = Math.max(0, Math.min(1, (x * dx + (lat - lat1) * dy) / (dx * dx + dy * dy) || 0));
-      if (distanceMetres(lon, lat, lon1 + along * (lon2 - lon1), lat1 + along * dy) <= metres) return true;
-    }
+  protected passesNear(lon: number, lat: number, metres: number): boolean {
+    if (metres === 0) return false;
+    if (this.outer.path.passesNear(lon, lat, metres)) return true;
+    const isNearHole = (hole: number): boolean => this.holes[hole].path.passesNear(lon, lat, metres);
+    return this.holeTree?.someNear(lon, lat, metres, isNearHole) ?? false;
+  }
+}
+
+/** The middle of a corridor. */
+class Line extends Figure {
+  readonly kind = 'line';
+  readonly extent: Extent;
+  readonly bytes: number;
+  private readonly path: Path;
+
+  constructor(paths: readonly Float64Array[]) {
+    super(paths);
+    this.path = new Path(paths[0]);
+    this.extent = this.path.extent;
+    this.bytes = SHAPE_BYTES + this.path.bytes;
+  }
+
+  protected encloses(): boolean {
     return false;
   }
-}
 
-/**
- * Makes every edge take the short way round. The exception is an edge from −180 to 180 next to one
- * that runs along that meridian: this is how GeoJSON draws the whole world, a band or a polar cap.
- */
-function unroll(ring: Vertex[]): Vertex[] {
-  const edges = ring.length - 1;
-  let shift = 0;
-  return ring.map(([lon, lat], i) => {
-    const from = ring[Math.max(0, i - 1)][0];
-    const before = ring[(i + edges - 2) % edges][0];
-    const after = ring[(i + 1) % edges][0];
-    const spansWorld = Math.abs(lon - from) === 360 && (before === from || after === lon);
-    if (Math.abs(lon - from) > 180 && !spansWorld) shift += lon < from ? 360 : -360;
-    return [lon + shift, lat];
-  });
-}
-
-/**
- * The outline of the smaller cap that a path round a pole encloses. The cut to the pole starts at
- * the vertex nearest to it, so it crosses no edge. Two laps, and closing beyond the pole, give every
- * position in the cap a copy that is not on the cut.
- */
-function capOutline(path: Vertex[], turn: number): Vertex[] {
-  let northness = 0;
-  for (let i = 1; i < path.length; i++) {
-    northness += ((path[i][0] - path[i - 1][0]) / turn) * (path[i][1] + path[i - 1][1]);
+  protected passesNear(lon: number, lat: number, metres: number): boolean {
+    return this.path.passesNear(lon, lat, metres);
   }
-  const beyond = northness >= 0 ? 91 : -91;
-  const lap = path.slice(0, -1);
-  const start = lap.reduce((best, [, lat], i) => (lat * beyond > lap[best][1] * beyond ? i : best), 0);
-  const laps = [-turn, 0, turn]
-    .flatMap((shift) => lap.map(([lon, lat]): Vertex => [lon + shift, lat]))
-    .slice(start, start + 2 * lap.length + 1);
-  return [...laps, [laps[laps.length - 1][0], beyond], [laps[0][0], beyond], laps[0]];
+}
+
+const figures = new Interner<Figure>();
+
+/** A polygon has a path for each ring, the outer one first. A line has one. */
+export function internFigure(kind: FigureKind, paths: readonly Float64Array[]): Figure {
+  return figures.intern(
+    paths.reduce(hashPath, kind.length),
+    (known) =>
+      known.kind === kind &&
+      known.paths.length === paths.length &&
+      known.paths.every((path, i) => isSamePath(path, paths[i])),
+    () => {
+      // Copied, since a view would keep all of its buffer alive, such as a frame from another broker.
+      const own = paths.map((path) => path.slice());
+      return kind === 'polygon' ? new Polygon(own) : new Line(own);
+    },
+  );
+}
+
+function hashPath(seed: number, path: Float64Array): number {
+  const words = new Int32Array(path.buffer, path.byteOffset, 2 * path.length);
+  let hash = seed;
+  for (let i = 0; i < words.length; i++) hash = mix(hash ^ words[i]) + 1;
+  return hash | 0;
+}
+
+function isSamePath(a: Float64Array, b: Float64Array): boolean {
+  if (a.length !== b.length) return false;
+  for (let i = 0; i < a.length; i++) if (a[i] !== b[i]) return false;
+  return true;
 }

@@ -4,10 +4,10 @@ import { RangecastError } from '../protocol/errors.js';
 import type { Box, Filter } from './box.js';
 import { Conditions } from './condition.js';
 import type { Expansion } from './conjunction.js';
-import { readGeofence } from './geofence.js';
 import { FILTER_LIMITS } from './limits.js';
 import { badFilter, show } from './refusal.js';
 import { Tokenizer } from './tokenizer.js';
+import { readGeofence } from './within.js';
 
 const COMPARISONS = new Map([
   ['=', 'eq'],
@@ -21,7 +21,7 @@ const COMPARISONS = new Map([
 ]);
 
 /** `within` is a keyword only before a shape, so an attribute may have that name. */
-const FENCE = /within\s+(?:circle|polygon|multipolygon)\b/iy;
+const FENCE = /within\s+(?:circle|bbox|(?:multi)?(?:polygon|linestring))\b/iy;
 /** A name and a comma: what tells `(x, y) within` from a group in parentheses. */
 const NAME_PAIR = /(?:[^\s'"`(),<>=!]+|(?:'[^']*'){1,512}|(?:"[^"]*"){1,512}|(?:`[^`]*`){1,512})\s*,/y;
 /** Conditions named when a conjunction is refused. */
@@ -91,10 +91,22 @@ class TextParser {
   private comparison(): unknown {
     const { tokens } = this;
     if (tokens.accept('in')) return { in: this.list(() => this.value()) };
+    if (tokens.accept('nin')) return { nin: this.list(() => this.value()) };
+    if (tokens.accept('has')) return { has: this.value() };
+    if (tokens.accept('prefix')) return { prefix: this.value() };
+    if (tokens.accept('exists')) return { exists: true };
+    if (tokens.accept('not')) {
+      if (tokens.accept('in')) return { nin: this.list(() => this.value()) };
+      if (tokens.accept('exists')) return { exists: false };
+      throw tokens.unexpected('"in" or "exists"');
+    }
     if (tokens.accept('between')) return this.ends();
     if (tokens.accept('wrap')) return { wrap: this.ends() };
     const operator = tokens.next.kind === 'symbol' ? COMPARISONS.get(tokens.next.text) : undefined;
-    if (operator === undefined) throw tokens.unexpected('=, !=, <, <=, >, >=, between, in or wrap');
+    if (operator === undefined)
+      throw tokens.unexpected(
+        '=, !=, <, <=, >, >=, between, wrap, in, not in, has, prefix, exists or not exists',
+      );
     tokens.take();
     const isInstant = operator === 'eq' && tokens.next.kind === 'time';
     const value = this.value();
@@ -112,23 +124,36 @@ class TextParser {
     const { column } = tokens.next;
     tokens.expect('within');
     const shape = this.shape();
+    if (shape.circle === undefined && tokens.accept('metres')) shape.metres = this.number();
+    if (tokens.accept('edges')) shape.edges = this.edgeRule();
     this.named.push(lon, lat);
     return locate(column, () => readGeofence({ ...shape, lon, lat }, this.expansion));
   }
 
-  /** Polygons are spelled as in well-known text. */
-  private shape(): object {
+  /** Polygons and lines are spelled as in well-known text. */
+  private shape(): Record<string, unknown> {
     const { tokens } = this;
-    const rings = (): number[][][] => this.list(() => this.list(() => [this.number(), this.number()]));
-    if (tokens.accept('polygon')) return { polygon: { type: 'Polygon', coordinates: rings() } };
+    const path = (): number[][] => this.list(() => [this.number(), this.number()]);
+    const paths = (): number[][][] => this.list(path);
+    if (tokens.accept('polygon')) return { polygon: { type: 'Polygon', coordinates: paths() } };
     if (tokens.accept('multipolygon'))
-      return { polygon: { type: 'MultiPolygon', coordinates: this.list(rings) } };
-    if (!tokens.accept('circle')) throw tokens.unexpected('circle, polygon or multipolygon');
+      return { polygon: { type: 'MultiPolygon', coordinates: this.list(paths) } };
+    if (tokens.accept('linestring')) return { line: { type: 'LineString', coordinates: path() } };
+    if (tokens.accept('multilinestring')) return { line: { type: 'MultiLineString', coordinates: paths() } };
+    if (tokens.accept('bbox')) return { bbox: this.list(() => this.number()) };
+    if (!tokens.accept('circle'))
+      throw tokens.unexpected('circle, bbox, polygon, multipolygon, linestring or multilinestring');
     const { column } = tokens.next;
     const numbers = this.list(() => this.number());
     if (numbers.length !== 3)
       throw badFilter(`At column ${column}: a circle is (longitude, latitude, metres).`);
     return { circle: numbers.slice(0, 2), metres: numbers[2] };
+  }
+
+  private edgeRule(): string {
+    const rule = ['straight', 'short'].find((word) => this.tokens.accept(word));
+    if (rule === undefined) throw this.tokens.unexpected('"straight" or "short"');
+    return rule;
   }
 
   private list<T>(item: () => T): T[] {

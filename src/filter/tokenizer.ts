@@ -18,6 +18,11 @@ const PATTERNS = [
   ['symbol', /<=|>=|<>|!=|==|[<>=(),]/y],
 ] as const;
 
+/** A slice of a string keeps all of it alive, and a filter may hold a short name from a very long text. */
+function detached(slice: string): string {
+  return ` ${slice}`.slice(1);
+}
+
 /** Splits the text form into tokens, one at a time. */
 export class Tokenizer {
   next: Token;
@@ -61,9 +66,11 @@ export class Tokenizer {
     const column = this.offset + 1;
     const first = this.input.charAt(this.offset);
     if (first === '') return { kind: 'end', text: '', column };
-    if ('\'"`'.includes(first)) return { kind: 'quoted', text: this.scanQuoted(first), column };
+    if ('\'"`'.includes(first)) return { kind: 'quoted', text: detached(this.scanQuoted(first)), column };
     for (const [kind, pattern] of PATTERNS) {
-      if (this.consume(pattern)) return { kind, text: this.input.slice(column - 1, this.offset), column };
+      if (!this.consume(pattern)) continue;
+      const text = this.input.slice(column - 1, this.offset);
+      return { kind, text: kind === 'number' ? text : detached(text), column };
     }
     const found = show(this.input.slice(this.offset, this.offset + 12));
     throw badFilter(`At column ${column}: cannot read ${found}. Put unusual names and text in quotes.`);

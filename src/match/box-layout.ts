@@ -1,18 +1,19 @@
-import type { Axis, Box, OneOf } from '../filter/box.js';
+import type { Axis, Box } from '../filter/box.js';
+import { MAX_INDEXED_VALUES } from '../filter/value-list.js';
 import type { ColumnKey } from './columns.js';
-
-/** A filter's lists of values make at most this many entries. Longer ones are looked up in a set. */
-const MAX_LISTED = 4096;
+import { type FacetTest, facetTestOf, isFacetOf } from './facet.js';
 
 /** How a box is indexed. It depends only on the filter, so removal finds the same entries again. */
 export interface BoxLayout {
   /** The same for boxes with the same dimensions. */
   readonly key: string;
-  /** The box's axes, then the attribute of each of `coded`. */
+  /** The box's axes, then the facet of each of `coded`. */
   readonly dimensions: readonly ColumnKey[];
-  /** Terms with one value, and perhaps one with several: the box has an entry for each of those. */
-  readonly coded: readonly OneOf[];
+  /** Tests with one value, and perhaps one with several: the box has an entry for each of those. */
+  readonly coded: readonly FacetTest[];
   readonly entries: number;
+  /** An event inside an entry must still be tested against the box's terms. */
+  readonly hasMoreTerms: boolean;
 }
 
 const rangeLayouts = new WeakMap<readonly Axis[], BoxLayout>();
@@ -22,27 +23,34 @@ export function layoutOf({ axes, terms }: Box, boxes: number): BoxLayout {
   let ranges = rangeLayouts.get(axes);
   if (ranges === undefined) {
     const key = JSON.stringify(axes.map(({ attribute, kind }) => [attribute, kind]));
-    ranges = { key, dimensions: axes, coded: [], entries: 1 };
+    ranges = { key, dimensions: axes, coded: [], entries: 1, hasMoreTerms: false };
     rangeLayouts.set(axes, ranges);
   }
   if (terms.length === 0) return ranges;
 
-  const coded: OneOf[] = [];
-  let list: OneOf | undefined;
+  const single = new Map<string, FacetTest>();
+  let list: FacetTest | undefined;
+  let elements: FacetTest | undefined;
   for (const term of terms) {
-    if (term.kind !== 'in') continue;
-    const { length } = term.values;
-    if (length === 1) coded.push(term);
+    const test = facetTestOf(term);
+    if (test === undefined) continue;
+    const { length } = test.values;
+    // An event is looked up once for each of its elements, so one such dimension is all that a box gets.
+    if (isFacetOf('elements', test.facet)) elements ??= test;
+    else if (length === 1) single.set(test.facet, test);
     // A longer list suggests an attribute with more values, which tells more filters apart.
-    else if (length * boxes <= MAX_LISTED && length > (list?.values.length ?? 0)) list = term;
+    else if (length * boxes <= MAX_INDEXED_VALUES && length > (list?.values.length ?? 0)) list = test;
   }
+  const coded = [...single.values()];
   if (list !== undefined) coded.push(list);
-  coded.sort((a, b) => (a.attribute < b.attribute ? -1 : 1));
+  if (elements !== undefined) coded.push(elements);
+  coded.sort((a, b) => (a.facet < b.facet ? -1 : 1));
   let { key } = ranges;
   const dimensions: ColumnKey[] = axes.slice();
-  for (const { attribute } of coded) {
-    key += `${attribute.length}:${attribute}`;
-    dimensions.push({ attribute, kind: 'code' });
+  for (const { facet } of coded) {
+    key += `${facet.length}:${facet}`;
+    dimensions.push({ attribute: facet, kind: 'code' });
   }
-  return { key, dimensions, coded, entries: list?.values.length ?? 1 };
+  const hasMoreTerms = terms.length > coded.length || coded.some(({ exact }) => !exact);
+  return { key, dimensions, coded, entries: list?.values.length ?? 1, hasMoreTerms };
 }

@@ -1,8 +1,9 @@
 import type { Axis, Scalar } from '../filter/box.js';
 import type { EventBlock } from './event-block.js';
+import { isFacetOf } from './facet.js';
 import { newFloats } from './slab.js';
 
-/** An axis, or an attribute that is tested for equality through its value's code. */
+/** An axis, or a facet that is tested for equality through its value's code. Then `attribute` is the facet's name. */
 export interface ColumnKey {
   readonly attribute: string;
   readonly kind: Axis['kind'] | 'code';
@@ -12,6 +13,8 @@ export interface ColumnKey {
 export interface IndexColumn extends ColumnKey {
   users: number;
   values: Float64Array;
+  /** For the elements of an array, in place of `values`: the codes in each row, each once. */
+  elements: number[][] | undefined;
 }
 
 const UNLOADED = new Float64Array(0);
@@ -42,7 +45,7 @@ export class Columns {
   acquire({ attribute, kind }: ColumnKey): IndexColumn {
     let column = this.find(attribute, kind);
     if (column === undefined) {
-      column = { attribute, kind, users: 0, values: UNLOADED };
+      column = { attribute, kind, users: 0, values: UNLOADED, elements: undefined };
       this.all.push(column);
       this.knownAxes = undefined;
     }
@@ -60,17 +63,30 @@ export class Columns {
     const numbers = block.numbers(this.axes);
     let next = 0;
     for (const column of this.all) {
-      column.values = column.kind === 'code' ? this.encode(block, column.attribute) : numbers[next++];
+      if (column.kind !== 'code') column.values = numbers[next++];
+      else if (isFacetOf('elements', column.attribute))
+        column.elements = this.encodeElements(block, column.attribute);
+      else column.values = this.encode(block, column.attribute);
     }
   }
 
   /** Lets go of the block's memory. */
   unload(): void {
-    for (const column of this.all) column.values = UNLOADED;
+    for (const column of this.all) {
+      column.values = UNLOADED;
+      column.elements = undefined;
+    }
   }
 
-  private encode(block: EventBlock, attribute: string): Float64Array {
-    const scalars = block.scalars(attribute);
+  private encodeElements(block: EventBlock, facet: string): number[][] {
+    return (block.facet(facet) as (Scalar[] | undefined)[]).map((elements = []) => {
+      const codes = elements.map((element) => this.codes.codeOf(element)).filter((code) => code >= 0);
+      return codes.length > 1 ? [...new Set(codes)] : codes;
+    });
+  }
+
+  private encode(block: EventBlock, facet: string): Float64Array {
+    const scalars = block.facet(facet) as (Scalar | undefined)[];
     const values = newFloats(block.count);
     for (let row = 0; row < values.length; row++) {
       const scalar = scalars[row];

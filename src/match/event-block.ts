@@ -1,12 +1,15 @@
 import type { Axis, Scalar } from '../filter/box.js';
 import { AttributeScanner, AxisReader } from './attribute-scanner.js';
+import { type Facet, type FacetValue, facetName, parseFacet } from './facet.js';
 import { skipNumber } from './json-number.js';
-import { cachedString, skipSpace, skipString } from './json-syntax.js';
+import { cachedString, skipSpace, skipString, skipValue } from './json-syntax.js';
 import { newFloats, newSpans } from './slab.js';
 
 const QUOTE = 0x22;
 const LOWER_T = 0x74;
 const LOWER_F = 0x66;
+const LOWER_N = 0x6e;
+const OPEN_BRACKET = 0x5b;
 const INTEGER = /^-?\d+$/;
 const NO_AXES: readonly Axis[] = [];
 const NO_COLUMNS: Float64Array[] = [];
@@ -20,7 +23,7 @@ export class EventBlock {
   /** The axes read so far, and their columns. */
   private axes = NO_AXES;
   private columns = NO_COLUMNS;
-  private scalarColumns: Map<string, (Scalar | undefined)[]> | undefined;
+  private facetColumns: Map<string, FacetValue[]> | undefined;
 
   /** `spans` holds each event's start and end in `bytes`. */
   constructor(
@@ -102,13 +105,31 @@ export class EventBlock {
 
   /** The attribute in every row, where it is a string, a number or a boolean. */
   scalars(attribute: string): (Scalar | undefined)[] {
-    this.scalarColumns ??= new Map();
-    let column = this.scalarColumns.get(attribute);
+    return this.facet(facetName('value', attribute)) as (Scalar | undefined)[];
+  }
+
+  /** The facet with this name in every row. */
+  facet(name: string): FacetValue[] {
+    this.facetColumns ??= new Map();
+    let column = this.facetColumns.get(name);
     if (column === undefined) {
-      const scanner = AttributeScanner.of([attribute]);
-      column = new Array<Scalar | undefined>(this.count);
-      for (let row = 0; row < this.count; row++) column[row] = this.scalar(scanner, row);
-      this.scalarColumns.set(attribute, column);
+      column = this.readFacet(parseFacet(name));
+      this.facetColumns.set(name, column);
+    }
+    return column;
+  }
+
+  private readFacet(facet: Facet): FacetValue[] {
+    if (facet.kind === 'prefix') {
+      return this.scalars(facet.attribute).map((value) =>
+        typeof value === 'string' ? value.slice(0, facet.length) : undefined,
+      );
+    }
+    const scanner = AttributeScanner.of([facet.attribute]);
+    const column = new Array<FacetValue>(this.count);
+    for (let row = 0; row < this.count; row++) {
+      if (facet.kind === 'value') column[row] = this.scalar(scanner, row);
+      else column[row] = facet.kind === 'exists' ? this.exists(scanner, row) : this.elements(scanner, row);
     }
     return column;
   }
@@ -133,10 +154,29 @@ export class EventBlock {
     return columns;
   }
 
+  /** Where the scanner's one attribute starts in a row, or -1. */
+  private find(scanner: AttributeScanner, row: number): number {
+    scanner.scan(this.bytes, this.startOf(row));
+    return scanner.starts[0];
+  }
+
+  private exists(scanner: AttributeScanner, row: number): boolean {
+    const start = this.find(scanner, row);
+    return start >= 0 && this.bytes[start] !== LOWER_N;
+  }
+
+  /** The strings, numbers and booleans of an array. */
+  private elements(scanner: AttributeScanner, row: number): Scalar[] | undefined {
+    const { bytes } = this;
+    const start = this.find(scanner, row);
+    if (start < 0 || bytes[start] !== OPEN_BRACKET) return undefined;
+    const elements: unknown[] = JSON.parse(bytes.toString('utf8', start, skipValue(bytes, start)));
+    return elements.filter((element): element is Scalar => typeof element !== 'object');
+  }
+
   private scalar(scanner: AttributeScanner, row: number): Scalar | undefined {
     const { bytes } = this;
-    scanner.scan(bytes, this.startOf(row));
-    const start = scanner.starts[0];
+    const start = this.find(scanner, row);
     if (start < 0) return undefined;
     if (bytes[start] === QUOTE) return cachedString(bytes, start, skipString(bytes, start));
     if (bytes[start] === LOWER_T || bytes[start] === LOWER_F) return bytes[start] === LOWER_T;

@@ -3,6 +3,7 @@ import type { Filter, Term } from '../filter/box.js';
 import { accepts } from '../filter/evaluate.js';
 import type { Columns, IndexColumn } from './columns.js';
 import type { EventBlock } from './event-block.js';
+import { facetName } from './facet.js';
 import type { Entries } from './grid-node.js';
 
 const HANDLE_RANGE = 2 ** 32;
@@ -70,7 +71,10 @@ export class HitCollector {
 
   private holds(term: Term): boolean {
     const { columns, row } = this;
-    if (term.kind !== 'within') return accepts(term, this.block?.scalars(term.attribute)[row]);
+    const block = this.block as EventBlock;
+    if (term.kind === 'exists') return block.facet(facetName('exists', term.attribute))[row] === term.value;
+    if (term.kind === 'has') return accepts(term, block.facet(facetName('elements', term.attribute))[row]);
+    if (term.kind !== 'within') return accepts(term, block.scalars(term.attribute)[row]);
     // The term's box bounds both attributes, so both are loaded.
     const lon = columns.find(term.lon, 'number') as IndexColumn;
     const lat = columns.find(term.lat, 'number') as IndexColumn;

@@ -284,28 +284,30 @@ export class LeafStore {
  */
 export class LeafVisits {
   count = 0;
-  /** What `add` records with each leaf: the event's row, and the number of the box set. */
+  /** What `add` records with each leaf: the event's row, the number of the box set, and the code of an element. */
   row = 0;
   boxSet = 0;
-  /** Three numbers for each visit: row, box set and leaf. */
-  fields = new Int32Array(3 * 256);
+  element = 0;
+  /** Four numbers for each visit: row, box set, leaf and element. */
+  fields = new Int32Array(4 * 256);
   readonly stores: LeafStore[] = [];
   /** Never read. It keeps the compiler from dropping the loads. */
   residue = 0;
 
   add(store: LeafStore, leaf: Leaf): void {
-    const at = 3 * this.count;
+    const at = 4 * this.count;
     if (at === this.fields.length) this.fields = grown(this.fields, 2 * at);
     this.fields[at] = this.row;
     this.fields[at + 1] = this.boxSet;
     this.fields[at + 2] = leaf;
+    this.fields[at + 3] = this.element;
     this.stores[this.count++] = store;
   }
 
   prefetch(): void {
     const { fields, stores, count } = this;
     let residue = 0;
-    for (let i = 0; i < count; i++) residue ^= stores[i].touch(fields[3 * i + 2]);
+    for (let i = 0; i < count; i++) residue ^= stores[i].touch(fields[4 * i + 2]);
     this.residue = residue & 1;
   }
 }

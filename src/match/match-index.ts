@@ -4,6 +4,7 @@ import { type BoxLayout, layoutOf } from './box-layout.js';
 import { BoxTree } from './box-tree.js';
 import { Columns, type IndexColumn } from './columns.js';
 import { EventBlock } from './event-block.js';
+import { isFacetOf } from './facet.js';
 import { HitCollector, tagOf } from './hit-collector.js';
 import { LeafVisits } from './leaves.js';
 
@@ -17,6 +18,8 @@ export interface Matches {
 interface BoxSet {
   readonly columns: readonly IndexColumn[];
   readonly boxes: BoxTree;
+  /** The place of the column that holds the elements of an array, or -1. */
+  readonly elementsAt: number;
 }
 
 /** Every column costs time and memory for every event. A filter that needs more is left unindexed. */
@@ -123,7 +126,17 @@ export class MatchIndex {
     visits.row = row;
     for (let boxSet = 0; boxSet < boxSets.length; boxSet++) {
       visits.boxSet = boxSet;
-      if (loadPoint(boxSets[boxSet].columns, row)) boxSets[boxSet].boxes.locate(point, visits);
+      const { columns, boxes, elementsAt } = boxSets[boxSet];
+      if (!loadPoint(boxSets[boxSet], row)) continue;
+      if (elementsAt < 0) {
+        boxes.locate(point, visits);
+        continue;
+      }
+      for (const code of (columns[elementsAt].elements as number[][])[row]) {
+        point[elementsAt] = code;
+        visits.element = code;
+        boxes.locate(point, visits);
+      }
     }
   }
 
@@ -135,12 +148,14 @@ export class MatchIndex {
       if (marks !== undefined && marks[base + row] !== 0) continue;
       hits.begin(row, marks !== undefined);
       let stopped = false;
-      for (let loaded = -1; visit < count && fields[3 * visit] === row; visit++) {
+      for (let loaded = -1; visit < count && fields[4 * visit] === row; visit++) {
         if (stopped) continue;
-        const boxSet = fields[3 * visit + 1];
-        if (boxSet !== loaded) loadPoint(boxSets[boxSet].columns, row);
+        const boxSet = fields[4 * visit + 1];
+        if (boxSet !== loaded) loadPoint(boxSets[boxSet], row);
         loaded = boxSet;
-        stopped = stores[visit].search(fields[3 * visit + 2], point, hits);
+        const { elementsAt } = boxSets[boxSet];
+        if (elementsAt >= 0) point[elementsAt] = fields[4 * visit + 3];
+        stopped = stores[visit].search(fields[4 * visit + 2], point, hits);
       }
       if (!stopped && this.unindexed?.size) stopped = this.searchUnindexed(this.unindexed, block.text(row));
       if (marks === undefined) offsets[base + row + 1] = hits.count;
@@ -187,7 +202,7 @@ export class MatchIndex {
         entry[at++] = code;
         entry[at++] = code;
       }
-      entry[at] = tagOf(handle, filter, place, box.terms.length > layout.coded.length);
+      entry[at] = tagOf(handle, filter, place, layout.hasMoreTerms);
       if (adding) boxSet.boxes.add(entry);
       else boxSet.boxes.remove(entry);
     }
@@ -196,7 +211,10 @@ export class MatchIndex {
 
   private addBoxSet({ key, dimensions }: BoxLayout): BoxSet {
     const columns = dimensions.map((dimension) => this.columns.acquire(dimension));
-    const boxSet = { columns, boxes: new BoxTree(columns.length) };
+    const elementsAt = columns.findIndex(
+      ({ kind, attribute }) => kind === 'code' && isFacetOf('elements', attribute),
+    );
+    const boxSet = { columns, boxes: new BoxTree(columns.length), elementsAt };
     this.boxSets.push(boxSet);
     this.boxSetsByKey = (this.boxSetsByKey ?? new Map()).set(key, boxSet);
     return boxSet;
@@ -209,11 +227,12 @@ export class MatchIndex {
   }
 }
 
-/** Puts a row's coordinates in `point`. False if it lacks one. */
-function loadPoint(columns: readonly IndexColumn[], row: number): boolean {
+/** Puts a row's coordinates in `point`, all but an element's. False if it lacks one. */
+function loadPoint({ columns, elementsAt }: BoxSet, row: number): boolean {
   // A tree without dimensions still reads the first coordinate, and accepts any number there.
   point[0] = 0;
   for (let i = 0; i < columns.length; i++) {
+    if (i === elementsAt) continue;
     const value = columns[i].values[row];
     if (Number.isNaN(value)) return false;
     point[i] = value;

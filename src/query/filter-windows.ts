@@ -29,9 +29,16 @@ export class FilterWindows {
   private readonly rtree: RectangleTree<BBox> | undefined;
 
   constructor(filter: Filter, dimensions: readonly IndexDimension[]) {
+    // Boxes that share a long list have the same intervals, and it is enough to go through those once.
+    const hulls = new WeakMap<readonly Interval[], Interval[]>();
+    const around = (intervals: Interval[]): Interval[] => {
+      if (intervals.length === 1) return intervals;
+      if (!hulls.has(intervals)) hulls.set(intervals, [hull(intervals)]);
+      return hulls.get(intervals) as Interval[];
+    };
     for (const box of filter) {
       let [xs = EVERYWHERE, ys = EVERYWHERE] = dimensions.map((dimension) => intervalsOf(box, dimension));
-      if (xs.length * ys.length > MAX_WINDOWS / filter.length) [xs, ys] = [[hull(xs)], [hull(ys)]];
+      if (xs.length * ys.length > MAX_WINDOWS / filter.length) [xs, ys] = [around(xs), around(ys)];
       for (const [minX, maxX] of xs) {
         for (const [minY, maxY] of ys) this.windows.push({ minX, minY, maxX, maxY });
       }

@@ -44,7 +44,7 @@ export class DeadEndSample {
   private fresh: Region[] = [];
   /** The attributes to record: those that merged clusters name. */
   private axes: Axis[] = [];
-  private attributes: string[] = [];
+  private facets: string[] = [];
   /** The dead space that one event is worth. */
   private costPerEvent = 0;
   /** Unwanted events since the last compaction, sampled or not, and the running mean of that. */
@@ -60,16 +60,17 @@ export class DeadEndSample {
     if (count === 0) return;
     if (this.fresh.length === 0) this.chooseAttributes(cover);
     const numbers = block.numbers(this.axes);
-    const scalars = this.attributes.map((attribute) => block.scalars(attribute));
+    const columns = this.facets.map((facet) => block.facet(facet));
     for (let i = 0; i < count; i++) {
       const row = rows[Math.floor((i * rows.length) / count)];
       const axes = this.axes.filter((_, a) => !Number.isNaN(numbers[a][row]));
       const bounds = numbers.flatMap((column) =>
         Number.isNaN(column[row]) ? [] : [column[row], column[row]],
       );
-      const sets = this.attributes.flatMap((attribute, a) => {
-        const value = scalars[a][row];
-        return value === undefined ? [] : [setOf(attribute, [hashValue(value)])];
+      const sets = this.facets.flatMap((facet, f) => {
+        // The sample only guides merges, so an array's first element may stand for all.
+        const [value] = [columns[f][row]].flat();
+        return value === undefined ? [] : [setOf(facet, [hashValue(value)])];
       });
       this.fresh.push(new Region(axes, bounds, sets));
     }
@@ -155,17 +156,17 @@ export class DeadEndSample {
 
   private chooseAttributes(cover: Cover): void {
     const axes: Axis[] = [];
-    const attributes = new Set<string>();
+    const facets = new Set<string>();
     for (const { exactMember, region } of cover.clusters) {
       if (exactMember) continue;
       for (const axis of region.axes) {
         if (axes.length < 2 * MAX_AXES && axes.every((known) => compareAxes(known, axis) !== 0))
           axes.push(axis);
       }
-      for (const set of region.sets) if (attributes.size < 2 * MAX_SETS) attributes.add(set.attribute);
+      for (const set of region.sets) if (facets.size < 2 * MAX_SETS) facets.add(set.facet);
     }
     this.axes = axes.sort(compareAxes);
-    this.attributes = [...attributes].sort();
+    this.facets = [...facets].sort();
   }
 }
 

@@ -20,7 +20,7 @@ export class RegionIndex {
   private crowded: MatchIndex | undefined;
   private readonly handles = new Map<Region, number>();
   private readonly crowdedByHandle = new Map<number, Region>();
-  /** By attribute, then by bucket number. Empty entries are deleted. */
+  /** By facet, then by bucket number. Empty entries are deleted. */
   private readonly buckets = new Map<string, Map<number, Region[]>>();
 
   add(region: Region): void {
@@ -52,13 +52,17 @@ export class RegionIndex {
 
   select(block: EventBlock, marks: Uint8Array): void {
     this.plain.select(block, marks);
-    for (const [attribute, buckets] of this.buckets) {
-      const hashes = hashColumn(block, attribute);
+    for (const [facet, buckets] of this.buckets) {
+      const { starts, hashes } = hashColumn(block, facet);
       for (let row = 0; row < block.count; row++) {
-        if (marks[row] !== 0) continue;
-        const bucket = buckets.get(Math.floor(hashes[row] / HASHES_PER_BUCKET));
-        if (bucket?.some((region) => inSets(region, block, row) && inRanges(region, block, row)))
-          marks[row] = 1;
+        for (let at = starts[row]; at < starts[row + 1] && marks[row] === 0; at++) {
+          const hash = hashes[at];
+          const bucket = buckets.get(Math.floor(hash / HASHES_PER_BUCKET));
+          if (
+            bucket?.some((region) => inSets(region, block, row, facet, hash) && inRanges(region, block, row))
+          )
+            marks[row] = 1;
+        }
       }
     }
     if (!this.crowded || this.crowdedByHandle.size === 0) return;
@@ -73,24 +77,24 @@ export class RegionIndex {
 
   /** False if the set's buckets are crowded and the region has something else to be found by. */
   private addToBuckets(region: Region, set: ValueSet): boolean {
-    const buckets = this.buckets.get(set.attribute) ?? new Map<number, Region[]>();
+    const buckets = this.buckets.get(set.facet) ?? new Map<number, Region[]>();
     const numbers = bucketNumbers(set);
     const hasChoice = region.axes.length > 0 || set !== region.sets.at(-1);
     if (hasChoice && numbers.some((number) => (buckets.get(number)?.length ?? 0) >= CROWDED)) return false;
-    this.buckets.set(set.attribute, buckets);
+    this.buckets.set(set.facet, buckets);
     for (const number of numbers) listFor(buckets, number).push(region);
     return true;
   }
 
   private removeFromBuckets(region: Region, set: ValueSet): void {
-    const buckets = this.buckets.get(set.attribute);
+    const buckets = this.buckets.get(set.facet);
     if (!buckets) return;
     for (const number of bucketNumbers(set)) {
       const rest = buckets.get(number)?.filter((other) => other !== region) ?? [];
       if (rest.length > 0) buckets.set(number, rest);
       else buckets.delete(number);
     }
-    if (buckets.size === 0) this.buckets.delete(set.attribute);
+    if (buckets.size === 0) this.buckets.delete(set.facet);
   }
 }
 
@@ -102,27 +106,44 @@ function bucketNumbers(set: ValueSet): number[] {
   return Array.from({ length: bucketOf(set.high) - first + 1 }, (_, i) => first + i);
 }
 
-/** Every link of a broker looks at the same block, so its values are hashed once. */
-const hashColumns = new WeakMap<object, Int32Array>();
-
-/** The hash of the attribute in each row, or -1. */
-function hashColumn(block: EventBlock, attribute: string): Int32Array {
-  const values = block.scalars(attribute);
-  let hashes = hashColumns.get(values);
-  if (!hashes) {
-    hashes = new Int32Array(block.count);
-    for (let row = 0; row < block.count; row++) {
-      const value = values[row];
-      hashes[row] = value === undefined ? -1 : hashValue(value);
-    }
-    hashColumns.set(values, hashes);
-  }
-  return hashes;
+/** Row `r` has `hashes[starts[r]]` up to `hashes[starts[r + 1]]`. Only the elements of an array are several. */
+interface HashColumn {
+  readonly starts: Int32Array;
+  readonly hashes: readonly number[];
 }
 
-function inSets({ sets }: Region, block: EventBlock, row: number): boolean {
-  for (const set of sets) if (!setHas(set, hashColumn(block, set.attribute)[row])) return false;
+/** Every link of a broker looks at the same block, so its values are hashed once. */
+const hashColumns = new WeakMap<object, HashColumn>();
+
+function hashColumn(block: EventBlock, facet: string): HashColumn {
+  const values = block.facet(facet);
+  let column = hashColumns.get(values);
+  if (!column) {
+    const starts = new Int32Array(block.count + 1);
+    const hashes: number[] = [];
+    for (let row = 0; row < block.count; row++) {
+      const value = values[row];
+      if (typeof value === 'object') for (const element of value) hashes.push(hashValue(element));
+      else if (value !== undefined) hashes.push(hashValue(value));
+      starts[row + 1] = hashes.length;
+    }
+    column = { starts, hashes };
+    hashColumns.set(values, column);
+  }
+  return column;
+}
+
+/** For the facet that the region was found by, only the hash that found it is tried. */
+function inSets({ sets }: Region, block: EventBlock, row: number, foundBy?: string, hash = -1): boolean {
+  for (const set of sets)
+    if (!(set.facet === foundBy ? setHas(set, hash) : inSet(set, block, row))) return false;
   return true;
+}
+
+function inSet(set: ValueSet, block: EventBlock, row: number): boolean {
+  const { starts, hashes } = hashColumn(block, set.facet);
+  for (let at = starts[row]; at < starts[row + 1]; at++) if (setHas(set, hashes[at])) return true;
+  return false;
 }
 
 function inRanges({ axes, bounds }: Region, block: EventBlock, row: number): boolean {

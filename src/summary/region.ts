@@ -1,16 +1,16 @@
 /** A region is a box of bounded size: what summaries are made of. */
 
-import type { Axis, Box, Filter } from '../filter/box.js';
-import { Hasher, hashValue } from './hash.js';
-import { MAX_LISTED, setContains, setOf, setUnion, type ValueSet } from './value-set.js';
+import type { Axis, Box, Filter, Scalar } from '../filter/box.js';
+import { regionsForList } from '../filter/value-list.js';
+import { facetName, facetTestOf, isFacetOf } from '../match/facet.js';
+import { Hasher } from './hash.js';
+import { setsOfList } from './list-sets.js';
+import { setContains, setUnion, type ValueSet } from './value-set.js';
 
 /** Conditions past these limits are dropped, which only widens a region. */
 export const MAX_AXES = 16;
 export const MAX_SETS = 4;
 export const MAX_NAME_LENGTH = 128;
-
-/** A long `in` list is cut into at most this many regions, each a stretch of its sorted hashes. */
-const MAX_REGIONS_PER_BOX = 256;
 
 const NONE: readonly never[] = [];
 
@@ -23,7 +23,7 @@ export class Region {
     readonly axes: readonly Axis[],
     /** Closed ends, low then high, for each axis. */
     readonly bounds: readonly number[],
-    /** Sorted by attribute, without repeats. */
+    /** Sorted by facet, without repeats. */
     readonly sets: readonly ValueSet[],
   ) {}
 
@@ -43,7 +43,7 @@ function contentId({ axes, bounds, sets }: Region): number {
   }
   for (const bound of bounds) hasher.number(bound);
   for (const set of sets) {
-    hasher.text(set.attribute);
+    hasher.text(set.facet);
     hasher.word(set.low);
     hasher.word(set.high);
     hasher.words(set.hashes ?? set.bitmap);
@@ -53,57 +53,60 @@ function contentId({ axes, bounds, sets }: Region): number {
 
 /** Regions that hold every event of the filter. The same filter always gives equal regions. */
 export function regionsOf(filter: Filter): Region[] {
-  return filter.length === 1 ? regionsOfBox(filter[0]) : filter.flatMap(regionsOfBox);
+  return filter.length === 1
+    ? regionsOfBox(filter[0], 1)
+    : filter.flatMap((box) => regionsOfBox(box, filter.length));
 }
 
 function isPoint({ axes, bounds }: Box, i: number): boolean {
   return axes[i].kind === 'number' && bounds[2 * i] === bounds[2 * i + 1];
 }
 
-function regionsOfBox(box: Box): Region[] {
+/** `boxes` is how many the box's filter has. */
+function regionsOfBox(box: Box, boxes: number): Region[] {
   // The usual box is a region as it stands, and shares its arrays: there may be a million of each.
   const plain = box.axes.every(({ attribute }, i) => attribute.length <= MAX_NAME_LENGTH && !isPoint(box, i));
   const whole = plain && box.axes.length <= MAX_AXES;
   if (whole && box.terms.length === 0) return [new Region(box.axes, box.bounds, NONE)];
 
-  const lists = new Map<string, number[]>();
-  const addList = (attribute: string, hashes: number[]): void => {
-    if (attribute.length <= MAX_NAME_LENGTH && !lists.has(attribute)) lists.set(attribute, hashes);
+  const lists = new Map<string, readonly Scalar[]>();
+  const addList = (facet: string, values: readonly Scalar[]): void => {
+    if (facet.length <= MAX_NAME_LENGTH && !lists.has(facet)) lists.set(facet, values);
   };
   const kept: number[] = [];
   box.axes.forEach(({ attribute }, i) => {
     // Equality with a number is treated as with a string: the hull of two ids is those two ids.
-    if (isPoint(box, i)) addList(attribute, [hashValue(box.bounds[2 * i])]);
+    if (isPoint(box, i)) addList(facetName('value', attribute), [box.bounds[2 * i]]);
     else if (attribute.length <= MAX_NAME_LENGTH && kept.length < MAX_AXES) kept.push(i);
   });
   for (const term of box.terms) {
-    if (term.kind !== 'in') continue;
-    if (term.values.length === 0) return [];
-    addList(term.attribute, risingOnce(term.values.map(hashValue)));
+    const test = facetTestOf(term);
+    if (test?.values.length === 0) return [];
+    if (test !== undefined) addList(test.facet, test.values);
   }
 
   const axes = whole ? box.axes : kept.map((i) => box.axes[i]);
   const bounds = whole ? box.bounds : kept.flatMap((i) => box.bounds.slice(2 * i, 2 * i + 2));
   if (lists.size === 0) return [new Region(axes, bounds, NONE)];
-  const named = [...lists].sort(([a], [b]) => (a < b ? -1 : 1)).slice(0, MAX_SETS);
-  return cutLongest(named).map((sets) => new Region(axes, bounds, sets));
+  return cutLongest(chooseLists([...lists]), boxes).map((sets) => new Region(axes, bounds, sets));
 }
 
-function risingOnce(hashes: number[]): number[] {
-  if (hashes.length === 1) return hashes;
-  const sorted = Int32Array.from(hashes).sort();
-  return Array.from(sorted.filter((hash, i) => i === 0 || hash !== sorted[i - 1]));
+type FacetList = readonly [facet: string, values: readonly Scalar[]];
+
+/** As many as a region may have, by name. Whether an attribute exists says least, so that goes first. */
+function chooseLists(lists: FacetList[]): FacetList[] {
+  const byName = ([a]: FacetList, [b]: FacetList): number => (a < b ? -1 : 1);
+  const weakness = ([facet]: FacetList): number => Number(isFacetOf('exists', facet));
+  if (lists.length > MAX_SETS)
+    lists.sort((a, b) => weakness(a) - weakness(b) || byName(a, b)).splice(MAX_SETS);
+  return lists.sort(byName);
 }
 
 /** The sets of each region, when the longest list is cut into stretches. */
-function cutLongest(lists: [attribute: string, hashes: number[]][]): ValueSet[][] {
-  const sets = lists.map(([attribute, hashes]) => setOf(attribute, hashes));
+function cutLongest(lists: readonly FacetList[], boxes: number): ValueSet[][] {
   const longest = lists.reduce((best, list) => (list[1].length > best[1].length ? list : best));
-  const [attribute, hashes] = longest;
-  if (hashes.length <= MAX_LISTED) return [sets];
-  const step = Math.max(MAX_LISTED, Math.ceil(hashes.length / MAX_REGIONS_PER_BOX));
-  return Array.from({ length: Math.ceil(hashes.length / step) }, (_, i) =>
-    sets.with(lists.indexOf(longest), setOf(attribute, hashes.slice(i * step, (i + 1) * step))),
+  return setsOfList(...longest, regionsForList(longest[1].length, boxes)).map((stretch) =>
+    lists.map((list) => (list === longest ? stretch : setsOfList(...list, 1)[0])),
   );
 }
 
@@ -117,8 +120,8 @@ export function axisIndex(region: Region, axis: Axis, guess: number): number {
   return -1;
 }
 
-function setOn(region: Region, attribute: string): ValueSet | undefined {
-  return region.sets.find((set) => set.attribute === attribute);
+function setOn(region: Region, facet: string): ValueSet | undefined {
+  return region.sets.find((set) => set.facet === facet);
 }
 
 /** True only if every event of `inner` is in `outer`. */
@@ -129,7 +132,7 @@ export function contains(outer: Region, inner: Region): boolean {
     if (inner.bounds[2 * j + 1] > outer.bounds[2 * i + 1]) return false;
   }
   for (const set of outer.sets) {
-    const other = setOn(inner, set.attribute);
+    const other = setOn(inner, set.facet);
     if (!other || !setContains(set, other)) return false;
   }
   return true;
@@ -154,7 +157,7 @@ export function hull(a: Region, b: Region): Region {
   }
   const sets: ValueSet[] = [];
   for (const set of a.sets) {
-    const other = setOn(b, set.attribute);
+    const other = setOn(b, set.facet);
     if (other) sets.push(setUnion(set, other));
   }
   return new Region(axes.length === a.axes.length ? a.axes : axes, bounds, sets.length > 0 ? sets : NONE);

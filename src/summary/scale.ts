@@ -75,7 +75,7 @@ export class Scale {
           region.bounds[2 * i + 1],
         );
       });
-      for (const set of region.sets) listFor(sets, this.dimension('set', set.attribute)).push(set);
+      for (const set of region.sets) listFor(sets, this.dimension('set', set.facet)).push(set);
     }
 
     // An attribute is selective if it cuts most regions down to a small fraction of the events.
@@ -111,8 +111,8 @@ export class Scale {
       const high = position(knots, region.bounds[2 * i + 1]);
       insertByRank(sides, { rank, low, high, count: 0, perValue: 0 });
     }
-    for (const { attribute, low, high, count } of region.sets) {
-      const { rank, perValue } = this.dimension('set', attribute);
+    for (const { facet, low, high, count } of region.sets) {
+      const { rank, perValue } = this.dimension('set', facet);
       insertByRank(sides, { rank, low: low / VALUE_HASHES, high: high / VALUE_HASHES, count, perValue });
     }
     let volume = 1;

@@ -2,6 +2,7 @@
 
 import { type Box, compareAxes, type Filter, type Term } from '../filter/box.js';
 import { accepts } from '../filter/evaluate.js';
+import { listHas } from '../filter/value-list.js';
 
 /**
  * The furthest that an end of a bounded range has moved, as a share of the range's width. It is 0 if none has, and
@@ -58,7 +59,10 @@ function coversBox(outer: Box, inner: Box): boolean {
 function implies(a: Term, b: Term): boolean {
   if (a.kind === 'within' || b.kind === 'within' || a.attribute !== b.attribute) return false;
   if (a.kind === 'in') return a.values.every((value) => accepts(b, value));
-  return b.kind === 'ne' && a.value === b.value;
+  if (b.kind === 'exists') return b.value === (a.kind !== 'exists' || a.value);
+  if (a.kind === 'nin') return b.kind === 'nin' && b.values.every((value) => listHas(a.values, value));
+  if (a.kind === 'prefix') return b.kind === 'prefix' && a.value.startsWith(b.value);
+  return a.kind === 'has' && b.kind === 'has' && a.value === b.value;
 }
 
 /** 0 for an equality, and for a range with an open end. */
