@@ -16,6 +16,11 @@ it.each([
   ['properties.code = 123', quake, 'with a number, but recent events hold text there, such as "0123"'],
   ['properties.felt > 1', quake, 'only null'],
   ['geometry.coordinates > 1', quake, 'such as "geometry.coordinates.0"'],
+  ['geometry.coordinates = 34', quake, 'or use has'],
+  ['speed has 30', van, 'with an element of an array, but recent events hold a number'],
+  ["speed prefix '3'", van, 'with text, but recent events hold a number'],
+  ['spede exists', van, 'Did you mean "speed"?'],
+  ['within bbox(52, 13, 53, 14)', van, 'look swapped'],
   ['t > 2018-01-01', van, 'with an ISO 8601 time, but recent events hold a number'],
   ['lon between 52 and 53 and lat between 13 and 14', van, 'look swapped'],
   ['within circle(52.5, 13.4, 1000)', van, 'look swapped'],
@@ -30,5 +35,6 @@ it('says nothing about a sound filter, an optional attribute, or an empty sample
     [],
   );
   expect(diagnose(parseFilter('speed > 99'), [{}, { speed: null }, van])).toEqual([]);
+  expect(diagnose(parseFilter('note not exists'), [van])).toEqual([]);
   expect(diagnose(parseFilter('anything = 1'), [])).toEqual([]);
 });

@@ -27,6 +27,10 @@ const OPERATORS = {
   eq: (value, other) => value === other,
   ne: (value, other) => typeof value === typeof other && value !== other,
   in: (value, list) => list.some((other) => other === value),
+  nin: (value, list) => list.every((other) => OPERATORS.ne(value, other)),
+  has: (value, element) => Array.isArray(value) && value.some((other) => other === element),
+  prefix: (value, start) => typeof value === 'string' && value.indexOf(start) === 0,
+  exists: (value, wanted) => (value === undefined || value === null) !== wanted,
   wrap: (value, [from, to]) =>
     typeof value === 'number' && (from <= to ? value >= from && value <= to : value >= from || value <= to),
 };
@@ -70,7 +74,8 @@ const TIMES = [
   '2018-02-01T01:00:00+01:00',
   '2018-02-01T00:00:00.001Z',
 ];
-const scalar = fc.oneof(number, fc.constantFrom('ci', 'nc', '', '1', "it's", 'é', true, false));
+const word = fc.constantFrom('ci', 'nc', '', '1', "it's", 'é');
+const scalar = fc.oneof(number, fc.oneof({ arbitrary: word, weight: 3 }, fc.boolean()));
 const ends = (end) => fc.tuple(end, end).map((two) => two.sort((a, b) => a - b));
 const time = fc.constantFrom(...TIMES);
 
@@ -88,6 +93,12 @@ const condition = fc.oneof(
   fc.record({ in: fc.array(scalar, { minLength: 1, maxLength: 12 }) }),
   fc.record({ ne: scalar }),
   fc.record({ eq: scalar }),
+  fc.record({
+    nin: fc.oneof(...[number, word].map((one) => fc.array(one, { minLength: 1, maxLength: 14 }))),
+  }),
+  fc.record({ has: scalar }),
+  fc.record({ prefix: fc.constantFrom('', 'c', 'ci', 'cix', '2018-02', 'é') }),
+  fc.record({ exists: fc.boolean() }),
   fc.record({ wrap: fc.tuple(number, number) }),
 );
 
@@ -95,7 +106,8 @@ const path = fc.constantFrom('a', 'b', 'c', 'p.q', 'p.0', 'p.length');
 export const anyConjunction = fc.dictionary(path, condition, { maxKeys: 3 });
 export const anyFilter = fc.oneof(anyConjunction, fc.array(anyConjunction, { minLength: 1, maxLength: 3 }));
 
-const value = fc.oneof({ arbitrary: number, weight: 3 }, scalar, time, fc.constant(null));
+const list = fc.array(fc.oneof({ arbitrary: scalar, weight: 6 }, fc.constantFrom(null, ['ci'], {})));
+const value = fc.oneof({ arbitrary: number, weight: 3 }, scalar, time, list, fc.constant(null));
 export const anyEvent = fc.record(
   {
     a: value,

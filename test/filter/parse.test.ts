@@ -24,6 +24,10 @@ function toText(filter) {
     }
     return Object.entries(operators).map(([operator, operand]) => {
       if (operator === 'in') return `${name} in (${operand.map(value)})`;
+      if (operator === 'nin')
+        return `${name} ${operand.length % 2 ? 'not in' : 'nin'} (${operand.map(value)})`;
+      if (operator === 'has' || operator === 'prefix') return `${name} ${operator} ${value(operand)}`;
+      if (operator === 'exists') return `${name} ${operand ? '' : 'not '}exists`;
       if (operator === 'wrap') return `${name} wrap ${operand.join(' and ')}`;
       return `${name}${symbols[operator]}${value(operand)}`;
     });
@@ -67,6 +71,7 @@ describe('meaning', () => {
   it('compares big integers as float64', () => {
     expect(test({ id: [2n ** 60n, null] }, { id: 2n ** 60n - 1n })).toBe(true);
     expect(test({ id: { in: [1, 2n ** 60n] } }, { id: 2n ** 60n })).toBe(true);
+    expect(test({ ids: { has: 2n ** 60n } }, { ids: [2n ** 60n] })).toBe(true);
   });
 
   it('reads own properties only, and any name', () => {
@@ -148,6 +153,13 @@ describe('refusals', () => {
     [{ in: 'x' }],
     [{ in: [null] }],
     [{ ne: [] }],
+    [{ nin: [] }],
+    [{ nin: [1, '1'] }],
+    [{ has: ['a'] }],
+    [{ prefix: 1 }],
+    [{ exists: 'false' }],
+    [{ exists: false, gt: 1 }],
+    [{ exists: false, has: 1 }],
     [{ wrap: [1, null] }],
     [{ gte: '2018-02-30' }],
     [{ gte: true }],
@@ -173,13 +185,16 @@ describe('refusals', () => {
     ['a = 1 or b > 2 and b < 1', 10],
     ['a = 1x', 5],
     ['within circle(1, 2)', 14],
+    ['a not 1', 7],
+    ['a = 1 and within bbox(1, 2, 3)', 11],
+    ['within polygon((0 0, 1 1, 1 0)) edges long', 39],
   ])('name the column in %s', (text, column) => {
     expect(() => parseFilter(text)).toThrow(refusal('bad_filter', `column ${column}:`));
   });
 
   it('are the only errors that arbitrary input causes', () => {
     const word = fc.constantFrom(
-      ...`a b and or in between wrap within circle polygon ( ) (( , = != < >= 1 -2.5 1e999 'x' " true 2018-02-01`.split(
+      ...`a b and or in between wrap within circle polygon bbox linestring metres edges not has prefix exists ( ) (( , = != < >= 1 -2.5 1e999 'x' " true 2018-02-01`.split(
         ' ',
       ),
     );
@@ -192,6 +207,10 @@ describe('refusals', () => {
       'circle',
       'metres',
       'polygon',
+      'bbox',
+      'line',
+      'nin',
+      'has',
       'type',
       'coordinates',
     );

@@ -7,6 +7,7 @@ import { seededRandom, uniformWorkload } from '../../src/load/workload.js';
 import { EventBlock } from '../../src/match/event-block.js';
 import { MatchIndex } from '../../src/match/match-index.js';
 import { anyEvent, anyFilter, oracle } from '../filter/oracle.js';
+import { coast, polygonOf } from '../filter/outlines.js';
 
 const times = (count, make) => Array.from({ length: count }, (_, i) => make(i));
 const blockOf = (events) => EventBlock.fromTexts(events.map((event) => JSON.stringify(event)));
@@ -112,6 +113,35 @@ const SHAPES = {
       kind: { in: ['a', i % 2] },
     })),
     events: points((i) => ({ id: `d${i * 11}`, kind: ['a', 0, '0'][i % 3] })),
+  }),
+  'several tests of one array or text': () => {
+    const long = 'x'.repeat(64);
+    return {
+      filters: times(600, (i) => ({
+        $and: [
+          [
+            { tags: { has: i % 7 } },
+            { tags: { has: `t${i % 5}` } },
+            { tags: { exists: true }, note: { exists: false } },
+          ][i % 3],
+          i % 2 ? { tags: { has: i % 3 } } : { name: { prefix: `${long}${i % 30}` } },
+          { name: { prefix: long.slice(i % 4), nin: [`${long}1`] } },
+          i % 5 ? {} : { '\0x:note': { in: [true, i] } },
+        ],
+      })),
+      events: points((i) => ({
+        tags: [i % 7, i % 3, `t${i % 5}`, i % 7].slice(i % 3),
+        name: `${long}${i % 200}`.slice(i % 9 ? 0 : 3),
+        note: [undefined, null, {}, 0][i % 4],
+        '\0x:note': i % 3 === 0,
+      })),
+    };
+  },
+  'shared shapes with different buffers': () => ({
+    filters: times(200, (i) => ({
+      $within: { polygon: polygonOf(coast(50, [i % 3, 0], 5)), metres: 1e5 * ((7 * i) % 5) },
+    })),
+    events: points(() => ({ lon: Math.round(24 * random()) - 12, lat: Math.round(24 * random()) - 12 })),
   }),
   geofences: () => ({
     filters: times(COUNT, () => ({

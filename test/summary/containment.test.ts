@@ -39,6 +39,11 @@ const equality = fc.oneof(
   word.map((ne) => ({ ne })),
   fc.uniqueArray(word, { minLength: 1, maxLength: 3 }).map((values) => ({ in: values })),
   fc.constant({ in: LONG_LIST }),
+  fc.oneof(
+    word.map((has) => ({ has })),
+    fc.boolean().map((exists) => ({ exists })),
+  ),
+  fc.constantFrom({ prefix: '' }, { prefix: 'a' }, { prefix: 'w' }, { prefix: 'w2' }, { nin: ['a', 'b'] }),
 );
 const since = fc.constantFrom(...DAYS).map((gte) => ({ gte }));
 const filter = fc.oneof(
@@ -50,8 +55,9 @@ const filter = fc.oneof(
     arbitrary: fc.record({ y: range, z: range, at: since, t: equality }, { requiredKeys: ['z'] }),
   },
 );
+const value = fc.oneof({ weight: 3, arbitrary: word }, fc.array(word, { maxLength: 4 }), fc.constant(null));
 const event = fc.record(
-  { x: number, y: number, z: fc.oneof(number, word), s: word, t: word, at: fc.constantFrom(...DAYS) },
+  { x: number, y: number, z: fc.oneof(number, word), s: value, t: value, at: fc.constantFrom(...DAYS) },
   { requiredKeys: ['x', 's'] },
 );
 const step = fc.record({

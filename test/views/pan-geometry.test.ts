@@ -34,6 +34,26 @@ it('says that a region covers a filter only if it has all of its events', () =>
     expect(covered).toBeGreaterThan(10);
   }));
 
+it('says that one condition covers another just if it has all of its values', () => {
+  const conditions = [
+    ...['a', 'ab', 1].flatMap((value) => [{ in: [value, 'ac'] }, { ne: value }, { has: value }]),
+    ...['a', 'ab', 'b'].map((prefix) => ({ prefix })),
+    ...[{ nin: ['a', 'ab'] }, { exists: true }, { exists: false }],
+  ];
+  const events = [undefined, null, 'a', 'ab', 'abc', 'ac', 'b', 'c', 1, 2, ['a'], ['ab'], [1]].map((tag) => ({
+    tag,
+  }));
+  for (const outer of conditions) {
+    for (const inner of conditions) {
+      const [region, filter] = [outer, inner].map((tag) => parseFilter({ tag }));
+      const hasAll = events.every((event) => matches(region, event) || !matches(filter, event));
+      // That a prefix rules out a value is not looked for.
+      if (inner.prefix && (outer.ne || outer.nin) && hasAll) continue;
+      expect(covers(region, filter), JSON.stringify([outer, inner])).toBe(hasAll);
+    }
+  }
+});
+
 it.each([
   [{ x: [3, 13], y: [1, 11] }, 0.3],
   [{ x: [-5, 15], y: [0, 10] }, 0.25],
