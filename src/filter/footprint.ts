@@ -12,14 +12,17 @@ export interface FilterFootprint {
   readonly shared: readonly { readonly bytes: number }[];
 }
 
-/** `bench/shapes.ts` compares these with the heap. */
+/**
+ * `bench/shapes.ts` compares these with the heap. They leave out the index's tree for each combination of
+ * attributes, about 1 KiB, which all filters over that combination share.
+ */
 const BYTES = {
-  box: 192,
+  box: 288,
   /** For each axis or term of a box. */
   condition: 48,
   /** What keeps a box's geofences apart from its other conditions. */
   fenced: 256,
-  term: 256,
+  term: 320,
   /** An entry of the matching index takes this for each condition, and once more. Its tree may hold copies. */
   entry: 48,
   /** The code that the index gives a value. */

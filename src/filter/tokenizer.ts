@@ -11,11 +11,13 @@ export interface Token {
 }
 
 const SPACE = /\s*/y;
+/** A third of the tokens of a long outline, so no pattern is tried for these. */
+const PUNCTUATION = new Set('(),');
 const PATTERNS = [
   ['time', /\d{4}-\d\d-\d\d(?:T[\d:.]+(?:Z|[+-]\d\d(?::?\d\d)?)?)?/iy],
   ['number', /[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?(?![\p{L}\p{N}_.])/iuy],
   ['word', /[\p{L}_$@][\p{L}\p{M}\p{N}_$@.-]{0,1024}/uy],
-  ['symbol', /<=|>=|<>|!=|==|[<>=(),]/y],
+  ['symbol', /<=|>=|<>|!=|==|[<>=]/y],
 ] as const;
 
 /** A slice of a string keeps all of it alive, and a filter may hold a short name from a very long text. */
@@ -62,10 +64,14 @@ export class Tokenizer {
   }
 
   private scan(): Token {
-    this.consume(SPACE);
+    if (!PUNCTUATION.has(this.input[this.offset])) this.consume(SPACE);
     const column = this.offset + 1;
     const first = this.input.charAt(this.offset);
     if (first === '') return { kind: 'end', text: '', column };
+    if (PUNCTUATION.has(first)) {
+      this.offset++;
+      return { kind: 'symbol', text: first, column };
+    }
     if ('\'"`'.includes(first)) return { kind: 'quoted', text: detached(this.scanQuoted(first)), column };
     for (const [kind, pattern] of PATTERNS) {
       if (!this.consume(pattern)) continue;

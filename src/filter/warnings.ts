@@ -135,6 +135,9 @@ function coordinateAxesOf(axes: readonly Axis[]): CoordinateAxes {
 
 /** How far from 0 a range has an end. An open one does not count. */
 function furthestEnd({ bounds }: Box, axis: number): number {
-  const size = (end: number): number => (Number.isFinite(end) ? Math.abs(end) : 0);
-  return Math.max(size(bounds[2 * axis]), size(bounds[2 * axis + 1]));
+  return Math.max(sizeOfEnd(bounds[2 * axis]), sizeOfEnd(bounds[2 * axis + 1]));
+}
+
+function sizeOfEnd(end: number): number {
+  return Number.isFinite(end) ? Math.abs(end) : 0;
 }
