@@ -1,7 +1,7 @@
 import type { Clock, Random } from '../core/clock.js';
 import { type Logger, silentLogger } from '../core/logger.js';
 import { MemoryBudget } from '../core/memory-budget.js';
-import { Scheduler } from '../core/scheduler.js';
+import { Scheduler, type Steps } from '../core/scheduler.js';
 import { Signal } from '../core/signal.js';
 import { StoppableClock } from '../core/stoppable-clock.js';
 import type { Journal, LogContext } from '../log/journal.js';
@@ -16,6 +16,7 @@ import type { BrokerStatus } from '../protocol/status.js';
 import { FailoverList } from './failover-list.js';
 import type { Authenticate, Grant } from './grant.js';
 import { LoadMonitor, type MeasureLoad } from './load-monitor.js';
+import { MemoryGuard } from './memory-guard.js';
 import { Referrer } from './referrer.js';
 import { Services } from './services.js';
 import { Session, type SessionHost } from './session.js';
@@ -26,6 +27,7 @@ export type { BrokerSurvey };
 
 /** A leaving broker serves replay until nobody has asked for this long. */
 const LINGER = 1000;
+const SESSIONS_PER_STEP = 500;
 
 export interface BrokerConfig extends Pick<MeshOptions, 'meshName' | 'knownAddress' | 'onIdInUse'> {
   id: string;
@@ -57,9 +59,11 @@ export class Broker implements SessionHost {
   readonly services: Services;
   readonly authenticate: Authenticate | undefined;
   readonly survey: (done: (brokers: BrokerSurvey[]) => void) => void;
+  readonly writeTurns: Scheduler;
   draining = false;
   private readonly sessions = new Set<Session>();
   private readonly loadMonitor: LoadMonitor;
+  private readonly guard: MemoryGuard;
   private readonly referrer: Referrer;
   private readonly failover: FailoverList;
   /** It has caught up with its neighbours since it last joined. */
@@ -121,11 +125,13 @@ export class Broker implements SessionHost {
     };
     this.authenticate = options.authenticate;
     this.services = new Services(this.context, options.zone);
+    this.writeTurns = new Scheduler(clock, timers.turn);
+    this.guard = new MemoryGuard(this.context, this.services, this.sessions);
     this.survey = surveyor(this.context, this.services.trees);
     this.version = options.version ?? '';
     const { roster, routes } = this.services;
     const admits = (): boolean =>
-      !options.sharedAddress && this.ready && this.sessions.size < limits.connections;
+      !options.sharedAddress && this.ready && this.sessions.size < limits.connections && memory.room > 0;
     this.loadMonitor = new LoadMonitor(this.context, routes, options.measureLoad, admits);
     this.referrer = new Referrer(this.context, this.services, this.loadMonitor, this.sessions);
     this.failover = new FailoverList(this.context, roster, this.loadMonitor.reports);
@@ -173,6 +179,13 @@ export class Broker implements SessionHost {
     if (this.sessions.size >= connections) this.removeEnded();
     if (this.draining)
       session.closeWith(new RangecastError('draining', 'This broker is leaving. Connect to another.'));
+    else if (!this.guard.admitsConnection)
+      session.closeWith(
+        new RangecastError(
+          'too_many',
+          'This broker has no memory for more connections (the limit memoryBytes).',
+        ),
+      );
     else if (this.sessions.size < connections) this.sessions.add(session);
     else
       session.closeWith(
@@ -182,10 +195,11 @@ export class Broker implements SessionHost {
   }
 
   status(): BrokerStatus {
-    const { mesh, counters } = this.context;
+    const { mesh, counters, memory } = this.context;
     const { roster, routes, sources, values, fanouts, detector, monitor } = this.services;
     const { id, url, position } = mesh.self;
     this.removeEnded();
+    this.guard.measure();
     return {
       id,
       url,
@@ -201,6 +215,7 @@ export class Broker implements SessionHost {
       journal: monitor?.status,
       version: this.version,
       counters: { ...counters },
+      memory: { limit: memory.limit, ...memory.used },
       gauges: {
         connections: this.sessions.size,
         subscriptions: fanouts.subscriptions,
@@ -225,7 +240,7 @@ export class Broker implements SessionHost {
    */
   drain(done: () => void): void {
     const { clock, timers, mesh, stateChanged } = this.context;
-    const { sources, replayServer, values } = this.services;
+    const { sources, replayServer, values, fanouts } = this.services;
     if (this.clock.stopped) done();
     else this.onHalt.push(done);
     if (this.draining) return;
@@ -253,7 +268,8 @@ export class Broker implements SessionHost {
       when(() => retired, linger);
     };
     this.draining = true;
-    when(() => !this.serving || [...this.sessions].every((session) => session.idle), retire);
+    const delivered = (): boolean => [...fanouts.byStream.values()].every(({ reader }) => !reader.paused);
+    when(() => !this.serving || ([...this.sessions].every((session) => session.idle) && delivered()), retire);
   }
 
   /** Stops at once, as a crash would. */
@@ -274,6 +290,7 @@ export class Broker implements SessionHost {
     const { clock, timers } = this.context;
     clock.after(timers.repair, () => this.tick());
     this.services.tick();
+    this.guard.tick();
     this.loadMonitor.tick();
     if (this.ready) this.referrer.tick();
     this.context.stateChanged.notify();
@@ -282,7 +299,15 @@ export class Broker implements SessionHost {
     this.nextSessionTick = now + timers.clientBeat / 2 - timers.repair;
     this.removeEnded();
     if (this.sessions.size > 0) this.announcePeers();
-    for (const session of this.sessions) session.tick();
+    this.context.scheduler.run(this.tickSessions());
+  }
+
+  private *tickSessions(): Steps {
+    let count = 0;
+    for (const session of [...this.sessions]) {
+      session.tick();
+      if (++count % SESSIONS_PER_STEP === 0) yield;
+    }
   }
 
   private announcePeers(loadNews?: 'now'): void {

@@ -1,27 +1,47 @@
-import { type DeliveryBatch, type DeliveryTarget, rowsOf } from '../consume/delivery.js';
+import { type DeliveryBatch, type DeliveryTarget, keepDelivery, rowsOf } from '../consume/delivery.js';
 import type { GroupCursor } from '../consume/group-cursor.js';
+import type { SharedMemory } from '../core/memory-budget.js';
+import { extentOf } from '../log/block-bytes.js';
 import type { RecordBatch } from '../log/record-batch.js';
+import type { BrokerContext } from '../protocol/context.js';
 import type { Change, EventsMessage, GapReason, Id } from '../protocol/messages.js';
-import type { Counters } from '../protocol/status.js';
 import type { Cause, VersionedValue, ViewSink } from '../views/view.js';
 import type { Caller } from './session.js';
 import { encodeCborDelivery } from './wire/encode.js';
+import { FrameWriter } from './wire/frame-writer.js';
 import { writeJsonDelivery } from './wire/json-delivery.js';
-import type { SendBuffer } from './wire/send-buffer.js';
+import { LARGE_MESSAGE_BYTES, type SendBuffer } from './wire/send-buffer.js';
 
 /** Subscription ids in one `gap` message. */
 const GAP_IDS = 10_000;
+/** What a delivery that waits unencoded holds of its own, and more for each hit. */
+const KEPT_BYTES = 1024;
+const HIT_BYTES = 20;
+/** What a batch holds beside its bytes, for each event. */
+const ROW_BYTES = 48;
+
+const sizes = new WeakMap<object, SharedMemory>();
+
+/** The buffer that the batch's events lie in, with the columns that a first batch in it has. */
+function memoryOf({ events, keyed }: RecordBatch): SharedMemory {
+  const { buffer } = events.bytes;
+  const size = sizes.get(buffer) ?? {
+    bytes: (keyed ? 4 : 1) * (buffer.byteLength + ROW_BYTES * events.count),
+  };
+  sizes.set(buffer, size);
+  return size;
+}
 
 /** Writes the messages for the subscriptions of one connection to one stream that share a cursor. */
 export class CursorGroup implements DeliveryTarget, ViewSink {
   /** Subscriptions, pending ones included. */
   size = 0;
   hits = 0;
-  /** The frame that the last cursor went in. */
-  private cursorFrame = -1;
+  /** The tick in which the last cursor was sent. */
+  private cursorTick = -1;
 
   constructor(
-    private readonly counters: Counters,
+    private readonly context: Pick<BrokerContext, 'counters' | 'memory'>,
     private readonly caller: Pick<Caller, 'output' | 'greeted' | 'movable' | 'work'>,
     readonly stream: string,
     readonly name: string,
@@ -55,14 +75,35 @@ export class CursorGroup implements DeliveryTarget, ViewSink {
         head.numbers = rowsOf(delivery).map((row) => keyed.numbers[row]);
       }
     }
-    this.counters.delivered += delivery.count;
+    this.context.counters.delivered += delivery.count;
     this.caller.work += delivery.count;
     if (batch.radius !== undefined) this.caller.movable = false;
-    output.compose((frame) =>
+    const write = (frame: FrameWriter, hits = delivery): void =>
       output.format === 'cbor'
-        ? frame.add(encodeCborDelivery(head, batch, delivery, greeted))
-        : writeJsonDelivery(frame, JSON.stringify(head), batch, delivery, greeted),
-    );
+        ? frame.add(encodeCborDelivery(head, batch, hits, greeted))
+        : writeJsonDelivery(frame, JSON.stringify(head), batch, hits, greeted);
+    if (!this.waitsUnencoded(batch, delivery)) {
+      output.compose(write);
+      return;
+    }
+    const kept = keepDelivery(delivery);
+    const encode = (): Buffer => {
+      const frame = new FrameWriter(output.format);
+      write(frame, kept);
+      return frame.take();
+    };
+    output.sendLater({
+      size: kept.bytes,
+      bytes: KEPT_BYTES + HIT_BYTES * kept.to,
+      shared: memoryOf(batch),
+      encode,
+    });
+  }
+
+  /** All clients that wait for a batch share its bytes. One that wants a small part does not keep the whole alive. */
+  private waitsUnencoded({ events }: RecordBatch, { bytes }: DeliveryBatch): boolean {
+    if (bytes < LARGE_MESSAGE_BYTES || !this.caller.output.busy) return false;
+    return bytes >= extentOf(events) / 8 || this.context.memory.tight;
   }
 
   change(id: Id, change: Change, key: string, value: VersionedValue, cause?: Cause): void {
@@ -73,17 +114,17 @@ export class CursorGroup implements DeliveryTarget, ViewSink {
   gap(ids: readonly Id[], reason: GapReason): void {
     const { stream } = this;
     for (let first = 0; first < ids.length; first += GAP_IDS) {
-      this.counters.gaps++;
+      this.context.counters.gaps++;
       this.caller.output.send({ op: 'gap', stream, subs: ids.slice(first, first + GAP_IDS), reason });
     }
   }
 
-  /** At most one for each frame, however many subscriptions are answered in it. */
+  /** At most one in each tick, however many subscriptions are answered in it. */
   sendCursor(): void {
     const { output, greeted } = this.caller;
-    const cursor = greeted && this.cursorFrame !== output.frames ? this.cursor.issue() : undefined;
+    const cursor = greeted && this.cursorTick !== output.ticks ? this.cursor.issue() : undefined;
     if (cursor === undefined) return;
-    this.cursorFrame = output.frames;
+    this.cursorTick = output.ticks;
     output.send({
       op: 'cursor',
       stream: this.stream,

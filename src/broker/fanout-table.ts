@@ -4,6 +4,8 @@ import type { Segment } from '../log/record-batch.js';
 import { EVERY_STREAM, type SourceInfo } from '../log/source-info.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { SegmentListener } from '../routing/tree-table.js';
+import { LargeSnapshots } from '../views/large-snapshots.js';
+import type { ViewTotals } from '../views/view.js';
 import { Fanout } from './fanout.js';
 import type { Services } from './services.js';
 
@@ -14,13 +16,14 @@ export class FanoutTable implements SegmentListener {
   readonly byStream = new Map<string, Fanout>();
   /** On all connections, pending ones included. */
   subscriptions = 0;
-  /** In the views and the cached regions of all streams. */
-  private readonly tracked = { keys: 0, cacheBytes: 0 };
+  private readonly tracked: ViewTotals;
 
   constructor(
     private readonly context: LogContext,
     private readonly services: Services,
-  ) {}
+  ) {
+    this.tracked = { keys: 0, cacheBytes: 0, large: new LargeSnapshots(context) };
+  }
 
   /** The attributes that local subscribers filter on, which are worth reading while a frame is scanned. */
   readonly axesOf = (stream: string): readonly Axis[] =>
@@ -50,6 +53,10 @@ export class FanoutTable implements SegmentListener {
 
   offer({ stream, id }: SourceInfo, segment: Segment, used: Uint8Array | undefined): void {
     this.byStream.get(stream)?.offer(id, segment, used);
+  }
+
+  isBehind(stream: string): boolean {
+    return this.byStream.get(stream)?.reader.paused === true;
   }
 
   notice({ stream, id }: SourceInfo): void {

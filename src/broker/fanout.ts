@@ -2,6 +2,7 @@ import { CatchUp } from '../consume/catch-up.js';
 import type { Backlog } from '../consume/delivery.js';
 import type { EventSink, LossOrigin } from '../consume/source-reader.js';
 import { type Lag, StreamReader } from '../consume/stream-reader.js';
+import type { Steps } from '../core/scheduler.js';
 import type { LogContext } from '../log/journal.js';
 import type { RecordBatch, Segment } from '../log/record-batch.js';
 import type { Loss } from '../log/replay-client.js';
@@ -9,6 +10,7 @@ import type { SourceInfo } from '../log/source-info.js';
 import type { Cursor, Position } from '../protocol/messages.js';
 import type { Interest } from '../routing/interest.js';
 import { RegionCache, type RegionSource } from '../views/region-cache.js';
+import type { ViewTotals } from '../views/view.js';
 import type { CursorGroup } from './cursor-group.js';
 import { Feed } from './feed.js';
 import type { Registration } from './registration.js';
@@ -29,7 +31,7 @@ export class Fanout implements EventSink, RegionSource {
   readonly groups = new Set<CursorGroup>();
   /** The groups that have not caught up yet. */
   readonly resuming = new Map<CursorGroup, CatchUp<Feed>>();
-  /** A live client never slows the stream. */
+  /** No single live client slows the stream. */
   readonly congested = false;
   /** Each reader's lag, worked out once for each tick, so that many new subscriptions share it. */
   private readonly lags = new Map<StreamReader, Lag | undefined>();
@@ -39,7 +41,7 @@ export class Fanout implements EventSink, RegionSource {
     private readonly context: LogContext,
     private readonly services: Services,
     readonly stream: string,
-    private readonly tracked: { keys: number; cacheBytes: number },
+    private readonly tracked: ViewTotals,
   ) {
     this.live = new Feed(context, services.values.queries, stream, tracked, (positions) =>
       this.hasRead(positions),
@@ -50,6 +52,12 @@ export class Fanout implements EventSink, RegionSource {
 
   get active(): boolean {
     return this.live.size > 0;
+  }
+
+  get heldBytes(): number {
+    let bytes = this.reader.heldBytes;
+    for (const { reader } of this.resuming.values()) bytes += reader?.heldBytes ?? 0;
+    return bytes;
   }
 
   get interest(): Interest {
@@ -124,8 +132,13 @@ export class Fanout implements EventSink, RegionSource {
     return this.interest.encode();
   }
 
-  deliver(source: string, batch: RecordBatch, position: number, used: Uint8Array | undefined): void {
-    this.live.deliver(source, batch, position, used);
+  deliver(
+    source: string,
+    batch: RecordBatch,
+    position: number,
+    used: Uint8Array | undefined,
+  ): number | undefined {
+    return this.live.deliver(source, batch, position, used);
   }
 
   gap(loss: Loss, origin?: LossOrigin): void {
@@ -149,7 +162,14 @@ export class Fanout implements EventSink, RegionSource {
     const now = this.context.clock.now();
     if (now < this.nextCursor) return;
     this.nextCursor = now + CURSOR_PERIOD;
-    for (const group of this.groups) group.sendCursor();
+    this.context.scheduler.run(this.sendCursors());
+  }
+
+  private *sendCursors(): Steps {
+    for (const group of [...this.groups]) {
+      if (this.groups.has(group)) group.sendCursor();
+      yield;
+    }
   }
 
   private goLive(group: CursorGroup, catchUp: CatchUp<Feed>): void {

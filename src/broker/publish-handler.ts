@@ -47,7 +47,7 @@ export class PublishHandler {
     private readonly caller: Caller,
   ) {
     this.anonymous = randomId(context.random);
-    this.writes = new WriteQueue(context, services.values.router);
+    this.writes = new WriteQueue(context, services.values.router, (task) => caller.boundary.wrap(task));
     this.rate = new TokenBucket(context.clock, context.limits.publishRate);
   }
 

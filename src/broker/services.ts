@@ -72,6 +72,10 @@ export class Services implements Upstream, SegmentListener {
     this.fanouts.offer(info, segment, used);
   }
 
+  isBehind(stream: string): boolean {
+    return this.fanouts.isBehind(stream);
+  }
+
   notice(info: SourceInfo): void {
     this.monitor?.notice(info);
     this.fanouts.notice(info);

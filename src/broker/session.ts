@@ -1,4 +1,5 @@
 import { FaultBoundary } from '../core/fault-boundary.js';
+import type { Scheduler } from '../core/scheduler.js';
 import type { LogContext } from '../log/journal.js';
 import type { ScannedMessage } from '../match/frame-scan.js';
 import type { Peer } from '../overlay/peer.js';
@@ -24,6 +25,8 @@ const MAX_PUBLISHER_LENGTH = 64;
 export interface SessionHost {
   readonly context: LogContext;
   readonly services: Services;
+  /** The turns in which clients' sockets are written. */
+  readonly writeTurns: Scheduler;
   readonly authenticate: Authenticate | undefined;
   /** It has joined and knows the mesh's sources. Requests wait for that. */
   readonly serving: boolean;
@@ -65,8 +68,9 @@ export class Session implements ClientHandler {
   private subscribeHandler: SubscribeHandler | undefined;
   private publishHandler: PublishHandler | undefined;
   private queryHandler: QueryHandler | undefined;
-  private framesAtBeat = 0;
+  private ticksAtBeat = 0;
   private faulted = false;
+  private slow = false;
 
   constructor(
     private readonly host: SessionHost,
@@ -77,7 +81,9 @@ export class Session implements ClientHandler {
     this.boundary = new FaultBoundary(host.context.clock, (error) => this.fault(error));
     const context = { ...host.context, clock: this.boundary };
     this.context = context;
-    this.output = new SendBuffer(context, this.boundary, socket, format, () => this.overflow());
+    this.output = new SendBuffer(context, this.boundary, host.writeTurns, socket, format, () =>
+      this.overflow(),
+    );
     this.requests = new RequestQueue(
       context,
       this.boundary,
@@ -116,6 +122,11 @@ export class Session implements ClientHandler {
 
   /** Publishes that have arrived still go through: a client may send and close without waiting. */
   closed(): void {
+    this.output.discard();
+    this.stop();
+  }
+
+  private stop(): void {
     if (this.ended) return;
     this.ended = true;
     // This can be reached from the middle of a delivery, whose index must not change under it.
@@ -124,7 +135,7 @@ export class Session implements ClientHandler {
   }
 
   drained(): void {
-    this.output.drained();
+    this.boundary.run(() => this.output.drained());
   }
 
   /** Sends `ok` if there is an id, or the error in any case. */
@@ -139,6 +150,20 @@ export class Session implements ClientHandler {
   closeWith(error: RangecastError, id?: Id): void {
     this.answer(id, error);
     this.end(error.code in CLOSE_STATUS ? (error.code as CloseReason) : 'unauthorized');
+  }
+
+  /** Drops what waits for the client, so that it reads the reason next. One whose socket holds most of it is cut off. */
+  closeAsSlow(error: RangecastError): void {
+    if (this.slow) return;
+    this.slow = true;
+    const { counters, log, memory } = this.context;
+    const { pending } = this.output;
+    const abort = memory.tight && 2 * this.socket.buffered > pending;
+    counters.slowClosed++;
+    log.warn({ pendingBytes: pending }, 'closed a client that was not reading');
+    this.output.discard();
+    this.closeWith(error);
+    if (abort) this.boundary.run(() => this.socket.abort?.());
   }
 
   /** Sends a client on to another broker, with cursors to resume from. */
@@ -156,6 +181,7 @@ export class Session implements ClientHandler {
 
   /** Call once it has ended and is idle. */
   dispose(): void {
+    this.requests.clear();
     this.publishHandler?.release();
   }
 
@@ -164,16 +190,18 @@ export class Session implements ClientHandler {
     // A token may be waiting, unread, for the broker to join.
     const failure = this.host.serving || this.requests.empty ? this.auth.failure() : undefined;
     if (failure !== undefined) this.closeWith(failure);
-    else if (this.greeted && this.output.frames === this.framesAtBeat) {
+    else if (this.greeted && this.output.ticks === this.ticksAtBeat) {
       this.output.send({ op: 'beat' });
-      this.framesAtBeat = -1;
-    } else this.framesAtBeat = this.output.frames;
+      this.ticksAtBeat = -1;
+    } else this.ticksAtBeat = this.output.ticks;
+    // A socket gives no word when a small backlog has gone.
+    this.drained();
   }
 
   private end(reason: CloseReason): void {
     this.requests.clear();
     if (this.ended) return;
-    this.closed();
+    this.stop();
     this.boundary.run(() => this.socket.close(CLOSE_STATUS[reason], reason));
   }
 
@@ -189,11 +217,8 @@ export class Session implements ClientHandler {
   }
 
   private overflow(): void {
-    const { counters, limits, log } = this.host.context;
-    counters.slowClosed++;
-    log.warn({ pendingBytes: limits.pendingBytes }, 'closed a client that was not reading');
-    const cause = `More than ${limits.pendingBytes} bytes were waiting for this client. Resume from the cursor.`;
-    this.closeWith(new RangecastError('slow_consumer', cause));
+    const cause = `More than ${this.context.limits.pendingBytes} bytes were waiting for this client. Resume from the cursor.`;
+    this.closeAsSlow(new RangecastError('slow_consumer', cause));
   }
 
   private handle(message: ScannedMessage, overdue: boolean): boolean {

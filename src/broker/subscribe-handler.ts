@@ -1,6 +1,9 @@
 import { GroupCursor } from '../consume/group-cursor.js';
+import type { Steps } from '../core/scheduler.js';
 import { Semaphore } from '../core/semaphore.js';
 import { type Margin, widen } from '../filter/algebra.js';
+import type { Filter } from '../filter/box.js';
+import { type FilterFootprint, footprintOf } from '../filter/footprint.js';
 import { checkPackedSize, packFilter } from '../filter/packed.js';
 import { parseFilter } from '../filter/parse.js';
 import type { LogContext } from '../log/journal.js';
@@ -29,6 +32,9 @@ const MAX_UNANSWERED = 10_000;
 const PARALLEL_SNAPSHOTS = 8;
 /** Records that the journal may have gained since a view's cursor, if that seems old. */
 const MAX_REPLAYED_RECORDS = 100_000;
+/** What a group holds, and a view with no keys. */
+const GROUP_BYTES = 512;
+const VIEW_BYTES = 1024;
 
 /**
  * One connection's `sub` and `unsub`. A `sub` is answered once it is active in the whole mesh, and until then the
@@ -76,8 +82,15 @@ export class SubscribeHandler {
   }
 
   close(): void {
-    for (const subscription of this.subscriptions.values()) this.drop(subscription);
-    this.subscriptions.clear();
+    this.context.scheduler.run(this.dropAll());
+  }
+
+  private *dropAll(): Steps {
+    for (const [id, subscription] of this.subscriptions) {
+      this.subscriptions.delete(id);
+      this.caller.boundary.run(() => this.drop(subscription));
+      yield;
+    }
   }
 
   sendCursors(): void {
@@ -98,7 +111,7 @@ export class SubscribeHandler {
   }
 
   private request(fields: Fields): void {
-    const { limits } = this.context;
+    const { limits, memory } = this.context;
     const id = requireId(fields, limits.nameLength);
     const stream = requireName(fields, 'stream', limits.nameLength);
     const confinement = authorize(this.caller.grant, 'subscribe', stream);
@@ -118,7 +131,8 @@ export class SubscribeHandler {
     const outer = margin === undefined ? inner : confine(widen(asked, margin), confinement);
     if (track) checkPackedSize(outer);
     const previous = this.subscriptions.get(id);
-    this.checkRoom(previous);
+    const footprint = sizeOf(outer, track);
+    this.checkRoom(previous, footprint);
     const group = this.groupFor(fields, id, stream, from, resumable, previous);
     const fanout = this.services.fanouts.open(stream);
     const kept = previous?.group === group ? previous.view : undefined;
@@ -136,6 +150,8 @@ export class SubscribeHandler {
     if (view !== undefined) view.users++;
     this.subscriptions.set(id, subscription);
     this.services.fanouts.subscriptions++;
+    memory.add('filters', footprint.bytes);
+    for (const part of footprint.shared) memory.hold('filters', part);
     this.unanswered++;
     group.size++;
     const { interest, regions } = fanout;
@@ -173,7 +189,8 @@ export class SubscribeHandler {
     return near ? cursor : undefined;
   }
 
-  private checkRoom(previous: Registration | undefined): void {
+  private checkRoom(previous: Registration | undefined, { bytes, shared }: FilterFootprint): void {
+    const { memory } = this.context;
     const { subscriptionsPerConnection, subscriptions } = this.context.limits;
     const replacing = previous !== undefined;
     if (
@@ -188,6 +205,10 @@ export class SubscribeHandler {
     }
     if (!replacing && this.services.fanouts.subscriptions >= subscriptions) {
       throw new RangecastError('too_many', `This broker has its limit of ${subscriptions} subscriptions.`);
+    }
+    if (bytes + memory.costOf(shared) > (replacing ? memory.roomToGrow : memory.room)) {
+      const cause = `The broker has no room for this subscription: it holds its limit of ${memory.limit} bytes (memoryBytes).`;
+      throw new RangecastError('memory_full', cause);
     }
   }
 
@@ -224,9 +245,10 @@ export class SubscribeHandler {
     }
     const fanout = services.fanouts.open(stream);
     const cursor = new GroupCursor(context, fanout.reader, () => services.monitor?.cursorMark, from?.floor);
-    const group = new CursorGroup(context.counters, caller, stream, name, cursor, resumable);
+    const group = new CursorGroup(context, caller, stream, name, cursor, resumable);
     fanout.join(group, from, caller.output);
     groups.set(groupKey(stream, name), group);
+    context.memory.add('filters', GROUP_BYTES);
     return group;
   }
 
@@ -317,6 +339,10 @@ export class SubscribeHandler {
     const fanout = this.services.fanouts.open(group.stream);
     subscription.retired = true;
     this.services.fanouts.subscriptions--;
+    const { memory } = this.context;
+    const { bytes, shared } = sizeOf(subscription.filter, view !== undefined);
+    memory.add('filters', -bytes);
+    for (const part of shared) memory.release('filters', part);
     const feed = fanout.feedOf(subscription);
     feed.remove(subscription);
     fanout.interest.remove(subscription);
@@ -327,8 +353,15 @@ export class SubscribeHandler {
     }
     if (--group.size > 0) return;
     fanout.leave(group);
+    memory.add('filters', -GROUP_BYTES);
     this.groups.delete(groupKey(fanout.stream, group.name));
   }
+}
+
+/** A view holds its filter twice over: in its index, and in its snapshots or as the inner one of a margin. */
+function sizeOf(filter: Filter, track: boolean): FilterFootprint {
+  const { bytes, shared } = footprintOf(filter);
+  return { bytes: track ? 2 * bytes + VIEW_BYTES : bytes, shared };
 }
 
 function groupKey(stream: string, name: string): string {

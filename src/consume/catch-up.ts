@@ -102,8 +102,13 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
     return added.length > MAX_WANTED ? undefined : encodeDelta({ added, removed: [] });
   }
 
-  deliver(source: string, batch: RecordBatch, position: number, used: Uint8Array | undefined): void {
-    this.target.deliver(source, batch, position, used);
+  deliver(
+    source: string,
+    batch: RecordBatch,
+    position: number,
+    used: Uint8Array | undefined,
+  ): number | undefined {
+    return this.target.deliver(source, batch, position, used);
   }
 
   gap(loss: Loss, origin?: LossOrigin): void {

@@ -41,6 +41,8 @@ export interface DeliveryTarget {
 /** How much waits for one client, for work that must go at the client's pace. */
 export interface Backlog {
   readonly pending: number;
+  /** Memory that such work holds until the client has read on. */
+  reserved: number;
   /** Runs a task once, when `pending` may have fallen. */
   whenDrained(task: () => void): void;
 }
@@ -66,6 +68,11 @@ export function cutDelivery(
     bytes += typeof id === 'string' ? id.length * BYTES_PER_CHARACTER + 3 : NUMBER_BYTES;
   }
   return { rows, ids, from, to, count, bytes };
+}
+
+/** A copy that stays valid after the next delivery. */
+export function keepDelivery({ rows, ids, from, to, count, bytes }: DeliveryBatch): DeliveryBatch {
+  return { rows: rows.slice(from, to), ids: ids.slice(from, to), from: 0, to: to - from, count, bytes };
 }
 
 /** Each event's row, once. */

@@ -30,13 +30,13 @@ export class PublisherOrder extends RecentMap<string, NumberRange[]> {
   }
 
   /**
-   * Takes note of a delivered batch. The numbers that its broker took before it have been delivered or did not match.
+   * Takes note of a batch that has been delivered up to the row `end`. The numbers that its broker took before it have been delivered or did not match.
    * @param warned A gap has gone ahead of it, which also stands for the late events that follow.
    */
-  note(batch: RecordBatch, warned: boolean): void {
-    const { publisher, first, takenFrom = first, events } = batch;
+  note(batch: RecordBatch, end: number, warned: boolean): void {
+    const { publisher, first, takenFrom = first } = batch;
     const highest = warned ? (this.get(publisher)?.at(-1)?.[1] ?? 0) : 0;
-    this.add(publisher, [takenFrom, Math.max(highest, first + offsetOf(batch, events.count - 1))]);
+    this.add(publisher, [takenFrom, Math.max(highest, first + offsetOf(batch, end - 1))]);
   }
 
   /** Takes over what another has seen, whose subscriptions are served with these from now on. */

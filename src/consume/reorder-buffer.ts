@@ -9,6 +9,11 @@ export class ReorderBuffer {
   private held: Segment[] = [];
   private fetched: Segment[] = [];
   private heldBytes = 0;
+  private fetchedBytes = 0;
+
+  get bytes(): number {
+    return this.heldBytes + (this.hasFetched ? this.fetchedBytes : 0);
+  }
 
   get empty(): boolean {
     return this.held.length === 0 && this.fetched.length === 0;
@@ -24,11 +29,12 @@ export class ReorderBuffer {
     return this.held[0]?.from;
   }
 
-  hold(segment: Segment): void {
+  /** @param room The most that may be held, if that is less than usual. */
+  hold(segment: Segment, room = MAX_HELD_BYTES): void {
     this.heldBytes += sizeOf(segment);
     // A new parent may lag behind the old one.
     this.held.splice(this.held.findLastIndex(({ from }) => from <= segment.from) + 1, 0, segment);
-    if (this.heldBytes <= MAX_HELD_BYTES) return;
+    if (this.heldBytes <= Math.min(room, MAX_HELD_BYTES) || this.held.length === 1) return;
     this.held = [];
     this.heldBytes = 0;
   }
@@ -36,6 +42,7 @@ export class ReorderBuffer {
   /** Takes contiguous segments that fill the hole, or the start of it. */
   fill(segments: Segment[]): void {
     this.fetched = segments;
+    this.fetchedBytes = segments.reduce((sum, segment) => sum + sizeOf(segment), 0);
   }
 
   /** Offers the segments in order, and removes them, until `take` refuses one. */

@@ -35,8 +35,16 @@ export interface EventSink {
   readonly congested: boolean;
   /** An encoded summary of what it wants, if that is less than everything. */
   wanted(): Uint8Array | undefined;
-  /** The batch's events beyond the sequence number `position` are next. */
-  deliver(source: string, batch: RecordBatch, position: number, used: Uint8Array | undefined): void;
+  /**
+   * The batch's events beyond the sequence number `position` are next. If they are more than one step's work, it
+   * delivers some, and returns the sequence number of the last.
+   */
+  deliver(
+    source: string,
+    batch: RecordBatch,
+    position: number,
+    used: Uint8Array | undefined,
+  ): number | undefined;
   /** Without an origin, the loss may concern any source. */
   gap(loss: Loss, origin?: LossOrigin): void;
   /** Events have come by replay, so those of different sources may be far out of step. */
@@ -58,6 +66,8 @@ export interface ReaderHost {
   /** Whether another source has been read up to a position. If not, `waiter` is pumped when it may have. */
   hasPassed(dependency: Dependency, waiter: SourceReader, waitingSince: number): boolean;
   advanced(): void;
+  /** Whether delivery has to pause, for other work or for memory. If so, `resume` is called when it may go on. */
+  pauses(resume: () => void): boolean;
   /** A loss of this source's events has been reported. */
   lost(source: string): void;
 }
@@ -84,6 +94,7 @@ export class SourceReader {
   blocked: { readonly batch: RecordBatch; readonly at: number } | undefined;
   /** It has reported a loss. */
   lossy = false;
+  private paused = false;
 
   /**
    * @param since Nothing is fetched from before this time of day. It is 0 unless the subscriber asked for a time.
@@ -104,6 +115,10 @@ export class SourceReader {
   /** Nothing is held or under way. */
   get idle(): boolean {
     return !this.fetcher.busy && this.buffer.empty;
+  }
+
+  get heldBytes(): number {
+    return this.buffer.bytes;
   }
 
   /** It has events to read, or has yet to find out whether its source left any. */
@@ -127,7 +142,8 @@ export class SourceReader {
       return;
     }
     used?.fill(1);
-    this.buffer.hold(segment);
+    const { memory } = this.host.context;
+    this.buffer.hold(segment, memory.passing > memory.passingLimit ? 0 : undefined);
     this.pump();
   }
 
@@ -207,12 +223,28 @@ export class SourceReader {
           return false;
         const { info } = this;
         const inReach = info === undefined || reaches(batch, info.origin, context.mesh.self);
-        if (inReach) sink.deliver(this.source, batch, this.position, used);
+        if (inReach && !this.deliver(batch, used)) return false;
       }
     }
     this.position = to;
     return true;
   }
+
+  /** Returns false if it has paused with some of the batch left. */
+  private deliver(batch: RecordBatch, used: Uint8Array | undefined): boolean {
+    for (;;) {
+      this.paused ||= this.host.pauses(this.resume);
+      if (this.paused) return false;
+      const reached = this.host.sink.deliver(this.source, batch, this.position, used);
+      if (reached === undefined) return true;
+      this.position = reached;
+    }
+  }
+
+  private readonly resume = (): void => {
+    this.paused = false;
+    this.pump();
+  };
 
   /** A publisher's or a key's earlier events, on other sources, go first. */
   private mayFollow(batch: RecordBatch, after: readonly Dependency[]): boolean {
@@ -233,6 +265,7 @@ export class SourceReader {
   private fetchHole(): void {
     const { context, upstream, stream, sink } = this.host;
     if (!this.fetcher.ready || this.buffer.hasFetched || this.closed !== undefined || sink.congested) return;
+    if (this.paused) return;
     const { source, position: after, since } = this;
     const { heldFrom } = this.buffer;
     const upTo = Math.max(after, heldFrom ?? this.target);

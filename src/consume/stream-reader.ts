@@ -12,6 +12,8 @@ import { SourceSearch } from './source-search.js';
 const CLOCK_SLACK = 1000;
 /** Sources that have lost their reader, whose positions are kept in case they turn up again. */
 const FORGOTTEN_SOURCES = 1000;
+/** Delivery gives up a turn that is spent only after this share of a step's work. */
+const TURN_SHARE = 0.2;
 
 export type Positions = Pick<Cursor, 'sources' | 'closed' | 'revisions'>;
 
@@ -35,6 +37,7 @@ export class StreamReader implements ReaderHost {
   /** The directory has every source that has run since the cursor was issued. */
   readonly remembered: boolean;
   readonly owedFrom: number;
+  private pausedReaders = 0;
 
   /** Without `from`, what the trees have brought so far is not owed. */
   constructor(
@@ -71,6 +74,17 @@ export class StreamReader implements ReaderHost {
       else if (over && !this.readers.has(info.id)) this.open(info.id, info.last ?? 0).close();
       else this.readerOf(info.id).expect(position);
     }
+  }
+
+  /** It has events that wait for their turn, or for memory. */
+  get paused(): boolean {
+    return this.pausedReaders > 0;
+  }
+
+  get heldBytes(): number {
+    let bytes = 0;
+    for (const reader of this.readers.values()) bytes += reader.heldBytes;
+    return bytes;
   }
 
   get resuming(): boolean {
@@ -157,6 +171,23 @@ export class StreamReader implements ReaderHost {
   lost(source: string): void {
     const mark = this.from?.journal ?? this.upstream.monitor?.cursorMark;
     if (mark !== undefined && isDeath(source)) this.search.start(mark);
+  }
+
+  /** A turn that is long only because the machine is busy pauses nothing, so a light load is delivered as it comes. */
+  pauses(resume: () => void): boolean {
+    const { scheduler, memory, limits, stateChanged } = this.context;
+    const { congested } = memory;
+    if (!congested && !(scheduler.spent && scheduler.work >= TURN_SHARE * limits.stepDeliveries))
+      return false;
+    const goOn = (): void => {
+      this.pausedReaders--;
+      resume();
+      if (!this.paused) stateChanged.notify();
+    };
+    this.pausedReaders++;
+    if (congested) stateChanged.wait(() => scheduler.defer(goOn));
+    else scheduler.defer(goOn);
+    return true;
   }
 
   advanced(): void {

@@ -10,11 +10,11 @@ import { PublisherOrder } from './publisher-order.js';
 import type { LossOrigin } from './source-reader.js';
 import type { Lag } from './stream-reader.js';
 
-/** A batch with more hits is sorted in slices, which bounds the lists below. */
-const SLICE_HITS = 1 << 16;
+/** What the order of one key or publisher takes, in bytes. */
+const ORDER_BYTES = 200;
 const OUT_OF_ORDER: Loss = { reason: 'source_unreachable', upTo: Number.POSITIVE_INFINITY };
 
-/** The hits of one slice, sorted by target. A delivery runs to its end before the next begins, so all share the lists. */
+/** The hits of one step, sorted by target. A delivery runs to its end before the next begins, so all share the lists. */
 const sorted = { rows: new Uint32Array(0), ids: [] as Id[] };
 
 export interface IndexedSubscription extends SubscriptionFilter {
@@ -42,6 +42,15 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
     return this.byHandle.filter((subscription) => subscription !== undefined);
   }
 
+  get cacheBytes(): number {
+    return ORDER_BYTES * ((this.keyOrder?.size ?? 0) + this.publisherOrder.size);
+  }
+
+  /** A key that is forgotten may cost a gap, if its events are ever out of order. */
+  shrinkCaches(): void {
+    this.keyOrder?.age();
+  }
+
   add(subscription: S): void {
     subscription.handle = this.filters.add(subscription.filter);
     this.byHandle[subscription.handle] = subscription;
@@ -65,31 +74,36 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
     this.keyOrder ??= keyOrder;
   }
 
-  /** Delivers the batch's events beyond the sequence number `position`. */
-  deliver(source: string, batch: RecordBatch, position: number, used: Uint8Array | undefined): void {
-    const { keyed, events } = batch;
+  /** Matches the rows from `first` on, up to `end` or until they have `maxHits`. Nothing if none can match. */
+  match({ keyed, events }: RecordBatch, first: number, end: number, maxHits: number): Matches | undefined {
     // Deletions concern views only.
-    if (this.filters.size === 0 || (keyed !== undefined && keyed.attribute === undefined)) return;
-    const matches = this.filters.match(events);
-    const { offsets } = matches;
+    if (this.filters.size === 0 || (keyed !== undefined && keyed.attribute === undefined)) return undefined;
+    return this.filters.match(events, first, end, maxHits);
+  }
+
+  /** Delivers the rows from `first` up to `end`, which `match` has just been through. */
+  deliver(
+    source: string,
+    batch: RecordBatch,
+    matches: Matches,
+    first: number,
+    end: number,
+    used: Uint8Array | undefined,
+  ): void {
+    const { keyed, events } = batch;
     const skipping = batch.base <= (this.skipped.get(source) ?? 0);
     if (!skipping) this.skipped.delete(source);
-    let row = 0;
-    while (row < events.count && batch.base + offsetOf(batch, row) <= position) row++;
-    if (keyed !== undefined) this.checkKeyOrder(source, batch, keyed, matches, row);
-    else if (offsets[row] < offsets[events.count]) this.checkPublisherOrder(source, batch, matches, row);
-    while (row < events.count) {
-      const first = row++;
-      while (row < events.count && offsets[row] - offsets[first] < SLICE_HITS) row++;
-      const targets = this.sort(matches, first, row, skipping ? source : undefined, batch, used);
-      const ends = targets.map((target) => target.hits);
-      for (const target of targets) target.hits = 0;
-      for (let i = 0, from = 0; i < targets.length; i++) {
-        while (from < ends[i]) {
-          const delivery = cutDelivery(sorted, from, ends[i], events.spans);
-          targets[i].deliver(source, batch, delivery);
-          from = delivery.to;
-        }
+    if (keyed !== undefined) this.checkKeyOrder(source, batch, keyed, matches, first, end);
+    if (matches.offsets[first] === matches.offsets[end]) return;
+    if (keyed === undefined) this.checkPublisherOrder(source, batch, matches, first, end);
+    const targets = this.sort(matches, first, end, skipping ? source : undefined, batch, used);
+    const ends = targets.map((target) => target.hits);
+    for (const target of targets) target.hits = 0;
+    for (let i = 0, from = 0; i < targets.length; i++) {
+      while (from < ends[i]) {
+        const delivery = cutDelivery(sorted, from, ends[i], events.spans);
+        targets[i].deliver(source, batch, delivery);
+        from = delivery.to;
       }
     }
   }
@@ -100,16 +114,16 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
     batch: RecordBatch,
     { offsets, handles }: Matches,
     first: number,
+    end: number,
   ): void {
     const { publisherOrder, byHandle } = this;
-    const end = publisherOrder.isBehind(batch) ? batch.events.count : first;
     let late = false;
-    for (let row = first; row < end && !late; row++) {
+    for (let row = publisherOrder.isBehind(batch) ? first : end; row < end && !late; row++) {
       if (!publisherOrder.isLate(batch.publisher, batch.first + offsetOf(batch, row))) continue;
       for (let hit = offsets[row]; hit < offsets[row + 1]; hit++)
         late ||= !isSkipped(byHandle[handles[hit]]?.skips, source, batch, row);
     }
-    publisherOrder.note(batch, late);
+    publisherOrder.note(batch, end, late);
     if (late) reportGap(this.members, OUT_OF_ORDER);
   }
 
@@ -120,11 +134,12 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
     keyed: KeyColumns,
     { offsets, handles }: Matches,
     first: number,
+    end: number,
   ): void {
     this.keyOrder ??= new KeyOrder();
     this.keyOrder.noteDependencies(batch);
     let concerned: Set<IndexedSubscription> | undefined;
-    for (let row = first; row < batch.events.count; row++) {
+    for (let row = first; row < end; row++) {
       const late =
         offsets[row] < offsets[row + 1] && this.keyOrder.check(source, batch.publisher, keyed, row);
       for (let hit = offsets[row]; late && hit < offsets[row + 1]; hit++) {

@@ -2,7 +2,7 @@ import { type Clock, coalesced } from './clock.js';
 import { Signal } from './signal.js';
 
 export interface BatchQueueOptions<T> {
-  readonly clock: Clock;
+  readonly clock: Pick<Clock, 'soon'>;
   /** A round takes no more items once it has this many bytes. */
   readonly roundBytes: number;
   /** An idle queue waits for the end of the tick, so that the rest of the input at hand joins the round. */

@@ -38,7 +38,7 @@ export function wallOffset(clock: Clock): number {
 }
 
 /** Returns a function that runs `task` once, soon, however often it is called before then. */
-export function coalesced(clock: Clock, task: () => void): () => void {
+export function coalesced(clock: Pick<Clock, 'soon'>, task: () => void): () => void {
   let scheduled = false;
   const run = (): void => {
     scheduled = false;

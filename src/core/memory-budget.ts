@@ -12,8 +12,18 @@ export type MemoryUse = (typeof MEMORY_USES)[number];
 const MOST_LASTING = 0.7;
 const LEAST_DROPPABLE = 0.05;
 const LEAST_PASSING = 0.25;
+const GROWTH = 0.02;
 /** Work waits when what is passing has this much of its room. */
 const TIGHT = 0.7;
+/** Deliveries wait only if the clients' queues have this much of that room. */
+const CONGESTED = 0.35;
+
+const WIDE = /[\u0100-\uffff]/;
+
+/** V8 takes a byte for each character, or two if any is beyond Latin-1. The test is instant for the first kind. */
+export function bytesOfText(text: string): number {
+  return WIDE.test(text) ? 2 * text.length : text.length;
+}
 
 /** Memory that several holders share. It counts once, for as long as any holds it. */
 export interface SharedMemory {
@@ -31,6 +41,11 @@ export class MemoryBudget {
   get room(): number {
     const { values, tombstones, views, filters, connections } = this.used;
     return MOST_LASTING * this.limit - (values + tombstones + views + filters + connections);
+  }
+
+  /** What is running already, such as a view or a key, may grow by this much, where a new one is refused. */
+  get roomToGrow(): number {
+    return this.room + GROWTH * this.limit;
   }
 
   /** The most that logs and caches may hold now. */
@@ -52,6 +67,11 @@ export class MemoryBudget {
   /** Work that would add to what is on its way should wait. */
   get tight(): boolean {
     return this.passing > TIGHT * this.passingLimit;
+  }
+
+  /** It is tight, and much of that waits for clients. More should not be delivered to them. */
+  get congested(): boolean {
+    return this.used.queues > CONGESTED * this.passingLimit && this.tight;
   }
 
   /** @param bytes Negative to give memory back. */

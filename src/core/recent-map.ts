@@ -37,8 +37,13 @@ export class RecentMap<K, V> extends Generations<Map<K, V>> {
     super(size, () => new Map());
   }
 
+  /** A key that is in both generations counts twice. */
+  get size(): number {
+    return this.young.size + this.old.size;
+  }
+
   get empty(): boolean {
-    return this.young.size + this.old.size === 0;
+    return this.size === 0;
   }
 
   /** Oldest first. A key that is in both generations comes twice. */

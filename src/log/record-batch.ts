@@ -107,6 +107,15 @@ export function offsetOf(batch: RecordBatch, row: number): number {
   return batch.at === undefined ? row : batch.at[row];
 }
 
+/** The first row whose sequence number is above `seq`, or the number of rows. */
+export function rowAfter(batch: RecordBatch, seq: number): number {
+  const { count } = batch.events;
+  if (batch.at === undefined) return Math.min(count, Math.max(0, seq + 1 - batch.base));
+  let row = 0;
+  while (row < count && batch.base + batch.at[row] <= seq) row++;
+  return row;
+}
+
 export function encodeBatch(batch: RecordBatch): Uint8Array {
   if (batch.bytes) return batch.bytes;
   const { keyed } = batch;

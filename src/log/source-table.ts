@@ -3,7 +3,9 @@ import { RangecastError } from '../protocol/errors.js';
 import type { JournalMark, Position } from '../protocol/messages.js';
 import type { FailureDetector } from './failure-detector.js';
 import type { LogContext } from './journal.js';
+import { LogSizes } from './log-sizes.js';
 import type { Dependency, RecordBatch, RecordDraft } from './record-batch.js';
+import type { ReplayLog } from './replay-log.js';
 import { Source, type SourceSink } from './source.js';
 import { MAX_SOURCES, type SourceDirectory } from './source-directory.js';
 import { isSourceId, type SourceInfo } from './source-info.js';
@@ -17,7 +19,7 @@ const MAX_STEP_BACK = 1000;
 
 /** The sources that this broker runs, and the memory that their logs share. */
 export class SourceTable {
-  logBytes = 0;
+  private readonly sizes = new LogSizes();
   /** Ended sources stay here for as long as they can still replay. */
   private readonly byId = new Map<string, Source>();
   private readonly byStream = new Map<string, Map<string, Source>>();
@@ -40,6 +42,10 @@ export class SourceTable {
 
   get size(): number {
     return this.byId.size;
+  }
+
+  get logBytes(): number {
+    return this.context.memory.used.logs;
   }
 
   get streams(): Iterable<string> {
@@ -95,10 +101,8 @@ export class SourceTable {
   append(source: Source, draft: RecordDraft): RecordBatch {
     const before = source.log.bytes;
     const batch = source.append(draft);
-    this.logBytes += source.log.bytes - before;
-    while (this.logBytes > this.context.limits.logBytes) {
-      this.dropOldest([...this.byId.values()].reduce((a, b) => (b.log.bytes > a.log.bytes ? b : a)));
-    }
+    if (source.log.bytes !== before) this.resized(source.log, before);
+    this.trim();
     return batch;
   }
 
@@ -132,17 +136,31 @@ export class SourceTable {
     for (const source of this.byId.values()) {
       if (source.time > wall + MAX_STEP_BACK) this.end(source);
       if (!source.ended) source.beat();
-      while (source.log.oldestTime < expiry) this.dropOldest(source);
+      while (source.log.oldestTime < expiry) this.dropOldest(source.log);
       if (source.activeAt >= expiry || source.stored !== undefined) continue;
       this.end(source);
       this.byId.delete(source.id);
     }
+    this.trim();
   }
 
-  private dropOldest({ log }: Source): void {
-    this.logBytes -= log.bytes;
+  /** Logs give way to what cannot be dropped, and have what the caches leave. */
+  private trim(): void {
+    const { limits, memory } = this.context;
+    const room = Math.max(memory.droppableLimit - memory.used.caches, memory.droppableLimit / 3);
+    while (memory.used.logs > Math.min(limits.logBytes, room))
+      this.dropOldest(this.sizes.longest as ReplayLog);
+  }
+
+  private dropOldest(log: ReplayLog): void {
+    const before = log.bytes;
     log.dropOldest();
-    this.logBytes += log.bytes;
+    this.resized(log, before);
+  }
+
+  private resized(log: ReplayLog, before: number): void {
+    this.context.memory.add('logs', log.bytes - before);
+    this.sizes.update(log, before);
   }
 
   private end(source: Source): void {

@@ -12,6 +12,8 @@ import { LeafVisits } from './leaves.js';
 export interface Matches {
   offsets: Uint32Array;
   handles: Uint32Array;
+  /** The first row that has not been matched. */
+  end: number;
 }
 
 /** The boxes over one list of dimensions. */
@@ -49,6 +51,7 @@ export class MatchIndex {
   /** The filters past `MAX_COLUMNS`, by handle. */
   private unindexed: Map<number, Filter> | undefined;
   private offsets = NO_OFFSETS;
+  private maxHits = 0;
 
   get size(): number {
     return this.filters.length - this.freeHandles.length;
@@ -82,43 +85,64 @@ export class MatchIndex {
     this.freeHandles.push(handle);
   }
 
-  /** The handles that each row matches, each once. The next call reuses the arrays. */
-  match(block: EventBlock): Matches {
+  /**
+   * The handles that each row from `first` up to `end` matches, each once. It ends early once it has `maxHits`. The
+   * next call reuses the arrays.
+   */
+  match(block: EventBlock, first = 0, end = block.count, maxHits = Number.POSITIVE_INFINITY): Matches {
     if (this.offsets.length <= block.count) this.offsets = new Uint32Array(Math.max(8, 2 * block.count));
     this.hits.count = 0;
-    this.run(block, 0, undefined);
-    return { offsets: this.offsets, handles: this.hits.handles };
+    this.offsets[first] = 0;
+    this.maxHits = maxHits;
+    const reached = this.run(block, first, end, 0, undefined);
+    return { offsets: this.offsets, handles: this.hits.handles, end: reached };
   }
 
   /** Sets `marks[row]` to 1 where any filter matches. Rows with any mark but 0 are skipped. */
   select(block: EventBlock, marks: Uint8Array): void {
-    if (this.size > 0) this.run(block, 0, marks);
+    if (this.size > 0) this.run(block, 0, block.count, 0, marks);
   }
 
-  /** `base` is the place of the block's first row in the caller's block. */
-  private run(block: EventBlock, base: number, marks: Uint8Array | undefined): void {
+  /** Returns the row that it has stopped at. `base` is the place of the block's first row in the caller's block. */
+  private run(
+    block: EventBlock,
+    start: number,
+    end: number,
+    base: number,
+    marks: Uint8Array | undefined,
+  ): number {
     const { hits, columns } = this;
     if (block.count * columns.size > MAX_COORDINATES) {
-      const half = block.count >> 1;
-      this.run(new EventBlock(block.bytes, block.spans.subarray(0, 2 * half)), base, marks);
-      this.run(new EventBlock(block.bytes, block.spans.subarray(2 * half)), base + half, marks);
-      return;
+      let row = start;
+      for (let next = row; row === next && row < end; ) {
+        next = Math.min(end, row + Math.floor(MAX_COORDINATES / columns.size));
+        row += this.run(
+          new EventBlock(block.bytes, block.spans.subarray(2 * row, 2 * next)),
+          0,
+          next - row,
+          base + row,
+          marks,
+        );
+      }
+      return row;
     }
     for (const { boxes } of this.boxSets)
-      boxes.advance(Math.min(MAX_LEAVES_PER_MATCH, Math.ceil(block.count / ROWS_PER_LEAF)));
+      boxes.advance(Math.min(MAX_LEAVES_PER_MATCH, Math.ceil((end - start) / ROWS_PER_LEAF)));
     columns.load(block);
     hits.block = block;
-    for (let row = 0; row < block.count; ) {
+    let row = start;
+    do {
       const first = row;
       visits.count = 0;
-      for (; row < block.count && visits.count < VISITS; row++)
+      for (; row < end && visits.count < VISITS; row++)
         if (marks === undefined || marks[base + row] === 0) this.locate(row);
       visits.prefetch();
-      this.search(block, first, row, base, marks);
-    }
+      row = this.search(block, first, row, base, marks);
+    } while (row < end && (marks !== undefined || hits.count < this.maxHits));
     visits.stores.length = 0;
     hits.block = undefined;
     columns.unload();
+    return row;
   }
 
   private locate(row: number): void {
@@ -140,8 +164,8 @@ export class MatchIndex {
     }
   }
 
-  /** Searches the leaves that have been listed for these rows. */
-  private search(block: EventBlock, first: number, end: number, base: number, marks?: Uint8Array): void {
+  /** Searches the leaves that have been listed for these rows, and returns the row that it has stopped at. */
+  private search(block: EventBlock, first: number, end: number, base: number, marks?: Uint8Array): number {
     const { boxSets, hits, offsets } = this;
     const { fields, stores, count } = visits;
     for (let row = first, visit = 0; row < end; row++) {
@@ -158,9 +182,12 @@ export class MatchIndex {
         stopped = stores[visit].search(fields[4 * visit + 2], point, hits);
       }
       if (!stopped && this.unindexed?.size) stopped = this.searchUnindexed(this.unindexed, block.text(row));
-      if (marks === undefined) offsets[base + row + 1] = hits.count;
-      else if (stopped) marks[base + row] = 1;
+      if (marks === undefined) {
+        offsets[base + row + 1] = hits.count;
+        if (hits.count >= this.maxHits) return row + 1;
+      } else if (stopped) marks[base + row] = 1;
     }
+    return end;
   }
 
   /** True if `hits` asked to stop. */

@@ -113,6 +113,12 @@ export class LinkTable {
     }
   }
 
+  get buffered(): number {
+    let bytes = 0;
+    for (const link of this.byId.values()) bytes += link.buffered;
+    return bytes;
+  }
+
   /** Tells every peer, also those still shaking hands, where this broker now stands. */
   announceMove(): void {
     const message = hello(this.context);

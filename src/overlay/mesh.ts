@@ -251,6 +251,11 @@ export class Mesh {
     return this.links.get(peerId)?.buffered ?? 0;
   }
 
+  /** What waits on all links together. */
+  get allBuffered(): number {
+    return this.links.buffered;
+  }
+
   private get stopped(): boolean {
     return this.membership.phase === 'stopped';
   }

@@ -1,3 +1,5 @@
+import type { MemoryUse } from '../core/memory-budget.js';
+
 /** Running totals. The first five and `replayed` count events. */
 export interface Counters {
   published: number;
@@ -55,6 +57,8 @@ export interface BrokerStatus {
   /** Of the package. */
   version: string;
   counters: Counters;
+  /** The budget, and the estimated bytes that each use takes of it. */
+  memory: Record<'limit' | MemoryUse, number>;
   gauges: Record<
     'connections' | 'subscriptions' | 'streams' | 'sources' | 'keys' | 'valueBytes' | 'logBytes',
     number

@@ -32,6 +32,8 @@ export interface TreeHost {
   flush(): void;
   /** Hands a segment to local subscribers, and marks in `used` the rows that any of them took. */
   consume(tree: TreeNode, segment: Segment, used: Uint8Array | undefined): void;
+  /** Local subscribers' events of this stream are waiting for their turn. */
+  isBehind(stream: string): boolean;
   /** Takes note of events that were received and matched nobody. */
   learn(tree: TreeNode, batch: RecordBatch, deadRows: readonly number[]): void;
 }
@@ -93,8 +95,9 @@ export class TreeNode implements SourceSink {
     return this.uplink !== undefined && this.context.clock.now() - this.heardAt > this.context.timers.silence;
   }
 
-  /** A link that carries this tree's events is busy, here or further down. */
+  /** A link that carries this tree's events is busy, or their delivery is behind, here or further down. */
   get busy(): boolean {
+    if (this.host.isBehind(this.info.stream)) return true;
     for (const child of this.downlinks.values()) {
       if (child.summary.wanted.size === 0) continue;
       if (this.host.load.isBusy(child.peer.id)) return true;

@@ -27,6 +27,8 @@ const CHECK_PERIOD = 2000;
 
 /** The subscribers' side of a broker, as routing sees it. */
 export interface SegmentListener {
+  /** Events of the stream are waiting to be delivered, so its publishers should slow down. */
+  isBehind(stream: string): boolean;
   /** A segment has come down a tree. Rows that anyone takes are marked in `used`. */
   offer(info: SourceInfo, segment: Segment, used: Uint8Array | undefined): void;
   /** A source has appeared, stopped or come back. */
@@ -142,6 +144,10 @@ export class TreeTable implements TreeHost, ChildLinkHost {
   flush(): void {
     for (const link of this.unflushed) link.flush();
     this.unflushed.clear();
+  }
+
+  isBehind(stream: string): boolean {
+    return this.listener.isBehind(stream);
   }
 
   consume(tree: TreeNode, segment: Segment, used: Uint8Array | undefined): void {

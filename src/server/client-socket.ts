@@ -6,14 +6,18 @@ import { encodeCbor } from '../protocol/cbor.js';
 import type { ErrorCode } from '../protocol/errors.js';
 import { CBOR_SUBPROTOCOL, type ErrorMessage, type Format } from '../protocol/messages.js';
 import type { Refusals } from './refusals.js';
+import type { Uploader, Uploads } from './uploads.js';
 
 const TEXT = { binary: false };
 const BINARY = { binary: true };
 const UNANSWERED_PINGS = 2;
+/** Less of a frame than this is not counted. */
+const SMALL_UPLOAD_BYTES = 128 * 1024;
 const STATUS = { notUtf8: 1007, tooLarge: 1009, internal: 1011 };
 
 export interface ClientContext {
   frameBytes: number;
+  uploads: Uploads;
   refusals: Refusals;
   log: Logger;
 }
@@ -31,7 +35,7 @@ export class ExplainingWebSocket extends WebSocket {
 }
 
 /** A client's WebSocket, as the broker uses it. */
-export class ClientWebSocket implements ClientSocket {
+export class ClientWebSocket implements ClientSocket, Uploader {
   readonly format: Format;
   private bytesRead = 0;
   private bytesTaken = 0;
@@ -39,6 +43,12 @@ export class ClientWebSocket implements ClientSocket {
   private pings = 0;
   /** We have closed it. After the client's own close, frames that were still unread do count. */
   private dismissed = false;
+  /** `bytesRead` when the last frame ended, and whether the next is counted among the uploads. */
+  private readAtFrame = 0;
+  private uploading = false;
+  /** Reading stops while the broker or the uploads want it to. */
+  private paused = false;
+  private held = false;
 
   constructor(
     private readonly ws: ExplainingWebSocket,
@@ -53,6 +63,7 @@ export class ClientWebSocket implements ClientSocket {
 
   attach(handler: ClientHandler): void {
     this.ws.on('message', (frame: Buffer, binary) => {
+      this.endUpload();
       if (this.dismissed) return;
       try {
         handler.frame(frame, binary);
@@ -62,7 +73,20 @@ export class ClientWebSocket implements ClientSocket {
       }
     });
     this.socket.on('drain', () => handler.drained());
-    this.ws.on('close', () => handler.closed());
+    // This listener runs after that of `ws`, so the frames that a chunk completes do not count.
+    this.socket.on('data', () => {
+      const partial = this.socket.bytesRead - this.readAtFrame;
+      if (partial < SMALL_UPLOAD_BYTES || this.dismissed) return;
+      this.uploading = true;
+      this.context.uploads.update(this, partial);
+    });
+    // Control frames would otherwise add up to an upload, on a connection that sends nothing else.
+    const control = (): void => void (this.uploading || this.endUpload());
+    this.ws.on('ping', control).on('pong', control);
+    this.ws.on('close', () => {
+      this.endUpload();
+      handler.closed();
+    });
   }
 
   get buffered(): number {
@@ -80,12 +104,23 @@ export class ClientWebSocket implements ClientSocket {
     this.ws.resume();
   }
 
+  abort(): void {
+    this.ws.terminate();
+  }
+
   pause(): void {
-    if (this.ws.readyState === WebSocket.OPEN) this.ws.pause();
+    this.paused = true;
+    this.throttle();
   }
 
   resume(): void {
-    this.ws.resume();
+    this.paused = false;
+    this.throttle();
+  }
+
+  hold(held: boolean): void {
+    this.held = held;
+    this.throttle();
   }
 
   refuse(status: number, code: ErrorCode, message: string): void {
@@ -110,6 +145,17 @@ export class ClientWebSocket implements ClientSocket {
       this.context.refusals.record('unresponsive', { remote: remoteAddress });
       this.ws.terminate();
     }
+  }
+
+  private throttle(): void {
+    if (!this.paused && !this.held) this.ws.resume();
+    else if (this.ws.readyState === WebSocket.OPEN) this.ws.pause();
+  }
+
+  private endUpload(): void {
+    this.readAtFrame = this.socket.bytesRead;
+    if (this.uploading) this.context.uploads.update(this, 0);
+    this.uploading = false;
   }
 
   private refuseFrame(status: number): void {

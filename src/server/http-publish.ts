@@ -7,6 +7,7 @@ import { Deferred } from '../core/deferred.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { BrokerMessage } from '../protocol/messages.js';
 import { targetOf } from './request.js';
+import type { Uploads } from './uploads.js';
 import { suggest } from './validation.js';
 
 export const STREAMS_PATH = '/streams/';
@@ -14,12 +15,10 @@ export const STREAMS_PATH = '/streams/';
 const PARAMETERS = ['key', 'ttl', 'radius', 'token'];
 
 export class HttpPublisher {
-  /** Bytes of all the bodies that are being read or published. */
-  private held = 0;
-
   constructor(
     private readonly broker: Pick<Broker, 'acceptClient'>,
-    private readonly limits: { frameBytes: number; uploadBytes: number },
+    private readonly frameBytes: number,
+    private readonly uploads: Uploads,
   ) {}
 
   /** Resolves with the number of events, once the broker has acknowledged them. */
@@ -32,12 +31,12 @@ export class HttpPublisher {
       await this.send(Buffer.from(`${envelope.slice(0, -1)},"events":${array}}`), grant);
       return count;
     } finally {
-      for (const chunk of chunks.splice(0)) this.held -= chunk.length;
+      for (const chunk of chunks.splice(0)) this.uploads.add(-chunk.length);
     }
   }
 
   private async readBody(request: IncomingMessage, chunks: Buffer[]): Promise<void> {
-    const { frameBytes, uploadBytes } = this.limits;
+    const { frameBytes, uploads } = this;
     let size = 0;
     const declared = Number(request.headers['content-length'] ?? 0);
     // Destroying the request would take the socket with it, and the refusal would never arrive.
@@ -49,13 +48,13 @@ export class HttpPublisher {
           `The body has more than ${frameBytes} bytes (the limit frameBytes).`,
         );
       }
-      if (this.held + chunk.length > uploadBytes) {
+      if (uploads.bytes + chunk.length > uploads.limit) {
         throw new RangecastError(
           'too_many',
-          `Uploads in progress fill ${uploadBytes} bytes (the limit uploadBytes).`,
+          `Uploads in progress fill ${uploads.limit} bytes (the limit uploadBytes).`,
         );
       }
-      this.held += chunk.length;
+      uploads.add(chunk.length);
       chunks.push(chunk);
     }
   }

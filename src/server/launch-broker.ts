@@ -22,6 +22,7 @@ import { needsTokens, type Settings, warnOfExposure } from './settings.js';
 import type { RunningBroker } from './start-broker.js';
 import { authenticator } from './token.js';
 import { type UpgradeListener, upgradeHandler } from './upgrade.js';
+import { Uploads } from './uploads.js';
 import { packageVersion } from './version.js';
 
 /** What a broker that does not listen itself needs for serving the sockets that it is passed. */
@@ -105,8 +106,10 @@ export async function launchBroker(settings: Settings, shared?: SharedPort): Pro
     measureLoad: eventLoopLoad(),
     sharedAddress: shared !== undefined,
   });
+  const uploads = new Uploads(limits.uploadBytes, broker.context.memory);
   const clients = new ClientServer(broker, {
     ...sockets,
+    uploads,
     frameBytes: limits.frameBytes,
     pingMs: timers.ping,
   });
@@ -121,7 +124,7 @@ export async function launchBroker(settings: Settings, shared?: SharedPort): Pro
     status: () => broker.status(),
     metrics: () => metrics.metrics(),
   };
-  const onRequest = httpHandler(broker, gate, monitor, settings);
+  const onRequest = httpHandler(broker, gate, monitor, settings, uploads);
   const onUpgrade = upgradeHandler(broker, gate, clients, links, log);
   if (shared) shared.attach({ broker, listener, refusals, metrics, onRequest, onUpgrade });
   else listener.server.on('request', onRequest).on('upgrade', onUpgrade);

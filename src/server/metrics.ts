@@ -2,6 +2,7 @@
 
 import { performance } from 'node:perf_hooks';
 import { Counter, Gauge, Registry } from 'prom-client';
+import { MEMORY_USES } from '../core/memory-budget.js';
 import type { BrokerStatus } from '../protocol/status.js';
 import type { Refusals } from './refusals.js';
 
@@ -54,6 +55,7 @@ const METRICS: MetricDefinition[] = [
   ['rangecast_keys', 'Keys with a current value on this broker', (s) => s.gauges.keys],
   ['rangecast_value_bytes', 'Size of the current values', (s) => s.gauges.valueBytes],
   ['rangecast_log_bytes', 'Size of the replay logs', (s) => s.gauges.logBytes],
+  ['rangecast_memory_budget_bytes', 'The limit memoryBytes', (s) => s.memory.limit],
   // prom-client's default metrics start observers that nothing can stop, so a closed broker would leak them.
   ['process_resident_memory_bytes', 'Resident memory', () => process.memoryUsage.rss()],
   ['process_cpu_seconds_total', 'User and system CPU time', cpuSeconds],
@@ -75,6 +77,16 @@ export function createMetrics(status: () => BrokerStatus, refusals: Refusals): R
   }
   const build = { name: 'rangecast_build_info', help: 'Always 1, with the version as a label', registers };
   new Gauge({ ...build, labelNames: ['version'] }).set({ version: status().version }, 1);
+  new Gauge({
+    name: 'rangecast_memory_bytes',
+    help: 'What each use takes of the memory budget',
+    labelNames: ['use'],
+    registers,
+    collect() {
+      const { memory } = status();
+      for (const use of MEMORY_USES) this.set({ use }, memory[use]);
+    },
+  });
   new Counter({
     name: 'rangecast_sockets_refused_total',
     help: 'Connections and requests turned away or dropped',

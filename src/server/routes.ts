@@ -9,6 +9,7 @@ import { HttpPublisher, STREAMS_PATH } from './http-publish.js';
 import { reply, replyError, replyJson } from './reply.js';
 import { targetOf } from './request.js';
 import type { Settings } from './settings.js';
+import type { Uploads } from './uploads.js';
 import { sharedIdOf } from './workers/names.js';
 
 /** What `/readyz`, `/status` and `/metrics` tell of: one broker, or all the workers behind the port. */
@@ -31,8 +32,9 @@ export function httpHandler(
   access: AccessControl,
   monitor: MonitorSource,
   settings: Settings,
+  uploads: Uploads,
 ): (request: IncomingMessage, response: ServerResponse) => Promise<void> {
-  const routes = createRoutes(broker, access, monitor, settings);
+  const routes = createRoutes(broker, access, monitor, settings, uploads);
   return async (request, response) => {
     try {
       const { path } = targetOf(request);
@@ -91,9 +93,10 @@ function createRoutes(
   access: AccessControl,
   monitor: MonitorSource,
   settings: Settings,
+  uploads: Uploads,
 ): Map<string, HttpRoute> {
   const survey = cachedSurvey(broker, settings.timers.surveyCache);
-  const publisher = new HttpPublisher(broker, settings.limits);
+  const publisher = new HttpPublisher(broker, settings.limits.frameBytes, uploads);
   const open = (answer: (response: ServerResponse) => void | Promise<void>): HttpRoute => ({
     method: 'GET',
     open: true,

@@ -7,6 +7,7 @@ import type { JournalOptions } from '../nats/types.js';
 import { DEFAULT_OVERLAY_TIMERS } from '../overlay/timers.js';
 import { DEFAULT_LIMITS, DEFAULT_TIMERS } from '../protocol/limits.js';
 import { brokerUrl, isLoopback, isWildcard, tryUrl, unbracket } from './address.js';
+import { defaultBudget, fitLimits } from './memory-limits.js';
 import { jwtSecretSchema, pemSchema } from './token.js';
 import { closedObject, SettingsError, validate } from './validation.js';
 
@@ -17,7 +18,7 @@ const SERVER_LIMITS = {
   spareSockets: 1024,
   /** The request line and headers, a token included. */
   headerBytes: 64 * 1024,
-  /** All POST bodies in progress together. */
+  /** All frames and POST bodies that have partly arrived. */
   uploadBytes: 256 * 1024 * 1024,
 };
 
@@ -176,8 +177,11 @@ const schema = closedObject({
 
 export type Settings = z.output<typeof schema> & { log: Logger };
 
-/** @throws SettingsError that names the setting. */
-export function readSettings(options: unknown): Settings {
+/**
+ * @param processes How many brokers share the machine's memory.
+ * @throws SettingsError that names the setting.
+ */
+export function readSettings(options: unknown, processes = 1): Settings {
   const settings = validate(schema, options, 'A broker');
   const { host, insecure, meshSecret, advertise } = settings;
   const missing = [
@@ -200,7 +204,8 @@ export function readSettings(options: unknown): Settings {
       'The JWT secret and the mesh secret must differ, or whoever mints tokens can join the mesh.',
     );
   }
-  return { ...settings, log: settings.log ?? silentLogger };
+  const limits = fitLimits(settings.limits, (options as BrokerOptions).limits, defaultBudget(processes));
+  return { ...settings, limits, log: settings.log ?? silentLogger };
 }
 
 export function needsTokens({ jwtSecret, jwtPublicKey }: BrokerOptions): boolean {

@@ -15,6 +15,9 @@ export interface CopiedBatch {
   appliedFrom: number;
 }
 
+/** Whether the copies were taken. `full`: they were, but the broker has no room for further growth. */
+export type CopyAnswer = boolean | 'full';
+
 export interface CopyRequest {
   t: 'copy';
   batches: CopiedBatch[];
@@ -55,7 +58,15 @@ export function takeCopies(
         item.seq = base + row;
       } else {
         const id = { publisher, number, appliedFrom, earlier: undefined, earlierFrom: undefined };
-        item = store.merge(stream, keys[row], { text, version, expires, source, seq: base + row, ...id });
+        item = store.merge(stream, keys[row], {
+          text,
+          version,
+          expires,
+          expired: false,
+          source,
+          seq: base + row,
+          ...id,
+        });
       }
       if (item !== undefined) changed(item, item.version > version);
       if (version > highest) highest = version;

@@ -2,7 +2,7 @@ import { allOf, listFor } from '../core/collect.js';
 import type { MeshContext } from '../overlay/context.js';
 import type { Member } from '../roster/roster.js';
 import type { Routes } from '../roster/routes.js';
-import { type CopyRequest, takeCopies } from './copies.js';
+import { type CopyAnswer, type CopyRequest, takeCopies } from './copies.js';
 import { isBucket, type Placement } from './placement.js';
 import type { Replicator } from './replicator.js';
 import type { Store, StoredValue } from './store.js';
@@ -42,9 +42,9 @@ export class Handover {
     private readonly diverged: () => void,
   ) {
     const { mesh } = context;
-    mesh.serve<CopyRequest, boolean>('copy', (request, _from, reply) => {
+    mesh.serve<CopyRequest, CopyAnswer>('copy', (request, _from, reply) => {
       if (!this.retired) this.take(request);
-      reply(!this.retired);
+      reply(!this.retired && (store.room > 0 || 'full'));
     });
     mesh.serve<OfferRequest, number[] | false>('offer', (request, _from, reply) =>
       reply(!this.retired && this.compare(request)),
@@ -143,15 +143,17 @@ export class Handover {
 
   private compare({ digests, lease }: OfferRequest): number[] {
     const differing: number[] = [];
+    let diverged = false;
     for (const [id, digest] of digests) {
       if (!isBucket(id)) throw new Error('malformed offer');
       const bucket = this.store.buckets.get(id);
       if (lease !== undefined && bucket !== undefined) bucket.leasedAt = this.context.clock.now();
       if (bucket?.digest === digest) continue;
       differing.push(id);
+      diverged ||= digest !== (bucket?.digest ?? 0);
       if (bucket !== undefined) bucket.dirty = true;
     }
-    if (differing.length > 0) this.diverged();
+    if (diverged) this.diverged();
     return differing;
   }
 

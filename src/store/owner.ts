@@ -60,7 +60,7 @@ export class Owner {
   private check({ stream, keys, events, confinement }: Write): void {
     const { store, context } = this;
     const items = store.tables.get(stream)?.items;
-    const room = context.limits.valueBytes - store.bytes;
+    const room = this.replicator.replicaFull ? 0 : store.room;
     if (keys.length * costOf('', context.limits.nameLength) + (events ? extentOf(events) : 0) > room) {
       const growth = keys.reduce((sum, key, row) => {
         const size = events ? events.spans[row * 2 + 1] - events.spans[row * 2] : 0;
@@ -68,11 +68,12 @@ export class Owner {
         return sum + (item ? size - (item.text?.length ?? 0) : costOf(key, size));
       }, 0);
       if (growth > 0 && growth > room) {
-        const limit = context.limits.valueBytes;
-        throw new RangecastError(
-          'store_full',
-          `A broker holds its limit of ${limit} bytes of current values.`,
-        );
+        const { valueBytes } = context.limits;
+        const limit =
+          store.bytes + growth > valueBytes
+            ? `its limit of ${valueBytes} bytes of current values`
+            : 'as many current values as it has room for (the limits valueBytes and memoryBytes)';
+        throw new RangecastError('store_full', `A broker holds ${limit}.`);
       }
     }
     if (confinement === undefined) return;
@@ -122,6 +123,7 @@ export class Owner {
         events?.text(row),
         publisher === EXPIRY ? version + 1 : Math.max(stamp, version + 2),
         expires,
+        publisher === EXPIRY,
       );
       if (events === undefined && text === undefined) continue;
       if (item.source !== id) {

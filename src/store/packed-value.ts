@@ -26,6 +26,7 @@ export type PackedValue = [
   earlier: Writers | undefined,
   appliedFrom?: number,
   earlierFrom?: number[],
+  expired?: boolean,
 ];
 
 /** @param offset The `wallOffset` of this broker's clock. */
@@ -57,6 +58,7 @@ export function packValue(item: StoredValue, offset: number): PackedValue {
     earlier?.slice(),
     appliedFrom,
     earlierFrom?.slice(),
+    item.expired,
   ];
 }
 
@@ -75,6 +77,7 @@ export function unpackValue(packed: PackedValue, offset: number): ValueState {
     earlier,
     appliedFrom = 0,
     earlierFrom,
+    expired,
   ] = packed;
   const valid =
     typeof stream === 'string' &&
@@ -87,7 +90,19 @@ export function unpackValue(packed: PackedValue, offset: number): ValueState {
     Array.isArray(earlierFrom ?? []);
   if (!valid) throw new Error('malformed copy of a value');
   const expires = localExpiry(expiresAt, offset);
-  return { text, version, expires, publisher, number, source, seq, earlier, appliedFrom, earlierFrom };
+  return {
+    text,
+    version,
+    expires,
+    expired: expired === true,
+    publisher,
+    number,
+    source,
+    seq,
+    earlier,
+    appliedFrom,
+    earlierFrom,
+  };
 }
 
 /** An expiry time on this broker's clock, which is `offset` behind the wall clock. Only "never" gives 0. */

@@ -4,7 +4,7 @@ import type { LogContext } from '../log/journal.js';
 import type { SourceTable } from '../log/source-table.js';
 import type { Member } from '../roster/roster.js';
 import type { Routes } from '../roster/routes.js';
-import type { CopiedBatch, CopyRequest } from './copies.js';
+import type { CopiedBatch, CopyAnswer, CopyRequest } from './copies.js';
 import { chunksOf, type PackedValue, packValue, sourcesOf, toJournal, versionOf } from './packed-value.js';
 import type { Placement } from './placement.js';
 import type { StoredValue } from './store.js';
@@ -27,12 +27,29 @@ export interface Applied {
  * holds a copy, and takes a resent write for a repeat, can count on subscribers getting the event.
  */
 export class Replicator {
+  /** The brokers whose last answer was that they are full. */
+  private readonly full = new Set<Member>();
+
   constructor(
     private readonly context: LogContext,
     private readonly routes: Pick<Routes, 'call'>,
     private readonly sources: Pick<SourceTable, 'whenStored'>,
     private readonly placement: () => Placement,
   ) {}
+
+  /** A replica has no room, so values should not grow. */
+  get replicaFull(): boolean {
+    return this.full.size > 0 && this.placement().replicas.some((replica) => this.full.has(replica));
+  }
+
+  /** Asks the full replicas whether they have room again. */
+  probe(): void {
+    const { replicas, digest } = this.placement();
+    for (const member of this.full) {
+      if (replicas.includes(member)) this.send(member, { batches: [], copies: [] }, 0, digest, () => {});
+      else this.full.delete(member);
+    }
+  }
 
   /** A write is `done` only when the replicas and the journal have all confirmed its values. */
   replicate({ items, batches, others }: Applied, done: (outcome: WriteOutcome) => void): void {
@@ -101,9 +118,12 @@ export class Replicator {
   ): void {
     const { timers, clock } = this.context;
     const request: CopyRequest = { t: 'copy', ...part, lease, wall: clock.now() + offset };
-    this.routes.call<boolean>(to, request, timers.query, (outcome) =>
-      done('answer' in outcome && outcome.answer),
-    );
+    this.routes.call<CopyAnswer>(to, request, timers.query, (outcome) => {
+      const answer = 'answer' in outcome && outcome.answer;
+      if (answer === 'full') this.full.add(to);
+      else if (answer) this.full.delete(to);
+      done(answer !== false);
+    });
   }
 
   private store(values: readonly PackedValue[], done: (ok: boolean) => void): void {

@@ -1,11 +1,13 @@
 import type { Clock } from '../core/clock.js';
 import { hashText, mix } from '../core/hash.js';
+import { bytesOfText, MemoryBudget } from '../core/memory-budget.js';
 import { ValueIndex } from '../query/value-index.js';
 import { BUCKETS, bucketOf, hashKey } from './placement.js';
 import { absorb, progress, type WriterState, type Writers } from './writers.js';
 
-/** Roughly what an item costs beside its key and text, in bytes. */
-const ITEM_OVERHEAD = 240;
+/** Roughly what an item costs beside its key and text, in bytes, and the lists of one that has had several writers. */
+const ITEM_OVERHEAD = 300;
+const WRITERS_OVERHEAD = 400;
 
 /** One state of a key, as brokers exchange and store it. */
 export interface ValueState extends WriterState {
@@ -15,6 +17,8 @@ export interface ValueState extends WriterState {
   version: number;
   /** The elapsed time on this broker at which the value expires or the tombstone is forgotten. 0 is never. */
   expires: number;
+  /** It is the tombstone of an expiry, which each broker may forget when it likes. */
+  expired: boolean;
   /** Where the last change was published, so that a new owner's changes can follow it. */
   source: string;
   seq: number;
@@ -25,6 +29,7 @@ export class StoredValue implements ValueState {
   text: string | undefined = undefined;
   version = 0;
   expires = 0;
+  expired = false;
   publisher = '';
   number = 0;
   appliedFrom = 0;
@@ -36,6 +41,8 @@ export class StoredValue implements ValueState {
   journalled = false;
   /** Belongs to the value index. */
   slot = -1;
+  /** What has been counted for it. */
+  bytes = 0;
 
   constructor(
     readonly table: StreamTable,
@@ -66,7 +73,7 @@ export class StreamTable {
 /** The items of all streams that hash to one point. */
 export class Bucket {
   items: StoredValue[] = [];
-  /** Equal on two brokers that hold the same versions. */
+  /** Equal on two brokers that hold the same versions, but for expired ones. */
   digest = 0;
   /** No item expires before this. */
   nextExpiry = Number.POSITIVE_INFINITY;
@@ -89,13 +96,31 @@ export function costOf(key: string, textLength: number): number {
 export class Store {
   readonly tables = new Map<string, StreamTable>();
   readonly buckets = new Map<number, Bucket>();
-  bytes = 0;
   /** Keys with a value. */
   size = 0;
   /** `buckets` again, for the write path. */
   private slots: (Bucket | undefined)[] = [];
 
-  constructor(private readonly clock: Clock) {}
+  constructor(
+    private readonly clock: Clock,
+    private readonly memory = new MemoryBudget(Number.POSITIVE_INFINITY),
+    private readonly maxBytes = Number.POSITIVE_INFINITY,
+  ) {}
+
+  get bytes(): number {
+    return this.memory.used.values + this.memory.used.tombstones;
+  }
+
+  /** How much it may grow by. */
+  get room(): number {
+    return Math.min(this.maxBytes - this.bytes, this.memory.roomToGrow);
+  }
+
+  get indexBytes(): number {
+    return 0;
+  }
+
+  dropLargestIndex(): void {}
 
   table(stream: string): StreamTable {
     let table = this.tables.get(stream);
@@ -113,18 +138,18 @@ export class Store {
     const bucket = this.slots[item.bucket] ?? this.openBucket(item.bucket);
     bucket.items.push(item);
     bucket.digest ^= digestOf(item);
-    this.bytes += costOf(key, 0);
     return item;
   }
 
-  set(item: StoredValue, text: string | undefined, version: number, expires: number): void {
+  set(item: StoredValue, text: string | undefined, version: number, expires: number, expired = false): void {
     const bucket = this.slots[item.bucket] as Bucket;
     bucket.digest ^= digestOf(item);
     if (item.text === undefined) this.size++;
-    else this.bytes -= item.text.length;
     if (text === undefined) this.size--;
-    else this.bytes += text.length;
+    this.count(item, 0);
     item.text = text;
+    item.expired = expired;
+    this.count(item, sizeOf(item));
     item.version = version;
     item.expires = expires;
     item.journalled = false;
@@ -149,8 +174,9 @@ export class Store {
     // here by two, since one is what an expiry adds and digests tell values apart by version alone.
     if (order <= 0) {
       absorb(item, value);
+      this.count(item, sizeOf(item));
       if (item.version >= value.version) return undefined;
-      this.set(item, item.text, value.version + 2, item.expires);
+      this.set(item, item.text, value.version + 2, item.expires, item.expired);
       return item;
     }
     this.set(
@@ -158,6 +184,7 @@ export class Store {
       value.text,
       value.version >= item.version ? value.version : item.version + 2,
       value.expires,
+      value.expired,
     );
     const { publisher, number, appliedFrom, earlier, earlierFrom } = item;
     item.publisher = value.publisher;
@@ -169,6 +196,7 @@ export class Store {
     item.seq = value.seq;
     if (earlier !== undefined || publisher !== value.publisher)
       absorb(item, { publisher, number, appliedFrom, earlier, earlierFrom });
+    this.count(item, sizeOf(item));
     return item;
   }
 
@@ -183,7 +211,7 @@ export class Store {
         continue;
       }
       this.set(item, undefined, item.version, 0);
-      this.bytes -= costOf(item.key, 0);
+      this.count(item, 0);
       item.table.items.delete(item.key);
     }
     bucket.items = kept;
@@ -204,6 +232,13 @@ export class Store {
     }
   }
 
+  private count(item: StoredValue, bytes: number): void {
+    const { used } = this.memory;
+    if (item.text === undefined) used.tombstones += bytes - item.bytes;
+    else used.values += bytes - item.bytes;
+    item.bytes = bytes;
+  }
+
   private openBucket(id: number): Bucket {
     if (this.slots.length === 0) this.slots = new Array(BUCKETS).fill(undefined);
     const bucket = new Bucket();
@@ -214,12 +249,22 @@ export class Store {
   }
 }
 
+function sizeOf({ key, text, earlier }: StoredValue): number {
+  return (
+    costOf(key, text === undefined ? 0 : bytesOfText(text)) + (earlier === undefined ? 0 : WRITERS_OVERHEAD)
+  );
+}
+
 function compare(a: ValueState, b: ValueState): number {
   const [textA, textB] = [a.text ?? '', b.text ?? ''];
   const byHistory = progress(a, b.publisher, b.number) - progress(b, a.publisher, a.number);
-  return byHistory || a.version - b.version || (textA === textB ? 0 : textA < textB ? -1 : 1);
+  return (
+    byHistory ||
+    a.version - b.version ||
+    (textA === textB ? Number(b.expired) - Number(a.expired) : textA < textB ? -1 : 1)
+  );
 }
 
-function digestOf({ hash, version }: StoredValue): number {
-  return mix(hash ^ Math.imul(version | 0, 0x9e3779b1));
+function digestOf({ hash, version, expired }: StoredValue): number {
+  return expired ? 0 : mix(hash ^ Math.imul(version | 0, 0x9e3779b1));
 }

@@ -5,7 +5,7 @@ import type { LogContext } from '../log/journal.js';
 import type { SourceTable } from '../log/source-table.js';
 import type { Roster } from '../roster/roster.js';
 import type { Routes } from '../roster/routes.js';
-import { expire } from './expiry.js';
+import { ExpirySweep } from './expiry.js';
 import { Handover } from './handover.js';
 import { JournalSync } from './journal-sync.js';
 import { Owner } from './owner.js';
@@ -29,6 +29,8 @@ export class ValueService {
   readonly router: WriteRouter;
   readonly queries: QueryService;
   private readonly owner: Owner;
+  private readonly replicator: Replicator;
+  private readonly sweep: ExpirySweep;
   private readonly handover: Handover;
   private readonly takeover: Takeover;
   private readonly journal: JournalSync | undefined;
@@ -54,9 +56,17 @@ export class ValueService {
       this.invalidateAt ??= clock.now() + INVALIDATION_DELAY;
     };
     this.placement = new Placement([], undefined, 0);
-    this.store = new Store(clock);
+    this.store = new Store(clock, context.memory, context.limits.valueBytes);
     const replicator = new Replicator(context, routes, sources, placement);
     this.owner = new Owner(context, sources, this.store, replicator);
+    this.replicator = replicator;
+    this.sweep = new ExpirySweep(
+      context,
+      this.store,
+      placement,
+      this.owner,
+      () => this.writable && !detector.recentlySplit,
+    );
     this.handover = new Handover(context, routes, this.store, replicator, placement, diverged);
     this.takeover = new Takeover(context, routes, this.store, this.handover, placement);
     this.journal =
@@ -109,11 +119,12 @@ export class ValueService {
     this.sync();
     // Across a split, a value may have been written again with a new `ttl`.
     this.expiryHeld = this.detector.recentlySplit;
-    if (this.writable && !this.expiryHeld) expire(this.context, this.store, this.placement, this.owner);
+    this.sweep.tick();
     if (this.invalidateAt !== undefined && now >= this.invalidateAt) this.invalidate(randomId(random));
     if (now < this.nextCompaction) return;
     this.nextCompaction = now + COMPACTION_PERIOD;
     this.store.compact();
+    this.replicator.probe();
   }
 
   private sync(): void {

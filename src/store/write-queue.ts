@@ -1,5 +1,5 @@
 import { BatchQueue } from '../core/batch-queue.js';
-import { backoff } from '../core/clock.js';
+import { backoff, type Clock } from '../core/clock.js';
 import { RecentMap } from '../core/recent-map.js';
 import type { LogContext } from '../log/journal.js';
 import { RangecastError } from '../protocol/errors.js';
@@ -11,6 +11,8 @@ import type { WriteRouter } from './write-router.js';
 const ROUND_BYTES = 512 * 1024;
 /** With this much on its way to owners, the publisher must wait. */
 const MAX_BACKLOG_BYTES = 8 * 1024 * 1024;
+/** What a write holds for each key beside its events. */
+const KEY_BYTES = 64;
 const REMEMBERED_FAILURES = 10_000;
 const FIRST_RETRY = 4;
 const LAST_RETRY = 250;
@@ -25,32 +27,46 @@ interface QueuedWrite {
 export class WriteQueue {
   private readonly byStream = new Map<string, BatchQueue<QueuedWrite>>();
   private backlog = 0;
+  /** This broker applies its own part of a round as it sends it, so a round waits for its turn. */
+  private readonly turns: Pick<Clock, 'soon'>;
   /** By stream, the number after the last write that failed, which later writes must own up to. */
   private readonly failedUpTo = new RecentMap<string, number>(REMEMBERED_FAILURES);
 
+  /** @param guard Keeps a fault in a task to the publisher's connection. */
   constructor(
     private readonly context: LogContext,
     private readonly router: Pick<WriteRouter, 'route' | 'mayExtend'>,
-  ) {}
+    guard = (task: () => void): (() => void) => task,
+  ) {
+    const { clock, scheduler } = context;
+    this.turns = {
+      soon: (task) => clock.soon(() => (scheduler.spent ? scheduler.defer(guard(task)) : task())),
+    };
+  }
 
   get writable(): boolean {
-    return this.backlog < MAX_BACKLOG_BYTES && (this.context.journal?.writable ?? true);
+    const { memory, journal } = this.context;
+    const room = this.backlog === 0 || (this.backlog < MAX_BACKLOG_BYTES && !memory.tight);
+    return room && (journal?.writable ?? true);
   }
 
   push(write: Write, done: QueuedWrite['done']): void {
-    const { clock, timers } = this.context;
+    const { clock, timers, memory } = this.context;
     const bytes = sizeOf(write);
+    const held = bytes + KEY_BYTES * write.keys.length;
     const queue = this.byStream.get(write.stream) ?? this.open(write.stream);
     const finish = (error?: RangecastError): void => {
       this.backlog -= bytes;
+      memory.add('requests', -held);
       done(error);
     };
     this.backlog += bytes;
+    memory.add('requests', held);
     queue.add({ write, deadline: clock.now() + timers.publish, done: finish }, bytes);
   }
 
   private open(stream: string): BatchQueue<QueuedWrite> {
-    const { clock, stateChanged } = this.context;
+    const { stateChanged } = this.context;
     const pipeline = new WritePipeline(this.router);
     const finish = (next: () => void): void => {
       next();
@@ -63,7 +79,13 @@ export class WriteQueue {
       const writes = this.writesOf(round);
       return writes !== undefined && pipeline.sendAhead(writes);
     };
-    const queue = new BatchQueue({ clock, roundBytes: ROUND_BYTES, linger: false, send, sendAhead });
+    const queue = new BatchQueue({
+      clock: this.turns,
+      roundBytes: ROUND_BYTES,
+      linger: false,
+      send,
+      sendAhead,
+    });
     this.byStream.set(stream, queue);
     return queue;
   }

@@ -25,7 +25,7 @@ export function cachedSize(key: string, { text }: VersionedValue): number {
 /** The values inside a filter, kept current by a view that has no client. */
 export class CachedRegion implements ViewSink {
   readonly view: View;
-  readonly backlog = { pending: 0, whenDrained: (task: () => void): void => task() };
+  readonly backlog = { pending: 0, reserved: 0, whenDrained: (task: () => void): void => task() };
   /** The clients' views whose last pan ended in it. */
   readonly users = new Set<View>();
   /** Its first snapshot has been taken. */

@@ -4,6 +4,7 @@ import { absorb, progress, record, type WriterState } from '../store/writers.js'
 
 /** Entries in each of the two generations of each table. */
 const REMEMBERED = 100_000;
+const ENTRY_BYTES = 200;
 
 /** A value's place in the order of its key's writes. Only a value from an event has its write's id. */
 export interface Rank {
@@ -29,6 +30,10 @@ export class PastValues {
   private readonly ownExits = new RecentMap<string, number>(REMEMBERED);
   /** By key, the writes that other publishers' have replaced. */
   private readonly replaced = new RecentMap<string, WriterState>(REMEMBERED);
+
+  get bytes(): number {
+    return ENTRY_BYTES * (this.exits.size + this.ownExits.size + this.replaced.size);
+  }
 
   /** The key has left a view, with or because of this value. */
   noteExit(view: number, key: string, value: Rank): void {

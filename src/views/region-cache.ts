@@ -81,7 +81,13 @@ export class RegionCache implements RegionHost {
     }
     const snapshot = new Snapshot(filter, origin);
     this.matcher ??= new MatchIndex();
-    distribute(region.view.members, [snapshot], this.matcher);
+    const { members } = region.view;
+    distribute(
+      [...members.keys()],
+      Array.from(members.values(), ({ value }) => value),
+      [snapshot],
+      this.matcher,
+    );
     region.saved(meshPanCost(this.brokers(view), snapshot.values.size));
     this.context.counters.cachedPans++;
     return snapshot;
@@ -97,7 +103,9 @@ export class RegionCache implements RegionHost {
   }
 
   tick(): void {
-    const idleSince = this.context.clock.now() - IDLE_MS;
+    const { clock, memory } = this.context;
+    // Regions give way to what clients ask for.
+    const idleSince = memory.room < this.usage.cacheBytes ? Number.POSITIVE_INFINITY : clock.now() - IDLE_MS;
     for (const region of this.regions)
       if (region.usedAt < idleSince || (region.loaded && !this.snapshots.isSound(region.view)))
         this.drop(region);
@@ -139,11 +147,11 @@ export class RegionCache implements RegionHost {
 
   /** Its snapshot is asked for in the same tick as the view's, so the two share a query. */
   private begin(view: View, filter: Filter, length: number, events: number): CachedRegion | undefined {
-    const { clock, limits } = this.context;
+    const { clock, limits, memory } = this.context;
     if (this.regions.size >= MAX_REGIONS || clock.now() < this.pausedUntil) return undefined;
-    const [sample] = view.members;
-    const room = limits.cacheBytes - this.usage.cacheBytes;
-    const maxKeys = Math.min(limits.trackedKeys, room / (sample ? cachedSize(...sample) : 1));
+    const [sample] = view.members.values();
+    const room = Math.min(limits.cacheBytes - this.usage.cacheBytes, memory.room / 2);
+    const maxKeys = Math.min(limits.trackedKeys, room / (sample ? cachedSize(sample.key, sample.value) : 1));
     const [brokers, keys] = [this.brokers(view), view.members.size];
     const padding = bestPadding({ brokers, keys, events, length, ranges: boundedRanges(filter) }, maxKeys);
     if (padding === undefined) return undefined;
@@ -187,8 +195,8 @@ function isNoOlder(a: SnapshotOrigin, b: SnapshotOrigin): boolean {
  * event, as in a hand-over, and the invalidation for that has yet to come.
  */
 function agrees({ view: cached, filter }: CachedRegion, view: View): boolean {
-  for (const [key, shown] of view.members) {
-    const value = cached.members.get(key);
+  for (const { key, value: shown } of view.members.values()) {
+    const value = cached.members.get(key)?.value;
     if (value === undefined ? isInside(filter, shown.text) : compareRanks(shown, value) > 0) return false;
   }
   return true;

@@ -8,6 +8,7 @@ import type { MeshContext } from '../overlay/context.js';
 import { toResult } from '../query/answer.js';
 import { parseQuery } from '../query/query.js';
 import type { QueryService } from '../store/query-service.js';
+import type { LargeSnapshots } from './large-snapshots.js';
 import type { PastValues } from './past-values.js';
 import { Snapshot } from './snapshot.js';
 import { nextMoment } from './view.js';
@@ -20,6 +21,10 @@ const MAX_UNDER_WAY = 2 * MAX_SHARED;
 const MAX_HOLD_MS = 1000;
 /** A filter that is larger than this when packed would slow the others. */
 const SMALL_FILTER_BYTES = 2048;
+/** A snapshot with more keys waits its turn among the large ones. */
+const SMALL_SNAPSHOT_KEYS = 10_000;
+/** The keys in one page of a large one, which are taken in one step. */
+const PAGE_KEYS = 50_000;
 
 export interface SnapshotRequest {
   readonly filter: Filter;
@@ -40,8 +45,8 @@ export function isSmallFilter(filter: Filter): boolean {
  * of their filters. None joins a query that is already out, since that may lack a write that has been acknowledged.
  */
 export class SnapshotQueries {
-  /** The snapshots that take events. */
-  readonly open = new Set<Snapshot>();
+  /** The snapshots that take events, and the memory that is counted for each. */
+  private readonly open = new Map<Snapshot, number>();
   /** Only filters on the same attributes share a query, so that the owners can still use an index. */
   private readonly queued = new Map<string, SnapshotRequest[]>();
   /** Each is to be one query. They go before all that is queued. */
@@ -54,12 +59,26 @@ export class SnapshotQueries {
     private readonly queries: Pick<QueryService, 'ask'>,
     private readonly stream: string,
     private readonly past: PastValues,
+    private readonly large: LargeSnapshots,
   ) {
     this.schedule = coalesced(context.clock, () => this.flush());
   }
 
-  note(batch: RecordBatch): void {
-    for (const snapshot of this.open) snapshot.note(batch);
+  note(batch: RecordBatch, first: number, end: number): void {
+    for (const snapshot of this.open.keys()) snapshot.note(batch, first, end);
+  }
+
+  /** The snapshot takes events from now on, and counts with its present size. */
+  keep(snapshot: Snapshot): void {
+    this.context.memory.add('queries', snapshot.heldBytes - (this.open.get(snapshot) ?? 0));
+    this.open.set(snapshot, snapshot.heldBytes);
+  }
+
+  close(snapshot: Snapshot): void {
+    const { memory, stateChanged } = this.context;
+    memory.add('queries', -(this.open.get(snapshot) ?? 0));
+    this.open.delete(snapshot);
+    if (snapshot.values.size > SMALL_SNAPSHOT_KEYS) stateChanged.notify();
   }
 
   read(request: SnapshotRequest): void {
@@ -106,37 +125,47 @@ export class SnapshotQueries {
     return release;
   }
 
+  /** One that proves large goes on if it may at once. Otherwise it begins afresh in its turn, and holds nothing meanwhile. */
   private readAlone({ filter, patient, fits, done }: SnapshotRequest): void {
-    const snapshot = this.begin(filter);
-    const deadline = this.deadline(patient);
-    const readFrom = (after?: string): void =>
-      this.readPage(snapshot, after, deadline, (next) =>
-        next !== undefined && fits(snapshot) ? readFrom(next) : done(snapshot),
-      );
-    readFrom();
+    const limitTo = (keys: number): number => Math.min(keys, this.context.limits.queryResults);
+    const readRest = (snapshot: Snapshot, after: string | undefined, read: () => void): void =>
+      this.readPage(snapshot, { after, limit: limitTo(PAGE_KEYS) }, this.deadline(patient), (next) => {
+        if (next !== undefined && fits(snapshot)) return readRest(snapshot, next, read);
+        read();
+        done(snapshot);
+      });
+    const first = this.begin(filter);
+    this.readPage(first, { limit: limitTo(SMALL_SNAPSHOT_KEYS) }, this.deadline(patient), (next) => {
+      if (next === undefined || !fits(first)) done(first);
+      else if (this.large.open) this.large.enqueue((read) => readRest(first, next, read));
+      else {
+        this.close(first);
+        this.large.enqueue((read) => readRest(this.begin(filter), undefined, read));
+      }
+    });
   }
 
   /** If the union is more than a page, each is read alone, so that a large view does not hold up the small ones. */
   private readTogether(requests: readonly SnapshotRequest[], answered: () => void): void {
     const filters = requests.map(({ filter }) => filter);
     const union = this.begin(filters.flat());
-    this.readPage(union, undefined, this.deadline(requests[0].patient), (next) => {
+    this.readPage(union, {}, this.deadline(requests[0].patient), (next) => {
       answered();
-      this.open.delete(union);
+      this.close(union);
       if (next !== undefined) {
         for (const request of requests) this.readAlone(request);
         return;
       }
       union.applyConcurrent(this.past);
       const parts = union.split(filters);
-      for (const part of parts) this.open.add(part);
+      for (const part of parts) this.keep(part);
       for (const [i, { done }] of requests.entries()) done(parts[i]);
     });
   }
 
   private begin(filter: Filter): Snapshot {
     const snapshot = new Snapshot(filter, { asked: nextMoment(), answered: 0, positions: [] });
-    this.open.add(snapshot);
+    this.keep(snapshot);
     return snapshot;
   }
 
@@ -146,16 +175,17 @@ export class SnapshotQueries {
 
   private readPage(
     snapshot: Snapshot,
-    after: string | undefined,
+    page: { after?: string; limit?: number },
     deadline: number,
     done: (next: string | undefined) => void,
   ): void {
-    const query = parseQuery({ after }, this.context.limits.queryResults);
+    const query = parseQuery(page, this.context.limits.queryResults);
     this.queries.ask(this.stream, query, snapshot.filter, deadline, ({ result, partial, positions }) => {
       snapshot.origin.answered = nextMoment();
       snapshot.origin.positions.push(...positions);
       snapshot.partial ||= partial;
       for (const row of result.rows) snapshot.add(row.key, row);
+      this.keep(snapshot);
       done(toResult(query, result).next);
     });
   }

@@ -11,6 +11,7 @@ import type { SnapshotOrigin, VersionedValue } from './view.js';
 const MAX_CONCURRENT_BYTES = 64 * 1024 * 1024;
 /** What a change takes in a message beside its key and text. */
 const CHANGE_OVERHEAD = 24;
+const ENTRY_BYTES = 128;
 
 /** The values inside a filter, and the events that have arrived since they were asked for. */
 export class Snapshot {
@@ -19,7 +20,7 @@ export class Snapshot {
   bytes = 0;
   /** Some values may be missing or out of date. */
   partial = false;
-  private readonly concurrent: RecordBatch[] = [];
+  private readonly concurrent: { batch: RecordBatch; first: number; end: number }[] = [];
   private concurrentBytes = 0;
   /** The keys that a concurrent event has put outside the filter. */
   private outside: Map<string, Rank> | undefined;
@@ -31,14 +32,20 @@ export class Snapshot {
     private readonly whole?: Snapshot,
   ) {}
 
+  /** About what it holds in memory. */
+  get heldBytes(): number {
+    return this.bytes + ENTRY_BYTES * this.values.size;
+  }
+
   add(key: string, value: VersionedValue): void {
     this.values.set(key, value);
     this.bytes += key.length + value.text.length + CHANGE_OVERHEAD;
   }
 
-  note(batch: RecordBatch): void {
-    this.concurrentBytes += 2 * extentOf(batch.events);
-    if (this.concurrentBytes <= MAX_CONCURRENT_BYTES) this.concurrent.push(batch);
+  /** Takes the rows from `first` up to `end`. */
+  note(batch: RecordBatch, first: number, end: number): void {
+    if (first === 0) this.concurrentBytes += 2 * extentOf(batch.events);
+    if (this.concurrentBytes <= MAX_CONCURRENT_BYTES) this.concurrent.push({ batch, first, end });
     else this.partial = true;
   }
 
@@ -49,19 +56,23 @@ export class Snapshot {
     index.add(this.filter);
     this.outside ??= new Map();
     const { values, outside } = this;
-    for (const { events, keyed, publisher } of this.concurrent.splice(0)) {
+    this.concurrentBytes = 0;
+    for (const { batch, first, end } of this.concurrent.splice(0)) {
+      const { events, keyed, publisher } = batch;
       if (keyed === undefined) continue;
-      const inside = new Uint8Array(events.count);
+      // Rows with a mark are not matched.
+      const inside = new Uint8Array(events.count).fill(1).fill(0, first, end);
       if (keyed.attribute !== undefined) index.select(events, inside);
-      keyed.keys.forEach((key, row) => {
+      for (let row = first; row < end; row++) {
+        const key = keyed.keys[row];
         const rank = { version: keyed.versions[row], publisher, number: keyed.numbers[row] };
         const last = this.rankOf(key);
-        if (last !== undefined && compareRanks(rank, last) <= 0) return;
+        if (last !== undefined && compareRanks(rank, last) <= 0) continue;
         if (inside[row] === 0) {
           values.delete(key);
           outside.set(key, rank);
         } else if (!past.supersedes(key, rank)) values.set(key, { text: events.text(row), ...rank });
-      });
+      }
     }
   }
 
@@ -69,7 +80,7 @@ export class Snapshot {
   split(filters: readonly Filter[]): Snapshot[] {
     const parts = filters.map((filter) => new Snapshot(filter, this.origin, this));
     for (const part of parts) part.partial = this.partial;
-    distribute(this.values, parts, new MatchIndex());
+    distribute([...this.values.keys()], [...this.values.values()], parts, new MatchIndex());
     return parts;
   }
 
@@ -80,13 +91,13 @@ export class Snapshot {
 
 /** Adds each value to the snapshots whose filters it matches. `index` is empty before and after. */
 export function distribute(
-  values: ReadonlyMap<string, VersionedValue>,
+  keys: readonly string[],
+  all: readonly VersionedValue[],
   snapshots: readonly Snapshot[],
   index: MatchIndex,
 ): void {
   const byHandle: Snapshot[] = [];
   for (const snapshot of snapshots) byHandle[index.add(snapshot.filter)] = snapshot;
-  const [keys, all] = [[...values.keys()], [...values.values()]];
   for (let first = 0; first < all.length; ) {
     const texts: string[] = [];
     const end = Math.min(all.length, first + BATCH_ITEMS);

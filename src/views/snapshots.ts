@@ -1,10 +1,14 @@
 import { backoff } from '../core/clock.js';
+import type { Steps } from '../core/scheduler.js';
 import type { RecordBatch } from '../log/record-batch.js';
 import type { MeshContext } from '../overlay/context.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Position } from '../protocol/messages.js';
 import type { QueryService } from '../store/query-service.js';
+import type { LargeSnapshots } from './large-snapshots.js';
+import { MEMBER_BYTES, SHOWN_BYTES } from './shown-values.js';
 import type { Snapshot } from './snapshot.js';
+import { isCongested, pace } from './snapshot-pace.js';
 import { SnapshotQueries } from './snapshot-queries.js';
 import { nextMoment, type View, type ViewFilters } from './view.js';
 import type { ViewIndex } from './view-index.js';
@@ -16,6 +20,8 @@ const LAST_RECHECK = 4000;
 const PARALLEL_RECHECKS = 16;
 /** Rechecks that have their answer and wait for events. Each holds a snapshot. */
 const WAITING_RECHECKS = 64;
+/** The share of the broker's memory that one snapshot may take. */
+const SNAPSHOT_SHARE = 1 / 8;
 
 /**
  * Brings the views of one stream in line with its current values. The first snapshot, a new filter and recovery
@@ -41,15 +47,16 @@ export class Snapshots {
     queries: Pick<QueryService, 'ask'>,
     stream: string,
     private readonly index: ViewIndex,
+    large: LargeSnapshots,
     /** Whether every event up to these positions has been applied to the views. */
     private readonly hasRead: (positions: readonly Position[]) => boolean,
   ) {
-    this.queries = new SnapshotQueries(context, queries, stream, index.past);
+    this.queries = new SnapshotQueries(context, queries, stream, index.past, large);
   }
 
-  /** Takes every keyed batch of the stream. */
-  note(batch: RecordBatch): void {
-    this.queries.note(batch);
+  /** Takes every keyed event that the views have had: the rows from `first` up to `end`. */
+  note(batch: RecordBatch, first: number, end: number): void {
+    this.queries.note(batch, first, end);
   }
 
   /** The view, or else every view, may have missed a change. */
@@ -126,23 +133,28 @@ export class Snapshots {
     cached: Snapshot | undefined,
     done: (error?: RangecastError) => void,
   ): void {
-    const { clock, limits, timers, stateChanged } = this.context;
-    const { backlog } = view.sink;
-    const { open } = this.queries;
+    const { clock, timers, stateChanged } = this.context;
+    const { queries, index } = this;
     const [serial, begun] = [++view.snapshots, nextMoment()];
-    const congested = ({ bytes }: Snapshot): boolean =>
-      backlog.pending > 0 && backlog.pending + bytes > limits.pendingBytes / 2;
-    const send = (snapshot: Snapshot): boolean => {
-      const whole = this.send(view, filters, snapshot, requested);
-      view.origin = whole && view.invalidatedAt < begun ? snapshot.origin : undefined;
-      return whole;
+    const wanted = (): boolean => index.views.has(view) && view.snapshots === serial;
+    const send = (snapshot: Snapshot, sent?: () => void): void => {
+      // Events go on between the steps, to the view and to the snapshot alike.
+      const prepare = (): boolean => {
+        snapshot.applyConcurrent(index.past);
+        return wanted();
+      };
+      const steps = this.send(view, filters, snapshot, requested);
+      pace(this.context, view.sink.backlog, { steps, heldBytes: snapshot.heldBytes, prepare }, (whole) => {
+        queries.close(snapshot);
+        if (wanted()) view.origin = whole && view.invalidatedAt < begun ? snapshot.origin : undefined;
+        if (!whole && index.views.has(view)) this.recheckLater(view);
+        sent?.();
+      });
     };
     const concludeRequest = (snapshot: Snapshot, error?: RangecastError): void => {
-      const wanted = error === undefined && !view.closed;
-      if (wanted && congested(snapshot)) backlog.whenDrained(() => concludeRequest(snapshot));
+      if (error === undefined) send(snapshot, done);
       else {
-        open.delete(snapshot);
-        if (wanted && !send(snapshot)) this.recheckLater(view);
+        queries.close(snapshot);
         done(error);
       }
     };
@@ -152,36 +164,37 @@ export class Snapshots {
       this.waiting++;
       stateChanged.whenOrAt(clock, clock.now() + 2 * timers.heartbeat, read, () => {
         this.waiting--;
-        open.delete(snapshot);
-        if (error !== undefined || !this.index.views.has(view)) return;
-        const usable = view.snapshots === serial && read() && !congested(snapshot);
-        if (!usable || !send(snapshot)) this.recheckLater(view);
+        if (error === undefined && read() && !isCongested(this.context, view.sink.backlog))
+          return send(snapshot);
+        queries.close(snapshot);
+        if (error === undefined && index.views.has(view)) this.recheckLater(view);
       });
       done();
     };
     const conclude = (snapshot: Snapshot): void =>
       (requested ? concludeRequest : concludeRecheck)(snapshot, this.excess(view, snapshot));
     if (cached === undefined) {
-      const fits = (snapshot: Snapshot): boolean => this.excess(view, snapshot) === undefined;
-      this.queries.read({ filter: filters.outer, patient: requested, fits, done: conclude });
+      const fits = (snapshot: Snapshot): boolean => !view.closed && this.excess(view, snapshot) === undefined;
+      queries.read({ filter: filters.outer, patient: requested, fits, done: conclude });
     } else {
-      open.add(cached);
+      queries.keep(cached);
       conclude(cached);
     }
   }
 
   /** Returns whether the snapshot was whole. */
-  private send(view: View, filters: ViewFilters, snapshot: Snapshot, requested: boolean): boolean {
+  private *send(view: View, filters: ViewFilters, snapshot: Snapshot, requested: boolean): Steps<boolean> {
+    view.origin = undefined;
+    if (snapshot.partial && !requested && !this.takesPartial(view)) return false;
+    if (!snapshot.partial) view.takesPartialAt = undefined;
+    view.gapReported &&= snapshot.partial;
+    yield* this.index.align(view, filters, snapshot);
     const { partial } = snapshot;
-    if (partial && !requested && !this.takesPartial(view)) return false;
-    if (!partial) view.takesPartialAt = undefined;
-    snapshot.applyConcurrent(this.index.past);
-    this.index.align(view, filters, snapshot.values, partial);
     // A recheck has waited for the events that it shows, so none of them is still to come.
     if (!partial && !requested) view.forgetExits();
     // A client that asked for this snapshot must know that it is partial. Saying so once is enough.
     if (partial && requested && !view.gapReported) view.sink.gap([view.id], 'source_unreachable');
-    view.gapReported = partial && (view.gapReported || requested);
+    view.gapReported ||= partial && requested;
     return !partial;
   }
 
@@ -198,15 +211,19 @@ export class Snapshots {
     if (this.recheckAt <= now) this.recheckAt = now + backoff(++this.failures, FIRST_RECHECK, LAST_RECHECK);
   }
 
-  /** A snapshot is sent at once, so it must fit in what a connection may have waiting. */
-  private excess(view: View, { values, bytes }: Snapshot): RangecastError | undefined {
-    const maxBytes = this.context.limits.pendingBytes / 2;
+  private excess(view: View, { values, heldBytes }: Snapshot): RangecastError | undefined {
+    const { memory } = this.context;
+    const advice = 'Narrow it, or page through a query.';
     const maxKeys = this.index.roomFor(view);
-    if (values.size <= maxKeys && bytes <= maxBytes) return undefined;
-    const limit = `${maxKeys} keys or ${maxBytes} bytes`;
-    return new RangecastError(
-      'too_many',
-      `The filter holds more than a view's limit of ${limit} (trackedKeys, allTrackedKeys, pendingBytes). Narrow it, or page through a query.`,
-    );
+    if (values.size > maxKeys) {
+      const cause = `The filter holds more than a view's limit of ${maxKeys} keys (trackedKeys, allTrackedKeys).`;
+      return new RangecastError('too_many', `${cause} ${advice}`);
+    }
+    const most = (values.size - view.members.size) * (MEMBER_BYTES + SHOWN_BYTES) + heldBytes;
+    const fits =
+      values.size === 0 || most <= memory.room || this.index.costOf(view, values) <= Math.max(0, memory.room);
+    if (fits && heldBytes <= SNAPSHOT_SHARE * memory.limit) return undefined;
+    const cause = `The broker has no room for a view of ${values.size} keys or more (the limit memoryBytes).`;
+    return new RangecastError('memory_full', `${cause} ${advice}`);
   }
 }

@@ -1,18 +1,43 @@
 import { isSkipped } from '../consume/subscription-index.js';
-import { listFor } from '../core/collect.js';
+import type { Steps } from '../core/scheduler.js';
 import { type KeyColumns, NO_VALUE, offsetOf, type RecordBatch } from '../log/record-batch.js';
-import { MatchIndex } from '../match/match-index.js';
+import { type Matches, MatchIndex } from '../match/match-index.js';
 import type { BrokerContext } from '../protocol/context.js';
-import type { Change, GapReason } from '../protocol/messages.js';
+import type { GapReason } from '../protocol/messages.js';
 import { compareRanks, PastValues } from './past-values.js';
+import { MEMBER_BYTES, SHOWN_BYTES, ShownValues } from './shown-values.js';
+import type { Snapshot } from './snapshot.js';
 import {
   type Cause,
   HELD_BY_CLIENT,
   isInside,
+  type ShownValue,
   type VersionedValue,
   type View,
   type ViewFilters,
 } from './view.js';
+
+/** A change of a view is as much work as so many deliveries to a plain subscription, and one in a snapshot more. */
+const CHANGE_WORK = 5;
+const SNAPSHOT_WORK = 50;
+/** In a snapshot, so many characters of a value count as one more change. */
+const SNAPSHOT_CHARACTERS = 256;
+
+/** The rows that one step takes at most, and the work after which it ends early. */
+export interface StepRange {
+  readonly first: number;
+  readonly end: number;
+  readonly maxHits: number;
+}
+
+/** An entry for a view's `outer` keeps a key in view, but lets none enter. */
+interface IndexEntry {
+  readonly view: View;
+  readonly admits: boolean;
+}
+
+/** Numbers the events of all indexes, since views move between them. */
+let eventCount = 0;
 
 /**
  * The views that one reader feeds. It turns keyed events into changes: for each view and key an `enter`,
@@ -24,10 +49,10 @@ export class ViewIndex {
   readonly past = new PastValues();
   private nextAging = 0;
   private readonly index = new MatchIndex();
-  /** By handle. An entry for a view's `outer` keeps a key in view, but lets none enter. */
-  private readonly entries: ({ view: View; admits: boolean } | undefined)[] = [];
-  /** The views that have each key. Only they hear of its exit. */
-  private readonly viewsByKey = new Map<string, View[]>();
+  /** By handle. */
+  private readonly entries: (IndexEntry | undefined)[] = [];
+  /** Only the views that have a key hear of its exit. */
+  private readonly shown: ShownValues;
   /** Gaps are sent after the batch, so that none splits one event's changes. */
   private readonly gapsDue = new Map<View, GapReason>();
 
@@ -39,12 +64,22 @@ export class ViewIndex {
     private readonly context: BrokerContext,
     private readonly tracked: { keys: number },
     private readonly stale: (view: View) => void,
-  ) {}
+  ) {
+    this.shown = new ShownValues(context.memory);
+  }
 
   /** The most keys that a view may have now. */
   roomFor({ members, internal }: View): number {
     const { trackedKeys, allTrackedKeys } = this.context.limits;
     return internal ? trackedKeys : Math.min(trackedKeys, members.size + allTrackedKeys - this.tracked.keys);
+  }
+
+  /** The most that the view would grow by with these values. */
+  costOf(view: View, values: ReadonlyMap<string, VersionedValue>): number {
+    let bytes = (values.size - view.members.size) * MEMBER_BYTES;
+    for (const [key, { text }] of values)
+      if (this.shown.get(key) === undefined) bytes += SHOWN_BYTES + 2 * key.length + text.length;
+    return bytes;
   }
 
   /** Adds a view with the members that it already has, and sends nothing. */
@@ -53,7 +88,7 @@ export class ViewIndex {
     if (view.past !== undefined && view.past !== this.past) this.past.take(view.past);
     view.past = this.past;
     this.setFilters(view, filters);
-    for (const key of view.members.keys()) listFor(this.viewsByKey, key).push(view);
+    for (const { key, value } of view.members.values()) this.shown.add(view, key, value);
     if (!view.internal) this.tracked.keys += view.members.size;
   }
 
@@ -61,7 +96,8 @@ export class ViewIndex {
   remove(view: View): void {
     if (!this.views.delete(view)) return;
     this.unindex(view);
-    for (const key of view.members.keys()) this.release(view, key);
+    for (const shown of view.members.values()) this.shown.remove(view, shown);
+    if (!view.internal) this.tracked.keys -= view.members.size;
   }
 
   /** Past values are kept for as long as logs keep the events that could undo them. Later ones follow a gap. */
@@ -72,30 +108,37 @@ export class ViewIndex {
     this.past.age();
   }
 
-  /** Takes the events of a batch beyond the sequence number `position`. */
+  /** Takes some rows of a batch, and returns the first that it has left. */
   apply(
     source: string,
     batch: RecordBatch,
     keyed: KeyColumns,
-    position: number,
+    range: StepRange,
     used: Uint8Array | undefined,
-  ): void {
-    if (this.index.size === 0) return;
+  ): number {
+    if (this.index.size === 0) return range.end;
     const { events, publisher } = batch;
-    const removed = keyed.attribute === undefined;
-    const matched = removed ? undefined : this.index.match(events);
-    const inside = new Map<View, boolean>();
-    for (let row = 0; row < events.count; row++) {
-      const key = keyed.keys[row];
-      const showing = this.viewsByKey.get(key);
-      const [first, end] = matched ? [matched.offsets[row], matched.offsets[row + 1]] : [0, 0];
-      const seq = batch.base + offsetOf(batch, row);
-      if ((showing === undefined && first === end) || seq <= position) continue;
-      if (inside.size > 0) inside.clear();
-      for (let hit = first; matched && hit < end; hit++) {
-        const entry = this.entries[matched.handles[hit]];
-        if (entry && !inside.get(entry.view)) inside.set(entry.view, entry.admits);
+    const { past, entries } = this;
+    const maxChanges = range.maxHits / CHANGE_WORK;
+    const matched =
+      keyed.attribute === undefined
+        ? undefined
+        : this.index.match(events, range.first, range.end, maxChanges);
+    const last = matched?.end ?? range.end;
+    let changes = 0;
+    let row = range.first;
+    for (; row < last && changes < maxChanges; row++) {
+      const shown = this.shown.get(keyed.keys[row]);
+      const first = matched === undefined ? 0 : matched.offsets[row];
+      const end = matched === undefined ? 0 : matched.offsets[row + 1];
+      if (shown === undefined && first === end) continue;
+      const event = ++eventCount;
+      for (let hit = first; hit < end; hit++) {
+        const { view, admits } = entries[(matched as Matches).handles[hit]] as IndexEntry;
+        view.matchedAt = event;
+        if (admits) view.admittedAt = event;
       }
+      const key = shown?.key ?? keyed.keys[row];
       const value = {
         text: events.text(row),
         version: keyed.versions[row],
@@ -103,70 +146,131 @@ export class ViewIndex {
         number: keyed.numbers[row],
         source,
       };
-      const cause = { source, seq };
+      const cause = { source, seq: batch.base + offsetOf(batch, row) };
       if (used !== undefined) used[row] = 1;
-      const { past } = this;
       const back = past.isStepBack(key, value);
+      changes += Math.max(end - first, shown?.views.length ?? 0);
+      let replaced: ShownValue | undefined;
+      for (let each = shown; each !== undefined; each = each.next)
+        if (this.update(each, value, cause, back, batch, row))
+          replaced = this.shown.replace(each, value, replaced);
       let late: boolean | undefined;
-      for (const [view, admits] of inside) {
-        if (!admits || view.members.has(key) || isSkipped(view.skips, source, batch, row)) continue;
+      for (let hit = first; hit < end; hit++) {
+        const { view } = entries[(matched as Matches).handles[hit]] as IndexEntry;
+        if (view.admittedAt !== event) continue;
+        view.admittedAt = 0;
+        if (isSkipped(view.skips, source, batch, row)) continue;
         late ??= past.supersedes(key, value);
         if (late || past.hasLeft(view.serial, key, value)) continue;
         if (back) this.outOfLine(view);
         this.enter(view, key, value, cause);
       }
-      for (const view of showing?.slice() ?? []) {
-        const last = view.members.get(key) as VersionedValue;
-        if (compareRanks(value, last) <= 0) continue;
-        // A snapshot's value has no id, but the event that it shows may have passed.
-        if (last.publisher === undefined && past.supersedes(key, value)) continue;
-        const stays = inside.has(view);
-        const otherOwner = last.source !== source || batch.after !== undefined;
-        if (back || (stays && otherOwner && hidesExit(view, last, value, keyed.previous?.text(row))))
-          this.outOfLine(view);
-        past.noteReplacement(key, last, value);
-        if (stays) this.send(view, 'move', key, value, cause);
-        else {
-          // A deletion has the value that its owner had, which across a split may be older than the view's.
-          this.exit(view, key, view.confined || removed ? last : value, cause);
-          past.noteExit(view.serial, key, value);
-        }
+    }
+    this.context.scheduler.work += CHANGE_WORK * changes;
+    this.reportGaps();
+    return row;
+  }
+
+  /**
+   * Switches a view to these filters, and sends the difference between its members and the snapshot of `outer`,
+   * which must be current at each step. After a partial answer, a key that is merely not in it stays.
+   */
+  *align(view: View, filters: ViewFilters, snapshot: Snapshot): Steps {
+    const { past } = this;
+    const stepKeys = this.context.limits.stepDeliveries / SNAPSHOT_WORK;
+    let keys = 0;
+    const endsStep = ({ text }: VersionedValue): boolean => {
+      keys += 1 + text.length / SNAPSHOT_CHARACTERS;
+      if (keys < stepKeys) return false;
+      keys = 0;
+      this.reportGaps();
+      return true;
+    };
+    if (filters !== view.filters) this.setFilters(view, filters);
+    for (const shown of view.members.values()) {
+      const { key, value: last } = shown;
+      const left =
+        !snapshot.values.has(key) &&
+        (!snapshot.partial || (last.text !== HELD_BY_CLIENT && !isInside(filters.outer, last.text)));
+      if (left) {
+        this.exit(view, key, last);
+        this.shown.remove(view, shown);
+        past.noteExit(view.serial, key, last);
       }
+      if (endsStep(last)) yield;
+    }
+    for (const [key, value] of snapshot.values) {
+      this.offer(view, filters, key, value, snapshot.partial);
+      if (endsStep(value)) yield;
     }
     this.reportGaps();
   }
 
-  /**
-   * Switches a view to these filters, and sends the difference between its members and `current`, the
-   * values inside `outer`. After a partial answer, a key that is merely not in it stays.
-   */
-  align(view: View, filters: ViewFilters, current: Map<string, VersionedValue>, partial: boolean): void {
-    if (filters !== view.filters) this.setFilters(view, filters);
-    for (const [key, last] of view.members) {
-      if (current.has(key)) continue;
-      if (!partial || (last.text !== HELD_BY_CLIENT && !isInside(filters.outer, last.text))) {
-        this.exit(view, key, last);
-        this.past.noteExit(view.serial, key, last);
+  /** Gives the views of one entry the present event. Returns whether it replaces their value, and any has kept the key. */
+  private update(
+    shown: ShownValue,
+    value: VersionedValue,
+    cause: Cause,
+    back: boolean,
+    batch: RecordBatch,
+    row: number,
+  ): boolean {
+    const { past } = this;
+    const { key, value: last, views } = shown;
+    for (const view of views) view.admittedAt = 0;
+    if (compareRanks(value, last) <= 0) return false;
+    // A snapshot's value has no id, but the event that it shows may have passed.
+    if (last.publisher === undefined && past.supersedes(key, value)) return false;
+    const { attribute, previous } = batch.keyed as KeyColumns;
+    const otherOwner = last.source !== cause.source || batch.after !== undefined;
+    past.noteReplacement(key, last, value);
+    let kept = 0;
+    for (const view of views) {
+      const stays = view.matchedAt === eventCount;
+      if (back || (stays && otherOwner && hidesExit(view, last, value, previous?.text(row))))
+        this.outOfLine(view);
+      if (stays) {
+        views[kept++] = view;
+        view.eventsSincePan++;
+        view.sink.change(view.id, 'move', key, value, cause);
+      } else {
+        // A deletion has the value that its owner had, which across a split may be older than the view's.
+        this.exit(view, key, view.confined || attribute === undefined ? last : value, cause);
+        past.noteExit(view.serial, key, value);
       }
     }
-    for (const [key, value] of current) {
-      // A partial answer may have a replica's old value. A whole one shows that the later write is lost.
-      if (partial && this.past.hasLeft(view.serial, key, value)) continue;
-      if (this.past.supersedes(key, value)) {
-        if (partial) continue;
-        this.past.forgetExit(key);
-      }
-      const last = view.members.get(key);
-      if (last === undefined) {
-        if (filters.inner === filters.outer || isInside(filters.inner, value.text))
-          this.enter(view, key, value);
-      } else if (compareRanks(value, last) > 0 || (last.text !== value.text && !partial)) {
-        this.past.noteReplacement(key, last, value);
-        // Whether a resumed key has moved, only its client can tell.
-        this.send(view, last.text === HELD_BY_CLIENT ? 'enter' : 'move', key, value);
-      }
+    this.shown.keep(shown, kept);
+    return kept > 0;
+  }
+
+  /** Gives a view one value of a snapshot. */
+  private offer(
+    view: View,
+    filters: ViewFilters,
+    key: string,
+    value: VersionedValue,
+    partial: boolean,
+  ): void {
+    const { past } = this;
+    // A partial answer may have a replica's old value. A whole one shows that the later write is lost.
+    if (partial && past.hasLeft(view.serial, key, value)) return;
+    if (past.supersedes(key, value)) {
+      if (partial) return;
+      past.forgetExit(key);
     }
-    this.reportGaps();
+    const shown = view.members.get(key);
+    if (shown === undefined) {
+      if (filters.inner === filters.outer || isInside(filters.inner, value.text))
+        this.enter(view, key, value);
+      return;
+    }
+    const last = shown.value;
+    if (compareRanks(value, last) <= 0 && (partial || last.text === value.text)) return;
+    past.noteReplacement(key, last, value);
+    this.shown.remove(view, shown);
+    this.shown.add(view, key, value);
+    // Whether a resumed key has moved, only its client can tell.
+    view.sink.change(view.id, last.text === HELD_BY_CLIENT ? 'enter' : 'move', key, value);
   }
 
   private setFilters(view: View, filters: ViewFilters | undefined): void {
@@ -187,10 +291,11 @@ export class ViewIndex {
   }
 
   private enter(view: View, key: string, value: VersionedValue, cause?: Cause): void {
-    if (view.members.size < this.roomFor(view)) {
+    if (view.members.size < this.roomFor(view) && this.context.memory.roomToGrow > 0) {
       if (!view.internal) this.tracked.keys++;
-      listFor(this.viewsByKey, key).push(view);
-      this.send(view, 'enter', key, value, cause);
+      if (cause !== undefined) view.eventsSincePan++;
+      this.shown.add(view, key, value);
+      view.sink.change(view.id, 'enter', key, value, cause);
     } else if (!view.gapReported) this.gapsDue.set(view, 'view_full');
   }
 
@@ -207,23 +312,11 @@ export class ViewIndex {
     }
   }
 
+  /** The caller takes the view out of the key's entry. */
   private exit(view: View, key: string, value: VersionedValue, cause?: Cause): void {
     view.sink.change(view.id, 'exit', key, value, cause);
     view.members.delete(key);
-    this.release(view, key);
-  }
-
-  private send(view: View, change: Change, key: string, value: VersionedValue, cause?: Cause): void {
-    view.members.set(key, value);
-    if (cause !== undefined) view.eventsSincePan++;
-    view.sink.change(view.id, change, key, value, cause);
-  }
-
-  private release(view: View, key: string): void {
     if (!view.internal) this.tracked.keys--;
-    const showing = this.viewsByKey.get(key) ?? [];
-    showing.splice(showing.indexOf(view), 1);
-    if (showing.length === 0) this.viewsByKey.delete(key);
   }
 }
 

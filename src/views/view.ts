@@ -4,6 +4,7 @@ import type { Semaphore } from '../core/semaphore.js';
 import type { Filter } from '../filter/box.js';
 import { matches } from '../filter/evaluate.js';
 import type { Change, GapReason, Id, Position, ViewResume } from '../protocol/messages.js';
+import type { LargeSnapshots } from './large-snapshots.js';
 import { PastValues, type Rank } from './past-values.js';
 
 /** A key's value as a view has it. Views that saw the same event share one. */
@@ -11,6 +12,22 @@ export interface VersionedValue extends Rank {
   readonly text: string;
   /** Where its event was published. */
   readonly source?: string;
+}
+
+/** A value of a key, and the views that have it. `next` is another value of the same key. */
+export interface ShownValue {
+  readonly key: string;
+  value: VersionedValue;
+  readonly views: View[];
+  next: ShownValue | undefined;
+}
+
+/** What the views of all of a broker's streams share. */
+export interface ViewTotals {
+  /** In clients' views. */
+  keys: number;
+  cacheBytes: number;
+  readonly large: LargeSnapshots;
 }
 
 /** The text of a value that a resumed view's client holds, and this broker has not seen. */
@@ -57,7 +74,10 @@ export class View {
   /** Names its exits among the past values. No other view of this process has it. */
   serial = View.made++;
   /** What the client has been told is inside. */
-  readonly members = new Map<string, VersionedValue>();
+  readonly members = new Map<string, ShownValue>();
+  /** Scratch space of the index: the last event that lay inside its `outer`, and the last that may yet enter. */
+  matchedAt = 0;
+  admittedAt = 0;
   /** Absent until the first snapshot has been sent. */
   filters: ViewFilters | undefined;
   /** The places of those filters in the index. */
@@ -99,7 +119,12 @@ export class View {
   /** Takes on what its client had on an earlier connection. */
   restore({ keys, versions, exits = [] }: ViewResume): void {
     keys.forEach((key, i) => {
-      this.members.set(key, { text: HELD_BY_CLIENT, version: versions[i] });
+      this.members.set(key, {
+        key,
+        value: { text: HELD_BY_CLIENT, version: versions[i] },
+        views: [],
+        next: undefined,
+      });
     });
     this.past = new PastValues();
     for (const [key, version] of exits) this.past.noteExit(this.serial, key, { version });
@@ -112,8 +137,9 @@ export class View {
   /** Its client's versions may be from a mesh that has since started afresh, by a slower clock. */
   forgetVersions(): void {
     this.forgetExits();
-    for (const [key, { text }] of this.members)
-      if (text === HELD_BY_CLIENT) this.members.set(key, { text, version: 0 });
+    // Each has an entry of its own, since no index lets such a value stand for another.
+    for (const shown of this.members.values())
+      if (shown.value.text === HELD_BY_CLIENT) shown.value = { text: HELD_BY_CLIENT, version: 0 };
   }
 }
 

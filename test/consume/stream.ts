@@ -5,6 +5,7 @@ import { Registration } from '../../src/broker/registration.js';
 import { GroupCursor } from '../../src/consume/group-cursor.js';
 import { parseFilter } from '../../src/filter/parse.js';
 import { pruneBatch } from '../../src/log/record-batch.js';
+import { LargeSnapshots } from '../../src/views/large-snapshots.js';
 import { batchOf, eventsOf, range, type World } from '../log/world.js';
 
 /** The tree prunes events from this `x` on, so filters stay below it. */
@@ -68,7 +69,11 @@ export function stream(world: World, { queries = undefined, ...options } = {}) {
     },
     values: { queries },
   };
-  const fanout = new Fanout(context, services, 's', { keys: 0, cacheBytes: 0 });
+  const fanout = new Fanout(context, services, 's', {
+    keys: 0,
+    cacheBytes: 0,
+    large: new LargeSnapshots(context),
+  });
 
   const bring = (source, segment) => {
     source.brought = Math.max(source.brought, segment.to);
@@ -140,7 +145,7 @@ export function stream(world: World, { queries = undefined, ...options } = {}) {
   /** A group of one subscription to `x` from `low` to `high`, which resumes if it has a cursor. */
   const subscribe = (low = 0, high = PRUNED_FROM - 1, from = undefined, numbered = false) => {
     const [got, gaps, gapsAt] = [[], [], []];
-    const client = { pending: 0, whenDrained() {} };
+    const client = { pending: 0, reserved: 0, whenDrained() {} };
     const group = {
       hits: 0,
       numbered,

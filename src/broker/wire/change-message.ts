@@ -16,9 +16,9 @@ export interface ChangeGroup {
 export class ChangeMessage {
   readonly head: Omit<EventsMessage, 'events'> & { changes: Change[]; keys: string[] };
   readonly texts: string[] = [];
+  bytes = 0;
   private last: VersionedValue | undefined;
   private lastSeq = 0;
-  private bytes = 0;
 
   constructor(
     private readonly group: ChangeGroup,

@@ -14,7 +14,7 @@ export function encodeMessage(format: Format, message: object): Uint8Array {
 }
 
 /** `head` with `events` added, from their JSON texts. */
-export function encodeWithTexts(format: Format, head: object, texts: readonly string[]): Uint8Array {
+export function encodeWithTexts(format: Format, head: object, texts: readonly string[]): Buffer {
   if (format === 'cbor') return spliceCbor(head, texts.map(toCbor));
   return Buffer.from(`${JSON.stringify(head).slice(0, -1)},"events":[${texts.join(',')}]}`);
 }
@@ -54,7 +54,7 @@ function toCbor(text: string): Uint8Array {
 }
 
 /** An empty array is the one byte at the end, which makes way for the real one. */
-function spliceCbor(head: object, events: readonly Uint8Array[]): Uint8Array {
+function spliceCbor(head: object, events: readonly Uint8Array[]): Buffer {
   const shell = encodeCbor({ ...head, events: [] });
   return Buffer.concat([shell.subarray(0, -1), arrayHeader(events.length), ...events]);
 }

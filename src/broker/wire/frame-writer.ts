@@ -7,6 +7,8 @@ const CBOR_ARRAY_32 = 0x9a;
 const COMMA = 0x2c;
 const OPEN = 0x5b;
 const CLOSE = 0x5d;
+/** A rare large frame says nothing of the next. */
+const MAX_EXPECTED = 128 * 1024;
 const NO_BYTES = Buffer.alloc(0);
 
 /** The next frame for a client. Messages are written straight into the buffer that goes to the socket. */
@@ -35,10 +37,19 @@ export class FrameWriter extends ByteBuffer {
     this.append(message);
   }
 
+  /** As `take`, for a frame that has to wait, and so should hold no more memory than it needs. */
+  takeCompact(): Buffer {
+    const frame = this.take();
+    if (frame.buffer.byteLength < 1.5 * frame.length) return frame;
+    const copy = Buffer.allocUnsafeSlow(frame.length);
+    frame.copy(copy);
+    return copy;
+  }
+
   /** The one message, or the array of them. The writer lets go of its buffer. */
   take(): Buffer {
     const { bytes, length, messages } = this;
-    this.expected = length + (length >> 2);
+    this.expected = Math.min(length + (length >> 2), MAX_EXPECTED);
     this.bytes = NO_BYTES;
     this.length = 0;
     this.messages = 0;

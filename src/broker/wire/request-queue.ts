@@ -7,8 +7,14 @@ import type { ClientSocket } from './socket.js';
 const PAUSE_BYTES = 1024 * 1024;
 /** What a frame costs beyond its bytes. */
 const FRAME_OVERHEAD = 512;
-/** Messages handled before other connections get a turn. */
-const TURN = 2000;
+/** While the broker is short of time or memory, it is this much. */
+const BUSY_PAUSE_BYTES = 32 * 1024;
+/** What a message costs beyond its bytes. */
+const MESSAGE_OVERHEAD = 256;
+/** A frame up to this size from a connection with nothing waiting is begun at once, however busy the broker is. */
+const SMALL_FRAME_BYTES = 2048;
+/** Messages prepared in one step. */
+const LOOK_AHEAD = 2000;
 
 interface QueuedFrame {
   readonly messages: readonly ScannedMessage[];
@@ -51,40 +57,50 @@ export class RequestQueue {
   }
 
   push(messages: readonly ScannedMessage[], size: number): void {
-    const bytes = size + FRAME_OVERHEAD;
+    const { scheduler } = this.context;
+    const bytes = size + FRAME_OVERHEAD + MESSAGE_OVERHEAD * (messages.length - 1);
     this.frames.push({ messages, bytes, arrivedAt: this.context.clock.now(), next: 0, prepared: 0 });
     this.unprepared++;
-    this.bytes += bytes;
+    this.count(bytes);
+    if (!this.scheduled && scheduler.spent && size > SMALL_FRAME_BYTES) this.defer();
     this.boundary.run(() => (this.scheduled ? this.rest() : this.work()));
   }
 
   /** Drops all that waits. The handler may call it. */
   clear(): void {
     this.frames = [];
-    this.bytes = 0;
+    this.count(-this.bytes);
+  }
+
+  private count(bytes: number): void {
+    this.bytes += bytes;
+    this.context.memory.add('requests', bytes);
+  }
+
+  private defer(): void {
+    this.scheduled = true;
+    this.context.scheduler.defer(this.boundary.wrap(() => this.work()));
   }
 
   private work(): void {
-    const { clock, timers, stateChanged } = this.context;
+    const { clock, timers, scheduler, stateChanged } = this.context;
     this.scheduled = false;
     this.blocked = false;
     const now = clock.now();
-    for (let turn = TURN; this.frames.length > 0 && !this.scheduled; turn--) {
+    for (let begun = false; this.frames.length > 0 && !this.scheduled; ) {
       const frame = this.frames[0];
       if (frame.next === frame.messages.length) {
         this.frames.shift();
-        this.bytes -= frame.bytes;
-      } else if (
-        turn > 0 &&
-        this.handle(frame.messages[frame.next], now - frame.arrivedAt >= timers.publish)
-      ) {
+        this.count(-frame.bytes);
+      } else if (begun && scheduler.spent) this.defer();
+      else if (this.handle(frame.messages[frame.next], now - frame.arrivedAt >= timers.publish)) {
+        begun = true;
         // After a burst of subscriptions V8 makes messages in old space, where a dead one would keep its events.
         frame.messages[frame.next++].events = undefined;
       } else {
         this.scheduled = true;
-        this.blocked = turn > 0;
-        if (turn <= 0) clock.soon(() => this.work());
-        else stateChanged.wait(this.boundary.wrap(() => this.work()));
+        this.blocked = true;
+        stateChanged.wait(this.boundary.wrap(() => (scheduler.spent ? this.defer() : this.work())));
       }
     }
     this.rest();
@@ -97,7 +113,7 @@ export class RequestQueue {
   }
 
   private lookAhead(): void {
-    for (let turn = TURN; this.unprepared > 0; this.unprepared--) {
+    for (let turn = LOOK_AHEAD; this.unprepared > 0; this.unprepared--) {
       const frame = this.frames[this.frames.length - this.unprepared];
       frame.prepared = Math.max(frame.prepared, frame.next);
       for (; frame.prepared < frame.messages.length; frame.prepared++)
@@ -106,7 +122,8 @@ export class RequestQueue {
   }
 
   private throttle(): void {
-    if (this.paused === this.bytes > PAUSE_BYTES) return;
+    const busy = this.bytes > BUSY_PAUSE_BYTES && (!this.blocked || this.context.memory.tight);
+    if (this.paused === (busy || this.bytes > PAUSE_BYTES)) return;
     this.paused = !this.paused;
     if (this.paused) this.socket.pause();
     else this.socket.resume();

@@ -1,38 +1,66 @@
 import { type Backlog, MESSAGE_BYTES } from '../../consume/delivery.js';
 import type { FaultBoundary } from '../../core/fault-boundary.js';
+import type { Scheduler } from '../../core/scheduler.js';
 import type { BrokerContext } from '../../protocol/context.js';
 import type { BrokerMessage, Change, Format, Id } from '../../protocol/messages.js';
 import type { Cause, VersionedValue } from '../../views/view.js';
 import { type ChangeGroup, ChangeMessage } from './change-message.js';
 import { encodeMessage, encodeWithTexts } from './encode.js';
+import { FrameQueue, type QueuedOutput } from './frame-queue.js';
 import { FrameWriter } from './frame-writer.js';
 import type { ClientSocket } from './socket.js';
 
-/** What is on its way to one client. Messages keep their order, and all that is sent in a tick shares a frame. */
+/** A message of this size that cannot be sent at once is worth keeping unencoded, if others share its content. */
+export const LARGE_MESSAGE_BYTES = 2048;
+
+/**
+ * What is on its way to one client. Messages keep their order, and all that is sent in a tick shares a frame.
+ * Answers go at the end of the tick, and the rest when this connection's turn to write has come.
+ */
 export class SendBuffer implements Backlog {
-  /** Frames sent so far. */
-  frames = 0;
+  /** Rises with each tick in which something is sent. */
+  ticks = 0;
+  reserved = 0;
   private frame: FrameWriter;
+  private readonly queue: FrameQueue;
   /** The message that each group's changes are being gathered in. Any other message sends these first. */
   private changes: Map<ChangeGroup, ChangeMessage> | undefined;
-  private scheduled = false;
+  /** A flush is to come in its turn, and one at the end of this tick. */
+  private inLine = false;
+  private answering = false;
+  private added = false;
   private closed = false;
   /** Some work waits for the backlog to fall. */
   private awaited = false;
 
-  /** @param overflowed The client has let more than its limit pile up. */
+  /**
+   * @param turns Shared by the writes to all clients.
+   * @param overflowed The client has let more than its limit pile up.
+   */
   constructor(
     private readonly context: BrokerContext,
     private readonly boundary: FaultBoundary,
+    private readonly turns: Scheduler,
     private readonly socket: ClientSocket,
     readonly format: Format,
     private readonly overflowed: () => void,
   ) {
     this.frame = new FrameWriter(format);
+    this.queue = new FrameQueue(context, socket);
   }
 
   get pending(): number {
-    return this.socket.buffered + this.frame.length;
+    return this.socket.buffered + this.queue.size + this.frame.length;
+  }
+
+  /** The client is not taking what it has been sent. */
+  get blocked(): boolean {
+    return !this.closed && this.queue.blocked;
+  }
+
+  /** A large message would have to wait. */
+  get busy(): boolean {
+    return !this.queue.empty || this.queue.blocked || this.turns.spent;
   }
 
   whenDrained(task: () => void): void {
@@ -40,19 +68,22 @@ export class SendBuffer implements Backlog {
     this.context.stateChanged.wait(task);
   }
 
-  /** The backlog has fallen. */
+  /** The socket's backlog may have fallen. */
   drained(): void {
-    if (this.awaited) this.context.stateChanged.notify();
-    this.awaited = false;
+    if (this.closed) return;
+    if (this.pending > this.socket.buffered) this.flushInTurn();
+    else this.settle();
   }
 
   send(message: BrokerMessage): void {
     this.compose((frame) => frame.add(encodeMessage(this.format, message)));
+    if ('id' in message) this.flushSoon();
   }
 
-  /** Sends `head` with `events` added, from their JSON texts. */
+  /** Sends the answer `head` with `events` added, from their JSON texts. */
   sendWithEvents(head: object, texts: readonly string[]): void {
-    this.compose(this.writerOf({ head, texts }));
+    this.compose((frame) => frame.add(encodeWithTexts(this.format, head, texts)));
+    this.flushSoon();
   }
 
   /** Lets the caller write one message in place. It never throws, since a delivery to many calls it. */
@@ -61,10 +92,17 @@ export class SendBuffer implements Backlog {
     this.append(write);
   }
 
-  /** Drops what has not been sent, which a fault may have left half written. */
+  /** Queues a message that is encoded when the socket can take it. */
+  sendLater(message: QueuedOutput): void {
+    this.endChanges();
+    this.enqueue(message);
+  }
+
+  /** Drops what the socket has not been given. A fault may have left it half written. */
   discard(): void {
     this.frame = new FrameWriter(this.format);
     this.changes = undefined;
+    this.queue.clear();
   }
 
   change(
@@ -80,66 +118,118 @@ export class SendBuffer implements Backlog {
     if (message === undefined || !message.accepts(cause)) {
       // Only this group's message ends here. Another's may be in the middle of the same event.
       this.changes?.delete(group);
-      if (message !== undefined) this.append(this.writerOf(message));
+      if (message !== undefined) this.endMessage(message);
       message = new ChangeMessage(group, cause);
       this.changes ??= new Map();
       this.changes.set(group, message);
+      this.added = true;
+      this.flushInTurn();
     }
     if (message.add(id, change, key, value, cause)) this.context.counters.delivered++;
-    this.schedule();
   }
 
-  /** Sends what is waiting, and nothing after it. */
+  /** Gives the socket all that is waiting, and nothing after it. */
   close(): void {
-    this.endChanges();
-    this.write();
-    this.closed = true;
+    try {
+      this.endChanges();
+      this.seal();
+      while (!this.queue.empty) this.queue.sendNext();
+    } finally {
+      this.closed = true;
+      this.discard();
+      this.queue.countBeside(0);
+    }
   }
 
-  private schedule(): void {
-    if (this.scheduled) return;
-    this.scheduled = true;
-    this.context.clock.soon(() => {
-      this.scheduled = false;
-      this.endChanges();
+  private flushInTurn(): void {
+    if (this.inLine) return;
+    this.inLine = true;
+    this.turns.defer(() => {
+      this.inLine = false;
+      this.boundary.run(() => this.flush());
+    });
+  }
+
+  private flushSoon(): void {
+    if (this.answering) return;
+    this.answering = true;
+    this.boundary.soon(() => {
+      this.answering = false;
       this.flush();
     });
   }
 
+  /** While the client is behind, small messages gather in one frame. */
   private flush(): void {
-    this.write();
-    if (this.socket.buffered === 0) this.drained();
-    if (!this.closed && this.socket.buffered > this.context.limits.pendingBytes) this.overflowed();
+    this.endChanges();
+    if (this.closed) return;
+    if (this.added) this.ticks++;
+    this.added = false;
+    const { queue } = this;
+    while (!queue.empty && !queue.blocked) {
+      queue.sendNext();
+      if (queue.empty || !this.turns.spent) continue;
+      this.flushInTurn();
+      break;
+    }
+    if (this.frame.length > 0 && queue.empty && !queue.blocked) this.socket.send(this.frame.take());
+    this.settle();
   }
 
-  private write(): void {
-    if (this.frame.length === 0) return;
-    this.frames++;
-    this.socket.send(this.frame.take());
+  /** Counts what waits now, and tells those whom that concerns. */
+  private settle(): void {
+    const { memory, stateChanged, limits } = this.context;
+    const { queue, frame, socket } = this;
+    const { congested } = memory;
+    queue.countBeside(socket.buffered + frame.bytes.length);
+    const empty = this.awaited && this.pending === 0;
+    if (empty) this.awaited = false;
+    if (empty || (congested && !memory.congested)) stateChanged.notify();
+    if (queue.blocked && this.pending > limits.pendingBytes) this.overflowed();
   }
 
   private append(write: (frame: FrameWriter) => void): void {
     if (this.closed) return;
+    this.added = true;
+    this.flushInTurn();
     this.boundary.run(() => {
       write(this.frame);
-      if (this.frame.length >= MESSAGE_BYTES) this.flush();
-      else this.schedule();
+      if (this.frame.length >= MESSAGE_BYTES) {
+        if (this.busy) this.seal();
+        else this.socket.send(this.frame.take());
+        this.ticks++;
+      }
+      this.settle();
     });
   }
 
-  private writerOf({
-    head,
-    texts,
-  }: {
-    head: object;
-    texts: readonly string[];
-  }): (frame: FrameWriter) => void {
-    return (frame) => frame.add(encodeWithTexts(this.format, head, texts));
+  private enqueue(message: QueuedOutput): void {
+    if (this.closed) return;
+    this.added = true;
+    this.flushInTurn();
+    this.seal();
+    this.queue.push(message);
+    this.boundary.run(() => this.settle());
+  }
+
+  /** Moves the frame that is being written to the queue. */
+  private seal(): void {
+    if (this.frame.length === 0) return;
+    const bytes = this.frame.takeCompact();
+    this.queue.push({ size: bytes.length, bytes: bytes.buffer.byteLength, encode: () => bytes });
+  }
+
+  /** Its texts are those that the views hold, so waiting unencoded costs no copy for each client. */
+  private endMessage({ head, texts, bytes }: ChangeMessage): void {
+    const encode = (): Buffer => encodeWithTexts(this.format, head, texts);
+    if (bytes >= MESSAGE_BYTES && bytes >= LARGE_MESSAGE_BYTES * texts.length && this.busy)
+      this.enqueue({ size: bytes, bytes, encode });
+    else this.append((frame) => frame.add(encode()));
   }
 
   private endChanges(): void {
     const { changes } = this;
     this.changes = undefined;
-    for (const message of changes?.values() ?? []) this.append(this.writerOf(message));
+    for (const message of changes?.values() ?? []) this.endMessage(message);
   }
 }

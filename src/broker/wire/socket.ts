@@ -3,6 +3,8 @@ export interface ClientSocket {
   /** A text frame on a JSON connection, a binary one on a CBOR connection. */
   send(frame: Buffer): void;
   close(status: number, reason: string): void;
+  /** Ends the connection at once, and frees what the socket holds. */
+  abort?(): void;
   /** Stops and starts reading, which slows a publisher. */
   pause(): void;
   resume(): void;

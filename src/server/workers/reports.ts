@@ -45,6 +45,7 @@ export class WorkerReports {
       load: Math.max(...statuses.map(({ load }) => load)),
       journal: worstOf(statuses.flatMap(({ journal }) => journal ?? [])),
       counters: sumOf([...this.counters.values()].flatMap(({ latest, earlier }) => [latest, ...earlier])),
+      memory: sumOf(statuses.map(({ memory }) => memory)),
       gauges: sumOf(statuses.map(({ gauges }) => gauges)),
       workers: this.slots.map(({ worker, pid, restarts }, i) => ({
         ...workerName(this.shared, worker),

@@ -45,7 +45,10 @@ class WorkerBroker implements WorkerCalls {
     const { options, logLevel, worker, shared } = assignment;
     // As a zone, a machine keeps copies of its values on others, and gets each event once.
     const zone = options.zone ?? shared.id;
-    const settings = readSettings({ ...options, zone, log: await this.openLog(logLevel, { worker }) });
+    const settings = readSettings(
+      { ...options, zone, log: await this.openLog(logLevel, { worker }) },
+      assignment.linkPorts.length,
+    );
     this.running = await launchBroker(settings, this.sharedPort(assignment, settings));
     tuneHeapGrowth();
     setInterval(this.updateSoon, settings.timers.workerStall / BEATS_PER_STALL);

@@ -59,6 +59,8 @@ class Generator {
       ...(this.chance(0.3) && { summaryBoxes: 2 }),
       // Without shortcuts, or with few, these small meshes have relays as large ones do.
       ...(this.seed % 5 < 3 && { shortcuts: this.seed % 5 < 2 ? 0 : 1 }),
+      // Deliveries and snapshots are cut after every few events, and all work waits for its turn.
+      ...(this.seed % 7 >= 4 && { stepDeliveries: 1 + (this.seed % 11) ** 3, turn: 0 }),
       ...(tight && { pendingBytes: 48_000, linkBytes: 4000, bytesPerSecond: 200_000 }),
       ...(tight && this.chance(0.5) && { publishRate: 20 }),
     };

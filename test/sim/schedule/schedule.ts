@@ -77,6 +77,8 @@ export interface Schedule {
     publishRate?: number;
     pendingBytes?: number;
     linkBytes?: number;
+    stepDeliveries?: number;
+    turn?: number;
     bytesPerSecond?: number;
   };
   steps: Step[];
