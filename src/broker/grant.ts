@@ -3,7 +3,7 @@
 import { hashText } from '../core/hash.js';
 import { intersect } from '../filter/algebra.js';
 import type { Filter } from '../filter/box.js';
-import { packFilter } from '../filter/packed.js';
+import { fingerprintOf } from '../filter/fingerprint.js';
 import type { EventBlock } from '../match/event-block.js';
 import { MatchIndex } from '../match/match-index.js';
 import { RangecastError } from '../protocol/errors.js';
@@ -54,7 +54,7 @@ const compiled = new WeakMap<Filter, { index: MatchIndex; hash: number }>();
 function compile(confinement: Filter): { index: MatchIndex; hash: number } {
   let entry = compiled.get(confinement);
   if (entry === undefined) {
-    entry = { index: new MatchIndex(), hash: hashText(JSON.stringify(packFilter(confinement))) };
+    entry = { index: new MatchIndex(), hash: fingerprintOf(confinement) };
     entry.index.add(confinement);
     compiled.set(confinement, entry);
   }

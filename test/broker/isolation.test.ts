@@ -143,9 +143,9 @@ describe('a small request that would grow past the limit of a link', () => {
 
   it('is refused when it is a filter that multiplies out', async () => {
     const { cluster, members } = await scene(2);
-    const names = upTo(900).map((i) => `'${String(i).padStart(60, 'x')}'`);
+    const ranges = upTo(20).map((i) => `${String(i).padStart(200, 'x')} > 0`);
     const bands = (name: string) => upTo(30).map((i) => `${name} between ${2 * i} and ${2 * i + 1}`);
-    const filter = `name in (${names}) and (${bands('x').join(' or ')}) and (${bands('y').join(' or ')})`;
+    const filter = `${ranges.join(' and ')} and (${bands('x').join(' or ')}) and (${bands('y').join(' or ')})`;
     const client = plain(members[0]);
     client.send({ op: 'sub', id: 1, track: true, filter }, { op: 'query', id: 2, filter });
     await cluster.run(100);
