@@ -8,6 +8,8 @@ export interface Reading {
   held: number;
   resident: number;
   longestPauseMs: number;
+  /** The most CPU time that one turn of the event loop has taken, collections included. */
+  longestTurnMs: number;
   /** In both directions, on the sockets that it has opened. Over a mesh, that counts each link once. */
   dialledBytes: number;
 }
@@ -21,20 +23,26 @@ export function startBrokers(count: number, inRow = false): Promise<TemporaryMes
 }
 
 export function startBrokersAt(positions: readonly [number, number][], limits = {}): Promise<TemporaryMesh> {
-  // Under `--cpu-prof`, the brokers are profiled too.
-  const profile = process.execArgv.filter((flag) => flag.startsWith('--cpu-prof'));
-  const flags = ['--expose-gc', '--import', new URL('./probe.mjs', import.meta.url).href, ...profile];
   return TemporaryMesh.start(
     positions.map((position) => ({ position, limits })),
-    flags,
+    probeFlags(),
   );
+}
+
+/** Node's flags for a broker that answers `probe`. Under `--cpu-prof`, it is profiled too. */
+export function probeFlags(): string[] {
+  const profile = process.execArgv.filter((flag) => flag.startsWith('--cpu-prof'));
+  return ['--expose-gc', '--import', new URL('./probe.mjs', import.meta.url).href, ...profile];
 }
 
 export async function statusOf(url: string): Promise<BrokerStatus> {
   return (await fetch(`${url.replace(/^ws/, 'http')}/status`)).json();
 }
 
-export async function probe(broker: ChildProcess, request: 'watch' | 'read' | 'collect'): Promise<Reading> {
+export async function probe(
+  broker: ChildProcess,
+  request: 'watch' | 'watch turns' | 'read' | 'collect',
+): Promise<Reading> {
   broker.send(request);
   return (await once(broker, 'message'))[0];
 }

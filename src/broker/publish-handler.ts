@@ -40,6 +40,8 @@ export class PublishHandler {
   /** The name and numbering for publishes that bring none of their own. */
   private readonly anonymous: string;
   private nextNumber = 1;
+  /** Answers that wait for this broker's own deliveries, oldest first. */
+  private readonly held: (() => void)[] = [];
 
   constructor(
     private readonly context: LogContext,
@@ -62,7 +64,7 @@ export class PublishHandler {
       const producer = this.services.producers.append({ stream, publisher, first, events, radius, after });
       if (producer === undefined) return false;
       this.take(stream, publisher, first, events.count);
-      this.acknowledge(id, producer);
+      this.acknowledge(id, stream, producer);
     } else {
       if (!this.writes.writable) return false;
       const keys = events.keys(attribute).map((key, row) => this.checkKey(key, `Event ${row}`, attribute));
@@ -176,11 +178,13 @@ export class PublishHandler {
     );
   }
 
-  private acknowledge(id: Id | undefined, { position, stored }: ProducerState): void {
+  private acknowledge(id: Id | undefined, stream: string, { position, stored }: ProducerState): void {
     const { caller, context } = this;
     const confirm = (): void => {
       if (id !== undefined)
-        caller.output.send({ op: 'ok', id, position: caller.greeted ? position : undefined });
+        this.afterDelivery(stream, () =>
+          caller.output.send({ op: 'ok', id, position: caller.greeted ? position : undefined }),
+        );
     };
     if (stored === undefined) {
       confirm();
@@ -205,6 +209,27 @@ export class PublishHandler {
     );
   }
 
+  /** Events that this broker delivers in steps go before their `ok` all the same, unless that takes long. */
+  private afterDelivery(stream: string, answer: () => void): void {
+    const { clock, timers, stateChanged } = this.context;
+    const { held, services } = this;
+    const delivered = (): boolean => !services.fanouts.isBehind(stream);
+    if (held.length === 0 && delivered()) {
+      answer();
+      return;
+    }
+    this.open++;
+    if (held.push(answer) > 1) return;
+    const release = this.caller.boundary.wrap(() => {
+      for (const each of held.splice(0)) {
+        this.open--;
+        each();
+      }
+      stateChanged.notify();
+    });
+    stateChanged.whenOrAt(clock, clock.now() + timers.request, delivered, release);
+  }
+
   /** Queues one write for each part. A part without events stands for `KEYS_PER_DELETION` deletions. */
   private write(
     id: Id | undefined,
@@ -218,7 +243,7 @@ export class PublishHandler {
     this.open++;
     const answer = this.caller.boundary.wrap((error?: RangecastError) => {
       this.open--;
-      this.caller.answer(id, error);
+      this.afterDelivery(common.stream, () => this.caller.answer(id, error));
     });
     const finish = allOf<RangecastError | undefined>(parts.length, undefined, answer);
     let start = 0;

@@ -10,6 +10,8 @@ export type Steps<T = void> = Generator<void, T>;
 export class Scheduler {
   /** Units of work that callers have done in this turn, for those that go by the amount as well as the time. */
   work = 0;
+  /** Rises each time that the loop has come round after a turn. */
+  round = 0;
   private began: number | undefined;
   private queue: (() => void)[] = [];
   private next = 0;
@@ -52,6 +54,7 @@ export class Scheduler {
 
   private runQueue(): void {
     this.began = this.clock.now();
+    this.round++;
     this.work = 0;
     for (const end = this.queue.length; this.next < end; ) {
       const task = this.queue[this.next];

@@ -106,7 +106,7 @@ export async function launchBroker(settings: Settings, shared?: SharedPort): Pro
     measureLoad: eventLoopLoad(),
     sharedAddress: shared !== undefined,
   });
-  const uploads = new Uploads(limits.uploadBytes, broker.context.memory);
+  const uploads = new Uploads(limits.uploadBytes, broker.context);
   const clients = new ClientServer(broker, {
     ...sockets,
     uploads,

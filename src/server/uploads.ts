@@ -1,4 +1,4 @@
-import type { MemoryBudget } from '../core/memory-budget.js';
+import type { BrokerContext } from '../protocol/context.js';
 
 /** Somebody whose frame or body has partly arrived. */
 export interface Uploader {
@@ -18,13 +18,13 @@ export class Uploads {
 
   constructor(
     readonly limit: number,
-    private readonly memory: MemoryBudget,
+    private readonly context: Pick<BrokerContext, 'memory' | 'scheduler'>,
   ) {}
 
   /** For a sender that is refused past the limit, and does not wait. */
   add(bytes: number): void {
     this.bytes += bytes;
-    this.memory.add('requests', bytes);
+    this.context.memory.add('requests', bytes);
     if (bytes < 0) this.release();
   }
 
@@ -37,8 +37,12 @@ export class Uploads {
       if (this.held.delete(sender)) sender.hold(false);
     }
     this.add(growth);
-    if (growth <= 0 || this.bytes <= this.limit || sender === this.oldest) return;
-    this.held.add(sender);
+    if (growth <= 0) return;
+    const { scheduler } = this.context;
+    if (this.bytes > this.limit && sender !== this.oldest) this.held.add(sender);
+    // Reading a large frame is work, and so is its end, which many must not reach in the same turn.
+    else if (scheduler.spent) scheduler.defer(() => sender.hold(this.held.has(sender)));
+    else return;
     sender.hold(true);
   }
 

@@ -65,7 +65,7 @@ export class ValueService {
       this.store,
       placement,
       this.owner,
-      () => this.writable && !detector.recentlySplit,
+      () => this.writable && !this.expiryHeld,
     );
     this.handover = new Handover(context, routes, this.store, replicator, placement, diverged);
     this.takeover = new Takeover(context, routes, this.store, this.handover, placement);

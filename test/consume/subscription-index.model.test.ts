@@ -2,7 +2,7 @@ import { expect, it } from 'vitest';
 import { SubscriptionIndex } from '../../src/consume/subscription-index.js';
 import { matches } from '../../src/filter/evaluate.js';
 import { parseFilter } from '../../src/filter/parse.js';
-import { pruneBatch } from '../../src/log/record-batch.js';
+import { pruneBatch, rowAfter } from '../../src/log/record-batch.js';
 import { batchOf, forSeeds, numbered, range } from '../log/world.js';
 
 it('gives each target its events once and in order, with the ids that `matches` finds', () =>
@@ -34,7 +34,13 @@ it('gives each target its events once and in order, with the ids that `matches` 
         range(12).filter((row) => row === 5 || chance(0.8)),
       );
       const after = 95 + int(12);
-      index.deliver('source', batch, after, undefined);
+      const { count } = batch.events;
+      for (let row = rowAfter(batch, after); row < count; ) {
+        const step = index.match(batch, row, Math.min(count, row + 1 + int(12)), pick([1, 10, 1000]));
+        if (step === undefined) break;
+        index.deliver('source', batch, step, row, step.end, undefined);
+        row = step.end;
+      }
       const fresh = numbered(batch).filter(({ seq }) => seq > after);
       for (const group of groups) {
         const owed = ({ seq }) =>

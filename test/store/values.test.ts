@@ -64,7 +64,7 @@ describe('current values', () => {
   });
 
   it('are refused past the memory limit, which still lets keys change and go', async () => {
-    const { cluster, members, speak } = await scene(1, { limits: { valueBytes: 30_000 } });
+    const { cluster, members, speak } = await scene(1, { limits: { valueBytes: 40_000 } });
     const { say, client } = speak(members[0], { onError() {} });
     await say(upTo(100), { v: 1 }, KEYED);
     await expect(say(upTo(100, 100), { v: 1 }, KEYED)).rejects.toMatchObject({ code: 'store_full' });

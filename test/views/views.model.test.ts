@@ -344,7 +344,8 @@ it("puts all of one event's changes for a resumable group in one message, which 
   forSeeds(8, (world) => {
     const messages = [];
     const socket = { buffered: 0, send: (frame) => messages.push(...[JSON.parse(String(frame))].flat()) };
-    const output = new SendBuffer(world.context(), { run: (task) => task() }, socket, 'json');
+    const context = world.context();
+    const output = new SendBuffer(context, { run: (task) => task() }, context.scheduler, socket, 'json');
     const groups = ['g', 'h'].map((name) => ({ stream: 's', name, resumable: true }));
     const expected = { g: [], h: [] };
     for (const seq of range(60, 1)) {

@@ -11,7 +11,7 @@ const FRAME_OVERHEAD = 512;
 const BUSY_PAUSE_BYTES = 32 * 1024;
 /** What a message costs beyond its bytes. */
 const MESSAGE_OVERHEAD = 256;
-/** A frame up to this size from a connection with nothing waiting is begun at once, however busy the broker is. */
+/** A connection's first frame in a turn is begun at once if it is this small, however busy the broker is. */
 const SMALL_FRAME_BYTES = 2048;
 /** Messages prepared in one step. */
 const LOOK_AHEAD = 2000;
@@ -43,6 +43,7 @@ export class RequestQueue {
   private blocked = false;
   private paused = false;
   private scheduled = false;
+  private servedIn = -1;
 
   constructor(
     private readonly context: BrokerContext,
@@ -62,7 +63,9 @@ export class RequestQueue {
     this.frames.push({ messages, bytes, arrivedAt: this.context.clock.now(), next: 0, prepared: 0 });
     this.unprepared++;
     this.count(bytes);
-    if (!this.scheduled && scheduler.spent && size > SMALL_FRAME_BYTES) this.defer();
+    const exempt = size <= SMALL_FRAME_BYTES && this.servedIn !== scheduler.round;
+    this.servedIn = scheduler.round;
+    if (!this.scheduled && scheduler.spent && !exempt) this.defer();
     this.boundary.run(() => (this.scheduled ? this.rest() : this.work()));
   }
 
