@@ -12,7 +12,7 @@ import type { MeshAnswer } from '../store/query-service.js';
 import { isInside } from '../views/view.js';
 import { authorize, confine } from './grant.js';
 import type { Services } from './services.js';
-import type { Caller } from './session.js';
+import type { Caller, Session } from './session.js';
 import { type Fields, requireId, requireName } from './wire/fields.js';
 
 /** A sample is the newest events of a few sources. */
@@ -26,7 +26,7 @@ export class QueryHandler {
   constructor(
     private readonly context: LogContext,
     private readonly services: Services,
-    private readonly caller: Caller,
+    private readonly caller: Caller & Pick<Session, 'ended'>,
   ) {}
 
   query(fields: Fields): void {
@@ -35,18 +35,28 @@ export class QueryHandler {
     const filter = confine(parseFilter(fields.filter), confinement);
     checkPackedSize(filter);
     const query = parseQuery(fields, limits.queryResults);
-    const answer = this.caller.boundary.wrap(({ result, partial }: MeshAnswer) => {
-      if (result.more && query.kind !== 'range') {
-        this.open--;
-        const cause = `The ${query.kind} answer is past the limit of ${limits.queryResults} events or 8 MiB. Narrow the filter.`;
-        this.caller.answer(id, new RangecastError('too_many', cause));
-      } else {
+    const refuse = (error: RangecastError): void => {
+      this.open--;
+      this.caller.answer(id, error);
+    };
+    const answer = ({ result, partial, refusal }: MeshAnswer): void => {
+      if (refusal) refuse(refusal);
+      else {
         const { texts, ...rest } = toResult(query, result);
         this.reply({ op: 'result', id, partial, ...rest }, texts);
       }
-    });
+    };
     this.open++;
-    this.services.values.queries.ask(stream, query, filter, clock.now() + timers.request, answer);
+    const { queries } = this.services.values;
+    const wanted = (): boolean => !this.caller.ended;
+    queries.ask(
+      stream,
+      query,
+      filter,
+      clock.now() + timers.request,
+      this.caller.boundary.wrap(answer),
+      wanted,
+    );
   }
 
   sample(fields: Fields): void {

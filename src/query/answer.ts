@@ -1,20 +1,13 @@
-/** Answers a query on one broker, merges the partial results of several, and makes the result. */
+/** Answers a query on one broker, and makes the result. */
 
-import { runToEnd, type Steps } from '../core/scheduler.js';
+import type { Steps } from '../core/scheduler.js';
 import type { Filter } from '../filter/box.js';
 import { CandidateFilter } from './candidate-filter.js';
 import { everySlot, slotsIn, transposed } from './candidates.js';
 import { collectorFor } from './collectors.js';
-import { undominated } from './dominance.js';
 import { FilterWindows } from './filter-windows.js';
-import {
-  byDistance,
-  byKey,
-  distanceOf,
-  type PartialResult,
-  type ResultRow,
-  truncate,
-} from './partial-result.js';
+import { isDense, readPage } from './page.js';
+import { distanceOf, type PartialResult, TOO_MANY_ROWS } from './partial-result.js';
 import { plan } from './plan.js';
 import { pageToken, type Query } from './query.js';
 import type { Item } from './slot-table.js';
@@ -41,14 +34,20 @@ export function* answer(
   const candidateFilter = new CandidateFilter(query, filter, collector, budget);
   const table = yield* index.slots();
   const chosen = plan(index, table, query, filter);
+  const search = chosen && { ...chosen, windows: new FilterWindows(filter, chosen.plane.dimensions) };
+
+  // Most filters fit one page, so only a later page shows that one is worth putting the keys in order for.
+  if (query.kind === 'range' && (query.after !== undefined || candidateFilter.passesAll)) {
+    const order = !search || isDense(search, query.limit) ? index.sortedKeys() : undefined;
+    if (order) return yield* readPage(order, query, filter, owned, search, budget);
+  }
 
   let batches = everySlot(table);
   // Whether a candidate matches for certain, without a look at its text.
   let certain = (_slot: number): boolean => candidateFilter.passesAll;
-  if (chosen) {
-    const { plane, bestFirst } = chosen;
+  if (search) {
+    const { plane, windows, bestFirst } = search;
     yield* plane.refresh(budget);
-    const windows = new FilterWindows(filter, plane.dimensions);
     const swapped = 'attributes' in query && plane.dimensions[0].attribute !== query.attributes[0];
     const heuristic = bestFirst ? collector.heuristic : undefined;
     batches = slotsIn(plane, windows, heuristic && swapped ? transposed(heuristic) : heuristic);
@@ -64,50 +63,12 @@ export function* answer(
       if (!needsAttributes && certain(slot)) collector.add(item, item.text, []);
       else unread.push(item);
     }
-    yield* candidateFilter.check(unread);
+    if (unread.length > 0) yield* candidateFilter.check(unread);
+    if (collector.overflowed?.()) return TOO_MANY_ROWS;
     if (collector.compact) yield* collector.compact();
     if (budget.spend(SEARCH_COST + slots.length / 2)) yield;
   }
   return yield* collector.result();
-}
-
-/** Partial results may be merged in any order and grouping. A key in two of them keeps its higher version. */
-export function mergeResults(query: Query, partials: PartialResult[]): PartialResult {
-  if (partials.length === 1) return partials[0];
-  if (query.kind === 'count') {
-    return { rows: [], count: partials.reduce((sum, { count }) => sum + count, 0), more: false };
-  }
-  const budget = new WorkBudget();
-  const order = query.kind === 'nearest' ? byDistance : byKey;
-  const short = partials.filter(({ more }) => more);
-  // In key order, a key's higher version comes first, and `truncate` drops the other.
-  let rows =
-    query.kind === 'range'
-      ? ([] as ResultRow[]).concat(...partials.map(({ rows }) => rows))
-      : newest(partials);
-  if (query.kind === 'skyline') {
-    rows = runToEnd(undominated(rows, query.signs.length, budget));
-  } else {
-    // Past the end of a truncated result, its rows would be missing from among the others.
-    for (const partial of short) {
-      const last = partial.rows.at(-1);
-      rows = last ? rows.filter((row) => order(row, last) <= 0) : [];
-    }
-  }
-  const merged = runToEnd(truncate(rows.sort(order), order, query.limit, budget));
-  const hasAllAsked = query.kind === 'nearest' && merged.count === query.limit;
-  return { ...merged, more: (merged.more || short.length > 0) && !hasAllAsked };
-}
-
-function newest(partials: PartialResult[]): ResultRow[] {
-  const rows = new Map<string, ResultRow>();
-  for (const partial of partials) {
-    for (const row of partial.rows) {
-      const other = rows.get(row.key);
-      if (!other || other.version < row.version) rows.set(row.key, row);
-    }
-  }
-  return [...rows.values()];
 }
 
 /** The fields of the result. With `more` set, a nearest or skyline result is incomplete: refuse it instead. */

@@ -26,6 +26,8 @@ export interface Collector {
   compact?(): Steps;
   /** In the coordinates of the query's first two attributes. */
   heuristic?: SearchHeuristic;
+  /** True once the result cannot fit a query that is `allOrNothing`. */
+  overflowed?(): boolean;
   result(): Steps<PartialResult>;
 }
 
@@ -53,20 +55,24 @@ function counter(): Collector {
   };
 }
 
-function firstKeys({ after, limit }: RangeQuery, budget: WorkBudget): Collector {
-  const list = new TopRows(byKey, limit);
+function firstKeys(query: RangeQuery, budget: WorkBudget): Collector {
+  const { after, anyOrder } = query;
+  const list = new TopRows(byKey, query);
   return {
     wants: (key) => (after === undefined || key > after) && (!list.last || key < list.last.key),
     add: ({ key, version }, text) => list.offer({ key, text, version }),
     *compact() {
       if (list.due) yield* list.merge(budget);
     },
-    result: () => list.merge(budget),
+    overflowed: () => list.overflowed,
+    *result() {
+      return (anyOrder ? list.unsorted : undefined) ?? (yield* list.merge(budget));
+    },
   };
 }
 
 function nearest(query: NearestQuery, budget: WorkBudget): Collector {
-  const list = new TopRows(byDistance, query.limit);
+  const list = new TopRows(byDistance, query);
   const metric = metricOf(query);
   let reach = Number.MAX_VALUE;
   return {
@@ -83,6 +89,7 @@ function nearest(query: NearestQuery, budget: WorkBudget): Collector {
       mayImprove: (minX, minY, maxX, maxY) => metric.bound(minX, minY, maxX, maxY) <= reach,
       extent: () => metric.extent(reach),
     },
+    overflowed: () => list.overflowed,
     *result() {
       const partial = yield* list.merge(budget);
       return { ...partial, more: partial.more && partial.count < query.limit };
@@ -90,7 +97,8 @@ function nearest(query: NearestQuery, budget: WorkBudget): Collector {
   };
 }
 
-function skyline({ signs, limit }: SkylineQuery, budget: WorkBudget): Collector {
+function skyline(query: SkylineQuery, budget: WorkBudget): Collector {
+  const { signs } = query;
   const width = signs.length;
   /** The skyline as of the last `compact`, which `kdTree` holds, and the rows since that it does not dominate. */
   let front: ResultRow[] = [];
@@ -123,9 +131,10 @@ function skyline({ signs, limit }: SkylineQuery, budget: WorkBudget): Collector 
       mayImprove: (minX, minY, maxX, maxY) => !kdTree.dominates(bestCorner(minX, minY, maxX, maxY)),
       extent: () => ({ minX: -Infinity, minY: -Infinity, maxX: Infinity, maxY: Infinity }),
     },
+    overflowed: () => query.allOrNothing === true && front.length > query.limit,
     *result() {
       const rows = yield* undominated(front.concat(added), width, budget);
-      return yield* truncate(yield* sortInSteps(rows, byKey, budget), byKey, limit, budget);
+      return yield* truncate(yield* sortInSteps(rows, byKey, budget), byKey, query, budget);
     },
   };
 }

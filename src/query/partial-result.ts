@@ -1,10 +1,15 @@
 /** The part of an answer that one broker, or one subtree, holds. It is plain data. */
 
 import type { Steps } from '../core/scheduler.js';
+import type { ResultSize } from './query.js';
 import { mergeInSteps, type Order, sortInSteps, type WorkBudget } from './steps.js';
 
 /** A partial result ends with the row that takes its keys and texts to this many bytes. */
-const MAX_RESULT_BYTES = 8 * 1024 * 1024;
+export const MAX_RESULT_BYTES = 8 * 1024 * 1024;
+/** What a row takes in memory beside its key and text. */
+export const ROW_BYTES = 112;
+/** The most that one UTF-16 code unit takes in UTF-8. */
+const MAX_CHARACTER_BYTES = 3;
 
 export interface ResultRow {
   key: string;
@@ -23,6 +28,10 @@ export interface PartialResult {
   more: boolean;
 }
 
+export const NO_ROWS: PartialResult = { rows: [], count: 0, more: false };
+/** The result of a search that was given up because it would not fit. */
+export const TOO_MANY_ROWS: PartialResult = { rows: [], count: 0, more: true };
+
 /** Keys compare as text, by UTF-16 code unit. Of two versions of a key, the higher comes first. */
 export const byKey: Order<ResultRow> = (a, b) =>
   a.key < b.key ? -1 : a.key > b.key ? 1 : b.version - a.version;
@@ -33,27 +42,77 @@ export function distanceOf(row: ResultRow): number {
   return row.rank?.[0] ?? 0;
 }
 
+function charactersOf(rows: readonly ResultRow[]): number {
+  let characters = 0;
+  for (const { key, text } of rows) characters += key.length + text.length;
+  return characters;
+}
+
+export function bytesOfRow({ key, text }: ResultRow): number {
+  return Buffer.byteLength(key) + Buffer.byteLength(text);
+}
+
+/** About what holding these rows takes. */
+export function memoryOfRows(rows: readonly ResultRow[]): number {
+  return rows.length * (ROW_BYTES + 8 * (rows[0]?.rank?.length ?? 0)) + charactersOf(rows);
+}
+
+/** True if a result has room for these rows, whatever their characters are. */
+export function fits(rows: readonly ResultRow[], { limit, bytes = MAX_RESULT_BYTES }: ResultSize): boolean {
+  return rows.length <= limit && MAX_CHARACTER_BYTES * charactersOf(rows) < bytes;
+}
+
+/** Takes rows until a result is full. */
+export class RowList {
+  private readonly rows: ResultRow[] = [];
+  private more = false;
+  /** The bytes left after the first `measured` rows, and the characters of the rest. Few results need measuring. */
+  private room: number;
+  private measured = 0;
+  private characters = 0;
+
+  constructor(private readonly size: ResultSize) {
+    this.room = size.bytes ?? MAX_RESULT_BYTES;
+  }
+
+  get result(): PartialResult {
+    return { rows: this.rows, count: this.rows.length, more: this.more };
+  }
+
+  /** False if there was no room. */
+  push(row: ResultRow): boolean {
+    const { rows } = this;
+    if (MAX_CHARACTER_BYTES * this.characters >= this.room) {
+      while (this.measured < rows.length) this.room -= bytesOfRow(rows[this.measured++]);
+      this.characters = 0;
+    }
+    this.more = rows.length === this.size.limit || this.room <= 0;
+    if (this.more) return false;
+    rows.push(row);
+    this.characters += row.key.length + row.text.length;
+    return true;
+  }
+}
+
 /** As many of the sorted rows as a partial result has room for, each key once. */
 export function* truncate(
   sorted: readonly ResultRow[],
   order: Order<ResultRow>,
-  limit: number,
+  size: ResultSize,
   budget: WorkBudget,
 ): Steps<PartialResult> {
-  const rows: ResultRow[] = [];
+  const list = new RowList(size);
   // In key order, repeats are adjacent, which spares a set.
   const keys = order === byKey ? undefined : new Set<string>();
-  let bytes = 0;
-  for (const row of sorted) {
+  for (let at = 0; at < sorted.length; at++) {
+    const row = sorted[at];
     // A key that is deleted and set again during a query can be met twice.
-    if (keys ? keys.has(row.key) : row.key === rows.at(-1)?.key) continue;
-    if (rows.length === limit || bytes >= MAX_RESULT_BYTES) return { rows, count: rows.length, more: true };
+    if (keys ? keys.has(row.key) : at > 0 && row.key === sorted[at - 1].key) continue;
+    if (!list.push(row)) break;
     keys?.add(row.key);
-    rows.push(row);
-    bytes += Buffer.byteLength(row.key) + Buffer.byteLength(row.text);
     if (budget.spend(1 / 2 + row.text.length / 1024)) yield;
   }
-  return { rows, count: rows.length, more: false };
+  return list.result;
 }
 
 /** The first rows in some order, out of any number offered, in memory proportional to the limit. */
@@ -65,12 +124,24 @@ export class TopRows {
 
   constructor(
     private readonly order: Order<ResultRow>,
-    private readonly limit: number,
+    private readonly size: ResultSize,
   ) {}
 
   /** Whether enough has been offered to be worth a `merge`. */
   get due(): boolean {
-    return this.offered.length > (this.last ? this.kept.rows.length / 2 : this.limit);
+    return this.offered.length > (this.last ? this.kept.rows.length / 2 : this.size.limit);
+  }
+
+  /** Whether more than the limit have been offered to a result that must hold them all. */
+  get overflowed(): boolean {
+    return this.size.allOrNothing === true && this.due;
+  }
+
+  /** The rows as they were offered, if none has to be left out. */
+  get unsorted(): PartialResult | undefined {
+    const { offered, kept } = this;
+    if (kept.count > 0 || !fits(offered, this.size)) return undefined;
+    return { rows: offered, count: offered.length, more: false };
   }
 
   offer(row: ResultRow): void {
@@ -80,7 +151,7 @@ export class TopRows {
   *merge(budget: WorkBudget): Steps<PartialResult> {
     const offered = yield* sortInSteps(this.offered, this.order, budget);
     const sorted = yield* mergeInSteps(this.kept.rows, offered, this.order, budget);
-    const partial = yield* truncate(sorted, this.order, this.limit, budget);
+    const partial = yield* truncate(sorted, this.order, this.size, budget);
     this.kept = { ...partial, more: partial.more || this.kept.more };
     this.offered = [];
     if (this.kept.more) this.last = partial.rows.at(-1);

@@ -55,6 +55,12 @@ export class PlaneIndex {
     this.queued = slots;
   }
 
+  get bytes(): number {
+    const columns = this.xs.byteLength + this.ys.byteLength;
+    // A tiling is built from a copy of the columns, and takes about half as much itself.
+    return (this.retiling ? 2.5 : 1) * columns + this.nextInQueue.byteLength + this.tiling.bytes;
+  }
+
   touch(slot: number): void {
     if (slot >= this.nextInQueue.length) this.nextInQueue = widened(this.nextInQueue, slot);
     if (this.nextInQueue[slot] !== 0) return;

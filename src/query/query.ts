@@ -5,26 +5,34 @@ import { RangecastError } from '../protocol/errors.js';
 import { tryParseJson } from '../protocol/json.js';
 import { isRecord } from '../protocol/values.js';
 
-export interface RangeQuery {
-  kind: 'range';
+/** How much a result may hold. */
+export interface ResultSize {
+  /** Rows. For nearest, the query's `k`. */
   limit: number;
-  /** Only keys that sort after this one. */
-  after?: string;
+  /** It ends with the row that takes its keys and texts to this many bytes. The default is `MAX_RESULT_BYTES`. */
+  bytes?: number;
+  /** A result with `more` is of no use, so the search may end, with any rows, once it has more than `limit`. */
+  allOrNothing?: boolean;
 }
 
-export interface NearestQuery {
+export interface RangeQuery extends ResultSize {
+  kind: 'range';
+  /** Only keys that sort after this one. */
+  after?: string;
+  /** A result without `more` need not be sorted. A key may then come twice, with its later value last. */
+  anyOrder?: boolean;
+}
+
+export interface NearestQuery extends ResultSize {
   kind: 'nearest';
-  /** The query's `k`. */
-  limit: number;
   metric: 'euclidean' | 'sphere';
   /** For `sphere`, longitude then latitude. */
   attributes: string[];
   to: number[];
 }
 
-export interface SkylineQuery {
+export interface SkylineQuery extends ResultSize {
   kind: 'skyline';
-  limit: number;
   attributes: string[];
   /** 1 for `min` and -1 for `max`: multiplied by its sign, every attribute is better when lower. */
   signs: number[];

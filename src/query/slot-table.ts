@@ -14,6 +14,8 @@ export const BATCH_ITEMS = 1024;
 export const BATCH_CHARACTERS = 256 * 1024;
 
 const BACKFILLED_PER_STEP = 32_768;
+/** A pointer, and its share of the room that an array keeps for growth. */
+const SLOT_BYTES = 12;
 
 /**
  * Numbers a stream's items densely, so that indexes can be typed arrays. An item keeps its slot until
@@ -30,6 +32,15 @@ export class SlotTable {
     return this.items.length - this.free.length;
   }
 
+  get bytes(): number {
+    return SLOT_BYTES * (this.items.length + this.free.length);
+  }
+
+  /** Whether every older item has its slot. */
+  get complete(): boolean {
+    return this.existing === undefined;
+  }
+
   /** Gives slots to one step's worth of the older items. True once all have one. */
   backfill(): boolean {
     for (let count = 0; this.existing && count < BACKFILLED_PER_STEP; count++) {
@@ -37,14 +48,18 @@ export class SlotTable {
       if (next.done) this.existing = undefined;
       else this.update(next.value);
     }
-    return this.existing === undefined;
+    return this.complete;
+  }
+
+  holds(item: Item): boolean {
+    // The number may be left over from an earlier table.
+    return item.slot >= 0 && this.items[item.slot] === item;
   }
 
   /** Follows an insert, update or delete. Returns the slot that changed, or -1. */
   update(item: Item): number {
     const { slot } = item;
-    // The number may be left over from an earlier table.
-    const held = slot >= 0 && this.items[slot] === item;
+    const held = this.holds(item);
     if (item.text !== undefined) {
       if (held) return slot;
       item.slot = this.free.pop() ?? this.items.length;

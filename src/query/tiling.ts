@@ -8,6 +8,8 @@ import { WorkBudget } from './steps.js';
 const MIN_TILE_POINTS = 32;
 /** Few enough for the R-tree to be loaded in one step. Tiles grow to keep to it. */
 const MAX_TILES = 8192;
+/** A tile with its share of the R-tree. */
+const TILE_BYTES = 176;
 
 /** Points that lay close together when the tiling was built. */
 export interface Tile extends BBox {
@@ -40,6 +42,12 @@ export class Tiling {
     private places = new Int32Array(0),
   ) {
     this.root = new RectangleTree<Tile>().load(tiles).toJSON();
+  }
+
+  get bytes(): number {
+    const { order, places, points, overflow, tiles } = this;
+    const arrays = order.buffer.byteLength + places.byteLength + points.byteLength;
+    return arrays + 8 * overflow.length + TILE_BYTES * tiles.length;
   }
 
   /** Tiles the points that have coordinates. The columns must not change meanwhile. */

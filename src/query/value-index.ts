@@ -3,6 +3,7 @@ import type { Steps } from '../core/scheduler.js';
 import { type IndexDimension, sameDimension } from './dimension.js';
 import { PlaneIndex } from './plane-index.js';
 import { type Item, SlotTable } from './slot-table.js';
+import { SortedKeys } from './sorted-keys.js';
 
 const MAX_PLANES = 6;
 /** An index unused for this long is dropped. */
@@ -16,6 +17,7 @@ const MIN_INDEXED = 128;
 export class ValueIndex {
   planes: PlaneIndex[] = [];
   private table: SlotTable | undefined;
+  private order: SortedKeys | undefined;
   private usedAt = 0;
 
   /** `items` iterates over the present items, and must stay valid as they change, as a Map's iterator does. */
@@ -24,9 +26,20 @@ export class ValueIndex {
     private readonly clock: Clock,
   ) {}
 
+  /** About what the indexes take. */
+  get bytes(): number {
+    if (this.table === undefined) return 0;
+    return this.planes.reduce((sum, { bytes }) => sum + bytes, this.table.bytes + (this.order?.bytes ?? 0));
+  }
+
   /** Call after every insert, update and delete. An item that leaves the store must lose its text. */
   touch(item: Item): void {
     if (this.table === undefined) return;
+    if (this.order !== undefined) {
+      if (item.text !== undefined && !this.table.holds(item)) this.order.add(item);
+      // It keeps deleted items from being freed.
+      if (this.order.entries > 2 * this.table.size + MIN_INDEXED) this.order = undefined;
+    }
     const slot = this.table.update(item);
     if (slot < 0) return;
     for (const plane of this.planes) plane.touch(slot);
@@ -38,7 +51,15 @@ export class ValueIndex {
     const idleSince = this.clock.now() - IDLE_MS;
     const sparse = this.table.items.length > 4 * this.table.size + MIN_INDEXED;
     if (sparse || this.usedAt < idleSince) this.table = undefined;
-    this.retire((plane) => this.table === undefined || plane.usedAt < idleSince);
+    this.dropUnusedSince(this.table === undefined ? Infinity : idleSince);
+  }
+
+  /** Frees the indexes. Queries under way finish in the ones that they have, and later ones build them again. */
+  drop(): void {
+    // A query is filling this table, and would never end if it had to begin again each time.
+    if (this.table?.complete === false) return;
+    this.table = undefined;
+    this.dropUnusedSince(Infinity);
   }
 
   /** The slot table, once every item is in it. */
@@ -72,6 +93,23 @@ export class ValueIndex {
     plane = new PlaneIndex(dimensions, this.table, now);
     this.planes.push(plane);
     return plane;
+  }
+
+  /** The items in key order, if there are enough to be worth it. Call straight after `slots`. */
+  sortedKeys(): SortedKeys | undefined {
+    if (this.table === undefined || this.table.size < MIN_INDEXED) return undefined;
+    const now = this.clock.now();
+    this.order ??= new SortedKeys(
+      this.table.items.filter((item) => item !== undefined),
+      now,
+    );
+    this.order.usedAt = now;
+    return this.order;
+  }
+
+  private dropUnusedSince(time: number): void {
+    if (this.order !== undefined && this.order.usedAt < time) this.order = undefined;
+    this.retire((plane) => plane.usedAt < time);
   }
 
   private retire(unwanted: (plane: PlaneIndex) => boolean): void {

@@ -1,45 +1,22 @@
-import { mix } from '../core/hash.js';
+import type { Steps } from '../core/scheduler.js';
 import type { Filter } from '../filter/box.js';
-import { type PackedFilter, packFilter, unpackFilter } from '../filter/packed.js';
-import { isPosition } from '../log/record-batch.js';
+import { type PackedFilter, packFilter } from '../filter/packed.js';
 import type { MeshContext } from '../overlay/context.js';
+import { RangecastError } from '../protocol/errors.js';
 import type { Position } from '../protocol/messages.js';
-import { answer, mergeResults, type PartialResult } from '../query/answer.js';
+import { memoryOfRows, NO_ROWS, type PartialResult } from '../query/partial-result.js';
 import type { Query } from '../query/query.js';
+import { type Rounds, roundsOf } from '../query/rounds.js';
 import type { Roster } from '../roster/roster.js';
 import { RosterGather } from '../roster/roster-gather.js';
 import type { Routes } from '../roster/routes.js';
-import { BUCKETS, type Placement } from './placement.js';
+import { QueryQueue } from './query-queue.js';
+import type { QueryReply, QueryRequest } from './query-reply.js';
+import { type OwnerState, QueryResponder, WHOLE } from './query-responder.js';
 import type { Store } from './store.js';
 
-const NOTHING: PartialResult = { rows: [], count: 0, more: false };
 /** The pause before a query that met a bucket on the move is asked again. */
 const UNSETTLED_RETRY = 100;
-
-interface QueryRequest {
-  stream: string;
-  query: Query;
-  filter: PackedFilter;
-}
-
-/** The results of some brokers, and a sum that comes to `WHOLE` when each bucket is among them once. */
-interface QueryReply {
-  result: PartialResult;
-  coverage: number;
-  /** One of them knows of a broker that is out of reach, and may have values of its own. */
-  split: boolean;
-  positions?: Position[];
-}
-
-/** What a broker knows of how far its answer can be trusted. */
-export interface OwnerState {
-  placement(): Placement;
-  /** It holds all that it owns. */
-  complete(): boolean;
-  holdsStrays(): boolean;
-  split(): boolean;
-  positions(stream: string): Position[];
-}
 
 export interface MeshAnswer {
   readonly result: PartialResult;
@@ -47,15 +24,17 @@ export interface MeshAnswer {
   readonly partial: boolean;
   /** The result shows no event beyond these. */
   readonly positions: readonly Position[];
+  /** Why there is no result. The answer is then empty and `partial`. */
+  readonly refusal?: RangecastError;
 }
 
-function coverageOf(owns: (bucket: number) => boolean): number {
-  let sum = 0;
-  for (let bucket = 0; bucket < BUCKETS; bucket++) if (owns(bucket)) sum += mix(bucket + 1) >>> 0;
-  return sum;
+interface MeshQuestion {
+  readonly stream: string;
+  readonly query: Query;
+  readonly filter: PackedFilter;
+  /** How long each round is asked again for. Time in the queue does not use it up. */
+  readonly patience: number;
 }
-
-const WHOLE = coverageOf(() => true);
 
 /**
  * Queries over current values: each owner answers for its buckets, and results merge on the way back. An answer
@@ -63,91 +42,98 @@ const WHOLE = coverageOf(() => true);
  */
 export class QueryService {
   private readonly gather: RosterGather<QueryRequest, QueryReply>;
-  private readonly coverages = new WeakMap<Placement, number>();
+  private readonly queue: QueryQueue;
 
   constructor(
     private readonly context: MeshContext,
     roster: Roster,
     routes: Routes,
-    private readonly store: Store,
-    private readonly state: OwnerState,
+    store: Store,
+    state: OwnerState,
   ) {
-    const { mesh, clock, timers } = context;
-    let { missing } = mesh;
-    let missedAt = Number.NEGATIVE_INFINITY;
-    mesh.onChange(() => {
-      if (mesh.missing.length > missing.length) missedAt = clock.now();
-      missing = mesh.missing;
-    });
-    // A broker that has just stopped passes for one that is cut off, until its address has refused a connection.
-    const ready = (): boolean =>
-      state.complete() && !(clock.now() - missedAt < 2 * timers.repair && state.split());
-    this.gather = new RosterGather<QueryRequest, QueryReply>(context, roster, routes, 'query', {
-      answer: (asked, done) =>
-        context.stateChanged.whenOrAt(clock, clock.now() + timers.request, ready, () =>
-          this.answer(asked, done),
-        ),
-      merge: ({ query }, answers) => ({
-        result: mergeResults(
-          query,
-          answers.map(({ result }) => result),
-        ),
-        coverage: answers.reduce((sum, { coverage }) => sum + coverage, 0),
-        split: answers.some(({ split }) => split),
-        positions: answers.flatMap(({ positions = [] }) => positions.filter(isPosition)),
-      }),
-    });
+    const responder = new QueryResponder(context, store, state);
+    this.gather = new RosterGather(context, roster, routes, 'query', responder);
+    this.queue = new QueryQueue(context, () => context.memory.tight);
   }
 
-  /** Until the deadline, it asks again while some bucket has no owner that answers, or two. */
+  /**
+   * Until the deadline, it asks again while some bucket has no owner that answers, or two. It always calls `done`.
+   * @param wanted A query that has had to wait is refused if this has turned false.
+   */
   ask(
     stream: string,
     query: Query,
     filter: Filter,
     deadline: number,
     done: (answer: MeshAnswer) => void,
+    wanted = (): boolean => true,
   ): void {
-    const { clock } = this.context;
-    this.gather.ask(
-      { stream, query, filter: packFilter(filter) },
-      ({ result, coverage, split, positions = [] }) => {
-        if (coverage !== WHOLE && clock.now() < deadline)
-          clock.after(UNSETTLED_RETRY, () => this.ask(stream, query, filter, deadline, done));
-        else done({ result, partial: split || coverage !== WHOLE, positions });
-      },
-    );
+    const patience = deadline - this.context.clock.now();
+    const question = { stream, query, filter: packFilter(filter), patience };
+    const run = (permit: boolean, ended?: (cutShort: boolean) => void): void =>
+      this.attempt(question, permit, (answer) => {
+        ended?.(answer === undefined);
+        if (answer !== undefined) done(answer);
+      });
+    if ('limit' in query) this.queue.add({ run, refuse: (error) => done(refused(error)), wanted });
+    else run(false);
   }
 
-  private answer(asked: QueryRequest, done: (reply: QueryReply) => void): void {
-    const { clock, log } = this.context;
-    const { state } = this;
-    const settled = state.complete() && !state.holdsStrays();
-    const placement = state.placement();
-    const owns = (bucket: number): boolean => placement.owns(bucket);
-    const coverage = this.coverages.get(placement) ?? coverageOf(owns);
-    this.coverages.set(placement, coverage);
-    const table = this.store.tables.get(asked.stream);
-    const split = state.split();
-    let steps: Generator<void, PartialResult> | undefined;
-    const step = (): void => {
-      let next: IteratorResult<void, PartialResult> | undefined;
-      try {
-        steps ??= table && answer(table.index, asked.query, unpackFilter(asked.filter), owns);
-        next = steps?.next();
-      } catch (error) {
-        log.warn({ stream: asked.stream, cause: String(error) }, 'could not answer a query');
-        done({ result: NOTHING, coverage: 0, split });
-        return;
-      }
-      if (next !== undefined && !next.done) clock.soon(step);
-      else
-        done({
-          result: next?.value ?? NOTHING,
-          coverage: settled ? coverage : 0,
-          split,
-          positions: state.positions(asked.stream),
-        });
+  /** Asks as many rounds as the query takes. There is no answer if it needs a permit and has none. */
+  private attempt(question: MeshQuestion, permit: boolean, done: (answer?: MeshAnswer) => void): void {
+    const { clock, timers, memory, scheduler } = this.context;
+    const { stream, filter, patience } = question;
+    const rounds = roundsOf(question.query);
+    const positions: Position[] = [];
+    let partial = false;
+    let held = 0;
+    const end = (answer?: MeshAnswer): void => {
+      memory.add('queries', -held);
+      done(answer);
     };
-    step();
+    const ask = (query: Query): void => {
+      const began = clock.now();
+      this.round({ stream, query, filter, permit }, partial ? began : began + patience, (reply) => {
+        if (reply.cutShort) return end();
+        partial ||= reply.split || reply.coverage !== WHOLE;
+        positions.push(...reply.positions);
+        const bytes = memoryOfRows(reply.result.rows);
+        held += bytes;
+        memory.add('queries', bytes);
+        // Each further round could take as long again.
+        const slow = partial && clock.now() - began >= timers.request;
+        scheduler.run(take(rounds, reply.result, slow), (next) => {
+          if (next instanceof RangecastError) end(refused(next));
+          else if ('kind' in next) ask(next);
+          else end({ result: next, partial, positions });
+        });
+      });
+    };
+    ask(rounds.first);
+  }
+
+  private round(request: QueryRequest, deadline: number, done: (reply: QueryReply) => void): void {
+    const { clock } = this.context;
+    this.gather.ask(request, (reply) => {
+      if (reply.cutShort || reply.coverage === WHOLE || clock.now() >= deadline) done(reply);
+      else clock.after(UNSETTLED_RETRY, () => this.round(request, deadline, done));
+    });
+  }
+}
+
+function refused(refusal: RangecastError): MeshAnswer {
+  return { result: NO_ROWS, partial: true, positions: [], refusal };
+}
+
+function* take(
+  rounds: Rounds,
+  result: PartialResult,
+  last: boolean,
+): Steps<Query | PartialResult | RangecastError> {
+  try {
+    return yield* rounds.take(result, last);
+  } catch (error) {
+    if (error instanceof RangecastError) return error;
+    return new RangecastError('internal', `The query failed: ${String(error)}`);
   }
 }

@@ -3,7 +3,8 @@ import { describe, expect, it } from 'vitest';
 import { runToEnd } from '../../src/core/scheduler.js';
 import { parseFilter } from '../../src/filter/parse.js';
 import type { QueryOptions } from '../../src/protocol/messages.js';
-import { answer, mergeResults, type PartialResult, toResult } from '../../src/query/answer.js';
+import { answer, type PartialResult, toResult } from '../../src/query/answer.js';
+import { mergeResults as mergeInSteps } from '../../src/query/merge.js';
 import type { Query } from '../../src/query/query.js';
 import {
   bruteForce,
@@ -18,6 +19,7 @@ import {
 } from './fixture.js';
 
 const BROKERS = 4;
+const mergeResults = (query: Query, partials: PartialResult[]) => runToEnd(mergeInSteps(query, partials));
 const overTheWire = <T>(value: T): T => decode(encode(value));
 
 /** Each broker owns a quarter of the buckets, and holds replicas of the next quarter. */
