@@ -1,36 +1,15 @@
-import { type DeliveryBatch, type DeliveryTarget, keepDelivery, rowsOf } from '../consume/delivery.js';
+import { type DeliveryBatch, type DeliveryTarget, rowsOf } from '../consume/delivery.js';
 import type { GroupCursor } from '../consume/group-cursor.js';
-import type { SharedMemory } from '../core/memory-budget.js';
-import { extentOf } from '../log/block-bytes.js';
 import type { RecordBatch } from '../log/record-batch.js';
 import type { BrokerContext } from '../protocol/context.js';
 import type { Change, EventsMessage, GapReason, Id } from '../protocol/messages.js';
 import type { Cause, VersionedValue, ViewSink } from '../views/view.js';
 import type { Caller } from './session.js';
-import { encodeCborDelivery } from './wire/encode.js';
-import { FrameWriter } from './wire/frame-writer.js';
-import { writeJsonDelivery } from './wire/json-delivery.js';
-import { LARGE_MESSAGE_BYTES, type SendBuffer } from './wire/send-buffer.js';
+import { sendDelivery } from './wire/delivery-message.js';
+import type { SendBuffer } from './wire/send-buffer.js';
 
 /** Subscription ids in one `gap` message. */
 const GAP_IDS = 10_000;
-/** What a delivery that waits unencoded holds of its own, and more for each hit. */
-const KEPT_BYTES = 1024;
-const HIT_BYTES = 20;
-/** What a batch holds beside its bytes, for each event. */
-const ROW_BYTES = 48;
-
-const sizes = new WeakMap<object, SharedMemory>();
-
-/** The buffer that the batch's events lie in, with the columns that a first batch in it has. */
-function memoryOf({ events, keyed }: RecordBatch): SharedMemory {
-  const { buffer } = events.bytes;
-  const size = sizes.get(buffer) ?? {
-    bytes: (keyed ? 4 : 1) * (buffer.byteLength + ROW_BYTES * events.count),
-  };
-  sizes.set(buffer, size);
-  return size;
-}
 
 /** Writes the messages for the subscriptions of one connection to one stream that share a cursor. */
 export class CursorGroup implements DeliveryTarget, ViewSink {
@@ -78,32 +57,7 @@ export class CursorGroup implements DeliveryTarget, ViewSink {
     this.context.counters.delivered += delivery.count;
     this.caller.work += delivery.count;
     if (batch.radius !== undefined) this.caller.movable = false;
-    const write = (frame: FrameWriter, hits = delivery): void =>
-      output.format === 'cbor'
-        ? frame.add(encodeCborDelivery(head, batch, hits, greeted))
-        : writeJsonDelivery(frame, JSON.stringify(head), batch, hits, greeted);
-    if (!this.waitsUnencoded(batch, delivery)) {
-      output.compose(write);
-      return;
-    }
-    const kept = keepDelivery(delivery);
-    const encode = (): Buffer => {
-      const frame = new FrameWriter(output.format);
-      write(frame, kept);
-      return frame.take();
-    };
-    output.sendLater({
-      size: kept.bytes,
-      bytes: KEPT_BYTES + HIT_BYTES * kept.to,
-      shared: memoryOf(batch),
-      encode,
-    });
-  }
-
-  /** All clients that wait for a batch share its bytes. One that wants a small part does not keep the whole alive. */
-  private waitsUnencoded({ events }: RecordBatch, { bytes }: DeliveryBatch): boolean {
-    if (bytes < LARGE_MESSAGE_BYTES || !this.caller.output.busy) return false;
-    return bytes >= extentOf(events) / 8 || this.context.memory.tight;
+    sendDelivery(output, this.context.memory, head, batch, delivery);
   }
 
   change(id: Id, change: Change, key: string, value: VersionedValue, cause?: Cause): void {

@@ -55,7 +55,6 @@ export class MemoryGuard {
     this.context.memory.used.connections = this.sessions.size * CONNECTION_BYTES;
   }
 
-  /** Indexes go last, since building one again takes longest. */
   private shrinkCaches(): void {
     const { memory } = this.context;
     const { fanouts, values } = this.services;

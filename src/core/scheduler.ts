@@ -1,5 +1,7 @@
 import { type Clock, coalesced } from './clock.js';
 
+const LONG_TURNS = 3;
+
 /** Long work, cut into steps between which the broker serves other traffic. */
 export type Steps<T = void> = Generator<void, T>;
 
@@ -15,6 +17,7 @@ export class Scheduler {
   private began: number | undefined;
   private queue: (() => void)[] = [];
   private next = 0;
+  private skipped = false;
   private readonly schedule: () => void;
 
   constructor(
@@ -31,6 +34,11 @@ export class Scheduler {
       this.schedule();
     }
     return now - this.began >= this.turnMs;
+  }
+
+  /** The tasks in the queue. */
+  get waiting(): number {
+    return this.queue.length - this.next;
   }
 
   /** Runs a task in a later turn. It must get something done before it looks at `spent`, and must not throw. */
@@ -53,10 +61,13 @@ export class Scheduler {
   }
 
   private runQueue(): void {
-    this.began = this.clock.now();
+    const now = this.clock.now();
+    // After one long piece of work, timers and sockets go first.
+    this.skipped = !this.skipped && now - (this.began ?? now) > LONG_TURNS * this.turnMs;
+    this.began = now;
     this.round++;
     this.work = 0;
-    for (const end = this.queue.length; this.next < end; ) {
+    for (const end = this.skipped ? 0 : this.queue.length; this.next < end; ) {
       const task = this.queue[this.next];
       this.queue[this.next++] = DONE;
       task();

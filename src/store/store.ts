@@ -117,10 +117,15 @@ export class Store {
   }
 
   get indexBytes(): number {
-    return 0;
+    let bytes = 0;
+    for (const { index } of this.tables.values()) bytes += index.bytes;
+    return bytes;
   }
 
-  dropLargestIndex(): void {}
+  dropLargestIndex(): void {
+    const indexes = Array.from(this.tables.values(), ({ index }) => index);
+    indexes.reduce((a, b) => (b.bytes > a.bytes ? b : a), indexes[0])?.drop();
+  }
 
   table(stream: string): StreamTable {
     let table = this.tables.get(stream);

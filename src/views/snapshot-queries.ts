@@ -24,7 +24,7 @@ const SMALL_FILTER_BYTES = 2048;
 /** A snapshot with more keys waits its turn among the large ones. */
 const SMALL_SNAPSHOT_KEYS = 10_000;
 /** The keys in one page of a large one, which are taken in one step. */
-const PAGE_KEYS = 50_000;
+const PAGE_KEYS = 20_000;
 
 export interface SnapshotRequest {
   readonly filter: Filter;

@@ -1,20 +1,24 @@
+import { MESSAGE_BYTES } from '../../consume/delivery.js';
 import type { SharedMemory } from '../../core/memory-budget.js';
 import type { BrokerContext } from '../../protocol/context.js';
+import type { Format } from '../../protocol/messages.js';
+import { FrameWriter } from './frame-writer.js';
 import type { ClientSocket } from './socket.js';
 
 /** A socket that holds this much is given no more until it has drained. What it holds cannot be taken back. */
 const SOCKET_BYTES = 64 * 1024;
 /** What a frame costs in the queue beside its content. */
-const FRAME_OVERHEAD = 256;
+const FRAME_OVERHEAD = 64;
+const FRAME_SLACK = 2048;
 
-/** A frame that has not been given to the socket. */
+/** Output that has not been given to the socket: a whole frame, or a message that is yet to be encoded. */
 export interface QueuedOutput {
   /** About its length. */
   readonly size: number;
   /** The memory that it alone holds, and what it holds with others. */
   readonly bytes: number;
   readonly shared?: SharedMemory;
-  encode(): Buffer;
+  readonly content: Buffer | ((frame: FrameWriter) => void);
 }
 
 /** The frames that wait for one client's socket, and the count of all that waits for that client. */
@@ -29,6 +33,7 @@ export class FrameQueue {
   constructor(
     private readonly context: BrokerContext,
     private readonly socket: ClientSocket,
+    private readonly format: Format,
   ) {}
 
   get empty(): boolean {
@@ -48,9 +53,22 @@ export class FrameQueue {
     if (frame.shared !== undefined) memory.hold('queues', frame.shared);
   }
 
-  /** Gives the oldest frame to the socket. */
+  /** Gives the socket the oldest frame, or a frame of the oldest messages. */
   sendNext(): void {
-    this.socket.send(this.shift().encode());
+    const { size, frames } = this;
+    const oldest = frames[this.first]?.content;
+    if (oldest instanceof Uint8Array) {
+      this.shift();
+      this.socket.send(oldest);
+      return;
+    }
+    const frame = new FrameWriter(this.format, Math.min(size, MESSAGE_BYTES) + FRAME_SLACK);
+    for (let write = oldest; typeof write === 'function' && frame.length < MESSAGE_BYTES; ) {
+      this.shift();
+      write(frame);
+      write = this.frames[this.first]?.content as typeof write;
+    }
+    this.socket.send(frame.take());
   }
 
   clear(): void {

@@ -14,10 +14,12 @@ const NO_BYTES = Buffer.alloc(0);
 /** The next frame for a client. Messages are written straight into the buffer that goes to the socket. */
 export class FrameWriter extends ByteBuffer {
   private messages = 0;
-  /** The last frame's size, which is the best guess at this one's. */
-  private expected = 0;
 
-  constructor(private readonly format: Format) {
+  /** @param expected A guess at the first frame's size. For each later one, the best guess is the last one's. */
+  constructor(
+    private readonly format: Format,
+    private expected = 0,
+  ) {
     super(0);
   }
 

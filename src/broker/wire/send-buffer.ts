@@ -12,6 +12,7 @@ import type { ClientSocket } from './socket.js';
 
 /** A message of this size that cannot be sent at once is worth keeping unencoded, if others share its content. */
 export const LARGE_MESSAGE_BYTES = 2048;
+const CROWD = 1000;
 
 /**
  * What is on its way to one client. Messages keep their order, and all that is sent in a tick shares a frame.
@@ -46,7 +47,7 @@ export class SendBuffer implements Backlog {
     private readonly overflowed: () => void,
   ) {
     this.frame = new FrameWriter(format);
-    this.queue = new FrameQueue(context, socket);
+    this.queue = new FrameQueue(context, socket, format);
   }
 
   get pending(): number {
@@ -56,6 +57,11 @@ export class SendBuffer implements Backlog {
   /** The client is not taking what it has been sent. */
   get blocked(): boolean {
     return !this.closed && this.queue.blocked;
+  }
+
+  /** So many connections wait for their turn to write that encoding a message for each is a long step. */
+  get crowded(): boolean {
+    return this.turns.waiting > CROWD && !this.queue.blocked;
   }
 
   /** A large message would have to wait. */
@@ -216,15 +222,15 @@ export class SendBuffer implements Backlog {
   private seal(): void {
     if (this.frame.length === 0) return;
     const bytes = this.frame.takeCompact();
-    this.queue.push({ size: bytes.length, bytes: bytes.buffer.byteLength, encode: () => bytes });
+    this.queue.push({ size: bytes.length, bytes: bytes.buffer.byteLength, content: bytes });
   }
 
   /** Its texts are those that the views hold, so waiting unencoded costs no copy for each client. */
   private endMessage({ head, texts, bytes }: ChangeMessage): void {
-    const encode = (): Buffer => encodeWithTexts(this.format, head, texts);
+    const content = (frame: FrameWriter): void => frame.add(encodeWithTexts(this.format, head, texts));
     if (bytes >= MESSAGE_BYTES && bytes >= LARGE_MESSAGE_BYTES * texts.length && this.busy)
-      this.enqueue({ size: bytes, bytes, encode });
-    else this.append((frame) => frame.add(encode()));
+      this.enqueue({ size: bytes, bytes, content });
+    else this.append(content);
   }
 
   private endChanges(): void {
