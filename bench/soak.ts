@@ -1,6 +1,7 @@
 /**
  * A soak test: three brokers in this process take a steady stream and a churn of clients, and memory
- * after a full garbage collection is printed as time passes. It should be flat after the warm-up.
+ * after a full garbage collection is printed as time passes. It should be flat after the warm-up. The
+ * brokers run at their memory budget: long-lived keys fill it, and some readers stall.
  *
  *     npx tsx bench/soak.ts [--minutes 10] [--rate 2000] [--churn 10]
  */
@@ -30,6 +31,7 @@ const KEYS = 2000;
 const MiB = 2 ** 20;
 /** Short memories, so that everything which is meant to fill up has done so early in the run. */
 const timers = { replayWindow: 5000, sourceMemory: 15_000, tombstone: 15_000 };
+const limits = { memoryBytes: 48 * MiB };
 const secrets = {
   jwtSecret: 'the secret that signs tokens in the soak',
   meshSecret: 'the mesh secret of the soak',
@@ -41,7 +43,7 @@ const collectGarbage: () => void = runInNewContext('gc');
 const brokers: RunningBroker[] = [];
 for (let i = 0; i < 3; i++) {
   const join = brokers.slice(0, 1).map(({ url }) => url);
-  brokers.push(await startBroker({ ...secrets, timers, join, port: 0, position: [10 * i, 0] }));
+  brokers.push(await startBroker({ ...secrets, timers, limits, join, port: 0, position: [10 * i, 0] }));
   await brokers[i].ready();
 }
 const grants = { publish: ['*'], subscribe: ['*'], monitor: true, ttl: minutes * 60 + 600 };
@@ -54,10 +56,11 @@ const below = (bound: number) => Math.floor(Math.random() * bound);
 const anyBroker = () => brokers[below(brokers.length)].url;
 const place = () => ({ x: Math.random() * 100, y: Math.random() * 100 });
 const square = ({ x, y } = place()) => ({ x: [x - 10, x + 10], y: [y - 10, y + 10] });
-const tally = { sent: 0, owed: 0, got: 0, disorder: 0, visits: 0, failures: 0 };
+const tally = { sent: 0, owed: 0, got: 0, disorder: 0, visits: 0, failures: 0, refused: 0 };
 
 function fail(error: Error) {
-  if (tally.failures++ < 10) console.error(error);
+  if (/store_full|memory_full/.test(`${Object(error).code} ${error.message}`)) tally.refused++;
+  else if (tally.failures++ < 10) console.error(error);
 }
 
 /** Each is one client's short life. */
@@ -82,6 +85,20 @@ const VISITS = [
     ws.send(JSON.stringify({ op: 'sub', id: 1, stream: `passing-${below(1e9)}`, filter: square() }));
     ws.send(JSON.stringify({ op: 'sub', id: 2, stream: 'steady', filter: square() }));
     await sleep(below(500));
+    ws.terminate();
+  },
+  async function hoard() {
+    const client = await connect(anyBroker(), { token, onError() {} });
+    const events = Array.from({ length: 100 }, () => ({ id: below(1e9), pad: 'x'.repeat(2000) }));
+    await client.publish('hoard', events, { key: 'id', ttl: 120 }).finally(() => client.close());
+  },
+  async function stall() {
+    const ws = new WebSocket(`${anyBroker()}/?token=${token}`).on('error', () => {});
+    await once(ws, 'open');
+    ws.send(JSON.stringify({ op: 'sub', id: 1, stream: 'hoard' }));
+    for (let id = 2; id < 4; id++) ws.send(JSON.stringify({ op: 'query', id, stream: 'hoard', limit: 1500 }));
+    ws.pause();
+    await sleep(below(10_000));
     ws.terminate();
   },
   async function post() {
@@ -171,6 +188,8 @@ async function report() {
 }
 
 await Promise.all([publish(), visit(), report()]);
+const slow = brokers.reduce((total, broker) => total + broker.status().counters.slowClosed, 0);
+console.log(`${tally.refused} requests were refused for want of room, and ${slow} readers were closed.`);
 await Promise.all(brokers.map((broker) => broker.close()));
 const { got, owed, disorder, failures } = tally;
 console.log(

@@ -5,6 +5,7 @@ import type { Survey } from '../server/routes.js';
 import type { BrokerStatus } from '../server/start-broker.js';
 import { byId, html, setText } from './elements.js';
 import { compactNumber } from './format.js';
+import { showMemory } from './memory-panel.js';
 import { MeshPanel } from './mesh-panel.js';
 import { Rates } from './rates.js';
 import { StreamPanel } from './stream-panel.js';
@@ -93,6 +94,7 @@ async function pollStatus(): Promise<void> {
     setText(byId('broker'), `${status.id} at ${status.url}`);
     showState(status.ready ? 'ready' : 'not ready');
     showCounters(status);
+    showMemory(status.memory);
     const survey = await fetchJson<Survey>('survey');
     mesh.show(survey);
     streams.offer(

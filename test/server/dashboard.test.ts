@@ -57,6 +57,7 @@ describeWith('chromium')('the dashboard', () => {
       await shows(page, '#mesh .origin', 'west');
       await shows(page, '#mesh .self', 'east');
       await shows(page, '#tiles div', /^received \/ s[1-9]/);
+      await shows(page, '#memory li', /^connections \d+ KiB$/);
     } finally {
       clearInterval(timer);
     }

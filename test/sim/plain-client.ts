@@ -8,8 +8,12 @@ import { upTo } from './scene.js';
 /** A JSON connection straight into a simulated broker. Unlike the library, it hides no repeat. */
 export function plain({ broker }: Member, grant?: Grant) {
   const got = [];
+  let stalled = false;
   const socket = {
-    send: (frame: Buffer) => void got.push(...[JSON.parse(String(frame))].flat()),
+    send(frame: Buffer) {
+      if (stalled) socket.buffered += frame.length;
+      got.push(...[JSON.parse(String(frame))].flat());
+    },
     close() {},
     pause() {},
     resume() {},
@@ -23,6 +27,16 @@ export function plain({ broker }: Member, grant?: Grant) {
     got,
     of,
     send,
+    /** From now on, what the socket is given counts as unread. */
+    stall() {
+      stalled = true;
+    },
+    read() {
+      stalled = false;
+      socket.buffered = 0;
+      session.drained();
+    },
+    close: () => session.closed(),
     put: (id: number, events: object[]) => send({ op: 'pub', id, key: 'k', events }),
     events: () => of('events').flatMap(({ events }) => events),
   };

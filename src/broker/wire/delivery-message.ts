@@ -27,8 +27,8 @@ interface DeliveryMessage {
   encoded?: QueuedOutput;
 }
 
-/** The last message of each batch that had to wait. */
-const lastWaiting = new WeakMap<RecordBatch, DeliveryMessage>();
+/** For each batch and first row, the last message that had to wait. */
+const lastWaiting = new WeakMap<RecordBatch, Map<number, DeliveryMessage>>();
 const bufferSizes = new WeakMap<object, SharedMemory>();
 
 export function sendDelivery(
@@ -44,7 +44,8 @@ export function sendDelivery(
     output.compose((frame) => write(frame, message));
     return;
   }
-  const last = lastWaiting.get(batch);
+  const byRow = lastWaiting.get(batch) ?? new Map<number, DeliveryMessage>();
+  const last = byRow.get(hits.rows[hits.from]);
   if (last !== undefined && isSameMessage(last, message)) {
     last.encoded ??= encodeForMany(last);
     output.sendLater(last.encoded);
@@ -52,7 +53,7 @@ export function sendDelivery(
   }
   const kept = { ...message, hits: keepDelivery(hits) };
   const content = (frame: FrameWriter): void => write(frame, kept);
-  lastWaiting.set(batch, kept);
+  lastWaiting.set(batch, byRow.set(hits.rows[hits.from], kept));
   // A slow client that wants a small part of a batch should not keep the whole alive.
   if (!crowded && hits.bytes < extentOf(batch.events) / 8 && !memory.tight) output.compose(content);
   else
