@@ -39,24 +39,25 @@ export class QueryHandler {
       this.open--;
       this.caller.answer(id, error);
     };
+    const { queries } = this.services.values;
+    const { boundary } = this.caller;
     const answer = ({ result, partial, refusal }: MeshAnswer): void => {
-      if (refusal) refuse(refusal);
-      else {
+      const send = (unknown: readonly string[]): void => {
         const { texts, ...rest } = toResult(query, result);
-        this.reply({ op: 'result', id, partial, ...rest }, texts);
-      }
+        const warnings = unknown.map((name) => ({
+          code: 'unknown_attribute',
+          message: `No value of this stream has the attribute ${JSON.stringify(name)}.`,
+        }));
+        this.reply({ op: 'result', id, partial, ...rest, ...(warnings.length > 0 && { warnings }) }, texts);
+      };
+      if (refusal) refuse(refusal);
+      // A confined token must learn nothing of the values outside its filter.
+      else if (result.count > 0 || partial || confinement) send([]);
+      else queries.unknownAttributes(stream, query, filter, boundary.wrap(send));
     };
     this.open++;
-    const { queries } = this.services.values;
     const wanted = (): boolean => !this.caller.ended;
-    queries.ask(
-      stream,
-      query,
-      filter,
-      clock.now() + timers.request,
-      this.caller.boundary.wrap(answer),
-      wanted,
-    );
+    queries.ask(stream, query, filter, clock.now() + timers.request, boundary.wrap(answer), wanted);
   }
 
   sample(fields: Fields): void {

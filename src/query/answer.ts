@@ -2,13 +2,15 @@
 
 import type { Steps } from '../core/scheduler.js';
 import type { Filter } from '../filter/box.js';
+import { aggregate } from './aggregate.js';
 import { CandidateFilter } from './candidate-filter.js';
 import { everySlot, slotsIn, transposed } from './candidates.js';
 import { collectorFor } from './collectors.js';
 import { FilterWindows } from './filter-windows.js';
 import { isDense, readPage } from './page.js';
-import { distanceOf, type PartialResult, TOO_MANY_ROWS } from './partial-result.js';
+import { distanceOf, type PartialResult, ROW_BYTES, TOO_MANY_ROWS } from './partial-result.js';
 import { plan } from './plan.js';
+import { presence } from './presence.js';
 import { pageToken, type Query } from './query.js';
 import type { Item } from './slot-table.js';
 import { WorkBudget } from './steps.js';
@@ -28,8 +30,12 @@ export function* answer(
   query: Query,
   filter: Filter,
   owned: (bucket: number) => boolean,
+  budget = new WorkBudget(),
 ): Steps<PartialResult> {
-  const budget = new WorkBudget();
+  if (query.kind === 'revision') return { rows: [], count: index.revision, more: false };
+  if (query.kind === 'presence') return yield* presence(yield* index.columns(), query, budget);
+  if (query.kind === 'aggregate')
+    return yield* aggregate(yield* index.columns(), query, filter, owned, budget);
   const collector = collectorFor(query, budget);
   const candidateFilter = new CandidateFilter(query, filter, collector, budget);
   const table = yield* index.slots();
@@ -65,13 +71,15 @@ export function* answer(
     }
     if (unread.length > 0) yield* candidateFilter.check(unread);
     if (collector.overflowed?.()) return TOO_MANY_ROWS;
+    // The keys and texts are the store's.
+    budget.heldBytes = ROW_BYTES * (collector.size?.() ?? 0);
     if (collector.compact) yield* collector.compact();
     if (budget.spend(SEARCH_COST + slots.length / 2)) yield;
   }
   return yield* collector.result();
 }
 
-/** The fields of the result. With `more` set, a nearest or skyline result is incomplete: refuse it instead. */
+/** The fields of the result. */
 export function toResult(
   query: Query,
   partial: PartialResult,

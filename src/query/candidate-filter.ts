@@ -19,7 +19,7 @@ export class CandidateFilter {
   constructor(
     query: Query,
     private readonly filter: Filter,
-    private readonly collector: Pick<Collector, 'add'>,
+    private readonly collector: Collector,
     private readonly budget: WorkBudget,
   ) {
     this.passesAll = filter.some(({ axes, terms }) => axes.length === 0 && terms.length === 0);

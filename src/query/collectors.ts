@@ -13,7 +13,7 @@ import {
   TopRows,
   truncate,
 } from './partial-result.js';
-import type { NearestQuery, Query, RangeQuery, SkylineQuery } from './query.js';
+import type { NearestQuery, RangeQuery, SearchQuery, SkylineQuery } from './query.js';
 import type { Item } from './slot-table.js';
 import { sortInSteps, type WorkBudget } from './steps.js';
 
@@ -26,12 +26,14 @@ export interface Collector {
   compact?(): Steps;
   /** In the coordinates of the query's first two attributes. */
   heuristic?: SearchHeuristic;
+  /** How many rows it holds. */
+  size?(): number;
   /** True once the result cannot fit a query that is `allOrNothing`. */
   overflowed?(): boolean;
   result(): Steps<PartialResult>;
 }
 
-export function collectorFor(query: Query, budget: WorkBudget): Collector {
+export function collectorFor(query: SearchQuery, budget: WorkBudget): Collector {
   switch (query.kind) {
     case 'count':
       return counter();
@@ -64,6 +66,7 @@ function firstKeys(query: RangeQuery, budget: WorkBudget): Collector {
     *compact() {
       if (list.due) yield* list.merge(budget);
     },
+    size: () => list.length,
     overflowed: () => list.overflowed,
     *result() {
       return (anyOrder ? list.unsorted : undefined) ?? (yield* list.merge(budget));
@@ -89,6 +92,7 @@ function nearest(query: NearestQuery, budget: WorkBudget): Collector {
       mayImprove: (minX, minY, maxX, maxY) => metric.bound(minX, minY, maxX, maxY) <= reach,
       extent: () => metric.extent(reach),
     },
+    size: () => list.length,
     overflowed: () => list.overflowed,
     *result() {
       const partial = yield* list.merge(budget);
@@ -131,6 +135,7 @@ function skyline(query: SkylineQuery, budget: WorkBudget): Collector {
       mayImprove: (minX, minY, maxX, maxY) => !kdTree.dominates(bestCorner(minX, minY, maxX, maxY)),
       extent: () => ({ minX: -Infinity, minY: -Infinity, maxX: Infinity, maxY: Infinity }),
     },
+    size: () => front.length + added.length,
     overflowed: () => query.allOrNothing === true && front.length > query.limit,
     *result() {
       const rows = yield* undominated(front.concat(added), width, budget);

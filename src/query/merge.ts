@@ -1,6 +1,7 @@
 /** Merges the partial results of several brokers. */
 
 import type { Steps } from '../core/scheduler.js';
+import { mergeCells } from './aggregate.js';
 import { undominated } from './dominance.js';
 import { byDistance, byKey, fits, type PartialResult, type ResultRow, truncate } from './partial-result.js';
 import type { Query } from './query.js';
@@ -10,8 +11,10 @@ import { mergeInSteps, type Order, sortInSteps, WorkBudget } from './steps.js';
 export function* mergeResults(query: Query, partials: readonly PartialResult[]): Steps<PartialResult> {
   if (partials.length === 1) return partials[0];
   const budget = new WorkBudget();
-  if (query.kind === 'count') {
-    return { rows: [], count: partials.reduce((sum, { count }) => sum + count, 0), more: false };
+  if (query.kind === 'aggregate') return yield* mergeCells(query, partials, budget);
+  if (!('limit' in query)) {
+    const count = partials.reduce((sum, partial) => sum + partial.count, 0);
+    return { rows: yield* newest(partials, budget), count, more: false };
   }
   const order = query.kind === 'nearest' ? byDistance : byKey;
   const short = partials.filter(({ more }) => more);

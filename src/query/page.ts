@@ -5,7 +5,7 @@ import type { Filter } from '../filter/box.js';
 import { CandidateFilter } from './candidate-filter.js';
 import type { Collector } from './collectors.js';
 import type { FilterWindows } from './filter-windows.js';
-import { byKey, type PartialResult, type ResultRow, RowList } from './partial-result.js';
+import { byKey, type PartialResult, type ResultRow, ROW_BYTES, RowList } from './partial-result.js';
 import type { PlaneIndex } from './plane-index.js';
 import type { RangeQuery } from './query.js';
 import { BATCH_ITEMS, type Item } from './slot-table.js';
@@ -48,13 +48,19 @@ export function* readPage(
 ): Steps<PartialResult> {
   const page = new RowList(query);
   const matches: ResultRow[] = [];
-  const add: Collector['add'] = ({ key, version }, text) => void matches.push({ key, text, version });
-  const candidateFilter = new CandidateFilter(query, filter, { add }, budget);
+  const collector: Collector = {
+    add: ({ key, version }, text) => void matches.push({ key, text, version }),
+    // biome-ignore lint/correctness/useYield: the rows are in order already
+    *result() {
+      return page.result;
+    },
+  };
+  const candidateFilter = new CandidateFilter(query, filter, collector, budget);
   let { after } = query;
   for (let count = query.limit + 1; ; count *= 2) {
     count = Math.min(count, BATCH_ITEMS);
     const items = yield* order.read(after, count, budget);
-    if (items.length === 0) return page.result;
+    if (items.length === 0) return yield* collector.result();
     after = items[items.length - 1].key;
     const unread: Item[] = [];
     for (const item of items) {
@@ -65,14 +71,15 @@ export function* readPage(
         if (!search.windows.meets(x, y, x, y)) continue;
         certain = search.windows.exact;
       }
-      if (certain) add(item, item.text, []);
+      if (certain) collector.add(item, item.text, []);
       else unread.push(item);
     }
     if (unread.length > 0) {
       yield* candidateFilter.check(unread);
       matches.sort(byKey);
     }
-    for (const row of matches.splice(0)) if (!page.push(row)) return page.result;
+    for (const row of matches.splice(0)) if (!page.push(row)) return yield* collector.result();
+    budget.heldBytes = ROW_BYTES * page.result.count;
     if (budget.spend(items.length / 2)) yield;
   }
 }

@@ -15,17 +15,19 @@ export interface ResultRow {
   key: string;
   text: string;
   version: number;
-  /** For nearest, the distance. For skyline, the attributes, signed so that lower is better. */
+  /** For nearest, the distance. For skyline, the attributes, signed so that lower is better. For a cell, its totals. */
   rank?: number[];
 }
 
 export interface PartialResult {
-  /** Nearest first for nearest, else in key order. */
+  /** Nearest first for nearest, and in key order for range and skyline. */
   rows: ResultRow[];
   /** For count, how many values match. Otherwise the number of rows. */
   count: number;
   /** Rows were left out for want of room. For range and nearest, they all sort after the last one here. */
   more: boolean;
+  /** For `top`, the most values that a cell which is left out can have. */
+  floor?: number;
 }
 
 export const NO_ROWS: PartialResult = { rows: [], count: 0, more: false };
@@ -126,6 +128,10 @@ export class TopRows {
     private readonly order: Order<ResultRow>,
     private readonly size: ResultSize,
   ) {}
+
+  get length(): number {
+    return this.kept.count + this.offered.length;
+  }
 
   /** Whether enough has been offered to be worth a `merge`. */
   get due(): boolean {

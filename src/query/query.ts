@@ -38,13 +38,40 @@ export interface SkylineQuery extends ResultSize {
   signs: number[];
 }
 
-export type Query = RangeQuery | { kind: 'count' } | NearestQuery | SkylineQuery;
+export interface AggregateQuery extends ResultSize {
+  kind: 'aggregate';
+  by: string[];
+  /** For each of `by`. With 0, each exact value is a cell. */
+  widths: number[];
+  mean: string[];
+  min: string[];
+  max: string[];
+  top?: number;
+  /** In a round of `top`, each owner sends the cells with these keys, and at most so many of its fullest others. */
+  named?: string[];
+  fullest?: number;
+}
+
+/** Which of these attributes some value has. Only brokers ask it, and its filter plays no part. */
+export interface PresenceQuery {
+  kind: 'presence';
+  names: string[];
+}
+
+/** The queries that look for values one by one. */
+export type SearchQuery = RangeQuery | { kind: 'count' } | NearestQuery | SkylineQuery;
+
+/** The `count` of a `revision` is a hash that changes when a value of the stream does. Only brokers ask it. */
+export type Query = SearchQuery | AggregateQuery | PresenceQuery | { kind: 'revision' };
+
+/** Attributes in an aggregate's `by`, and in each of its `mean`, `min` and `max`. */
+export const AGGREGATE_LIMITS = { by: 8, figures: 16 } as const;
 
 /** Checks the options of an untrusted query message. An option that is `null` counts as absent. */
 export function parseQuery(options: Record<string, unknown>, maxResults: number): Query {
-  const { limit, after, count, nearest, skyline } = options;
+  const { limit, after, count, nearest, skyline, aggregate } = options;
   if (count != null && typeof count !== 'boolean') refuse('"count" must be true or false');
-  const kinds = given({ count: count || undefined, nearest, skyline });
+  const kinds = given({ count: count || undefined, nearest, skyline, aggregate });
   if (kinds.length > 1) refuse(`"${kinds[0]}" and "${kinds[1]}" cannot be asked in one query`);
   const [paging] = given({ limit, after });
   if (kinds.length > 0 && paging)
@@ -53,6 +80,7 @@ export function parseQuery(options: Record<string, unknown>, maxResults: number)
   if (count) return { kind: 'count' };
   if (nearest != null) return parseNearest(nearest, maxResults);
   if (skyline != null) return parseSkyline(skyline, maxResults);
+  if (aggregate != null) return parseAggregate(aggregate, maxResults);
   return {
     kind: 'range',
     limit: parseSize('limit', limit ?? maxResults, maxResults),
@@ -103,19 +131,49 @@ function parseSkyline(skyline: unknown, maxResults: number): SkylineQuery {
   return { kind: 'skyline', limit: maxResults, attributes: entries.map(([attribute]) => attribute), signs };
 }
 
+/** Checks the untrusted `aggregate` of a query or a subscription. */
+export function parseAggregate(aggregate: unknown, maxResults: number): AggregateQuery {
+  const example = '{"lon":2,"lat":2}';
+  if (!isRecord(aggregate)) refuse(`"aggregate" must be an object such as {"by":${example}}`);
+  const stray = Object.keys(aggregate).find((name) => !['by', 'mean', 'min', 'max', 'top'].includes(name));
+  if (stray !== undefined)
+    refuse(`"aggregate" takes "by", "mean", "min", "max" and "top", not ${quote(stray)}`);
+  const cells = aggregate.by ?? {};
+  if (!isRecord(cells)) refuse(`"aggregate.by" must give a width for each attribute, as in ${example}`);
+  const by = checkNames('aggregate.by', Object.keys(cells), AGGREGATE_LIMITS.by);
+  const widths = by.map((attribute) => {
+    const width = typeof cells[attribute] === 'bigint' ? Number(cells[attribute]) : cells[attribute];
+    if (typeof width === 'number' && Number.isFinite(width) && width >= 0) return width + 0;
+    return refuse(`${quote(attribute)} in "aggregate.by" must be a width above 0, or 0 for exact values`);
+  });
+  const [mean, min, max] = ['mean', 'min', 'max'].map((figure) => {
+    const names = aggregate[figure] ?? [];
+    if (!Array.isArray(names) || names.some((name) => typeof name !== 'string'))
+      refuse(`"aggregate.${figure}" must be a list of attributes, such as ["speed"]`);
+    return checkNames(`aggregate.${figure}`, [...new Set<string>(names)], AGGREGATE_LIMITS.figures);
+  });
+  const top = aggregate.top == null ? {} : { top: parseSize('aggregate.top', aggregate.top, maxResults) };
+  return { kind: 'aggregate', limit: maxResults, by, widths, mean, min, max, ...top };
+}
+
 function parseAttributes(option: string, value: unknown, example: string): [string, unknown][] {
   const names = isRecord(value) ? Object.keys(value) : [];
   if (!isRecord(value) || names.length === 0) refuse(`"${option}" must name attributes, as in ${example}`);
-  if (names.length > FILTER_LIMITS.attributes) {
+  checkNames(option, names, FILTER_LIMITS.attributes);
+  return Object.entries(value);
+}
+
+function checkNames(option: string, names: string[], most: number): string[] {
+  if (names.length > most) {
     throw new RangecastError(
       'too_many',
-      `"${option}" names ${names.length} attributes, and the limit is ${FILTER_LIMITS.attributes}`,
+      `"${option}" names ${names.length} attributes, and the limit is ${most}`,
     );
   }
   if (names.some((name) => name === '' || name.length > FILTER_LIMITS.nameLength)) {
     refuse(`an attribute name in "${option}" must have 1 to ${FILTER_LIMITS.nameLength} characters`);
   }
-  return Object.entries(value);
+  return names;
 }
 
 function parseSize(option: string, value: unknown, maxResults: number): number {

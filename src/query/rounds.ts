@@ -2,6 +2,7 @@
 
 import type { Steps } from '../core/scheduler.js';
 import { RangecastError } from '../protocol/errors.js';
+import { aggregateRounds } from './aggregate-rounds.js';
 import { bytesOfRow, MAX_RESULT_BYTES, type PartialResult, type ResultRow } from './partial-result.js';
 import type { Query, RangeQuery } from './query.js';
 import { WorkBudget } from './steps.js';
@@ -16,7 +17,9 @@ export interface Rounds {
   take(result: PartialResult, last: boolean): Steps<Query | PartialResult>;
 }
 
-export function roundsOf(query: Query): Rounds {
+/** @param alone There is one owner. */
+export function roundsOf(query: Query, alone: boolean): Rounds {
+  if (query.kind === 'aggregate') return aggregateRounds(query, alone);
   if (query.kind === 'range') return pageRounds(query);
   return {
     first: query,

@@ -6,7 +6,14 @@ const SORTED_RUN = 256;
 
 /** Counts work rather than time, so that a simulated run is repeatable. */
 export class WorkBudget {
+  /** The memory that the work holds, as it last said, for whoever runs it to count during its pauses. */
+  heldBytes = 0;
   private spent = 0;
+
+  /** Counts work where the caller cannot yield. The next `spend` answers for it. */
+  charge(units: number): void {
+    this.spent += units;
+  }
 
   /** True when a step's worth has been done, and the caller should yield. */
   spend(units: number): boolean {

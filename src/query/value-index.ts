@@ -1,5 +1,6 @@
 import type { Clock } from '../core/clock.js';
 import type { Steps } from '../core/scheduler.js';
+import { ColumnCache } from './column-cache.js';
 import { type IndexDimension, sameDimension } from './dimension.js';
 import { PlaneIndex } from './plane-index.js';
 import { type Item, SlotTable } from './slot-table.js';
@@ -16,8 +17,11 @@ const MIN_INDEXED = 128;
 /** The indexes over one stream's current values on this broker. It holds nothing until a query comes. */
 export class ValueIndex {
   planes: PlaneIndex[] = [];
+  /** How many changes there have been. */
+  revision = 0;
   private table: SlotTable | undefined;
   private order: SortedKeys | undefined;
+  private cache: ColumnCache | undefined;
   private usedAt = 0;
 
   /** `items` iterates over the present items, and must stay valid as they change, as a Map's iterator does. */
@@ -29,11 +33,13 @@ export class ValueIndex {
   /** About what the indexes take. */
   get bytes(): number {
     if (this.table === undefined) return 0;
-    return this.planes.reduce((sum, { bytes }) => sum + bytes, this.table.bytes + (this.order?.bytes ?? 0));
+    const parts = [this.table, this.order, this.cache, ...this.planes];
+    return parts.reduce((sum, part) => sum + (part?.bytes ?? 0), 0);
   }
 
   /** Call after every insert, update and delete. An item that leaves the store must lose its text. */
   touch(item: Item): void {
+    this.revision++;
     if (this.table === undefined) return;
     if (this.order !== undefined) {
       if (item.text !== undefined && !this.table.holds(item)) this.order.add(item);
@@ -43,6 +49,7 @@ export class ValueIndex {
     const slot = this.table.update(item);
     if (slot < 0) return;
     for (const plane of this.planes) plane.touch(slot);
+    this.cache?.touch(slot);
   }
 
   /** Drops what no query has used lately, and everything when most slots have fallen empty. */
@@ -52,6 +59,7 @@ export class ValueIndex {
     const sparse = this.table.items.length > 4 * this.table.size + MIN_INDEXED;
     if (sparse || this.usedAt < idleSince) this.table = undefined;
     this.dropUnusedSince(this.table === undefined ? Infinity : idleSince);
+    this.cache?.compact(this.clock.now());
   }
 
   /** Frees the indexes. Queries under way finish in the ones that they have, and later ones build them again. */
@@ -107,7 +115,16 @@ export class ValueIndex {
     return this.order;
   }
 
+  /** The columns, once every item has a slot. */
+  *columns(): Steps<ColumnCache> {
+    const table = yield* this.slots();
+    this.cache ??= new ColumnCache(table, this.usedAt);
+    this.cache.usedAt = this.usedAt;
+    return this.cache;
+  }
+
   private dropUnusedSince(time: number): void {
+    if (this.cache !== undefined && this.cache.usedAt < time) this.cache = undefined;
     if (this.order !== undefined && this.order.usedAt < time) this.order = undefined;
     this.retire((plane) => plane.usedAt < time);
   }

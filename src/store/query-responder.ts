@@ -1,16 +1,18 @@
-import { mix } from '../core/hash.js';
+import { hashText, mix } from '../core/hash.js';
 import type { Steps } from '../core/scheduler.js';
 import { unpackFilter } from '../filter/packed.js';
 import type { MeshContext } from '../overlay/context.js';
+import { processKey } from '../overlay/peer.js';
 import type { Position } from '../protocol/messages.js';
 import { answer } from '../query/answer.js';
-import { MAX_RESULT_BYTES, NO_ROWS, type PartialResult, ROW_BYTES } from '../query/partial-result.js';
+import { MAX_RESULT_BYTES, NO_ROWS, type PartialResult } from '../query/partial-result.js';
 import type { Query } from '../query/query.js';
+import { WorkBudget } from '../query/steps.js';
 import type { RosterResponder } from '../roster/roster-gather.js';
 import { BUCKETS, type Placement } from './placement.js';
 import { QueryQueue } from './query-queue.js';
 import { bytesOfReply, mergeReplies, NO_REPLY, type QueryReply, type QueryRequest } from './query-reply.js';
-import type { Store } from './store.js';
+import type { Store, StreamTable } from './store.js';
 
 /** A result up to this size is small, and needs no permit. */
 export const SMALL_RESULT = { rows: 2048, bytes: 256 * 1024 } as const;
@@ -51,6 +53,8 @@ export class QueryResponder implements RosterResponder<QueryRequest, QueryReply>
   private readonly ownerships = new WeakMap<Placement, Ownership>();
   /** It does not wait for memory: the queries that it holds up have memory to give back, here or elsewhere. */
   private readonly queue: QueryQueue;
+  private readonly serials = new WeakMap<StreamTable, number>();
+  private nextSerial = 0;
   private missedAt = Number.NEGATIVE_INFINITY;
 
   constructor(
@@ -109,9 +113,21 @@ export class QueryResponder implements RosterResponder<QueryRequest, QueryReply>
     }
   }
 
+  /** Counts what a search holds whenever it pauses. */
+  private *counted(search: Steps<PartialResult>, budget: WorkBudget): Steps<PartialResult> {
+    const { memory } = this.context;
+    for (;;) {
+      const step = search.next();
+      if (step.done) return step.value;
+      const { heldBytes } = budget;
+      memory.add('queries', heldBytes);
+      yield;
+      memory.add('queries', -heldBytes);
+    }
+  }
+
   private *reply({ stream, query, filter }: QueryRequest, permit: boolean): Steps<QueryReply> {
     const { state } = this;
-    const { memory } = this.context;
     const settled = state.complete() && !state.holdsStrays();
     const split = state.split();
     const placement = state.placement();
@@ -120,16 +136,16 @@ export class QueryResponder implements RosterResponder<QueryRequest, QueryReply>
     this.ownerships.set(placement, ownership);
     const table = this.store.tables.get(stream);
     const own = ownPart(query, ownership.share, permit);
-    let result = NO_ROWS;
-    if (table !== undefined) {
-      // A search holds up to twice its limit between sorts. The keys and texts are the store's.
-      const held = 'limit' in own ? ROW_BYTES * Math.min(2 * own.limit, table.items.size) : 0;
-      memory.add('queries', held);
-      try {
-        result = yield* answer(table.index, own, unpackFilter(filter), owns);
-      } finally {
-        memory.add('queries', -held);
-      }
+    const budget = new WorkBudget();
+    let result = table
+      ? yield* this.counted(answer(table.index, own, unpackFilter(filter), owns, budget), budget)
+      : NO_ROWS;
+    if (table !== undefined && query.kind === 'revision') {
+      // A table that has been emptied and filled again counts its changes afresh.
+      if (!this.serials.has(table)) this.serials.set(table, this.nextSerial++);
+      const { self } = this.context.mesh;
+      const revision = `${processKey(self)} ${placement.digest} ${this.serials.get(table)} ${result.count}`;
+      result = { ...result, count: hashText(revision) };
     }
     const cutShort = !permit && lacksRoom(own, result);
     return {
@@ -155,6 +171,9 @@ function ownPart(query: Query, share: number, permit: boolean): Query {
   let { limit, bytes = MAX_RESULT_BYTES } = query;
   if (query.kind === 'range') [limit, bytes] = [part(limit), part(bytes, USUAL_ROW_BYTES)];
   if (permit) return { ...query, limit, bytes };
+  // Every owner has values in most cells, so it needs room for all of them.
+  if (query.kind === 'aggregate')
+    return { ...query, limit: Math.min(limit, SMALL_RESULT.rows), bytes: SMALL_RESULT.bytes };
   const rows = part(SMALL_RESULT.rows);
   return {
     ...query,

@@ -5,6 +5,7 @@ import type { MeshContext } from '../overlay/context.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Position } from '../protocol/messages.js';
 import { memoryOfRows, NO_ROWS, type PartialResult } from '../query/partial-result.js';
+import { neededAttributes } from '../query/presence.js';
 import type { Query } from '../query/query.js';
 import { type Rounds, roundsOf } from '../query/rounds.js';
 import type { Roster } from '../roster/roster.js';
@@ -46,7 +47,7 @@ export class QueryService {
 
   constructor(
     private readonly context: MeshContext,
-    roster: Roster,
+    private readonly roster: Roster,
     routes: Routes,
     store: Store,
     state: OwnerState,
@@ -79,11 +80,24 @@ export class QueryService {
     else run(false);
   }
 
+  /**
+   * For a query whose answer was empty: the attributes that it needs, and that no value of the stream has. There are
+   * none if the stream is empty, or some owner does not answer. It looks at all values, whatever the filter is.
+   */
+  unknownAttributes(stream: string, query: Query, filter: Filter, done: (names: string[]) => void): void {
+    const names = neededAttributes(query, filter);
+    if (names.length === 0) done([]);
+    else
+      this.ask(stream, { kind: 'presence', names }, [], 0, ({ result: { rows, count }, partial }) =>
+        done(partial || count === 0 ? [] : names.filter((name) => !rows.some(({ key }) => key === name))),
+      );
+  }
+
   /** Asks as many rounds as the query takes. There is no answer if it needs a permit and has none. */
   private attempt(question: MeshQuestion, permit: boolean, done: (answer?: MeshAnswer) => void): void {
     const { clock, timers, memory, scheduler } = this.context;
     const { stream, filter, patience } = question;
-    const rounds = roundsOf(question.query);
+    const rounds = roundsOf(question.query, this.roster.members.length <= 1);
     const positions: Position[] = [];
     let partial = false;
     let held = 0;
