@@ -186,8 +186,10 @@ export class Broker implements SessionHost {
           'This broker has no memory for more connections (the limit memoryBytes).',
         ),
       );
-    else if (this.sessions.size < connections) this.sessions.add(session);
-    else
+    else if (this.sessions.size < connections) {
+      this.sessions.add(session);
+      this.guard.count(session, 1);
+    } else
       session.closeWith(
         new RangecastError('too_many', `This broker has its limit of ${connections} connections.`),
       );
@@ -320,6 +322,7 @@ export class Broker implements SessionHost {
     for (const session of this.sessions) {
       if (!session.ended || !session.idle) continue;
       this.sessions.delete(session);
+      this.guard.count(session, -1);
       session.dispose();
     }
   }

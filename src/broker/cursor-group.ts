@@ -1,40 +1,36 @@
-import { type DeliveryBatch, type DeliveryTarget, rowsOf } from '../consume/delivery.js';
+import { type DeliveryBatch, type DeliveryTarget, projectDelivery, rowsOf } from '../consume/delivery.js';
 import type { GroupCursor } from '../consume/group-cursor.js';
 import type { RecordBatch } from '../log/record-batch.js';
+import type { Projection } from '../match/projection.js';
 import type { BrokerContext } from '../protocol/context.js';
-import type { Change, EventsMessage, GapReason, Id } from '../protocol/messages.js';
-import type { Cause, VersionedValue, ViewSink } from '../views/view.js';
+import type { EventsMessage } from '../protocol/messages.js';
+import { ChangeWriter } from './change-writer.js';
 import type { Caller } from './session.js';
 import { sendDelivery } from './wire/delivery-message.js';
-import type { SendBuffer } from './wire/send-buffer.js';
-
-/** Subscription ids in one `gap` message. */
-const GAP_IDS = 10_000;
 
 /** Writes the messages for the subscriptions of one connection to one stream that share a cursor. */
-export class CursorGroup implements DeliveryTarget, ViewSink {
+export class CursorGroup extends ChangeWriter implements DeliveryTarget {
   /** Subscriptions, pending ones included. */
   size = 0;
   hits = 0;
   /** The tick in which the last cursor was sent. */
   private cursorTick = -1;
 
+  /** @param projection What its plain subscriptions are sent of each event. */
   constructor(
-    private readonly context: Pick<BrokerContext, 'counters' | 'memory'>,
-    private readonly caller: Pick<Caller, 'output' | 'greeted' | 'movable' | 'work'>,
-    readonly stream: string,
-    readonly name: string,
+    context: Pick<BrokerContext, 'counters' | 'memory'>,
+    caller: Pick<Caller, 'output' | 'greeted' | 'movable' | 'work'>,
+    stream: string,
+    name: string,
     readonly cursor: GroupCursor,
-    /** Its views' changes carry what a client needs to resume them. */
-    readonly resumable: boolean,
-  ) {}
+    resumable: boolean,
+    readonly projection: Projection | undefined,
+  ) {
+    super(context, caller, stream, name, resumable);
+  }
 
   get numbered(): boolean {
     return this.caller.greeted;
-  }
-
-  get backlog(): SendBuffer {
-    return this.caller.output;
   }
 
   deliver(source: string, batch: RecordBatch, delivery: DeliveryBatch): void {
@@ -52,25 +48,17 @@ export class CursorGroup implements DeliveryTarget, ViewSink {
       } else {
         head.key = keyed.attribute;
         head.numbers = rowsOf(delivery).map((row) => keyed.numbers[row]);
+        // The key may not be among the fields, and a client needs it to tell repeats.
+        if (this.projection) head.keys = rowsOf(delivery).map((row) => keyed.keys[row]);
       }
     }
     this.context.counters.delivered += delivery.count;
     this.caller.work += delivery.count;
     if (batch.radius !== undefined) this.caller.movable = false;
-    sendDelivery(output, this.context.memory, head, batch, delivery);
-  }
-
-  change(id: Id, change: Change, key: string, value: VersionedValue, cause?: Cause): void {
-    this.caller.work++;
-    this.caller.output.change(this, id, change, key, value, cause);
-  }
-
-  gap(ids: readonly Id[], reason: GapReason): void {
-    const { stream } = this;
-    for (let first = 0; first < ids.length; first += GAP_IDS) {
-      this.context.counters.gaps++;
-      this.caller.output.send({ op: 'gap', stream, subs: ids.slice(first, first + GAP_IDS), reason });
-    }
+    const { memory } = this.context;
+    if (this.projection)
+      sendDelivery(output, memory, head, ...projectDelivery(this.projection, batch, delivery));
+    else sendDelivery(output, memory, head, batch, delivery);
   }
 
   /** At most one in each tick, however many subscriptions are answered in it. */

@@ -24,15 +24,18 @@ export class MemoryGuard {
 
   get admitsConnection(): boolean {
     const { memory } = this.context;
-    this.countConnections();
     return memory.room >= CONNECTION_BYTES || memory.used.connections < CONNECTION_SHARE * memory.limit;
+  }
+
+  /** @param sign 1 for a connection that has come, and -1 for one that has gone. */
+  count(session: Session, sign: 1 | -1): void {
+    this.context.memory.add('connections', sign * (CONNECTION_BYTES + session.extraBytes));
   }
 
   /** Brings up to date the uses that are cheaper to add up than to follow. */
   measure(): void {
     const { memory, mesh } = this.context;
     const { fanouts, values } = this.services;
-    this.countConnections();
     memory.used.links = mesh.allBuffered;
     memory.used.caches = values.store.indexBytes;
     for (const fanout of fanouts.byStream.values()) {
@@ -49,10 +52,6 @@ export class MemoryGuard {
     if (this.tightSince === undefined) return;
     if (memory.passing > memory.passingLimit || clock.now() - this.tightSince >= timers.memoryWait)
       this.closeSlowest();
-  }
-
-  private countConnections(): void {
-    this.context.memory.used.connections = this.sessions.size * CONNECTION_BYTES;
   }
 
   private shrinkCaches(): void {

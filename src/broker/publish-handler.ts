@@ -183,7 +183,7 @@ export class PublishHandler {
     const confirm = (): void => {
       if (id !== undefined)
         this.afterDelivery(stream, () =>
-          caller.output.send({ op: 'ok', id, position: caller.greeted ? position : undefined }),
+          caller.confirm({ op: 'ok', id, position: caller.greeted ? position : undefined }),
         );
     };
     if (stored === undefined) {

@@ -1,9 +1,12 @@
 import { allOf } from '../core/collect.js';
+import { runToEnd } from '../core/scheduler.js';
 import type { Filter } from '../filter/box.js';
 import { checkPackedSize } from '../filter/packed.js';
 import { parseFilter } from '../filter/parse.js';
+import { filterWarnings } from '../filter/warnings.js';
 import type { LogContext } from '../log/journal.js';
 import { reaches } from '../log/record-batch.js';
+import type { Projection } from '../match/projection.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Id, ResultMessage } from '../protocol/messages.js';
 import { toResult } from '../query/answer.js';
@@ -12,12 +15,15 @@ import type { MeshAnswer } from '../store/query-service.js';
 import { isInside } from '../views/view.js';
 import { authorize, confine } from './grant.js';
 import type { Services } from './services.js';
-import type { Caller, Session } from './session.js';
-import { type Fields, requireId, requireName } from './wire/fields.js';
+import type { Caller } from './session.js';
+import { encodeResult } from './wire/encode.js';
+import { type Fields, projectionOf, requireId, requireName } from './wire/fields.js';
 
 /** A sample is the newest events of a few sources. */
 const SAMPLE_SOURCES = 8;
 const SAMPLE_EVENTS = 200;
+/** A result with no more events is encoded at once. */
+const SMALL_RESULT = 1000;
 
 /** One connection's `query` and `sample`. Neither shows an event outside the token's filter. */
 export class QueryHandler {
@@ -26,13 +32,16 @@ export class QueryHandler {
   constructor(
     private readonly context: LogContext,
     private readonly services: Services,
-    private readonly caller: Caller & Pick<Session, 'ended'>,
+    private readonly caller: Caller,
   ) {}
 
   query(fields: Fields): void {
     const { clock, timers, limits } = this.context;
     const [id, stream, confinement] = this.admit(fields);
-    const filter = confine(parseFilter(fields.filter), confinement);
+    const asked = parseFilter(fields.filter);
+    const filter = confine(asked, confinement);
+    const projection = projectionOf(fields);
+    this.caller.warnings.add(id, filterWarnings(fields.filter, asked));
     checkPackedSize(filter);
     const query = parseQuery(fields, limits.queryResults);
     const refuse = (error: RangecastError): void => {
@@ -48,7 +57,8 @@ export class QueryHandler {
           code: 'unknown_attribute',
           message: `No value of this stream has the attribute ${JSON.stringify(name)}.`,
         }));
-        this.reply({ op: 'result', id, partial, ...rest, ...(warnings.length > 0 && { warnings }) }, texts);
+        this.caller.warnings.add(id, warnings);
+        this.reply({ op: 'result', id, partial, ...rest }, texts, projection);
       };
       if (refusal) refuse(refusal);
       // A confined token must learn nothing of the values outside its filter.
@@ -111,8 +121,28 @@ export class QueryHandler {
     return [id, stream, authorize(this.caller.grant, 'subscribe', stream)];
   }
 
-  private reply(head: Omit<ResultMessage, 'events'>, texts: readonly string[]): void {
-    this.open--;
-    this.caller.output.sendWithEvents(head, texts);
+  /** A large result is encoded in steps. */
+  private reply(
+    head: Omit<ResultMessage, 'events'>,
+    texts: readonly string[],
+    projection?: Projection,
+  ): void {
+    const { scheduler, memory } = this.context;
+    const { output, warnings, boundary } = this.caller;
+    const steps = encodeResult(
+      output.format,
+      { ...head, warnings: warnings.take(head.id) },
+      texts,
+      projection,
+    );
+    const held = texts.length > SMALL_RESULT ? 2 * texts.reduce((sum, text) => sum + text.length, 0) : 0;
+    const send = (bytes: Buffer): void => {
+      memory.add('queries', -held);
+      this.open--;
+      output.sendEncoded(bytes);
+    };
+    memory.add('queries', held);
+    if (held === 0) send(runToEnd(steps));
+    else scheduler.run(steps, boundary.wrap(send));
   }
 }

@@ -13,6 +13,7 @@ import { Roster } from '../roster/roster.js';
 import { Routes } from '../roster/routes.js';
 import { type SegmentListener, TreeTable } from '../routing/tree-table.js';
 import { ValueService } from '../store/value-service.js';
+import { LiveAggregates } from '../views/live-aggregate.js';
 import { FanoutTable } from './fanout-table.js';
 
 /** The parts of one broker that all connections share. This is the only place that joins them. */
@@ -27,6 +28,7 @@ export class Services implements Upstream, SegmentListener {
   readonly replay: ReplayClient;
   readonly values: ValueService;
   readonly fanouts: FanoutTable;
+  readonly aggregates: LiveAggregates;
   readonly detector: FailureDetector;
   readonly monitor: JournalMonitor | undefined;
 
@@ -66,6 +68,7 @@ export class Services implements Upstream, SegmentListener {
     this.values = new ValueService(context, this.roster, this.routes, this.sources, this.detector, () =>
       this.fanouts.invalidateViews(),
     );
+    this.aggregates = new LiveAggregates(context, this.values.queries);
   }
 
   offer(info: SourceInfo, segment: Segment, used: Uint8Array | undefined): void {

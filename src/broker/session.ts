@@ -4,7 +4,13 @@ import type { LogContext } from '../log/journal.js';
 import type { ScannedMessage } from '../match/frame-scan.js';
 import type { Peer } from '../overlay/peer.js';
 import { CLOSE_STATUS, type CloseReason, RangecastError } from '../protocol/errors.js';
-import { type Format, type Id, type PeerAddresses, PROTOCOL_VERSION } from '../protocol/messages.js';
+import {
+  type Format,
+  type Id,
+  type OkMessage,
+  type PeerAddresses,
+  PROTOCOL_VERSION,
+} from '../protocol/messages.js';
 import type { Authenticate, Grant } from './grant.js';
 import { PublishHandler } from './publish-handler.js';
 import { QueryHandler } from './query-handler.js';
@@ -12,13 +18,15 @@ import type { Services } from './services.js';
 import { noToken, SessionAuth } from './session-auth.js';
 import { SubscribeHandler } from './subscribe-handler.js';
 import { timeoutError } from './timeout-error.js';
+import { FIELDS_BY_OP, PendingWarnings, unknownFields } from './warnings.js';
 import { badMessage, type Fields, idOf, optionalName, requireId } from './wire/fields.js';
 import { readFrame } from './wire/read-frame.js';
+import { ReadWindow } from './wire/read-window.js';
 import { RequestQueue } from './wire/request-queue.js';
 import { SendBuffer } from './wire/send-buffer.js';
 import type { ClientHandler, ClientSocket } from './wire/socket.js';
 
-const OPS = ['sub', 'unsub', 'pub', 'del', 'query', 'sample', 'hello', 'auth'];
+const OPS = [...FIELDS_BY_OP.keys()];
 const MAX_PUBLISHER_LENGTH = 64;
 
 /** What a session needs from its broker. */
@@ -38,7 +46,19 @@ export interface SessionHost {
 /** A session, as the handlers of its requests see it. */
 export type Caller = Pick<
   Session,
-  'boundary' | 'output' | 'greeted' | 'publisher' | 'wroteKeys' | 'grant' | 'answer' | 'movable' | 'work'
+  | 'boundary'
+  | 'output'
+  | 'readWindow'
+  | 'warnings'
+  | 'greeted'
+  | 'publisher'
+  | 'wroteKeys'
+  | 'grant'
+  | 'answer'
+  | 'confirm'
+  | 'movable'
+  | 'work'
+  | 'ended'
 >;
 
 /**
@@ -49,6 +69,7 @@ export class Session implements ClientHandler {
   /** For every callback that is handed to a part that other connections share. */
   readonly boundary: FaultBoundary;
   readonly output: SendBuffer;
+  readonly warnings = new PendingWarnings();
   /** It has said `hello`, and so gets event ids and cursors. */
   greeted = false;
   /** The name that it gave there. */
@@ -69,6 +90,9 @@ export class Session implements ClientHandler {
   private publishHandler: PublishHandler | undefined;
   private queryHandler: QueryHandler | undefined;
   private ticksAtBeat = 0;
+  private window: ReadWindow | undefined;
+  /** The message whose unknown fields have been noted. One that has to wait is handled several times. */
+  private checked: Fields | undefined;
   private faulted = false;
   private slow = false;
 
@@ -96,6 +120,16 @@ export class Session implements ClientHandler {
 
   get grant(): Grant {
     return this.auth.grant;
+  }
+
+  /** Shared by its conflated views. */
+  get readWindow(): ReadWindow {
+    this.window ??= new ReadWindow(this.context, this.output);
+    return this.window;
+  }
+
+  get extraBytes(): number {
+    return this.socket.extraBytes ?? 0;
   }
 
   /** Every publish that has arrived has been answered, or after a fault never will be. */
@@ -142,8 +176,15 @@ export class Session implements ClientHandler {
   answer(id: Id | undefined, error?: RangecastError): void {
     if (error !== undefined) {
       this.host.context.counters.refused++;
+      if (id !== undefined) this.warnings.take(id);
       this.output.send({ op: 'error', id, code: error.code, message: error.message });
-    } else if (id !== undefined) this.output.send({ op: 'ok', id });
+    } else if (id !== undefined) this.confirm({ op: 'ok', id });
+  }
+
+  /** Sends an `ok`, with the warnings of its request. */
+  confirm(message: OkMessage): void {
+    const warnings = this.warnings.take(message.id);
+    this.output.send(warnings === undefined ? message : { ...message, warnings });
   }
 
   /** Sends the error and closes the connection with it. */
@@ -234,6 +275,7 @@ export class Session implements ClientHandler {
       if (error !== undefined) throw error;
       if (this.perform(id, message)) return true;
       if (overdue) throw timeoutError(this.context, this.host.serving);
+      this.checked = fields;
       return false;
     } catch (thrown) {
       this.answer(id, this.coded(thrown));
@@ -262,11 +304,13 @@ export class Session implements ClientHandler {
     }
     if (id === undefined && (fields.id ?? undefined) !== undefined)
       requireId(fields, context.limits.nameLength);
+    if (id !== undefined && op !== 'hello' && this.checked !== fields)
+      this.warnings.add(id, unknownFields(op, fields));
     if (op === 'auth')
       return this.verify(
         id,
         fields,
-        () => id !== undefined && this.output.send({ op: 'ok', id, expires: this.grant.expires }),
+        () => id !== undefined && this.confirm({ op: 'ok', id, expires: this.grant.expires }),
       );
     if (!this.host.serving) return false;
     if (op === 'hello') return this.verify(id, fields, () => this.welcome(id, fields.movable === true));

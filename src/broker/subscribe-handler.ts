@@ -1,20 +1,24 @@
 import { GroupCursor } from '../consume/group-cursor.js';
+import { hashText } from '../core/hash.js';
 import type { Steps } from '../core/scheduler.js';
 import { Semaphore } from '../core/semaphore.js';
 import { type Margin, widen } from '../filter/algebra.js';
-import type { Filter } from '../filter/box.js';
-import { type FilterFootprint, footprintOf } from '../filter/footprint.js';
 import { checkPackedSize, packFilter } from '../filter/packed.js';
 import { parseFilter } from '../filter/parse.js';
+import { filterWarnings } from '../filter/warnings.js';
 import type { LogContext } from '../log/journal.js';
+import type { Projection } from '../match/projection.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Cursor, Id } from '../protocol/messages.js';
 import { View, type ViewFilters } from '../views/view.js';
+import { AggregateHandler } from './aggregate-handler.js';
 import { CursorGroup } from './cursor-group.js';
+import { checkFilterRoom, filterSize, holdFilter, releaseFilter } from './filter-memory.js';
 import { authorize, confine, type Grant } from './grant.js';
 import { Registration } from './registration.js';
 import type { Services } from './services.js';
 import type { Caller } from './session.js';
+import { isSameOutput, type OutputOptions, outputFor, outputOptionsOf, PLAIN_OUTPUT } from './view-output.js';
 import {
   badMessage,
   type Fields,
@@ -32,9 +36,16 @@ const MAX_UNANSWERED = 10_000;
 const PARALLEL_SNAPSHOTS = 8;
 /** Records that the journal may have gained since a view's cursor, if that seems old. */
 const MAX_REPLAYED_RECORDS = 100_000;
-/** What a group holds, and a view with no keys. */
+/** What a group holds. */
 const GROUP_BYTES = 512;
-const VIEW_BYTES = 1024;
+
+/** What a `sub` asks of its group. */
+interface GroupNeeds {
+  readonly from: Cursor | undefined;
+  readonly resumable: boolean;
+  readonly projection: Projection | undefined;
+  readonly conflated: boolean;
+}
 
 /**
  * One connection's `sub` and `unsub`. A `sub` is answered once it is active in the whole mesh, and until then the
@@ -43,6 +54,9 @@ const VIEW_BYTES = 1024;
 export class SubscribeHandler {
   /** The latest for each id. Until it is answered, its `pending` leads to what it replaces. */
   private readonly subscriptions = new Map<Id, Registration>();
+  private readonly aggregates: AggregateHandler;
+  /** Of the views that have any. */
+  private readonly outputs = new WeakMap<View, OutputOptions>();
   private readonly groups = new Map<string, CursorGroup>();
   private readonly snapshotPermits: Semaphore;
   private unanswered = 0;
@@ -53,13 +67,15 @@ export class SubscribeHandler {
     private readonly caller: Caller,
   ) {
     this.snapshotPermits = new Semaphore(context.clock, PARALLEL_SNAPSHOTS);
+    this.aggregates = new AggregateHandler(context, services, caller);
   }
 
   sub(fields: Fields): void {
+    const id = idOf(fields, this.context.limits.nameLength);
+    if (id !== undefined) this.hurry(id);
     try {
       this.request(fields);
     } catch (error) {
-      const id = idOf(fields, this.context.limits.nameLength);
       if (!(error instanceof RangecastError) || id === undefined) throw error;
       const later = this.subscriptions.get(id)?.pending?.later;
       if (later !== undefined && later.length < MAX_UNANSWERED)
@@ -75,20 +91,19 @@ export class SubscribeHandler {
 
   unsub(fields: Fields): void {
     const id = requireId(fields, this.context.limits.nameLength);
-    const subscription = this.subscriptions.get(id);
-    this.subscriptions.delete(id);
-    if (subscription !== undefined) this.drop(subscription);
+    this.aggregates.remove(id);
+    this.remove(id);
     this.caller.answer(id);
   }
 
   close(): void {
+    this.aggregates.close();
     this.context.scheduler.run(this.dropAll());
   }
 
   private *dropAll(): Steps {
-    for (const [id, subscription] of this.subscriptions) {
-      this.subscriptions.delete(id);
-      this.caller.boundary.run(() => this.drop(subscription));
+    for (const id of this.subscriptions.keys()) {
+      this.caller.boundary.run(() => this.remove(id));
       yield;
     }
   }
@@ -105,9 +120,8 @@ export class SubscribeHandler {
         packFilter(grant.confinement('subscribe', stream) ?? []),
       ]) +
       (grant.confinement('subscribe', stream) === undefined);
-    return [...this.groups.values()].every(
-      ({ stream }) => rights(next, stream) === rights(this.caller.grant, stream),
-    );
+    const streams = [...Array.from(this.groups.values(), ({ stream }) => stream), ...this.aggregates.streams];
+    return streams.every((stream) => rights(next, stream) === rights(this.caller.grant, stream));
   }
 
   private request(fields: Fields): void {
@@ -121,19 +135,37 @@ export class SubscribeHandler {
     if (track && start)
       throw badMessage('A tracking subscription starts from a snapshot, so it takes no "cursor" or "since".');
     if (!track && margin !== undefined) throw badMessage('"margin" needs "track".');
+    const options = outputOptionsOf(fields, track);
+    const asked = parseFilter(fields.filter);
+    const inner = confine(asked, confinement);
+    const warnings = filterWarnings(fields.filter, asked, margin);
+    if (fields.aggregate != null) {
+      this.checkCount(this.subscriptions.has(id) || this.aggregates.has(id));
+      this.aggregates.request(id, stream, fields, inner, options, () => this.remove(id, 'with exits'));
+      this.caller.warnings.add(id, warnings);
+      return;
+    }
     const resumable = track && optionalFlag(fields, 'resumable') && this.caller.greeted;
     const resume = resumable
       ? resumeOf(fields, this.services.fanouts.roomForView, limits.nameLength)
       : undefined;
     const from = start ?? this.replayable(resume?.cursor);
-    const asked = parseFilter(fields.filter);
-    const inner = confine(asked, confinement);
     const outer = margin === undefined ? inner : confine(widen(asked, margin), confinement);
     if (track) checkPackedSize(outer);
     const previous = this.subscriptions.get(id);
-    const footprint = sizeOf(outer, track);
-    this.checkRoom(previous, footprint);
-    const group = this.groupFor(fields, id, stream, from, resumable, previous);
+    const footprint = filterSize(outer, track);
+    this.checkCount(previous !== undefined || this.aggregates.has(id));
+    checkFilterRoom(memory, footprint, previous !== undefined);
+    const projection = track ? undefined : options.projection;
+    const group = this.groupFor(
+      fields,
+      id,
+      stream,
+      { from, resumable, projection, conflated: options.conflate !== undefined },
+      previous,
+    );
+    this.aggregates.remove(id, track);
+    this.caller.warnings.add(id, warnings);
     const fanout = this.services.fanouts.open(stream);
     const kept = previous?.group === group ? previous.view : undefined;
     const view = track
@@ -147,11 +179,13 @@ export class SubscribeHandler {
       view?.restore(resume);
       if (!resumes) view?.forgetVersions();
     }
-    if (view !== undefined) view.users++;
+    if (view !== undefined) {
+      view.users++;
+      this.setOutput(view, group, options);
+    }
     this.subscriptions.set(id, subscription);
     this.services.fanouts.subscriptions++;
-    memory.add('filters', footprint.bytes);
-    for (const part of footprint.shared) memory.hold('filters', part);
+    holdFilter(memory, footprint);
     this.unanswered++;
     group.size++;
     const { interest, regions } = fanout;
@@ -189,14 +223,12 @@ export class SubscribeHandler {
     return near ? cursor : undefined;
   }
 
-  private checkRoom(previous: Registration | undefined, { bytes, shared }: FilterFootprint): void {
-    const { memory } = this.context;
+  private checkCount(replacing: boolean): void {
     const { subscriptionsPerConnection, subscriptions } = this.context.limits;
-    const replacing = previous !== undefined;
     if (
       replacing
         ? this.unanswered >= subscriptionsPerConnection + MAX_UNANSWERED
-        : this.subscriptions.size >= subscriptionsPerConnection
+        : this.subscriptions.size + this.aggregates.size >= subscriptionsPerConnection
     ) {
       throw new RangecastError(
         'too_many',
@@ -206,10 +238,6 @@ export class SubscribeHandler {
     if (!replacing && this.services.fanouts.subscriptions >= subscriptions) {
       throw new RangecastError('too_many', `This broker has its limit of ${subscriptions} subscriptions.`);
     }
-    if (bytes + memory.costOf(shared) > (replacing ? memory.roomToGrow : memory.room)) {
-      const cause = `The broker has no room for this subscription: it holds its limit of ${memory.limit} bytes (memoryBytes).`;
-      throw new RangecastError('memory_full', cause);
-    }
   }
 
   /** The group that a `sub` names, or else that of the one it replaces, or else the default. It is made if need be. */
@@ -217,20 +245,39 @@ export class SubscribeHandler {
     fields: Fields,
     id: Id,
     stream: string,
-    from: Cursor | undefined,
-    resumable: boolean,
+    { from, resumable, projection, conflated }: GroupNeeds,
     previous?: Registration,
   ): CursorGroup {
     const { context, services, caller, groups } = this;
     const given = fields.group ?? undefined;
-    if (given === undefined && from === undefined && previous?.group.stream === stream) return previous.group;
+    const fits = (group: CursorGroup): boolean =>
+      group.projection === projection && !(conflated && group.resumable);
+    if (
+      given === undefined &&
+      from === undefined &&
+      previous?.group.stream === stream &&
+      fits(previous.group)
+    )
+      return previous.group;
+    // An event is sent once to a group, so subscriptions with other fields cannot share one.
+    const usual = projection === undefined ? '' : `#fields-${hashText(projection.id).toString(36)}`;
     let name =
-      given === undefined || given === '' ? '' : requireName(fields, 'group', context.limits.nameLength);
+      given === undefined || given === '' ? usual : requireName(fields, 'group', context.limits.nameLength);
     // The default group has begun, so a lone resume gets its own. With `more`, the others would not know that name.
-    if (given === undefined && from !== undefined && fields.more !== true && groups.has(groupKey(stream, '')))
+    if (
+      given === undefined &&
+      from !== undefined &&
+      fields.more !== true &&
+      groups.has(groupKey(stream, usual))
+    )
       name = `#${id}`;
     const existing = groups.get(groupKey(stream, name));
-    if (existing !== undefined && from === undefined) return existing;
+    if (existing !== undefined && from === undefined) {
+      if (fits(existing)) return existing;
+      throw badMessage(
+        `The group ${JSON.stringify(name)} has other "fields", or is resumable. Name a new one in "group".`,
+      );
+    }
     if (existing !== undefined) {
       throw new RangecastError(
         'bad_cursor',
@@ -245,7 +292,7 @@ export class SubscribeHandler {
     }
     const fanout = services.fanouts.open(stream);
     const cursor = new GroupCursor(context, fanout.reader, () => services.monitor?.cursorMark, from?.floor);
-    const group = new CursorGroup(context, caller, stream, name, cursor, resumable);
+    const group = new CursorGroup(context, caller, stream, name, cursor, resumable, projection);
     fanout.join(group, from, caller.output);
     groups.set(groupKey(stream, name), group);
     context.memory.add('filters', GROUP_BYTES);
@@ -317,9 +364,32 @@ export class SubscribeHandler {
   }
 
   /** Ends a subscription. If it was still waiting, its `sub` is answered first. */
-  private drop(subscription: Registration): void {
+  private remove(id: Id, how?: 'with exits'): void {
+    const subscription = this.subscriptions.get(id);
+    if (subscription === undefined) return;
+    this.hurry(id);
+    this.subscriptions.delete(id);
+    const { view } = subscription;
+    if (how !== undefined && view !== undefined) {
+      for (const { key, value } of view.members.values())
+        view.sink.change(id, 'exit', key, value, undefined, 'filter');
+      view.sink.close?.(true);
+    }
     this.accept(subscription);
     this.retire(subscription);
+  }
+
+  /** An answer that waits behind conflated changes goes now, so that a later one for the id cannot overtake it. */
+  private hurry(id: Id): void {
+    this.subscriptions.get(id)?.view?.sink.hurry?.();
+    this.aggregates.hurry(id);
+  }
+
+  private setOutput(view: View, group: CursorGroup, options: OutputOptions): void {
+    if (isSameOutput(this.outputs.get(view) ?? PLAIN_OUTPUT, options)) return;
+    view.sink.close?.(true);
+    view.sink = outputFor(this.context, this.caller, view.id, group, options);
+    this.outputs.set(view, options);
   }
 
   private answer(subscription: Registration, error?: RangecastError): void {
@@ -329,7 +399,14 @@ export class SubscribeHandler {
     this.unanswered--;
     const { id, view } = subscription;
     if (pending.resumes && view !== undefined && error === undefined)
-      this.caller.output.send({ op: 'ok', id, resumed: true });
+      this.caller.confirm({ op: 'ok', id, resumed: true });
+    else if (
+      error === undefined &&
+      view?.sink.whenSent &&
+      this.subscriptions.get(id) === subscription &&
+      pending.later.length === 0
+    )
+      view.sink.whenSent(() => this.caller.answer(id));
     else this.caller.answer(id, error);
     for (const answer of pending.later) answer();
   }
@@ -340,14 +417,13 @@ export class SubscribeHandler {
     subscription.retired = true;
     this.services.fanouts.subscriptions--;
     const { memory } = this.context;
-    const { bytes, shared } = sizeOf(subscription.filter, view !== undefined);
-    memory.add('filters', -bytes);
-    for (const part of shared) memory.release('filters', part);
+    releaseFilter(memory, filterSize(subscription.filter, view !== undefined));
     const feed = fanout.feedOf(subscription);
     feed.remove(subscription);
     fanout.interest.remove(subscription);
     if (view !== undefined && --view.users === 0) {
       view.closed = true;
+      view.sink.close?.(false);
       feed.views.remove(view);
       fanout.regions.release(view);
     }
@@ -356,12 +432,6 @@ export class SubscribeHandler {
     memory.add('filters', -GROUP_BYTES);
     this.groups.delete(groupKey(fanout.stream, group.name));
   }
-}
-
-/** A view holds its filter twice over: in its index, and in its snapshots or as the inner one of a margin. */
-function sizeOf(filter: Filter, track: boolean): FilterFootprint {
-  const { bytes, shared } = footprintOf(filter);
-  return { bytes: track ? 2 * bytes + VIEW_BYTES : bytes, shared };
 }
 
 function groupKey(stream: string, name: string): string {

@@ -62,6 +62,13 @@ export function collect(next: string, given: string[] = []): string[] {
   return [...given, next];
 }
 
+/** `a,b`. A repeated flag adds to it. */
+export function attributeList(text: string, given: string[] = []): string[] {
+  const names = text.split(',').map((name) => name.trim());
+  if (names.includes('')) throw new InvalidArgumentError('Expected attributes, separated by commas.');
+  return [...given, ...names];
+}
+
 /** `a=1,b=2`, in the order given. */
 export function pairs<T>(parseValue: (text: string) => T): (text: string) => Record<string, T> {
   return (text) => {

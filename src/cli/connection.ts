@@ -75,6 +75,7 @@ export async function withClient(
   const client = await connect(flags.url, {
     token: flags.token || undefined,
     tls: { ca: flags.ca },
+    onWarning: ({ message }) => say(`warning: ${message}`),
     onState(state, { url, cause }) {
       if (state === 'connected' && outage) say(`reconnected to ${url}`);
       clearTimeout(outage);

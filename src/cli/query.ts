@@ -1,7 +1,7 @@
 /** `rangecast query`: prints current values, page by page. A partial answer is a failure. */
 
 import { Command, InvalidArgumentError, Option } from 'commander';
-import type { Client, QueryOptions } from '../client/node.js';
+import type { Aggregate, Client, QueryOptions } from '../client/node.js';
 import type { Filter } from '../filter/box.js';
 import { diagnose } from '../filter/diagnose.js';
 import {
@@ -15,8 +15,9 @@ import {
 } from './arguments.js';
 import { type ConnectionFlags, reconnectOption, withClient, withConnectionFlags } from './connection.js';
 import { printResults, say } from './output.js';
+import { aggregateOf, type ResultFlags, withResultFlags } from './result-flags.js';
 
-interface QueryFlags extends ConnectionFlags {
+interface QueryFlags extends ConnectionFlags, ResultFlags {
   limit?: number;
   after?: string;
   count?: boolean;
@@ -37,7 +38,8 @@ Examples:
   rangecast query fleet 'speed > 80' --limit 100
   rangecast query fleet 'speed > 80' --count
   rangecast query fleet --nearest lon=13.4,lat=52.5 --sphere --limit 5 --distances
-  rangecast query hotels --skyline price=min,rating=max`;
+  rangecast query hotels --skyline price=min,rating=max
+  rangecast query fleet --aggregate lon=2,lat=2 --mean speed --top 10`;
 
 export function queryCommand(): Command {
   const command = new Command('query')
@@ -67,7 +69,9 @@ export function queryCommand(): Command {
         .conflicts(['nearest', 'limit']),
     )
     .addHelpText('after', EXAMPLES);
-  withConnectionFlags(command).addOption(reconnectOption('ends'));
+  withConnectionFlags(withResultFlags(command, ['limit', 'after', 'count', 'nearest', 'skyline'])).addOption(
+    reconnectOption('ends'),
+  );
   return command.action(async (stream: string, text: string | undefined, flags: QueryFlags) => {
     const filter = checkFilter(command, text);
     if (!flags.nearest && (flags.sphere || flags.distances))
@@ -75,8 +79,9 @@ export function queryCommand(): Command {
     if (flags.sphere && Object.keys(flags.nearest ?? {}).length !== 2) {
       wrongUsage(command, '--sphere needs two attributes in --nearest: longitude, then latitude');
     }
+    const aggregate = aggregateOf(command, flags);
     await withClient(flags, async (client) => {
-      const { found, partial } = await printAnswer(client, stream, text, flags);
+      const { found, partial } = await printAnswer(client, stream, text, flags, aggregate);
       if (partial) throw new Error("the answer is partial: some broker's share is missing");
       if (found === 0 && flags.after === undefined) await explainEmpty(client, stream, filter);
     });
@@ -88,10 +93,12 @@ async function printAnswer(
   stream: string,
   text: string | undefined,
   flags: QueryFlags,
+  aggregate: Aggregate | undefined,
 ): Promise<{ found: number; partial: boolean }> {
-  const whole = wholeAnswer(flags);
+  const { fields } = flags;
+  const whole = aggregate ? { aggregate } : wholeAnswer(flags);
   if (whole) {
-    const { events, partial, count, distances } = await client.query(stream, text, whole);
+    const { events, partial, count, distances } = await client.query(stream, text, { ...whole, fields });
     if (flags.count) await printResults([{ count, partial }]);
     else
       await printResults(
@@ -104,7 +111,11 @@ async function printAnswer(
   let found = 0;
   let partial = false;
   do {
-    const page = await client.query(stream, text, { after, limit: Math.min(limit - found, PAGE_EVENTS) });
+    const page = await client.query(stream, text, {
+      after,
+      fields,
+      limit: Math.min(limit - found, PAGE_EVENTS),
+    });
     await printResults(page.events);
     found += page.events.length;
     partial ||= page.partial;

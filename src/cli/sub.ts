@@ -2,7 +2,7 @@
 
 import { readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { Command, InvalidArgumentError, Option } from 'commander';
-import type { Client, Gap } from '../client/node.js';
+import type { Aggregate, Client, Gap } from '../client/node.js';
 import type { Filter } from '../filter/box.js';
 import { parseInstant } from '../filter/time.js';
 import {
@@ -19,8 +19,10 @@ import { type ConnectionFlags, reconnectOption, withClient, withConnectionFlags 
 import { interrupted } from './interrupt.js';
 import { explainNoMatches } from './no-matches.js';
 import { plural, ResultWriter, say } from './output.js';
+import { aggregateOf, type ResultFlags, withResultFlags } from './result-flags.js';
 
-interface SubFlags extends ConnectionFlags {
+interface SubFlags extends ConnectionFlags, ResultFlags {
+  conflate?: number;
   count?: number;
   track?: boolean;
   margin?: number | Record<string, number>;
@@ -34,19 +36,22 @@ interface SubRequest {
   text: string | undefined;
   filter: Filter;
   flags: SubFlags;
+  aggregate: Aggregate | undefined;
 }
 
 const SAVE_MS = 1000;
 
 const EXAMPLES = `
 Once it says "subscribed", every matching event published on any broker will be printed.
-With --track it prints {"change": "enter" | "move" | "exit", "key": …, "event": …}.
+With --track it prints {"change": "enter" | "move" | "exit", "key": …, "event": …}, and an exit's "reason".
 
 Examples:
   rangecast sub quakes 'mag >= 4 and lon between -125 and -114'
   rangecast sub quakes '{"properties.mag": [4, null]}' --count 10
   rangecast sub quakes --since 30s --cursor-file quakes.cursor
-  rangecast sub fleet 'lon between 13.3 and 13.5 and lat between 52.4 and 52.6' --track --margin 0.001`;
+  rangecast sub fleet 'lon between 13.3 and 13.5 and lat between 52.4 and 52.6' --track --margin 0.001
+  rangecast sub fleet --track --conflate 1000 --fields lon,lat
+  rangecast sub fleet --track --aggregate lon=2,lat=2 --mean speed`;
 
 export function subCommand(): Command {
   const command = new Command('sub')
@@ -65,13 +70,25 @@ export function subCommand(): Command {
       'with --track: how far outside a key must go to exit; a number, or ATTR=M,…',
       margin,
     )
+    .option(
+      '--conflate <MS>',
+      'with --track: at most one change for each key in so many milliseconds',
+      notNegative,
+    )
     .option('--since <TIME>', 'start in the past: so long ago, such as 30s, or at an ISO 8601 time', since)
     .option('--cursor-file <FILE>', 'go on from the cursor in this file, and keep it up to date')
     .addHelpText('after', EXAMPLES);
-  withConnectionFlags(command).addOption(reconnectOption('runs on'));
+  withConnectionFlags(withResultFlags(command, ['margin'])).addOption(reconnectOption('runs on'));
   return command.action(async (stream: string, text: string | undefined, flags: SubFlags) => {
-    if (flags.margin !== undefined && !flags.track) wrongUsage(command, '--margin needs --track');
-    const request = { stream, text, filter: checkFilter(command, text), flags };
+    for (const flag of ['margin', 'conflate', 'aggregate'] as const)
+      if (flags[flag] !== undefined && !flags.track) wrongUsage(command, `--${flag} needs --track`);
+    const request = {
+      stream,
+      text,
+      filter: checkFilter(command, text),
+      flags,
+      aggregate: aggregateOf(command, flags),
+    };
     await withClient(flags, (client, fail) => (flags.track ? track : follow)(client, request, fail));
   });
 }
@@ -81,7 +98,7 @@ async function follow(client: Client, request: SubRequest, fail: (error: Error) 
   const { cursorFile } = flags;
   const cursor = cursorFile === undefined ? undefined : loadCursor(cursorFile);
   const start = cursor === undefined ? { since: flags.since } : { cursor };
-  const subscription = await client.subscribe(stream, text, { ...start, onGap });
+  const subscription = await client.subscribe(stream, text, { ...start, fields: flags.fields, onGap });
   const results = new ResultWriter(fail);
   let printed = 0;
 
@@ -109,16 +126,17 @@ async function follow(client: Client, request: SubRequest, fail: (error: Error) 
 }
 
 async function track(client: Client, request: SubRequest, fail: (error: Error) => void): Promise<void> {
-  const { stream, text, flags } = request;
+  const { stream, text, flags, aggregate } = request;
+  const { margin, conflate, fields } = flags;
   const results = new ResultWriter(fail);
   let printed = 0;
   await new Promise<void>((resolve, reject) => {
-    const onChange = (change: string, event: object, key: string): void => {
+    const onChange = (change: string, event: object, key: string, reason?: string): void => {
       if (printed === flags.count) return;
-      results.print({ change, key, event });
+      results.print({ change, key, event, reason });
       if (++printed === flags.count) resolve();
     };
-    client.track(stream, text, { margin: flags.margin, onChange, onGap }).then((view) => {
+    client.track(stream, text, { margin, conflate, fields, aggregate, onChange, onGap }).then((view) => {
       interrupted().then(resolve);
       announce(client, request, () => printed, `, with ${plural(view.size, 'key')} in view`);
     }, reject);

@@ -84,6 +84,12 @@ export function requestJson(value: unknown, code: ErrorCode): string {
   }
 }
 
+/** The options that are set, as JSON members that each start with a comma. The broker judges them. */
+export function membersJson(options: Record<string, unknown>): string {
+  const json = requestJson(options, 'bad_message');
+  return json === '{}' ? '' : `,${json.slice(1, -1)}`;
+}
+
 /** Text is a compact copy, which the application cannot change before it is sent again. */
 export function filterJson(filter: FilterInput): string {
   const json = requestJson(filter ?? {}, 'bad_filter');

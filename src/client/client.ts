@@ -217,6 +217,8 @@ export class Client {
   }
 
   private receive(message: BrokerMessage): void {
+    if ((message.op === 'ok' || message.op === 'result') && message.warnings)
+      this.reporter.warnings(message.warnings);
     if (message.op === 'events') this.consumer.events(message);
     else if (message.op === 'cursor') this.consumer.cursor(message);
     else if (message.op === 'gap') this.consumer.gap(message.stream, message.subs, message.reason);

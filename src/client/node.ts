@@ -13,7 +13,7 @@ const MAX_FRAME_BYTES = 500 * 1024 * 1024;
 const CLOSE_MS = 500;
 const LOOPBACK = /^(localhost|127(\.\d+){3}|\[::1\])$/;
 
-function socketOpener(tls: ClientOptions['tls']): OpenSocket {
+function socketOpener({ tls, compress = false }: ClientOptions): OpenSocket {
   return (url, subprotocol, handler) => {
     const { protocol, hostname } = new URL(url);
     // Masking keeps payloads from confusing proxies on the path. Under TLS and on loopback none sees them,
@@ -22,7 +22,7 @@ function socketOpener(tls: ClientOptions['tls']): OpenSocket {
     const socket = new WebSocket(url, subprotocol, {
       ...(tls as WebSocket.ClientOptions),
       maxPayload: MAX_FRAME_BYTES,
-      perMessageDeflate: false,
+      perMessageDeflate: compress,
       generateMask: unseen ? (mask) => void mask.fill(0) : undefined,
     });
     let failure = '';
@@ -47,5 +47,5 @@ function socketOpener(tls: ClientOptions['tls']): OpenSocket {
 
 /** Connects to a mesh through one of the given brokers, and stays connected until `close`. */
 export function connect(url: string | readonly string[], options: ClientOptions = {}): Promise<Client> {
-  return dial(url, options, socketOpener(options.tls));
+  return dial(url, options, socketOpener(options));
 }

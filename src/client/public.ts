@@ -2,7 +2,17 @@
 
 export type { FilterInput } from '../filter/parse.js';
 export { type ErrorCode, RangecastError } from '../protocol/errors.js';
-export type { Change, EventData, Format, GapReason, QueryOptions } from '../protocol/messages.js';
+export type {
+  Aggregate,
+  AggregateRow,
+  Change,
+  EventData,
+  ExitReason,
+  Format,
+  GapReason,
+  QueryOptions,
+  Warning,
+} from '../protocol/messages.js';
 export type { Client } from './client.js';
 export type {
   ClientOptions,

@@ -1,12 +1,16 @@
 import type { Clock } from '../core/clock.js';
 import { LogThrottle } from '../core/logger.js';
+import { RecentMap } from '../core/recent-map.js';
+import type { Warning } from '../protocol/messages.js';
 import type { ClientOptions, Gap } from './types.js';
 
 const REPEAT_MS = 1000;
+const REMEMBERED_WARNINGS = 256;
 
 /** Tells the application what went wrong, and keeps its callbacks' exceptions from the protocol code. */
 export class Reporter {
   private readonly throttle: LogThrottle;
+  private readonly shown = new RecentMap<string, true>(REMEMBERED_WARNINGS);
 
   constructor(
     private readonly options: ClientOptions,
@@ -35,6 +39,17 @@ export class Reporter {
     }
     const text = `events on stream ${JSON.stringify(gap.stream)} may have been missed (${gap.reason})`;
     this.warn(text, text);
+  }
+
+  /** Tells of each different warning once. A view that pans would repeat one with other numbers, so those do not count. */
+  warnings(warnings: readonly Warning[]): void {
+    for (const warning of warnings) {
+      const kind = warning.code + warning.message.replace(/-?\d+(\.\d+)?(e[+-]?\d+)?/g, '');
+      if (this.shown.get(kind)) continue;
+      this.shown.set(kind, true);
+      if (this.options.onWarning) this.guard(() => this.options.onWarning?.(warning));
+      else this.warn(kind, warning.message);
+    }
   }
 
   /** Runs a callback of the application. */

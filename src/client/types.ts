@@ -1,7 +1,15 @@
 /** The client's public types. `docs/client.md` is the reference. */
 
 import type { FilterInput } from '../filter/parse.js';
-import type { Change, EventData, Format, GapReason } from '../protocol/messages.js';
+import type {
+  Aggregate,
+  Change,
+  EventData,
+  ExitReason,
+  Format,
+  GapReason,
+  Warning,
+} from '../protocol/messages.js';
 
 export type ClientState = 'connecting' | 'connected' | 'reconnecting' | 'closed';
 
@@ -39,6 +47,10 @@ export interface ClientOptions {
   queueBytes?: number;
   /** Starts the ids of this client's events: up to 48 letters, digits, hyphens or underscores. */
   publisherPrefix?: string;
+  /** Node only: offer `permessage-deflate`, which a broker with `compress` then uses. Browsers always do. */
+  compress?: boolean;
+  /** Each different warning of a request that is probably not what was meant, once. The default is `console.warn`. */
+  onWarning?(warning: Warning): void;
   onState?(state: ClientState, detail: StateDetail): void;
   /** Gaps of subscriptions that have no `onGap` of their own. The default is `console.warn`. */
   onGap?(gap: Gap): void;
@@ -75,6 +87,8 @@ export interface SubscribeOptions {
   cursor?: string;
   /** Or start in the past: a Date, milliseconds since 1970, or ISO 8601. */
   since?: Date | number | string;
+  /** Get only these attributes of each event. The filter still sees all. */
+  fields?: readonly string[];
   /** Without a handler: how many events may wait before the rest is left with the broker. */
   buffer?: number;
   onGap?(gap: Gap): void;
@@ -104,8 +118,14 @@ export interface Subscription<T = EventData> extends Filtered, AsyncIterable<T> 
 export interface TrackOptions<T = EventData> {
   /** How far beyond the filter a key must go before it exits: for all attributes, or for each. */
   margin?: number | Record<string, number>;
-  /** For each key: `enter`, any number of `move`, `exit`, and so on. The view has already changed. */
-  onChange?(change: Change, event: T, key: string): void;
+  /** At most one change for each key in so many milliseconds, and fewer while the client is behind. */
+  conflate?: number;
+  /** Get only these attributes of each value. The filter still sees all. */
+  fields?: readonly string[];
+  /** Track one row for each occupied cell, in place of the values. */
+  aggregate?: Aggregate;
+  /** For each key: `enter`, any number of `move`, `exit`, and so on. The view has already changed. An exit has a reason. */
+  onChange?(change: Change, event: T, key: string, reason?: ExitReason): void;
   /** Changes may have been missed, and the view may be out of date for a moment. It catches up by itself. */
   onGap?(gap: Gap): void;
 }
@@ -113,6 +133,8 @@ export interface TrackOptions<T = EventData> {
 /** The current values inside a filter, by key. It iterates as a Map does. */
 export interface LiveView<T = EventData> extends Filtered, Iterable<[key: string, event: T]> {
   readonly size: number;
+  /** With `aggregate`, a view of cells also takes others, as for another zoom. */
+  update(filter?: FilterInput, changes?: { aggregate?: Aggregate }): Promise<void>;
   get(key: string | number | bigint): T | undefined;
   has(key: string | number | bigint): boolean;
   keys(): IterableIterator<string>;
@@ -141,4 +163,5 @@ export interface QueryResult<T = EventData> {
   next?: string;
   /** With the option `nearest`: the distance of each event. */
   distances?: number[];
+  warnings?: Warning[];
 }

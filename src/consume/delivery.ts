@@ -1,6 +1,8 @@
 /** The seam between reading a stream and writing to a client. Nothing in this folder knows a connection. */
 
-import type { RecordBatch } from '../log/record-batch.js';
+import { makeBatch, offsetOf, type RecordBatch } from '../log/record-batch.js';
+import { EventBlock } from '../match/event-block.js';
+import type { Projection } from '../match/projection.js';
 import type { GapReason, Id } from '../protocol/messages.js';
 
 /**
@@ -73,6 +75,29 @@ export function cutDelivery(
 /** A copy that stays valid after the next delivery. */
 export function keepDelivery({ rows, ids, from, to, count, bytes }: DeliveryBatch): DeliveryBatch {
   return { rows: rows.slice(from, to), ids: ids.slice(from, to), from: 0, to: to - from, count, bytes };
+}
+
+/** The same hits in a batch of their own, whose events are cut down to some attributes. */
+export function projectDelivery(
+  projection: Projection,
+  batch: RecordBatch,
+  delivery: DeliveryBatch,
+): [RecordBatch, DeliveryBatch] {
+  const picked = rowsOf(delivery);
+  const events = EventBlock.fromTexts(picked.map((row) => projection.row(batch.events, row)));
+  const at = Uint32Array.from(picked, (row) => offsetOf(batch, row));
+  const hits = keepDelivery(delivery);
+  for (let hit = 0, row = 0; hit < hits.to; hit++) {
+    if (hits.rows[hit] !== picked[row]) row++;
+    hits.rows[hit] = row;
+  }
+  const saved =
+    picked.reduce((sum, row) => sum + batch.events.spans[2 * row + 1] - batch.events.spans[2 * row], 0) -
+    events.bytes.length;
+  return [
+    makeBatch({ ...batch, events, keyed: undefined }, batch.time, batch.base, at),
+    { ...hits, bytes: hits.bytes - saved },
+  ];
 }
 
 /** Each event's row, once. */

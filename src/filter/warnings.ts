@@ -1,15 +1,11 @@
 /** Finds what is legal in a filter but probably not meant, without looking at any event. */
 
+import type { Warning } from '../protocol/messages.js';
 import { isRecord } from '../protocol/values.js';
 import type { Axis, Box, Filter } from './box.js';
 import { LATITUDE, LONGITUDE } from './coordinate-names.js';
 import { fencesOf, type GeofenceTerm } from './geofence.js';
 import { show } from './refusal.js';
-
-export interface FilterWarning {
-  code: string;
-  message: string;
-}
 
 /** A margin in degrees from this size on is suspect, and from `SUSPECT_IF_WIDER` if it is wider than its range. */
 const SUSPECT_DEGREES = 10;
@@ -28,7 +24,7 @@ const coordinateAxes = new WeakMap<readonly Axis[], CoordinateAxes>();
  * At most one warning for each code. `filter` is what `parseFilter` made of `raw`, before any margin or token
  * applies. Remedies are spelled in the form that `raw` has.
  */
-export function filterWarnings(raw: unknown, filter: Filter, margin?: unknown): FilterWarning[] {
+export function filterWarnings(raw: unknown, filter: Filter, margin?: unknown): Warning[] {
   const check = new WarningCheck(raw);
   // Beside a geofence, one number is metres.
   const degrees = typeof margin === 'number' && filter.some(({ fenced }) => fenced) ? undefined : margin;
@@ -40,7 +36,7 @@ export function filterWarnings(raw: unknown, filter: Filter, margin?: unknown): 
 }
 
 class WarningCheck {
-  readonly warnings: FilterWarning[] = [];
+  readonly warnings: Warning[] = [];
 
   constructor(private readonly raw: unknown) {}
 

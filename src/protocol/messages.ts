@@ -87,6 +87,12 @@ export interface SubMessage {
   more?: boolean;
   /** With `track`, after `hello`: the view's `group`, which is named and holds only views, gets cursors. */
   resumable?: boolean;
+  /** With `track`: at most one change for each key in so many milliseconds, and fewer while the client is behind. */
+  conflate?: number;
+  /** Send only these attributes. The filter still sees the whole event. */
+  fields?: readonly string[];
+  /** With `track`: the view's keys are cells, and its values their rows. */
+  aggregate?: Aggregate;
   /** With `resumable`: replay the changes since the cursor, in place of a snapshot. */
   resume?: ViewResume;
 }
@@ -122,7 +128,36 @@ export interface DelMessage {
   first?: number;
 }
 
+/** One row for each occupied cell, in place of the values. */
+export interface Aggregate {
+  /** The width of a cell in each attribute. With 0, each exact value has its own. */
+  by: Record<string, number>;
+  mean?: readonly string[];
+  min?: readonly string[];
+  max?: readonly string[];
+  /** Only so many of the fullest cells. */
+  top?: number;
+}
+
+/** A cell is named by `floor(value / width) * width`, or by the exact value. */
+export interface AggregateRow {
+  cell: Record<string, string | number | boolean>;
+  count: number;
+  mean?: Record<string, number>;
+  min?: Record<string, number>;
+  max?: Record<string, number>;
+}
+
+/** The request is legal, but probably not what was meant. */
+export interface Warning {
+  code: string;
+  message: string;
+}
+
 export interface QueryOptions {
+  /** Return only these attributes. */
+  fields?: readonly string[];
+  aggregate?: Aggregate;
   /** The most events to return. Range results come in key order. */
   limit?: number;
   /** The `next` of the previous page. */
@@ -194,9 +229,13 @@ export interface OkMessage {
   expires?: number;
   /** For a `sub` with `resume`. Without it the broker has sent a snapshot, and changes may have been missed. */
   resumed?: boolean;
+  warnings?: Warning[];
 }
 
 export type Change = 'enter' | 'move' | 'exit';
+
+/** `filter`: the view's filter has changed. `moved`: the value has, or a fault has hidden the cause. */
+export type ExitReason = 'moved' | 'deleted' | 'expired' | 'filter';
 
 export interface EventsMessage {
   op: 'events';
@@ -205,7 +244,9 @@ export interface EventsMessage {
   subs: Id[][];
   /** For tracking subscriptions. An `exit` carries the value that left, or else the last one. */
   changes?: Change[];
-  /** For tracking subscriptions: each event's key, as text. */
+  /** Present if any change is an `exit`. It is `null` for the others. */
+  reasons?: (ExitReason | null)[];
+  /** Each event's key, as text: for tracking subscriptions, and after `hello` for keyed events with `fields`. */
   keys?: string[];
   /** For resumable views: the version of each value. */
   versions?: number[];
@@ -256,6 +297,7 @@ export interface ResultMessage {
   next?: string;
   /** For `nearest`. */
   distances?: number[];
+  warnings?: Warning[];
 }
 
 export interface ErrorMessage {

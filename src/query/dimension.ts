@@ -37,7 +37,19 @@ export function intervalsOf(box: Box, { attribute, kind }: IndexDimension): Inte
     return at < 0 ? undefined : [[box.bounds[2 * at], box.bounds[2 * at + 1]]];
   }
   const term = box.terms.find((each) => each.kind === 'in' && each.attribute === attribute);
-  return term?.kind === 'in' ? term.values.map(hash).map((code) => [code, code]) : undefined;
+  return term?.kind === 'in' ? pointsOf(term.values) : undefined;
+}
+
+/** Thousands of boxes may share one long list, so it is hashed once. */
+const pointsByList = new WeakMap<readonly Scalar[], Interval[]>();
+
+function pointsOf(values: readonly Scalar[]): Interval[] {
+  let points = pointsByList.get(values);
+  if (points === undefined) {
+    points = values.map(hash).map((code): Interval => [code, code]);
+    pointsByList.set(values, points);
+  }
+  return points;
 }
 
 /** Up to `most` dimensions that every box confines, so that every match has a value in them. */

@@ -1,10 +1,8 @@
 /** Distances from a nearest query's target, to a point and to a rectangle. */
 
 import type { BBox } from 'rbush';
-import { coverExtent, distanceMetres, RADIANS, shortWay } from '../filter/sphere.js';
+import { coverExtent, distanceMetres, distanceToExtent } from '../filter/sphere.js';
 import type { NearestQuery } from './query.js';
-
-const METRES_PER_DEGREE = distanceMetres(0, 0, 0, 1);
 
 export interface DistanceMetric {
   /** `point` follows the query's attributes. The result is not finite if the point has no place. */
@@ -49,7 +47,6 @@ function squaresFit(sum: number): boolean {
 function sphere(lon: number, lat: number): DistanceMetric {
   // The margin covers rounding, which is worst near the antipode.
   const lowered = (metres: number): number => metres * (1 - 1e-7) - 1e-6;
-  const degreesTo = (meridian: number): number => Math.abs(shortWay(meridian - lon));
   return {
     distance: ([x, y]) => (Math.abs(x) <= 180 && Math.abs(y) <= 90 ? distanceMetres(lon, lat, x, y) : NaN),
     extent(reach) {
@@ -57,16 +54,8 @@ function sphere(lon: number, lat: number): DistanceMetric {
       return others.length > 0 ? { minX: -180, minY, maxX: 180, maxY } : { minX, minY, maxX, maxY };
     },
     bound(minX, minY, maxX, maxY) {
-      if (minX <= lon && lon <= maxX) return lowered(Math.max(minY - lat, 0, lat - maxY) * METRES_PER_DEGREE);
-
-      // The nearest point is on the nearer side: at a corner, or where that meridian passes closest.
       const [west, east] = [clamp(minX, -180, 180), clamp(maxX, -180, 180)];
-      const [south, north] = [clamp(minY, -90, 90), clamp(maxY, -90, 90)];
-      const side = degreesTo(west) <= degreesTo(east) ? west : east;
-      const across = Math.cos(lat * RADIANS) * Math.cos(degreesTo(side) * RADIANS);
-      const closest = clamp(Math.atan2(Math.sin(lat * RADIANS), across) / RADIANS, south, north);
-      const to = (y: number): number => distanceMetres(lon, lat, side, y);
-      return lowered(Math.min(to(south), to(north), to(closest)));
+      return lowered(distanceToExtent(lon, lat, [west, east, clamp(minY, -90, 90), clamp(maxY, -90, 90)]));
     },
   };
 }

@@ -12,7 +12,15 @@ import { closeSockets } from './close-sockets.js';
 /** Clients are pinged in this many slots, so that many thousands of them do not pause the broker. */
 const PING_SLOTS = 32;
 
+/** Events repeat each other's keys, so a small window does nearly as well as the usual one, in a quarter of the memory. */
+const DEFLATE = {
+  zlibDeflateOptions: { level: 3, memLevel: 6, chunkSize: 8192 },
+  serverMaxWindowBits: 13,
+  threshold: 256,
+};
+
 export interface ClientSettings extends ClientContext {
+  compress: boolean;
   pingMs: number;
   lingerMs: number;
 }
@@ -33,7 +41,7 @@ export class ClientServer {
       WebSocket: ExplainingWebSocket,
       maxPayload: settings.frameBytes,
       closeTimeout: settings.lingerMs,
-      perMessageDeflate: false,
+      perMessageDeflate: settings.compress && DEFLATE,
       handleProtocols: (offered: Set<string>) => offered.has(CBOR_SUBPROTOCOL) && CBOR_SUBPROTOCOL,
     };
     this.server = new WebSocketServer(options) as unknown as Server<typeof ExplainingWebSocket>;

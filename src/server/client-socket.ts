@@ -11,6 +11,8 @@ import type { Uploader, Uploads } from './uploads.js';
 const TEXT = { binary: false };
 const BINARY = { binary: true };
 const UNANSWERED_PINGS = 2;
+/** What zlib holds for a connection, in both directions. */
+const COMPRESSION_BYTES = 160 * 1024;
 /** Less of a frame than this is not counted. */
 const SMALL_UPLOAD_BYTES = 128 * 1024;
 const STATUS = { notUtf8: 1007, tooLarge: 1009, internal: 1011 };
@@ -37,6 +39,12 @@ export class ExplainingWebSocket extends WebSocket {
 /** A client's WebSocket, as the broker uses it. */
 export class ClientWebSocket implements ClientSocket, Uploader {
   readonly format: Format;
+  readonly extraBytes: number;
+  /** Tasks of `whenRead`, by the number in their ping. */
+  private receipts: Map<number, () => void> | undefined;
+  private lastReceipt = 0;
+  /** With compression: called for each frame that has left `ws`, whose own queue the socket's `drain` does not show. */
+  private written: (() => void) | undefined;
   private bytesRead = 0;
   private bytesTaken = 0;
   private hadBacklog = false;
@@ -56,6 +64,7 @@ export class ClientWebSocket implements ClientSocket, Uploader {
     private readonly context: ClientContext,
   ) {
     this.format = ws.protocol === CBOR_SUBPROTOCOL ? 'cbor' : 'json';
+    this.extraBytes = ws.extensions === '' ? 0 : COMPRESSION_BYTES;
     ws.explain = (status) => this.refuseFrame(status);
     // `close` follows every error.
     ws.on('error', ignore);
@@ -73,6 +82,8 @@ export class ClientWebSocket implements ClientSocket, Uploader {
       }
     });
     this.socket.on('drain', () => handler.drained());
+    if (this.extraBytes > 0) this.written = () => handler.drained();
+    this.ws.on('pong', (data) => this.takeReceipt(Number(data.toString('latin1'))));
     // This listener runs after that of `ws`, so the frames that a chunk completes do not count.
     this.socket.on('data', () => {
       const partial = this.socket.bytesRead - this.readAtFrame;
@@ -94,7 +105,16 @@ export class ClientWebSocket implements ClientSocket, Uploader {
   }
 
   send(frame: Uint8Array): void {
-    if (this.ws.readyState === WebSocket.OPEN) this.ws.send(frame, this.format === 'cbor' ? BINARY : TEXT);
+    if (this.ws.readyState === WebSocket.OPEN)
+      this.ws.send(frame, this.format === 'cbor' ? BINARY : TEXT, this.written);
+  }
+
+  /** Every WebSocket library answers a ping when it has read up to it. */
+  whenRead(task: () => void): void {
+    if (this.ws.readyState !== WebSocket.OPEN) return;
+    this.receipts ??= new Map();
+    this.receipts.set(++this.lastReceipt, task);
+    this.ws.ping(String(this.lastReceipt));
   }
 
   /** If the client does not answer, `ws` destroys the socket after the `linger` timer. */
@@ -144,6 +164,15 @@ export class ClientWebSocket implements ClientSocket, Uploader {
     else {
       this.context.refusals.record('unresponsive', { remote: remoteAddress });
       this.ws.terminate();
+    }
+  }
+
+  /** A client may answer only the last of several pings. */
+  private takeReceipt(last: number): void {
+    for (const [number, task] of this.receipts ?? []) {
+      if (!(number <= last)) return;
+      this.receipts?.delete(number);
+      task();
     }
   }
 

@@ -5,7 +5,7 @@ import type { Broker } from '../broker/broker.js';
 import type { Grant } from '../broker/grant.js';
 import { Deferred } from '../core/deferred.js';
 import { RangecastError } from '../protocol/errors.js';
-import type { BrokerMessage } from '../protocol/messages.js';
+import type { BrokerMessage, OkMessage, Warning } from '../protocol/messages.js';
 import { targetOf } from './request.js';
 import type { Uploads } from './uploads.js';
 import { suggest } from './validation.js';
@@ -21,15 +21,18 @@ export class HttpPublisher {
     private readonly uploads: Uploads,
   ) {}
 
-  /** Resolves with the number of events, once the broker has acknowledged them. */
-  async publish(request: IncomingMessage, grant: Grant | undefined): Promise<number> {
+  /** Resolves with the number of events and any warnings, once the broker has acknowledged them. */
+  async publish(
+    request: IncomingMessage,
+    grant: Grant | undefined,
+  ): Promise<{ published: number; warnings?: Warning[] }> {
     const envelope = JSON.stringify({ op: 'pub', id: 1, ...readTarget(request) });
     const chunks: Buffer[] = [];
     try {
       await this.readBody(request, chunks);
       const { array, count } = readEvents(Buffer.concat(chunks));
-      await this.send(Buffer.from(`${envelope.slice(0, -1)},"events":${array}}`), grant);
-      return count;
+      const { warnings } = await this.send(Buffer.from(`${envelope.slice(0, -1)},"events":${array}}`), grant);
+      return { published: count, warnings };
     } finally {
       for (const chunk of chunks.splice(0)) this.uploads.add(-chunk.length);
     }
@@ -59,14 +62,14 @@ export class HttpPublisher {
     }
   }
 
-  private async send(frame: Buffer, grant: Grant | undefined): Promise<void> {
-    const answered = new Deferred();
+  private async send(frame: Buffer, grant: Grant | undefined): Promise<OkMessage> {
+    const answered = new Deferred<OkMessage>();
     let open = true;
     const session = this.broker.acceptClient(
       {
         send(bytes) {
           for (const message of [JSON.parse(bytes.toString())].flat() as BrokerMessage[]) {
-            if (message.op === 'ok') answered.resolve();
+            if (message.op === 'ok') answered.resolve(message);
             if (message.op === 'error') answered.reject(new RangecastError(message.code, message.message));
           }
         },
@@ -83,7 +86,7 @@ export class HttpPublisher {
     );
     try {
       if (open) session.frame(frame, false);
-      await answered.promise;
+      return await answered.promise;
     } finally {
       session.closed();
     }

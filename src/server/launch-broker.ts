@@ -111,6 +111,7 @@ export async function launchBroker(settings: Settings, shared?: SharedPort): Pro
     ...sockets,
     uploads,
     frameBytes: limits.frameBytes,
+    compress: settings.compress,
     pingMs: timers.ping,
   });
   const gate = new AccessControl(

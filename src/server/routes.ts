@@ -112,7 +112,7 @@ function createRoutes(
   const publish: HttpRoute = {
     method: 'POST',
     async answer(request, response) {
-      replyJson(response, 200, { published: await publisher.publish(request, await access.grant(request)) });
+      replyJson(response, 200, await publisher.publish(request, await access.grant(request)));
     },
   };
   const forget: HttpRoute = {

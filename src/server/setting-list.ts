@@ -79,6 +79,7 @@ export const SETTINGS: Setting[] = [
   one('zone NAME', 'zone', text, 'the site that this broker runs in, for routing and for copies of values'),
   one('mesh-name NAME', 'meshName', text, 'link only to brokers with this name (default: those with none)'),
   one('insecure', 'insecure', toggle, 'listen beyond loopback without credentials'),
+  one('compress', 'compress', toggle, 'use permessage-deflate with clients that offer it, as browsers do'),
   one('jwt-secret-file FILE', 'jwtSecret', readTextFile, 'clients need a token signed with this secret'),
   one('jwt-secret SECRET', 'jwtSecret', text, 'the same, but other users can see flags'),
   one('jwt-public-key FILE', 'jwtPublicKey', readTextFile, 'clients need a token that this PEM key verifies'),

@@ -61,6 +61,8 @@ export interface BrokerOptions {
   zone?: string;
   /** Listen beyond loopback even without a JWT key and a mesh secret. */
   insecure?: boolean;
+  /** Compress what is sent to clients that offer `permessage-deflate`, as browsers do. */
+  compress?: boolean;
   /** Clients need a token signed with this secret, of 32 characters or more. */
   jwtSecret?: string;
   /** Or one signed by the other half of this key, in PEM form. */
@@ -141,6 +143,7 @@ const schema = closedObject({
   meshName: label,
   zone: label,
   insecure: z.boolean().default(false),
+  compress: z.boolean().default(false),
   jwtSecret: jwtSecretSchema.optional(),
   jwtPublicKey: pemSchema.optional(),
   meshSecret: z

@@ -184,11 +184,12 @@ export class Snapshots {
 
   /** Returns whether the snapshot was whole. */
   private *send(view: View, filters: ViewFilters, snapshot: Snapshot, requested: boolean): Steps<boolean> {
+    const sound = this.isSound(view);
     view.origin = undefined;
     if (snapshot.partial && !requested && !this.takesPartial(view)) return false;
     if (!snapshot.partial) view.takesPartialAt = undefined;
     view.gapReported &&= snapshot.partial;
-    yield* this.index.align(view, filters, snapshot);
+    yield* this.index.align(view, filters, snapshot, sound);
     const { partial } = snapshot;
     // A recheck has waited for the events that it shows, so none of them is still to come.
     if (!partial && !requested) view.forgetExits();

@@ -3,7 +3,8 @@ import type { Steps } from '../core/scheduler.js';
 import { type KeyColumns, NO_VALUE, offsetOf, type RecordBatch } from '../log/record-batch.js';
 import { type Matches, MatchIndex } from '../match/match-index.js';
 import type { BrokerContext } from '../protocol/context.js';
-import type { GapReason } from '../protocol/messages.js';
+import type { ExitReason, GapReason } from '../protocol/messages.js';
+import { EXPIRY } from '../store/owner.js';
 import { compareRanks, PastValues } from './past-values.js';
 import { MEMBER_BYTES, SHOWN_BYTES, ShownValues } from './shown-values.js';
 import type { Snapshot } from './snapshot.js';
@@ -174,8 +175,9 @@ export class ViewIndex {
   /**
    * Switches a view to these filters, and sends the difference between its members and the snapshot of `outer`,
    * which must be current at each step. After a partial answer, a key that is merely not in it stays.
+   * @param sound The view has missed no change, so a key that leaves does so because of a new filter.
    */
-  *align(view: View, filters: ViewFilters, snapshot: Snapshot): Steps {
+  *align(view: View, filters: ViewFilters, snapshot: Snapshot, sound: boolean): Steps {
     const { past } = this;
     const stepKeys = this.context.limits.stepDeliveries / SNAPSHOT_WORK;
     let keys = 0;
@@ -186,14 +188,17 @@ export class ViewIndex {
       this.reportGaps();
       return true;
     };
-    if (filters !== view.filters) this.setFilters(view, filters);
+    const panned = filters !== view.filters;
+    if (panned) this.setFilters(view, filters);
     for (const shown of view.members.values()) {
       const { key, value: last } = shown;
       const left =
         !snapshot.values.has(key) &&
         (!snapshot.partial || (last.text !== HELD_BY_CLIENT && !isInside(filters.outer, last.text)));
       if (left) {
-        this.exit(view, key, last);
+        const byFilter =
+          panned && (sound || (last.text !== HELD_BY_CLIENT && !isInside(filters.outer, last.text)));
+        this.exit(view, key, last, byFilter ? 'filter' : 'moved');
         this.shown.remove(view, shown);
         past.noteExit(view.serial, key, last);
       }
@@ -224,6 +229,7 @@ export class ViewIndex {
     const { attribute, previous } = batch.keyed as KeyColumns;
     const otherOwner = last.source !== cause.source || batch.after !== undefined;
     past.noteReplacement(key, last, value);
+    const reason = attribute !== undefined ? 'moved' : batch.publisher === EXPIRY ? 'expired' : 'deleted';
     let kept = 0;
     for (const view of views) {
       const stays = view.matchedAt === eventCount;
@@ -235,7 +241,7 @@ export class ViewIndex {
         view.sink.change(view.id, 'move', key, value, cause);
       } else {
         // A deletion has the value that its owner had, which across a split may be older than the view's.
-        this.exit(view, key, view.confined || attribute === undefined ? last : value, cause);
+        this.exit(view, key, view.confined || attribute === undefined ? last : value, reason, cause);
         past.noteExit(view.serial, key, value);
       }
     }
@@ -313,8 +319,8 @@ export class ViewIndex {
   }
 
   /** The caller takes the view out of the key's entry. */
-  private exit(view: View, key: string, value: VersionedValue, cause?: Cause): void {
-    view.sink.change(view.id, 'exit', key, value, cause);
+  private exit(view: View, key: string, value: VersionedValue, reason: ExitReason, cause?: Cause): void {
+    view.sink.change(view.id, 'exit', key, value, cause, reason);
     view.members.delete(key);
     if (!view.internal) this.tracked.keys--;
   }

@@ -3,7 +3,7 @@ import type { Lag } from '../consume/stream-reader.js';
 import type { Semaphore } from '../core/semaphore.js';
 import type { Filter } from '../filter/box.js';
 import { matches } from '../filter/evaluate.js';
-import type { Change, GapReason, Id, Position, ViewResume } from '../protocol/messages.js';
+import type { Change, ExitReason, GapReason, Id, Position, ViewResume } from '../protocol/messages.js';
 import type { LargeSnapshots } from './large-snapshots.js';
 import { PastValues, type Rank } from './past-values.js';
 
@@ -64,8 +64,20 @@ export interface SnapshotOrigin {
 /** The connection that a view reports to. Its methods do not throw. */
 export interface ViewSink {
   readonly backlog: Backlog;
-  change(id: Id, change: Change, key: string, value: VersionedValue, cause?: Cause): void;
+  change(
+    id: Id,
+    change: Change,
+    key: string,
+    value: VersionedValue,
+    cause?: Cause,
+    reason?: ExitReason,
+  ): void;
   gap(ids: readonly Id[], reason: GapReason): void;
+  /** For one that holds changes back. The task runs once the snapshots so far have been sent, or at `hurry`. */
+  whenSent?(task: () => void): void;
+  hurry?(): void;
+  /** @param flush Whether the client is still owed what has been held back. */
+  close?(flush: boolean): void;
 }
 
 /** One tracking subscription. Changes are worked out against its members, so they alternate whatever happens. */
@@ -110,7 +122,7 @@ export class View {
    */
   constructor(
     readonly id: Id,
-    readonly sink: ViewSink,
+    public sink: ViewSink,
     readonly permits: Semaphore,
     readonly confined: boolean,
     readonly internal = false,

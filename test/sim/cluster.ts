@@ -125,6 +125,8 @@ export class Cluster {
         {
           send: (frame) => wire.send(frame),
           close: () => wire.close(),
+          // As a ping would, once all before it has arrived.
+          whenRead: (task) => wire.whenTaken(task),
           pause() {
             paused = true;
           },

@@ -1,5 +1,5 @@
 import { MESSAGE_BYTES } from '../../consume/delivery.js';
-import type { Change, EventsMessage, Id } from '../../protocol/messages.js';
+import type { Change, EventsMessage, ExitReason, Id } from '../../protocol/messages.js';
 import type { Cause, VersionedValue } from '../../views/view.js';
 
 /** The views whose changes may share a message. */
@@ -37,13 +37,27 @@ export class ChangeMessage {
   }
 
   /** Returns false if the change is the last one again, for another view. */
-  add(id: Id, change: Change, key: string, value: VersionedValue, cause: Cause | undefined): boolean {
-    const { subs, changes, keys, at, base = 0, versions } = this.head;
+  add(
+    id: Id,
+    change: Change,
+    key: string,
+    value: VersionedValue,
+    cause: Cause | undefined,
+    reason?: ExitReason,
+  ): boolean {
+    const { subs, changes, keys, at, base = 0, versions, reasons } = this.head;
     const seq = cause?.seq ?? 0;
-    if (this.last === value && seq === this.lastSeq && changes.at(-1) === change) {
+    if (
+      this.last === value &&
+      seq === this.lastSeq &&
+      changes.at(-1) === change &&
+      (reasons?.at(-1) ?? undefined) === reason
+    ) {
       subs[subs.length - 1].push(id);
       return false;
     }
+    if (reason !== undefined) this.head.reasons ??= changes.map(() => null);
+    this.head.reasons?.push(reason ?? null);
     subs.push([id]);
     changes.push(change);
     keys.push(key);

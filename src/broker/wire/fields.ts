@@ -1,9 +1,11 @@
 /** Checks on the fields of a client's message. Each refusal names the field. */
 
+import { FILTER_LIMITS } from '../../filter/limits.js';
 import { parseInstant } from '../../filter/time.js';
 import { isPosition, isSeq } from '../../log/record-batch.js';
 import { MAX_SOURCES } from '../../log/source-directory.js';
 import { isSourceId } from '../../log/source-info.js';
+import { Projection } from '../../match/projection.js';
 import { RangecastError } from '../../protocol/errors.js';
 import type { Cursor, Id, ViewResume } from '../../protocol/messages.js';
 import { isRecord } from '../../protocol/values.js';
@@ -69,6 +71,23 @@ export function optionalFlag(fields: Fields, field: string): boolean {
   const value = fields[field] ?? false;
   if (typeof value !== 'boolean') throw badMessage(`"${field}" must be true or false.`);
   return value;
+}
+
+/** The attributes to send, if not all. */
+export function projectionOf(fields: Fields): Projection | undefined {
+  const paths = fields.fields ?? undefined;
+  if (paths === undefined) return undefined;
+  const { attributes, nameLength } = FILTER_LIMITS;
+  if (!Array.isArray(paths) || !paths.every((path) => typeof path === 'string' && path !== ''))
+    throw badMessage('"fields" must be a list of attributes, such as ["lon", "lat"].');
+  if (paths.length > attributes || paths.some((path) => path.length > nameLength))
+    throw new RangecastError(
+      'too_large',
+      `"fields" may list ${attributes} attributes, of up to ${nameLength} characters each.`,
+    );
+  if (fields.aggregate != null)
+    throw badMessage('"aggregate" sends rows of its own, so it takes no "fields".');
+  return Projection.of(paths);
 }
 
 /** Where a `sub` starts, if not at the present. A time is a cursor that lists no source. */

@@ -2,7 +2,7 @@ import { type Backlog, MESSAGE_BYTES } from '../../consume/delivery.js';
 import type { FaultBoundary } from '../../core/fault-boundary.js';
 import type { Scheduler } from '../../core/scheduler.js';
 import type { BrokerContext } from '../../protocol/context.js';
-import type { BrokerMessage, Change, Format, Id } from '../../protocol/messages.js';
+import type { BrokerMessage, Change, ExitReason, Format, Id } from '../../protocol/messages.js';
 import type { Cause, VersionedValue } from '../../views/view.js';
 import { type ChangeGroup, ChangeMessage } from './change-message.js';
 import { encodeMessage, encodeWithTexts } from './encode.js';
@@ -33,6 +33,8 @@ export class SendBuffer implements Backlog {
   private closed = false;
   /** Some work waits for the backlog to fall. */
   private awaited = false;
+  /** Tasks of `whenRead` whose output has not all been given to the socket. */
+  private receipts: (() => void)[] | undefined;
 
   /**
    * @param turns Shared by the writes to all clients.
@@ -74,6 +76,13 @@ export class SendBuffer implements Backlog {
     this.context.stateChanged.wait(task);
   }
 
+  /** Runs a task once the client has read all that has been sent so far, if the socket can tell, and else once that has it. */
+  whenRead(task: () => void): void {
+    this.receipts ??= [];
+    this.receipts.push(task);
+    this.flushInTurn();
+  }
+
   /** The socket's backlog may have fallen. */
   drained(): void {
     if (this.closed) return;
@@ -86,9 +95,11 @@ export class SendBuffer implements Backlog {
     if ('id' in message) this.flushSoon();
   }
 
-  /** Sends the answer `head` with `events` added, from their JSON texts. */
-  sendWithEvents(head: object, texts: readonly string[]): void {
-    this.compose((frame) => frame.add(encodeWithTexts(this.format, head, texts)));
+  /** Sends an answer. A large one is a frame of its own, and is not copied. */
+  sendEncoded(message: Buffer): void {
+    const { length } = message;
+    if (length < MESSAGE_BYTES) this.compose((frame) => frame.add(message));
+    else this.sendLater({ size: length, bytes: length, content: message });
     this.flushSoon();
   }
 
@@ -118,6 +129,7 @@ export class SendBuffer implements Backlog {
     key: string,
     value: VersionedValue,
     cause?: Cause,
+    reason?: ExitReason,
   ): void {
     if (this.closed) return;
     let message = this.changes?.get(group);
@@ -131,7 +143,7 @@ export class SendBuffer implements Backlog {
       this.added = true;
       this.flushInTurn();
     }
-    if (message.add(id, change, key, value, cause)) this.context.counters.delivered++;
+    if (message.add(id, change, key, value, cause, reason)) this.context.counters.delivered++;
   }
 
   /** Gives the socket all that is waiting, and nothing after it. */
@@ -179,7 +191,17 @@ export class SendBuffer implements Backlog {
       break;
     }
     if (this.frame.length > 0 && queue.empty && !queue.blocked) this.socket.send(this.frame.take());
+    if (this.receipts !== undefined && queue.empty && this.frame.length === 0) this.askReceipt(this.receipts);
     this.settle();
+  }
+
+  private askReceipt(tasks: readonly (() => void)[]): void {
+    const read = this.boundary.wrap(() => {
+      for (const task of tasks) task();
+    });
+    this.receipts = undefined;
+    if (this.socket.whenRead) this.socket.whenRead(read);
+    else read();
   }
 
   /** Counts what waits now, and tells those whom that concerns. */

@@ -3,6 +3,10 @@ export interface ClientSocket {
   /** A text frame on a JSON connection, a binary one on a CBOR connection. */
   send(frame: Buffer): void;
   close(status: number, reason: string): void;
+  /** Runs a task once the other end has read all that has been sent so far. */
+  whenRead?(task: () => void): void;
+  /** The memory that it takes beyond a plain one's, as for compression. */
+  readonly extraBytes?: number;
   /** Ends the connection at once, and frees what the socket holds. */
   abort?(): void;
   /** Stops and starts reading, which slows a publisher. */

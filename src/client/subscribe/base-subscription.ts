@@ -53,7 +53,7 @@ export abstract class BaseSubscription implements Filtered {
     });
   }
 
-  /** Asks for a filter, given as JSON. */
+  /** Asks for a filter, given as JSON. Members of the `sub` that stand or fall with it may follow it. */
   request(filter: string): Promise<void> {
     this.consumer.sender.checkSize(filter);
     this.queued ??= { filter, done: new Deferred() };

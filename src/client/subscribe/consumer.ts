@@ -5,7 +5,7 @@ import type { FilterInput } from '../../filter/parse.js';
 import { parseInstant } from '../../filter/time.js';
 import { RangecastError } from '../../protocol/errors.js';
 import type { CursorMessage, EventsMessage, GapReason, Id } from '../../protocol/messages.js';
-import { checkAmount, checkStream, filterJson, requestJson } from '../arguments.js';
+import { checkAmount, checkStream, filterJson, membersJson } from '../arguments.js';
 import type { FrameSender } from '../connection/frame-sender.js';
 import type { Reporter } from '../reporter.js';
 import type { EventHandler, LiveView, SubscribeOptions, Subscription, TrackOptions } from '../types.js';
@@ -14,6 +14,7 @@ import { ClientCursor } from './cursor.js';
 import type { ClientCursorGroup } from './cursor-group.js';
 import { IteratedSubscription } from './iterated-subscription.js';
 import { TrackedView } from './live-view.js';
+import { SnapshotViewGroup } from './snapshot-view-group.js';
 import { HandledSubscription } from './subscription.js';
 import { type GroupStart, SubscriptionGroup } from './subscription-group.js';
 import { ViewGroup } from './view-group.js';
@@ -28,6 +29,7 @@ export class Consumer {
   private readonly namedGroups = new Map<string, SubscriptionGroup>();
   /** By stream. */
   private readonly viewGroups = new Map<string, ViewGroup>();
+  private readonly snapshotGroups = new Map<string, ViewGroup>();
   /** The subscriptions that a broker has sent a gap in this tick. */
   private readonly warned = new Set<Id>();
   private readonly unsubscribing = new Map<Id, Deferred>();
@@ -44,6 +46,7 @@ export class Consumer {
       ...this.defaultGroups.values(),
       ...this.namedGroups.values(),
       ...this.viewGroups.values(),
+      ...this.snapshotGroups.values(),
     ];
     return groups.every((group) => group.resumable);
   }
@@ -57,7 +60,9 @@ export class Consumer {
     const json = this.checked(stream, filter);
     checkAmount('buffer', options.buffer);
     const start = startOf(stream, options);
-    const group = start ? this.ownGroup(stream, start) : this.defaultGroup(stream);
+    const { fields } = options;
+    membersJson({ fields });
+    const group = start || fields ? this.ownGroup(stream, start ?? {}) : this.defaultGroup(stream);
     const subscription = handler
       ? new HandledSubscription(this, group, handler, options)
       : new IteratedSubscription(this, group, options);
@@ -66,9 +71,12 @@ export class Consumer {
 
   track(stream: string, filter: FilterInput, options: TrackOptions): Promise<LiveView> {
     const json = this.checked(stream, filter);
-    const margin = options.margin === undefined ? undefined : requestJson(options.margin, 'bad_message');
-    const view = new TrackedView(this, this.viewGroup(stream), margin, options);
-    return view.request(json).then(() => view);
+    const { margin, conflate, fields, aggregate } = options;
+    checkAmount('conflate', conflate);
+    const [members, cells] = [membersJson({ margin, conflate, fields }), membersJson({ aggregate })];
+    const group = this.viewGroup(stream, conflate === undefined && aggregate === undefined);
+    const view = new TrackedView(this, group, members, options);
+    return view.request(json + cells).then(() => view);
   }
 
   /** A group for one subscription alone. */
@@ -79,7 +87,8 @@ export class Consumer {
   }
 
   forget(group: ClientCursorGroup): void {
-    if (group instanceof ViewGroup) this.viewGroups.delete(group.stream);
+    if (group instanceof SnapshotViewGroup) this.snapshotGroups.delete(group.stream);
+    else if (group instanceof ViewGroup) this.viewGroups.delete(group.stream);
     else if (group.name === '') this.defaultGroups.delete(group.stream);
     else this.namedGroups.delete(group.name);
   }
@@ -98,6 +107,7 @@ export class Consumer {
     for (const group of this.defaultGroups.values()) group.resume();
     for (const group of this.namedGroups.values()) group.resume();
     for (const group of this.viewGroups.values()) group.resume();
+    for (const group of this.snapshotGroups.values()) group.resume();
     for (const subscription of this.subscriptions.values()) subscription.advance();
   }
 
@@ -123,8 +133,11 @@ export class Consumer {
   }
 
   events(message: EventsMessage): void {
-    if (message.changes) this.viewGroups.get(message.stream)?.deliver(message);
-    else this.groupOf(message)?.deliver(message);
+    if (!message.changes) this.groupOf(message)?.deliver(message);
+    else {
+      this.viewGroups.get(message.stream)?.deliver(message);
+      if (message.group === undefined) this.snapshotGroups.get(message.stream)?.deliver(message);
+    }
   }
 
   cursor(message: CursorMessage): void {
@@ -135,7 +148,10 @@ export class Consumer {
 
   /** A gap on this connection, after which views must ask for the differences. */
   gap(stream: string, ids: readonly Id[], reason: GapReason): void {
-    for (const id of ids) this.viewGroups.get(stream)?.members.get(id)?.resync(reason);
+    for (const id of ids) {
+      const view = this.subscriptions.get(id);
+      if (view instanceof TrackedView) view.resync(reason);
+    }
     this.reportGap(stream, ids, reason);
     if (this.warned.size === 0) this.sender.clock.soon(() => this.warned.clear());
     for (const id of ids) this.warned.add(id);
@@ -181,10 +197,10 @@ export class Consumer {
     return group;
   }
 
-  private viewGroup(stream: string): ViewGroup {
-    const group =
-      this.viewGroups.get(stream) ?? new ViewGroup(this, stream, `g${this.sender.nextId()}`, undefined);
-    this.viewGroups.set(stream, group);
+  private viewGroup(stream: string, resumes: boolean): ViewGroup {
+    const [groups, Group] = resumes ? [this.viewGroups, ViewGroup] : [this.snapshotGroups, SnapshotViewGroup];
+    const group = groups.get(stream) ?? new Group(this, stream, `g${this.sender.nextId()}`, undefined);
+    groups.set(stream, group);
     return group;
   }
 

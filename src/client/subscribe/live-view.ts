@@ -1,7 +1,10 @@
+import { attempt } from '../../core/deferred.js';
 import { RecentMap } from '../../core/recent-map.js';
-import type { RangecastError } from '../../protocol/errors.js';
+import type { FilterInput } from '../../filter/parse.js';
+import { RangecastError } from '../../protocol/errors.js';
 import { stringifyJson } from '../../protocol/json.js';
-import type { Change, EventData, GapReason } from '../../protocol/messages.js';
+import type { Aggregate, Change, EventData, ExitReason, GapReason } from '../../protocol/messages.js';
+import { filterJson, membersJson } from '../arguments.js';
 import { CLIENT_LIMITS, CLIENT_TIMERS } from '../limits.js';
 import type { LiveView, TrackOptions } from '../types.js';
 import { BaseSubscription, TRANSIENT_ERRORS } from './base-subscription.js';
@@ -20,6 +23,8 @@ export class TrackedView extends BaseSubscription implements LiveView {
   private readonly listeners = new Set<() => void>();
   private readonly fields: string;
   private readonly onChange: TrackOptions['onChange'];
+  /** The last `aggregate` that was asked for, as a JSON member, or empty. It goes with each filter. */
+  private cells: string;
   private cached: readonly EventData[] | undefined;
   private changed = false;
   /** Until a new connection answers: the keys in view that it has not named, and that a snapshot would end. */
@@ -29,18 +34,38 @@ export class TrackedView extends BaseSubscription implements LiveView {
   private cancelCooldown: (() => void) | undefined;
   private cooldown = CLIENT_TIMERS.resync;
 
-  /** `margin` is JSON. */
+  /** `members` are its options for the broker, as JSON members that each start with a comma. */
   constructor(
     consumer: Consumer,
     private readonly group: ViewGroup,
-    margin: string | undefined,
-    { onChange, onGap }: TrackOptions,
+    members: string,
+    { onChange, onGap, aggregate }: TrackOptions,
   ) {
     super(consumer, consumer.sender.nextId(), group.stream, onGap);
-    this.fields = `,"track":true${margin === undefined ? '' : `,"margin":${margin}`},"resumable":true${group.field}`;
+    this.fields = `,"track":true${members}${group.resumeField}`;
+    this.cells = membersJson({ aggregate });
     this.onChange = onChange;
     group.members.set(this.id, this);
     consumer.subscriptions.set(this.id, this);
+  }
+
+  override update(filter?: FilterInput, { aggregate }: { aggregate?: Aggregate } = {}): Promise<void> {
+    if (this.closed || (this.cells === '' && aggregate === undefined)) return super.update(filter);
+    return attempt(() => {
+      if (this.cells === '')
+        throw new RangecastError(
+          'bad_message',
+          'A view of values cannot become one of cells. Track another.',
+        );
+      const [json, before] = [filterJson(filter), this.cells];
+      const cells = membersJson({ aggregate }) || before;
+      const outcome = this.request(json + cells);
+      this.cells = cells;
+      outcome.catch(() => {
+        if (this.cells === cells) this.cells = before;
+      });
+      return outcome;
+    });
   }
 
   get size(): number {
@@ -125,7 +150,7 @@ export class TrackedView extends BaseSubscription implements LiveView {
     });
   }
 
-  apply(change: Change, event: EventData, key: string, version?: number): void {
+  apply(change: Change, event: EventData, key: string, version?: number, reason?: ExitReason | null): void {
     const held = this.entries.get(key);
     this.unconfirmed?.delete(key);
     if (version !== undefined && change !== 'exit') this.versions.set(key, version);
@@ -135,7 +160,7 @@ export class TrackedView extends BaseSubscription implements LiveView {
       if (held === undefined) return;
       this.entries.delete(key);
       // A broker that resumed the view may know the key alone.
-      this.emit('exit', isEmpty(event) ? held : event, key);
+      this.emit('exit', isEmpty(event) ? held : event, key, reason ?? 'moved');
     } else if (held === undefined || change === 'move' || !isSame(held, event)) {
       this.entries.set(key, event);
       this.emit(held === undefined ? 'enter' : 'move', event, key);
@@ -177,11 +202,12 @@ export class TrackedView extends BaseSubscription implements LiveView {
     this.group.leave(this);
   }
 
-  private emit(change: Change, event: EventData, key: string): void {
+  private emit(change: Change, event: EventData, key: string, reason?: ExitReason): void {
     this.cached = undefined;
     this.changed = true;
     try {
-      this.onChange?.(change, event, key);
+      if (reason === undefined) this.onChange?.(change, event, key);
+      else this.onChange?.(change, event, key, reason);
     } catch (error) {
       this.consumer.reporter.error(error);
     }

@@ -104,7 +104,7 @@ export class SubscriptionGroup extends ClientCursorGroup<HandledSubscription> {
       const event = events[i];
       const number = numberOf(message, i);
       if (scope !== undefined)
-        mark = highWaterMarks.raise(scope, readAttribute(event, key as string), number);
+        mark = highWaterMarks.raise(scope, message.keys?.[i] ?? readAttribute(event, key as string), number);
       if (number <= mark) {
         if (number < mark) overtaken.push(i);
         continue;

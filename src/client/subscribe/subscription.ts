@@ -1,4 +1,5 @@
 import { RangecastError } from '../../protocol/errors.js';
+import { membersJson } from '../arguments.js';
 import type { Entry, EventHandler, SubscribeOptions, Subscription } from '../types.js';
 import { BaseSubscription, TRANSIENT_ERRORS } from './base-subscription.js';
 import type { Consumer } from './consumer.js';
@@ -8,6 +9,7 @@ import type { SubscriptionGroup } from './subscription-group.js';
 /** A subscription whose events go to a handler as they arrive. */
 export class HandledSubscription extends BaseSubscription implements Subscription {
   private finalCursor: ClientCursor | undefined;
+  private readonly fields: string;
 
   constructor(
     consumer: Consumer,
@@ -16,6 +18,7 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
     options: SubscribeOptions,
   ) {
     super(consumer, consumer.sender.nextId(), group.stream, options.onGap);
+    this.fields = membersJson({ fields: options.fields });
     this.join(group);
   }
 
@@ -29,6 +32,10 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
 
   entries(): AsyncIterableIterator<Entry> {
     throw notIterable();
+  }
+
+  protected override message(filter: string, fields: string): string {
+    return super.message(filter, this.fields + fields);
   }
 
   protected position(): ClientCursor {

@@ -5,6 +5,8 @@ import type { TrackedView } from './live-view.js';
 
 /** The live views of one stream. The cursor says which events their contents reflect. */
 export class ViewGroup extends ClientCursorGroup<TrackedView> {
+  /** The fields that make a view part of this group at the broker. */
+  readonly resumeField: string = `,"resumable":true${this.field}`;
   /** The latest connection whose broker has shown that it keeps this group's cursor. Older brokers do not. */
   private cursorEpoch = -1;
   /** The cursor at the latest resume, as JSON. A broker repeats it until its replay begins. */
@@ -26,18 +28,19 @@ export class ViewGroup extends ClientCursorGroup<TrackedView> {
     this.cursorEpoch = this.consumer.sender.epoch;
   }
 
-  deliver({ events, subs, changes = [], keys = [], versions, group, source, base, at }: EventsMessage): void {
+  deliver(message: EventsMessage): void {
+    const { events, subs, changes = [], keys = [], versions, reasons, group, source, base, at } = message;
     const touched = new Set<TrackedView>();
     for (let i = 0; i < events.length; i++) {
       for (const id of subs[i]) {
         const view = this.members.get(id);
         if (view === undefined) continue;
-        view.apply(changes[i], events[i], keys[i], versions?.[i]);
+        view.apply(changes[i], events[i], keys[i], versions?.[i], reasons?.[i]);
         touched.add(view);
       }
     }
     // Without a group, the views have moved on and the cursor cannot follow.
-    if (group === undefined) this.dropCursor();
+    if (group === undefined && touched.size > 0) this.dropCursor();
     else if (group === this.name) {
       this.cursorEpoch = this.consumer.sender.epoch;
       if (source !== undefined && base !== undefined && at?.length) {

@@ -1,0 +1,56 @@
+import { closest, distance } from 'fastest-levenshtein';
+import type { Id, Warning } from '../protocol/messages.js';
+import type { Fields } from './wire/fields.js';
+
+/** The fields of each op, beside `op` and `id`. */
+export const FIELDS_BY_OP: ReadonlyMap<string, readonly string[]> = new Map(
+  Object.entries({
+    sub: 'stream filter track margin group cursor since more resumable resume conflate fields aggregate',
+    unsub: 'stream',
+    pub: 'stream events radius key ttl first after',
+    del: 'stream keys first',
+    query: 'stream filter limit after count nearest skyline fields aggregate',
+    sample: 'stream',
+    hello: 'token publisher movable',
+    auth: 'token',
+  }).map(([op, names]) => [op, names.split(' ')]),
+);
+
+/** Unknown fields that one answer names. */
+const MAX_UNKNOWN = 5;
+/** Requests whose warnings wait for their answer. Past this, further ones get none. */
+const MAX_PENDING = 1024;
+
+/** What is legal about one connection's requests but probably not meant, until their answers carry it. */
+export class PendingWarnings {
+  private byId: Map<Id, Warning[]> | undefined;
+
+  add(id: Id, warnings: readonly Warning[]): void {
+    if (warnings.length === 0) return;
+    this.byId ??= new Map();
+    if (this.byId.size < MAX_PENDING)
+      this.byId.set(id, [...(this.byId.get(id) ?? []), ...warnings].slice(-2 * MAX_UNKNOWN));
+  }
+
+  take(id: Id): Warning[] | undefined {
+    const warnings = this.byId?.get(id);
+    if (warnings !== undefined) this.byId?.delete(id);
+    return warnings;
+  }
+}
+
+export function unknownFields(op: string, fields: Fields): Warning[] {
+  const known = FIELDS_BY_OP.get(op) ?? [];
+  const warnings: Warning[] = [];
+  for (const name in fields) {
+    if (name === 'op' || name === 'id' || known.includes(name) || warnings.length === MAX_UNKNOWN) continue;
+    const start = name.slice(0, 40);
+    const nearest = closest(start, known);
+    const hint = distance(start, nearest) <= 2 ? ` Did you mean "${nearest}"?` : '';
+    warnings.push({
+      code: 'unknown_field',
+      message: `"${op}" has no field ${JSON.stringify(start)}, so it is ignored.${hint}`,
+    });
+  }
+  return warnings;
+}
