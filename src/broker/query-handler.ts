@@ -1,4 +1,6 @@
 import { allOf } from '../core/collect.js';
+import type { MemoryBudget } from '../core/memory-budget.js';
+import type { Steps } from '../core/scheduler.js';
 import type { Filter } from '../filter/box.js';
 import { checkPackedSize } from '../filter/packed.js';
 import { parseFilter } from '../filter/parse.js';
@@ -6,8 +8,9 @@ import type { LogContext } from '../log/journal.js';
 import { reaches } from '../log/record-batch.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Id, ResultMessage } from '../protocol/messages.js';
-import { toResult } from '../query/answer.js';
-import { parseQuery } from '../query/query.js';
+import { type PartialResult, toResult } from '../query/answer.js';
+import { parseQuery, type Query } from '../query/query.js';
+import { BATCH_ITEMS } from '../query/slot-table.js';
 import type { MeshAnswer } from '../store/query-service.js';
 import { isInside } from '../views/view.js';
 import { authorize, confine } from './grant.js';
@@ -43,12 +46,12 @@ export class QueryHandler {
     const { boundary } = this.caller;
     const answer = ({ result, partial, refusal }: MeshAnswer): void => {
       const send = (unknown: readonly string[]): void => {
-        const { texts, ...rest } = toResult(query, result);
         const warnings = unknown.map((name) => ({
           code: 'unknown_attribute',
           message: `No value of this stream has the attribute ${JSON.stringify(name)}.`,
         }));
-        this.reply({ op: 'result', id, partial, ...rest, ...(warnings.length > 0 && { warnings }) }, texts);
+        const head = { op: 'result' as const, id, partial, ...(warnings.length > 0 && { warnings }) };
+        this.sendResult(head, query, result);
       };
       if (refusal) refuse(refusal);
       // A confined token must learn nothing of the values outside its filter.
@@ -101,6 +104,18 @@ export class QueryHandler {
     }
   }
 
+  private sendResult(head: Omit<ResultMessage, 'events'>, query: Query, result: PartialResult): void {
+    const { memory, scheduler } = this.context;
+    const { boundary, output } = this.caller;
+    const { texts, ...rest } = toResult(query, result);
+    if (texts.length <= BATCH_ITEMS || output.format !== 'json') this.reply({ ...head, ...rest }, texts);
+    else
+      scheduler.run(
+        joinInSteps(texts, memory),
+        boundary.wrap((joined) => this.reply({ ...head, ...rest }, joined)),
+      );
+  }
+
   private admit(fields: Fields): [id: Id, stream: string, confinement: Filter | undefined] {
     const { nameLength, openQueries } = this.context.limits;
     const id = requireId(fields, nameLength);
@@ -115,4 +130,19 @@ export class QueryHandler {
     this.open--;
     this.caller.output.sendWithEvents(head, texts);
   }
+}
+
+/** The texts of a large result lie all over the heap, so gathering them is most of the work of writing it as JSON. */
+function* joinInSteps(texts: readonly string[], memory: MemoryBudget): Steps<string[]> {
+  const joined: string[] = [];
+  let held = 0;
+  for (let at = 0; at < texts.length; at += BATCH_ITEMS) {
+    const batch = texts.slice(at, at + BATCH_ITEMS).join(',');
+    joined.push(batch);
+    held += batch.length;
+    memory.add('queries', batch.length);
+    yield;
+  }
+  memory.add('queries', -held);
+  return joined;
 }

@@ -49,6 +49,12 @@ export class SlotColumn {
     return entries + source.name.length + (source.bytes ?? 0);
   }
 
+  isCurrent(revisions: Int32Array, from: number, to: number): boolean {
+    const { readAt } = this;
+    for (let slot = from; slot < to; slot++) if (readAt[slot] !== ((revisions[slot] + 1) | 0)) return false;
+    return true;
+  }
+
   makeRoom(slots: number): void {
     if (slots <= this.readAt.length) return;
     this.readAt = widened(this.readAt, slots);
@@ -123,19 +129,19 @@ export class ColumnCache {
     const { revisions, table } = this;
     const end = Math.min(table.items.length, from + BATCH_ITEMS);
     for (const column of columns) column.makeRoom(end);
-    const stale = new Set<SlotColumn>();
+    const stale = columns.filter((column) => !column.isCurrent(revisions, from, end));
+    budget.charge(((end - from) * columns.length) / CHECKS_PER_UNIT);
+    if (stale.length === 0) return end;
     const slots: number[] = [];
     const texts: string[] = [];
     let characters = 0;
     let slot = from;
-    for (; slot < end && characters * stale.size < BATCH_CHARACTERS; slot++) {
+    for (; slot < end && characters * stale.length < BATCH_CHARACTERS; slot++) {
       const readAt = (revisions[slot] + 1) | 0;
       let changed = false;
-      for (const column of columns) {
-        if (column.readAt[slot] === readAt) continue;
+      for (const column of stale) {
+        changed ||= column.readAt[slot] !== readAt;
         column.readAt[slot] = readAt;
-        stale.add(column);
-        changed = true;
       }
       const text = changed ? table.items[slot]?.text : undefined;
       if (text === undefined) continue;
@@ -150,8 +156,7 @@ export class ColumnCache {
         for (let row = 0; row < slots.length; row++) column.set(slots[row], values[row]);
       }
     }
-    budget.charge(((slot - from) * columns.length) / CHECKS_PER_UNIT);
-    budget.charge(stale.size * readingCost(texts.length, characters));
+    budget.charge(stale.length * readingCost(texts.length, characters));
     return slot;
   }
 }

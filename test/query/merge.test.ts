@@ -76,6 +76,18 @@ describe('partial results of several brokers', () => {
     expect(all).toHaveLength(12);
   });
 
+  it('have every match for `anyOrder`, and are in key order if they have more', () => {
+    const whole = filled(seeded(4), 600, (dice) => ({ x: dice.below(10) }));
+    const partialsOf = spread(whole);
+    const { keys } = bruteForce(whole.values, {}, { x: [0, 5] });
+    for (const limit of [20, 200, 600]) {
+      const asked: Query = { kind: 'range', limit, anyOrder: true };
+      const { rows, more } = mergeResults(asked, partialsOf(asked, { x: [0, 5] }));
+      const found = rows.map(({ key }) => key);
+      expect([more, more ? found : found.sort()]).toEqual([limit < keys.length, keys.slice(0, limit)]);
+    }
+  });
+
   it('page exactly when some are cut for size', () => {
     const whole = new Store();
     // One broker has all the large values.

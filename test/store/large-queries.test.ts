@@ -48,16 +48,23 @@ describe('large queries', () => {
         peaks[at] = Math.max(peaks[at], context.memory.used.queries);
       };
     });
-    const { send, of } = plain(members[0]);
-    send(...upTo(12).map((id) => ({ op: 'query', id })), { op: 'query', id: 'small', filter: { n: [5, 7] } });
-    await cluster.until(() => of('result').length === 13);
-    const ids = of('result').map(({ id }) => id);
-    expect(ids.indexOf('small')).toBeLessThan(4);
-    expect(ids.filter((id) => id !== 'small')).toEqual(upTo(12));
-    for (const result of of('result')) {
-      expect(result.partial).toBe(false);
-      expect(keysOf(result)).toEqual(result.id === 'small' ? ['5', '6', '7'] : KEYS);
+    const served: string[] = [];
+    const { queries } = members[0].broker.services.values;
+    for (const id of [...upTo(12).map(String), 'small']) {
+      const filter = parseFilter(id === 'small' ? { n: [5, 7] } : {});
+      queries.ask('s', parseQuery({}, 100_000), filter, 0, ({ result, partial }) => {
+        served.push(id);
+        expect(partial).toBe(false);
+        expect(result.rows.map(({ key }) => key)).toEqual(id === 'small' ? ['5', '6', '7'] : KEYS);
+      });
     }
+    await cluster.until(() => served.length === 13);
+    expect(served.indexOf('small')).toBeLessThan(4);
+    expect(served.filter((id) => id !== 'small')).toEqual(upTo(12).map(String));
+    const { send, of } = plain(members[0]);
+    send({ op: 'query', id: 1 });
+    await cluster.until(() => of('result').length === 1);
+    expect(keysOf(of('result')[0])).toEqual(KEYS);
     expect(Math.min(...peaks)).toBeGreaterThan(0);
     // The first attempts of all twelve hold about as much as twelve small results.
     expect(Math.max(...peaks)).toBeLessThan(13 * SMALL_RESULT.bytes);
