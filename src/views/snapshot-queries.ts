@@ -179,7 +179,7 @@ export class SnapshotQueries {
     deadline: number,
     done: (next: string | undefined) => void,
   ): void {
-    const query = parseQuery(page, this.context.limits.queryResults);
+    const query = { ...parseQuery(page, this.context.limits.queryResults), anyOrder: true };
     this.queries.ask(this.stream, query, snapshot.filter, deadline, ({ result, partial, positions }) => {
       snapshot.origin.answered = nextMoment();
       snapshot.origin.positions.push(...positions);

@@ -38,6 +38,7 @@ const ACTIVITY_MS = 100;
 type Arrival = { at: number; next?: Arrival } & (
   | { kind: 'frame'; bytes: Uint8Array }
   | { kind: 'activity' }
+  | { kind: 'task'; task: () => void }
   | { kind: 'accept'; accept: (wire: Wire) => WireHandler }
   | { kind: 'close'; refused: boolean; cause: string }
 );
@@ -111,6 +112,13 @@ class Socket implements Wire {
     if (!this.open) return;
     this.shut();
     this.remote?.expectClose(false, 'closed by the other end');
+  }
+
+  /** Runs a task a trip back after the other end has had all that has been sent so far, as a ping would. */
+  whenTaken(task: () => void): void {
+    const answer = () =>
+      this.expect({ at: this.fabric.clock.now() + this.fabric.delay(), kind: 'task', task });
+    this.remote?.expect({ at: this.fabric.clock.now() + this.fabric.delay(), kind: 'task', task: answer });
   }
 
   /** Loses what is on its way here, and reports a reset instead. */
@@ -197,6 +205,7 @@ class Socket implements Wire {
       // A copy, as a real network makes: the two ends share no memory.
       this.handler?.frame(Buffer.from(arrival.bytes));
     } else if (arrival.kind === 'activity') this.handler?.activity();
+    else if (arrival.kind === 'task') arrival.task();
     else if (arrival.kind === 'accept') this.handler = arrival.accept(this);
     else {
       this.shut();
