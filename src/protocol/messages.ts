@@ -143,9 +143,9 @@ export interface Aggregate {
 export interface AggregateRow {
   cell: Record<string, string | number | boolean>;
   count: number;
-  mean?: Record<string, number>;
-  min?: Record<string, number>;
-  max?: Record<string, number>;
+  mean?: Record<string, number | null>;
+  min?: Record<string, number | null>;
+  max?: Record<string, number | null>;
 }
 
 /** The request is legal, but probably not what was meant. */

@@ -1,6 +1,7 @@
 import type { Cluster, Member } from '../cluster.js';
 import { type Failure, type History, inside, type Payload } from '../oracle/history.js';
 import { filterOf } from './driver.js';
+import { AGGREGATE, cellsOf } from './map-viewer.js';
 import { type Box, KEYED_STREAM } from './schedule.js';
 
 const BOX: Box = [20, 70, 10, 80];
@@ -30,13 +31,14 @@ export async function askFinalQueries(
     second.query<Payload>(KEYED_STREAM, filterOf(BOX), { count: true }),
     second.query<Payload>(KEYED_STREAM, undefined, { nearest: { to: CENTRE, k: NEAREST } }),
     second.query<Payload>(KEYED_STREAM, undefined, { skyline: { x: 'min', y: 'max' } }),
+    second.query<Payload>(KEYED_STREAM, undefined, { aggregate: AGGREGATE }),
   ]);
   const results = await cluster.outcome(asked, 20_000, 20).catch(() => undefined);
   for (const client of [first, second]) client.close().catch(() => {});
   if (!results || results.some(({ partial }) => partial))
     return { failures: [{ kind: 'queries stay partial', detail: results ? 'partial' : 'no answer' }] };
 
-  const [all, range, count, nearest, skyline] = results;
+  const [all, range, count, nearest, skyline, cells] = results;
   const current = all.events;
   const client = {
     name: 'the last client',
@@ -54,6 +56,7 @@ export async function askFinalQueries(
       .slice(0, NEAREST);
   const comparisons = {
     range: [numbers(range.events), numbers(within)],
+    aggregate: [JSON.stringify(cells.events), JSON.stringify(cellsOf(current))],
     count: [count.count, within.length],
     nearest: [String(nearest.events.map(distance)), String(least(current))],
     skyline: [numbers(skyline.events), numbers(current.filter((b) => !current.some((a) => beats(a, b))))],

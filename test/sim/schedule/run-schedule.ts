@@ -8,6 +8,7 @@ import { HEALING, overlaps } from '../oracle/timeline.js';
 import { authenticate, Clients } from './clients.js';
 import { Faults } from './faults.js';
 import { askFinalQueries } from './final-queries.js';
+import { MapViewer } from './map-viewer.js';
 import { REPLAY_WINDOW, type Schedule, SOURCE_MEMORY } from './schedule.js';
 
 /** How long after the last fault everything must be right. */
@@ -42,13 +43,16 @@ export async function runSchedule({
   );
   const clients = new Clients(cluster, history, faults);
   let failures: Failure[];
+  let viewer: MapViewer | undefined;
   try {
     for (const { at, ...step } of steps) {
       await cluster.run(at - history.now());
+      if ('client' in step && seed % 3 === 1 && cluster.live.length > 0)
+        viewer ??= new MapViewer(cluster, cluster.live[0]);
       if ('client' in step) clients.apply(step);
       else faults.apply(step);
     }
-    failures = await recover(cluster, history, faults, clients);
+    failures = await recover(cluster, history, faults, clients, viewer);
   } catch (error) {
     failures = [{ kind: 'exception', detail: error.stack }];
   }
@@ -87,6 +91,7 @@ async function recover(
   history: History,
   faults: Faults,
   clients: Clients,
+  viewer: MapViewer | undefined,
 ): Promise<Failure[]> {
   const records = [...clients.all.values()].map(({ record }) => record);
   const outages = [...history.cuts, ...history.journalTroubles, ...records.flatMap(({ stalls }) => stalls)];
@@ -113,6 +118,7 @@ async function recover(
       const { current, failures } = keyed
         ? await askFinalQueries(cluster, history)
         : { current: [], failures: [] };
+      if (current && viewer) failures.push(...viewer.check(current));
       failures.unshift(...judge(history, current));
       if (failures.length === 0 || waited > PATIENCE) return failures;
     }
