@@ -5,10 +5,10 @@ import type { Fields } from './wire/fields.js';
 /** The fields of each op, beside `op` and `id`. */
 export const FIELDS_BY_OP: ReadonlyMap<string, readonly string[]> = new Map(
   Object.entries({
-    sub: 'stream filter track margin group cursor since more resumable resume conflate fields aggregate',
+    sub: 'stream filter track margin group cursor since more resumable resume conflate fields aggregate share until',
     unsub: 'stream',
-    pub: 'stream events radius key ttl first after',
-    del: 'stream keys first',
+    pub: 'stream events radius key ttl first after order merge',
+    del: 'stream keys first filter',
     query: 'stream filter limit after count nearest skyline fields aggregate',
     sample: 'stream',
     hello: 'token publisher movable',

@@ -93,6 +93,10 @@ export interface SubMessage {
   fields?: readonly string[];
   /** With `track`: the view's keys are cells, and its values their rows. */
   aggregate?: Aggregate;
+  /** Without `track`: only the i-th of n disjoint shares, from 0, split by key where events have one. */
+  share?: readonly [i: number, n: number];
+  /** With `cursor` or `since`: the time at which the subscription ends. */
+  until?: number | string;
   /** With `resumable`: replay the changes since the cursor, in place of a snapshot. */
   resume?: ViewResume;
 }
@@ -110,6 +114,10 @@ export interface PubMessage {
   radius?: number;
   key?: string;
   ttl?: number;
+  /** With `key`: an event whose time in this attribute is older than the current value's does not replace it. */
+  order?: string;
+  /** With `key`: each event is a JSON merge patch on the current value. */
+  merge?: boolean;
   /**
    * The publisher's number for the first event; the rest follow on. Numbers rise on each stream. A
    * broker acknowledges a number that it has already taken without publishing it again.
@@ -124,8 +132,70 @@ export interface DelMessage {
   op: 'del';
   id?: Id;
   stream: string;
-  keys: (string | number | bigint)[];
+  keys?: (string | number | bigint)[];
   first?: number;
+  /** In place of `keys`. It takes no numbers, and its `ok` has a `count`. */
+  filter?: unknown;
+}
+
+export type FenceChange = 'enter' | 'exit' | 'dwell' | 'idle' | 'cross';
+
+/** A named filter on a stream's keys, whose changes are published on the stream `to`. */
+export interface FenceDefinition {
+  name: string;
+  filter?: unknown;
+  to: string;
+  /** The default is `enter` and `exit`, with `dwell` and `idle` if their times are given. */
+  detect?: readonly FenceChange[];
+  /** Seconds. */
+  dwell?: number;
+  idle?: number;
+  margin?: number | Record<string, number>;
+  /** A filter. An update inside it changes nothing for this fence. */
+  ignore?: unknown;
+  /** Copied into each event. */
+  meta?: unknown;
+  /** Attributes of the value that are copied to the top level of each event. */
+  lift?: readonly string[];
+}
+
+/** A fence as it is listed. One that was stored under a confining token has a `scope`, and names within a scope are its own. */
+export interface ListedFence extends FenceDefinition {
+  stream: string;
+  scope?: string;
+  /** Only for a token without confinement: the filters of the token that it was stored under. */
+  confine?: readonly unknown[];
+}
+
+/** What a fence publishes. */
+export interface FenceEvent<T = EventData> {
+  fence: string;
+  change: FenceChange;
+  /** Absent for `dwell` and `idle`. */
+  reason?: ExitReason;
+  key: string;
+  /** The value's own, if it was published with `order` and caused the change. Otherwise the broker's, in ISO 8601. */
+  time: string | number;
+  event: T;
+  meta: unknown;
+}
+
+/** Stores a fence, or replaces it. A token without confinement may send back a listed fence as it is. */
+export interface FenceMessage extends ListedFence {
+  op: 'fence';
+  id: Id;
+}
+
+export interface UnfenceMessage extends Pick<ListedFence, 'stream' | 'name' | 'scope'> {
+  op: 'unfence';
+  id: Id;
+}
+
+/** Answered by a `result` whose events are a page of `ListedFence`. */
+export interface FencesMessage extends Pick<QueryOptions, 'limit' | 'after'> {
+  op: 'fences';
+  id: Id;
+  stream: string;
 }
 
 /** One row for each occupied cell, in place of the values. */
@@ -190,6 +260,9 @@ export type ClientMessage =
   | UnsubMessage
   | PubMessage
   | DelMessage
+  | FenceMessage
+  | UnfenceMessage
+  | FencesMessage
   | QueryMessage
   | SampleMessage;
 
@@ -229,6 +302,8 @@ export interface OkMessage {
   expires?: number;
   /** For a `sub` with `resume`. Without it the broker has sent a snapshot, and changes may have been missed. */
   resumed?: boolean;
+  /** For a `del` with a filter: how many values matched. */
+  count?: number;
   warnings?: Warning[];
 }
 

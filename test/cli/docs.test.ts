@@ -13,11 +13,12 @@ const flagsIn = (page: string, heading: string) =>
   docRows(page, heading).map(([usage]) => codeIn(usage)[0].split(' ')[0]);
 
 const connection = flagsIn('commands.md', 'Reaching a broker');
+const shaping = flagsIn('commands.md', 'Shaping results');
 
 test.each([
   ['pub', pubCommand, [...connection, ...flagsIn('files.md', 'Flags')]],
-  ['sub', subCommand, connection],
-  ['query', queryCommand, connection],
+  ['sub', subCommand, [...connection, ...shaping]],
+  ['query', queryCommand, [...connection, ...shaping]],
   ['del', delCommand, connection],
   ['status', statusCommand, connection.filter((flag) => flag !== '--reconnect')],
   ['forget', forgetCommand, connection.filter((flag) => flag !== '--reconnect')],
