@@ -1,6 +1,7 @@
 /** What a token allows, and the checks that hold a connection to it. */
 
 import { hashText } from '../core/hash.js';
+import { FENCE_STREAM } from '../fences/fence.js';
 import { intersect } from '../filter/algebra.js';
 import type { Filter } from '../filter/box.js';
 import { fingerprintOf } from '../filter/fingerprint.js';
@@ -23,6 +24,8 @@ export interface Grant {
   allows(action: Action, stream: string): boolean;
   /** The holder neither sees nor writes an event outside this. */
   confinement(action: Action, stream: string): Filter | undefined;
+  /** The same filter as the token has it. */
+  writtenConfinement?(action: Action, stream: string): unknown;
 }
 
 /** Rejects with `unauthorized` or `token_expired`. */
@@ -38,7 +41,7 @@ export const OPEN_GRANT: Grant = {
 
 /** Throws unless the grant allows this. Returns the filter that it is confined to, if any. */
 export function authorize(grant: Grant, action: Action, stream: string): Filter | undefined {
-  if (grant.allows(action, stream)) return grant.confinement(action, stream);
+  if (stream !== FENCE_STREAM && grant.allows(action, stream)) return grant.confinement(action, stream);
   throw new RangecastError(
     'forbidden',
     `The token may not ${action} to the stream ${JSON.stringify(stream)}.`,

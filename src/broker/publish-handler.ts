@@ -3,27 +3,42 @@ import { allOf } from '../core/collect.js';
 import { TokenBucket } from '../core/token-bucket.js';
 import type { Filter } from '../filter/box.js';
 import { checkPackedSize } from '../filter/packed.js';
+import { parseFilter } from '../filter/parse.js';
+import { filterWarnings } from '../filter/warnings.js';
 import { splitBlock } from '../log/block-bytes.js';
 import type { LogContext } from '../log/journal.js';
 import type { ProducerState, Publish } from '../log/producer-table.js';
 import { BATCH_BYTES, isPosition, isSeq } from '../log/record-batch.js';
-import type { EventBlock } from '../match/event-block.js';
+import { EventBlock } from '../match/event-block.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Id } from '../protocol/messages.js';
 import { wellFormed } from '../protocol/values.js';
 import type { Write } from '../store/write.js';
 import { WriteQueue } from '../store/write-queue.js';
-import { authorize, checkInside, taggedName } from './grant.js';
+import { timeOf } from '../store/write-rules.js';
+import { deleteByFilter } from './filter-deletion.js';
+import { authorize, checkInside, confine, taggedName } from './grant.js';
 import type { Services } from './services.js';
 import type { Caller } from './session.js';
-import { badMessage, type Fields, optionalName, optionalNumber, requireName } from './wire/fields.js';
+import {
+  badMessage,
+  type Fields,
+  optionalFlag,
+  optionalName,
+  optionalNumber,
+  requireName,
+} from './wire/fields.js';
 
 const KEYS_PER_DELETION = 2000;
+
+type WriteDone = (error?: RangecastError) => void;
 
 interface PubFields extends Omit<Publish, 'events'> {
   readonly confinement: Filter | undefined;
   readonly attribute: string | undefined;
   readonly ttl: number | undefined;
+  readonly order: string | undefined;
+  readonly merge: boolean;
 }
 
 /**
@@ -40,6 +55,8 @@ export class PublishHandler {
   /** The name and numbering for publishes that bring none of their own. */
   private readonly anonymous: string;
   private nextNumber = 1;
+  /** A deletion by filter is under way, which later writes must not overtake. */
+  private deleting = false;
   /** Answers that wait for this broker's own deliveries, oldest first. */
   private readonly held: (() => void)[] = [];
 
@@ -53,12 +70,18 @@ export class PublishHandler {
     this.rate = new TokenBucket(context.clock, context.limits.publishRate);
   }
 
+  get writable(): boolean {
+    return this.writes.writable && !this.deleting;
+  }
+
   pub(id: Id | undefined, fields: Fields, events: EventBlock | undefined): boolean {
-    const { stream, confinement, attribute, radius, ttl, after, publisher, first } = this.read(fields);
+    const { stream, confinement, attribute, radius, ttl, order, merge, after, publisher, first } =
+      this.read(fields);
     if (events === undefined) throw badMessage('"events" must be an array of objects.');
     if (radius !== undefined) this.caller.movable = false;
     this.checkRate();
-    if (confinement !== undefined) checkInside(events, confinement);
+    // A patch is checked by its owner, once it is merged.
+    if (confinement !== undefined && !merge) checkInside(events, confinement);
     if (events.count === 0) this.caller.answer(id);
     else if (attribute === undefined) {
       const producer = this.services.producers.append({ stream, publisher, first, events, radius, after });
@@ -66,10 +89,11 @@ export class PublishHandler {
       this.take(stream, publisher, first, events.count);
       this.acknowledge(id, stream, producer);
     } else {
-      if (!this.writes.writable) return false;
+      if (!this.writable) return false;
+      if (order !== undefined) checkTimes(events, order, merge);
       const keys = events.keys(attribute).map((key, row) => this.checkKey(key, `Event ${row}`, attribute));
-      const write = { stream, publisher, attribute, ttl: (ttl ?? 0) * 1000, confinement };
-      this.write(id, write, first, keys, splitBlock(events, BATCH_BYTES));
+      const write = { stream, publisher, attribute, ttl: (ttl ?? 0) * 1000, order, merge, confinement };
+      this.write(write, first, keys, splitBlock(events, BATCH_BYTES), this.answerer(id, stream));
     }
     this.spend(events.count);
     return true;
@@ -90,20 +114,86 @@ export class PublishHandler {
   del(id: Id | undefined, fields: Fields): boolean {
     const stream = requireName(fields, 'stream', this.context.limits.nameLength);
     const confinement = authorize(this.caller.grant, 'publish', stream);
+    if (fields.filter != null && fields.keys == null)
+      return this.deleteInside(id, stream, fields.filter, confinement);
     if (!Array.isArray(fields.keys)) throw badMessage('"keys" must be an array of strings or numbers.');
+    if (fields.filter != null && id !== undefined)
+      this.caller.warnings.add(id, [
+        { code: 'unused_option', message: '"filter" is ignored, since "del" has "keys".' },
+      ]);
     const keys = fields.keys.map((key, i) => this.checkKey(keyText(key, i), `Entry ${i} of "keys"`));
     const [publisher, first] = this.numbering(fields, confinement);
     this.checkRate();
-    if (!this.writes.writable) return false;
-    const parts = new Array(Math.ceil(keys.length / KEYS_PER_DELETION)).fill(undefined);
-    this.write(id, { stream, publisher, attribute: undefined, ttl: 0, confinement }, first, keys, parts);
-    this.spend(keys.length);
+    if (!this.writable) return false;
+    this.delete({ stream, publisher, confinement }, first, keys, this.answerer(id, stream));
     return true;
+  }
+
+  /** Sets one value of a stream of the broker's own. */
+  store(stream: string, key: string, text: string, ttl: number, done: WriteDone): void {
+    const write = { stream, publisher: this.anonymous, attribute: 'id', ttl, confinement: undefined };
+    this.write(write, this.nextNumber++, [key], [EventBlock.fromTexts([text])], done);
   }
 
   /** The connection has gone, and all that it sent has been dealt with. */
   release(): void {
     for (const [stream, { publisher }] of this.taken) this.services.producers.release(publisher, stream);
+  }
+
+  /** It sees all of this connection's earlier writes. A value that leaves the filter before its turn stays. */
+  private deleteInside(
+    id: Id | undefined,
+    stream: string,
+    written: unknown,
+    confinement: Filter | undefined,
+  ): boolean {
+    const { context, services, caller } = this;
+    if (written === '') throw badMessage('"filter" is empty. To delete every value, give {}.');
+    const asked = parseFilter(written);
+    const only = confine(asked, confinement);
+    checkPackedSize(only);
+    this.checkRate();
+    if (this.open > 0 || !this.writable) return false;
+    if (id !== undefined) caller.warnings.add(id, filterWarnings(written, asked));
+    this.deleting = true;
+    this.open++;
+    const remove = (keys: readonly string[], done: WriteDone): void =>
+      this.delete(
+        { stream, publisher: this.anonymous, confinement: undefined, only },
+        this.nextNumber,
+        keys,
+        done,
+      );
+    deleteByFilter(
+      context,
+      services.values.queries,
+      caller.boundary,
+      { stream, filter: only, remove },
+      (outcome) => {
+        this.deleting = false;
+        this.open--;
+        context.stateChanged.notify();
+        if (typeof outcome !== 'number') caller.answer(id, outcome);
+        else if (id !== undefined) caller.confirm({ op: 'ok', id, count: outcome });
+      },
+    );
+    return true;
+  }
+
+  private delete(
+    common: Pick<Write, 'stream' | 'publisher' | 'confinement' | 'only'>,
+    first: number,
+    keys: readonly string[],
+    done: WriteDone,
+  ): void {
+    const parts = new Array(Math.ceil(keys.length / KEYS_PER_DELETION)).fill(undefined);
+    // The numbers are spent first, since `done` may be called at once, and may write again.
+    this.spend(keys.length);
+    this.write({ ...common, attribute: undefined, ttl: 0 }, first, keys, parts, done);
+  }
+
+  private answerer(id: Id | undefined, stream: string): WriteDone {
+    return (error) => this.afterDelivery(stream, () => this.caller.answer(id, error));
   }
 
   /** Checks the fields of a `pub`, and changes nothing. */
@@ -122,12 +212,15 @@ export class PublishHandler {
     const after = fields.after ?? undefined;
     if (after !== undefined && !isPosition(after))
       throw badMessage('"after" must be the "position" of an earlier ok.');
-    if (attribute === undefined && ttl !== undefined) throw badMessage('"ttl" needs "key".');
+    const order = optionalName(fields, 'order', nameLength);
+    const merge = optionalFlag(fields, 'merge');
+    if (attribute === undefined && (ttl ?? order ?? (merge || undefined)) !== undefined)
+      throw badMessage(`"${ttl !== undefined ? 'ttl' : merge ? 'merge' : 'order'}" needs "key".`);
     if (attribute !== undefined && radius !== undefined) {
       throw badMessage('A current value is readable from every broker, so "key" cannot go with "radius".');
     }
     const [publisher, first] = this.numbering(fields, confinement);
-    return { stream, confinement, attribute, radius, ttl, after, publisher, first };
+    return { stream, confinement, attribute, radius, ttl, order, merge, after, publisher, first };
   }
 
   private numbering(fields: Fields, confinement: Filter | undefined): [publisher: string, first: number] {
@@ -232,18 +325,18 @@ export class PublishHandler {
 
   /** Queues one write for each part. A part without events stands for `KEYS_PER_DELETION` deletions. */
   private write(
-    id: Id | undefined,
     common: Omit<Write, 'keys' | 'numbers' | 'events' | 'appliedFrom' | 'stamp'>,
     first: number,
     allKeys: readonly string[],
     parts: readonly (EventBlock | undefined)[],
+    done: WriteDone,
   ): void {
     if (common.confinement !== undefined) checkPackedSize(common.confinement);
     const appliedFrom = this.take(common.stream, common.publisher, first, allKeys.length);
     this.open++;
     const answer = this.caller.boundary.wrap((error?: RangecastError) => {
       this.open--;
-      this.afterDelivery(common.stream, () => this.caller.answer(id, error));
+      done(error);
     });
     const finish = allOf<RangecastError | undefined>(parts.length, undefined, answer);
     let start = 0;
@@ -261,6 +354,18 @@ export class PublishHandler {
       start += keys.length;
       this.writes.push(write, finish);
     }
+  }
+}
+
+/** A patch need not have a time. */
+function checkTimes(events: EventBlock, attribute: string, merge: boolean): void {
+  for (let row = 0; row < events.count; row++) {
+    const time = timeOf(events.text(row), attribute);
+    if (time === undefined ? merge : !Number.isNaN(time)) continue;
+    throw new RangecastError(
+      'bad_event',
+      `Event ${row} needs a number or an ISO 8601 time in ${JSON.stringify(attribute)}, its "order".`,
+    );
   }
 }
 

@@ -1,4 +1,5 @@
 import type { Upstream } from '../consume/source-reader.js';
+import { FenceService } from '../fences/fence-service.js';
 import { FailureDetector } from '../log/failure-detector.js';
 import type { LogContext } from '../log/journal.js';
 import { JournalMonitor } from '../log/journal-monitor.js';
@@ -27,6 +28,7 @@ export class Services implements Upstream, SegmentListener {
   readonly replayServer: ReplayServer;
   readonly replay: ReplayClient;
   readonly values: ValueService;
+  readonly fences: FenceService;
   readonly fanouts: FanoutTable;
   readonly aggregates: LiveAggregates;
   readonly detector: FailureDetector;
@@ -65,8 +67,17 @@ export class Services implements Upstream, SegmentListener {
     this.producers = new ProducerTable(context, this.sources, this.directory);
     this.replayServer = new ReplayServer(context, this.sources);
     this.replay = new ReplayClient(context, this.directory, this.replayServer);
-    this.values = new ValueService(context, this.roster, this.routes, this.sources, this.detector, () =>
-      this.fanouts.invalidateViews(),
+    this.values = new ValueService(context, this.roster, this.routes, this.sources, this.detector, () => {
+      this.fanouts.invalidateViews();
+      this.fences.invalidate();
+    });
+    this.fences = new FenceService(
+      context,
+      this.roster,
+      this.routes,
+      this.sources,
+      this.detector,
+      this.values,
     );
     this.aggregates = new LiveAggregates(context, this.values.queries);
   }
@@ -86,7 +97,19 @@ export class Services implements Upstream, SegmentListener {
 
   /** Each part retries what has failed, expires what is old, and checks what it has derived from the others. */
   tick(): void {
-    const { roster, routes, directory, detector, monitor, sources, trees, values, fanouts, producers } = this;
+    const {
+      roster,
+      routes,
+      directory,
+      detector,
+      monitor,
+      sources,
+      trees,
+      values,
+      fences,
+      fanouts,
+      producers,
+    } = this;
     for (const part of [
       roster,
       routes,
@@ -96,6 +119,7 @@ export class Services implements Upstream, SegmentListener {
       sources,
       trees,
       values,
+      fences,
       fanouts,
       producers,
     ])

@@ -11,6 +11,7 @@ import {
   type PeerAddresses,
   PROTOCOL_VERSION,
 } from '../protocol/messages.js';
+import { FenceHandler } from './fence-handler.js';
 import type { Authenticate, Grant } from './grant.js';
 import { PublishHandler } from './publish-handler.js';
 import { QueryHandler } from './query-handler.js';
@@ -27,6 +28,8 @@ import { SendBuffer } from './wire/send-buffer.js';
 import type { ClientHandler, ClientSocket } from './wire/socket.js';
 
 const OPS = [...FIELDS_BY_OP.keys()];
+/** These go through although their connection has closed. */
+const WRITING_OPS = ['pub', 'del', 'fence', 'unfence'];
 const MAX_PUBLISHER_LENGTH = 64;
 
 /** What a session needs from its broker. */
@@ -88,6 +91,7 @@ export class Session implements ClientHandler {
   private readonly auth: SessionAuth;
   private subscribeHandler: SubscribeHandler | undefined;
   private publishHandler: PublishHandler | undefined;
+  private fenceHandler: FenceHandler | undefined;
   private queryHandler: QueryHandler | undefined;
   private ticksAtBeat = 0;
   private window: ReadWindow | undefined;
@@ -134,7 +138,7 @@ export class Session implements ClientHandler {
 
   /** Every publish that has arrived has been answered, or after a fault never will be. */
   get idle(): boolean {
-    return this.faulted || (this.requests.empty && !this.publishHandler?.open);
+    return this.faulted || (this.requests.empty && !this.publishHandler?.open && !this.fenceHandler?.open);
   }
 
   frame(bytes: Buffer, binary: boolean): void {
@@ -270,7 +274,7 @@ export class Session implements ClientHandler {
         this.closeWith(new RangecastError('unauthorized', 'The token could not be verified in time.'));
       return overdue;
     }
-    if (this.ended && fields.op !== 'pub' && fields.op !== 'del') return true;
+    if (this.ended && !WRITING_OPS.includes(fields.op as string)) return true;
     try {
       if (error !== undefined) throw error;
       if (this.perform(id, message)) return true;
@@ -323,6 +327,11 @@ export class Session implements ClientHandler {
       this.wroteKeys ||= op === 'del' || fields.key != null;
       this.publishHandler ??= new PublishHandler(context, services, this);
       return op === 'pub' ? this.publishHandler.pub(id, fields, events) : this.publishHandler.del(id, fields);
+    }
+    if (op === 'fence' || op === 'unfence' || op === 'fences') {
+      this.publishHandler ??= new PublishHandler(context, services, this);
+      this.fenceHandler ??= new FenceHandler(context, services, this, this.publishHandler);
+      return this.fenceHandler[op](fields);
     }
     if (op === 'sub' || op === 'unsub') {
       this.subscribeHandler ??= new SubscribeHandler(context, services, this);

@@ -1,3 +1,4 @@
+import { FENCE_STREAM } from '../fences/fence.js';
 import type { MeshContext } from '../overlay/context.js';
 import type { Point } from '../overlay/peer.js';
 import { ScatterGather } from '../overlay/scatter-gather.js';
@@ -31,6 +32,7 @@ export function surveyor(
   const describe = (): BrokerSurvey => {
     const { self, neighbors } = context.mesh;
     const trees = [...table.trees.values()]
+      .filter(({ info }) => info.stream !== FENCE_STREAM)
       .sort((a, b) => (a.info.id < b.info.id ? -1 : 1))
       .slice(0, MAX_TREES)
       .map(({ info, uplink, received, wasted }) => ({

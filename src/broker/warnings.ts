@@ -13,6 +13,9 @@ export const FIELDS_BY_OP: ReadonlyMap<string, readonly string[]> = new Map(
     sample: 'stream',
     hello: 'token publisher movable',
     auth: 'token',
+    fence: 'stream name filter to detect dwell idle margin ignore meta lift scope confine',
+    unfence: 'stream name scope',
+    fences: 'stream limit after',
   }).map(([op, names]) => [op, names.split(' ')]),
 );
 

@@ -224,6 +224,8 @@ export class SourceReader {
         const { info } = this;
         const inReach = info === undefined || reaches(batch, info.origin, context.mesh.self);
         if (inReach && !this.deliver(batch, used)) return false;
+        if (batch.gap)
+          sink.gap({ reason: 'source_unreachable', upTo: batch.base }, { source: this.source, state: -1 });
       }
     }
     this.position = to;

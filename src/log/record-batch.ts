@@ -31,6 +31,8 @@ export interface KeyColumns {
   readonly numbers: readonly number[];
   /** The value that each event replaced, or `NO_VALUE`. Absent if all are new. */
   readonly previous: EventBlock | undefined;
+  /** True for an event that is in its key's order but is no value, so that it changes no view. Absent if none is. */
+  readonly unstored?: readonly boolean[];
 }
 
 /**
@@ -52,6 +54,8 @@ export interface RecordDraft {
   /** Events of other sources that must be delivered before these. */
   readonly after: readonly Dependency[] | undefined;
   readonly keyed: KeyColumns | undefined;
+  /** Whoever reads the batch gets a gap. */
+  readonly gap?: boolean;
 }
 
 /** Consecutive events of one source, or those of them that a link's summary let through. */
@@ -79,6 +83,7 @@ type PackedKeyColumns = [
   readonly number[],
   readonly number[],
   PackedBlock?,
+  (readonly boolean[])?,
 ];
 type PackedBatch = [
   format: number,
@@ -92,6 +97,7 @@ type PackedBatch = [
   after: readonly Dependency[] | undefined,
   keyed: PackedKeyColumns | undefined,
   takenFrom?: number,
+  gap?: boolean,
 ];
 
 /** For what brokers store and pass among themselves. */
@@ -99,8 +105,8 @@ export const internalCbor = new Encoder({ useRecords: false, tagUint8Array: fals
 
 /** Builds every batch with its fields in one order, which keeps the code that reads them monomorphic. */
 export function makeBatch(draft: RecordDraft, time: number, base: number, at?: Uint32Array): RecordBatch {
-  const { events, publisher, first, takenFrom, radius, after, keyed } = draft;
-  return { events, publisher, first, takenFrom, radius, after, keyed, time, base, at, bytes: undefined };
+  const { events, publisher, first, takenFrom, radius, after, keyed, gap } = draft;
+  return { events, publisher, first, takenFrom, radius, after, keyed, gap, time, base, at, bytes: undefined };
 }
 
 export function offsetOf(batch: RecordBatch, row: number): number {
@@ -137,16 +143,17 @@ export function encodeBatch(batch: RecordBatch): Uint8Array {
       keyed.previous && packBlock(keyed.previous),
     ],
   ];
-  if (batch.takenFrom !== undefined) packed.push(batch.takenFrom);
+  if (keyed?.unstored !== undefined) packed[9]?.push(keyed.unstored);
+  if (batch.takenFrom !== undefined || batch.gap) packed.push(batch.takenFrom);
+  if (batch.gap) packed.push(true);
   const bytes: Uint8Array = internalCbor.encode(packed);
   batch.bytes = bytes;
   return bytes;
 }
 
 export function decodeBatch(bytes: Uint8Array): RecordBatch {
-  const [format, time, base, publisher, first, block, at, radius, after, k, takenFrom] = internalCbor.decode(
-    bytes,
-  ) as PackedBatch;
+  const [format, time, base, publisher, first, block, at, radius, after, k, takenFrom, gap] =
+    internalCbor.decode(bytes) as PackedBatch;
   if (format !== BATCH_FORMAT)
     throw new Error(`events in format ${Number(format)}, but this broker reads ${BATCH_FORMAT}`);
   const events = unpackBlock(block);
@@ -156,9 +163,10 @@ export function decodeBatch(bytes: Uint8Array): RecordBatch {
     versions: k[2],
     numbers: k[3],
     previous: k[4] && unpackBlock(k[4]),
+    unstored: k[5],
   };
   const batch = makeBatch(
-    { events, publisher, first, takenFrom, radius, after, keyed },
+    { events, publisher, first, takenFrom, radius, after, keyed, gap },
     time,
     base,
     at && uint32sOf(at),
@@ -166,6 +174,12 @@ export function decodeBatch(bytes: Uint8Array): RecordBatch {
   if (!isWellFormed(batch)) throw new Error('malformed record batch');
   batch.bytes = bytes;
   return batch;
+}
+
+/** One dependency that covers two on the same source. It is `old` only if both are. */
+export function laterDependency(a: Dependency, b = a): Dependency {
+  const seq = Math.max(a[1], b[1]);
+  return a[2] && b[2] ? [a[0], seq, true] : [a[0], seq];
 }
 
 export function isPosition(value: unknown): value is Position {
@@ -203,6 +217,7 @@ function isWellFormed({
       (column(keyed.keys, 'string') &&
         column(keyed.versions, 'number') &&
         column(keyed.numbers, 'number') &&
+        (keyed.unstored?.length ?? count) === count &&
         (keyed.previous?.count ?? count) === count))
   );
 }
@@ -230,6 +245,7 @@ export function pruneBatch(batch: RecordBatch, rows: readonly number[]): RecordB
     versions: pick(batch.keyed.versions),
     numbers: pick(batch.keyed.numbers),
     previous: batch.keyed.previous && pickRows(batch.keyed.previous, rows),
+    unstored: batch.keyed.unstored && pick(batch.keyed.unstored),
   };
   return makeBatch({ ...batch, events: pickRows(batch.events, rows), keyed }, batch.time, batch.base, at);
 }

@@ -13,6 +13,8 @@ import { isSourceId, type SourceInfo } from './source-info.js';
 /** Sources of one stream on one broker. Past this, publishers that have moved here share one. */
 const MAX_PARTITIONS = 16;
 export const KEYED_PARTITION = '(keyed)';
+/** The events of stored fences. */
+export const VISIT_PARTITION = '(visits)';
 const SPARE_PARTITION = '(spare)';
 /** A source ends when the time of day steps back by more than this, since its own times may not fall. */
 const MAX_STEP_BACK = 1000;
@@ -22,6 +24,7 @@ export class SourceTable {
   private readonly sizes = new LogSizes();
   /** Ended sources stay here for as long as they can still replay. */
   private readonly byId = new Map<string, Source>();
+  private readonly visitSources = new Set<string>();
   private readonly byStream = new Map<string, Map<string, Source>>();
 
   constructor(
@@ -87,6 +90,7 @@ export class SourceTable {
     };
     const source = new Source(this.context, info, partition, this.announce(info), this.detector);
     this.byId.set(source.id, source);
+    if (partition === VISIT_PARTITION) this.visitSources.add(source.id);
     this.byStream.set(stream, partitions.set(partition, source));
     return source;
   }
@@ -106,10 +110,13 @@ export class SourceTable {
     return batch;
   }
 
-  /** Runs a task once the journal has all that these sources have accepted so far. Other brokers' are skipped. */
+  /**
+   * Runs a task once the journal has all that these sources have accepted so far, and all that fences have published.
+   * Other brokers' sources are skipped.
+   */
   whenStored(ids: Iterable<string>, task: () => void): void {
     const waits = this.context.journal
-      ? [...new Set(ids)].flatMap((id) => this.byId.get(id)?.stored ?? [])
+      ? [...new Set([...ids, ...this.visitSources])].flatMap((id) => this.byId.get(id)?.stored ?? [])
       : [];
     if (waits.length === 0) task();
     else
@@ -140,6 +147,7 @@ export class SourceTable {
       if (source.activeAt >= expiry || source.stored !== undefined) continue;
       this.end(source);
       this.byId.delete(source.id);
+      this.visitSources.delete(source.id);
     }
     this.trim();
   }

@@ -42,6 +42,8 @@ export const DEFAULT_LIMITS = {
   shortcuts: 16,
   /** The load, in percent, above which a broker refers clients to others. With 0 it refers none and takes none. */
   referAbove: 85,
+  /** Stored fences in the mesh. Every broker holds them all. */
+  fences: 1_000_000,
   /** Deliveries that are worked out in one step, between which other work has its turn. */
   stepDeliveries: 100_000,
   /** Queries that one connection may have open. */

@@ -12,11 +12,11 @@ import { closeSockets } from './close-sockets.js';
 /** Clients are pinged in this many slots, so that many thousands of them do not pause the broker. */
 const PING_SLOTS = 32;
 
-/** Events repeat each other's keys, so a small window does nearly as well as the usual one, in a quarter of the memory. */
+/** Events repeat each other's keys, so a small window does as well as the usual one, in far less memory. */
 const DEFLATE = {
-  zlibDeflateOptions: { level: 3, memLevel: 6, chunkSize: 8192 },
-  serverMaxWindowBits: 13,
-  threshold: 256,
+  serverMaxWindowBits: 12,
+  zlibDeflateOptions: { level: 3, memLevel: 4, chunkSize: 4096 },
+  zlibInflateOptions: { chunkSize: 4096 },
 };
 
 export interface ClientSettings extends ClientContext {

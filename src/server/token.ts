@@ -161,11 +161,13 @@ function algorithmsFor(key: KeyObject): string[] {
 
 function grantOf(claims: z.output<typeof claimsSchema>, expires: number | undefined): Grant {
   const general = claims.filter === undefined ? undefined : parseFilter(claims.filter);
-  const compile = (entries: z.output<typeof streams> = []): { stream: string; filter?: Filter }[] =>
+  const compile = (
+    entries: z.output<typeof streams> = [],
+  ): { stream: string; filter?: Filter; written: unknown }[] =>
     entries.map((entry) =>
       typeof entry === 'string'
-        ? { stream: entry, filter: general }
-        : { stream: entry.stream, filter: parseFilter(entry.filter) },
+        ? { stream: entry, filter: general, written: claims.filter }
+        : { stream: entry.stream, filter: parseFilter(entry.filter), written: entry.filter },
     );
   const rules = { publish: compile(claims.publish), subscribe: compile(claims.subscribe) };
   return {
@@ -174,6 +176,8 @@ function grantOf(claims: z.output<typeof claimsSchema>, expires: number | undefi
     admin: claims.admin === true,
     allows: (action, stream) => rules[action].some((rule) => covers(rule.stream, stream)),
     confinement: (action, stream) => rules[action].find((rule) => covers(rule.stream, stream))?.filter,
+    writtenConfinement: (action, stream) =>
+      rules[action].find((rule) => covers(rule.stream, stream))?.written,
   };
 }
 

@@ -2,7 +2,7 @@
 
 import { decodeBatch, isSeq } from '../log/record-batch.js';
 import { localExpiry, type PackedValue, unpackValue } from './packed-value.js';
-import type { Store, StoredValue } from './store.js';
+import { extraOf, type Store, type StoredValue } from './store.js';
 import { classify, record } from './writers.js';
 
 /** A batch of keyed events in the bytes that its owner published, with what the values need besides. */
@@ -13,6 +13,8 @@ export interface CopiedBatch {
   /** As in a `PackedValue`. */
   expires: number;
   appliedFrom: number;
+  /** For each row, if any has one. */
+  extras: (string | undefined)[] | undefined;
 }
 
 /** Whether the copies were taken. `full`: they were, but the broker has no room for further growth. */
@@ -38,7 +40,7 @@ export function takeCopies(
 ): number {
   const offset = wall - now;
   let highest = 0;
-  for (const { stream, source, bytes, expires: expiresAt, appliedFrom } of batches) {
+  for (const { stream, source, bytes, expires: expiresAt, appliedFrom, extras } of batches) {
     const { keyed, events, publisher, base } = decodeBatch(bytes);
     const valid = typeof stream === 'string' && typeof source === 'string' && isSeq(appliedFrom);
     if (!valid || keyed === undefined || !Number.isFinite(expiresAt + offset))
@@ -47,12 +49,16 @@ export function takeCopies(
     const expires = localExpiry(expiresAt, offset);
     const table = store.table(stream);
     for (let row = 0; row < keys.length; row++) {
+      // The value of such a key is among the copies.
+      if (keyed.unstored?.[row]) continue;
       const text = events.text(row);
+      const extra = extraOf(extras?.[row]);
       const version = versions[row];
       const number = numbers[row];
       let item: StoredValue | undefined = table.items.get(keys[row]) ?? store.create(table, keys[row]);
       if (version > item.version && classify(item, publisher, number) === 'new') {
         record(item, publisher, number, appliedFrom);
+        item.extra = extra;
         store.set(item, text, version, expires);
         item.source = source;
         item.seq = base + row;
@@ -63,6 +69,7 @@ export function takeCopies(
           version,
           expires,
           expired: false,
+          extra,
           source,
           seq: base + row,
           ...id,

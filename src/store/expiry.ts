@@ -52,8 +52,8 @@ export class ExpirySweep {
     let left = 0;
     for (let next = 0; next < ids.length && this.allowed(); ) {
       const now = clock.now();
-      const isOver = ({ expires, expired }: StoredValue): boolean =>
-        expires > 0 && expires <= (expired ? now + early : now);
+      const isOver = ({ text, expires, expired, extra }: StoredValue): boolean =>
+        expires > 0 && expires <= (expired ? now + early : now) && (text !== undefined || !extra?.pending);
       const [visited, owned]: [number[], StoredValue[]] = [[], []];
       for (let work = 0; next < ids.length && work < STEP_ITEMS; next++) {
         const bucket = store.buckets.get(ids[next]);

@@ -1,18 +1,39 @@
 import { matches } from '../filter/evaluate.js';
 import { extentOf, pickRows } from '../log/block-bytes.js';
-import { BATCH_BYTES, type Dependency, encodeBatch, type KeyColumns, NO_VALUE } from '../log/record-batch.js';
+import {
+  BATCH_BYTES,
+  type Dependency,
+  encodeBatch,
+  type KeyColumns,
+  laterDependency,
+  NO_VALUE,
+} from '../log/record-batch.js';
 import type { Source } from '../log/source.js';
 import { KEYED_PARTITION, type SourceTable } from '../log/source-table.js';
 import { EventBlock } from '../match/event-block.js';
 import type { MeshContext } from '../overlay/context.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Applied, Replicator } from './replicator.js';
-import { costOf, type Store } from './store.js';
+import { costOf, type Store, type StoredValue } from './store.js';
 import type { Write, WriteOutcome } from './write.js';
+import { type ResolvedWrite, resolveWrites } from './write-rules.js';
 import { classify, record } from './writers.js';
 
 /** The publisher of expiries. No client can have this name. */
 export const EXPIRY = '';
+
+/** Sees a row of a write before its key changes, and may change the item's `extra`. */
+export type RowObserver = (item: StoredValue, row: number) => void;
+
+/** A layer above the store that follows the writes of an owner. */
+export interface WriteObserver {
+  /** If not, the stream's writes are tried again later. */
+  accepts(stream: string): boolean;
+  /** Nothing if the write is of no interest. The observer adds to `touched` the items that it wants to hear of again. */
+  begin(write: Write, touched: StoredValue[]): RowObserver | undefined;
+  /** The replicas and the journal have these items as they were at the version `upTo`. */
+  replicated(touched: readonly StoredValue[], upTo: number): void;
+}
 
 /**
  * Applies writes to the keys that this broker owns. Each change raises the key's version and is published
@@ -20,6 +41,8 @@ export const EXPIRY = '';
  * A write raises a version by two or more and an expiry by one, so an expiry ends only the version that it saw.
  */
 export class Owner {
+  observer: WriteObserver | undefined;
+
   constructor(
     private readonly context: MeshContext,
     private readonly sources: SourceTable,
@@ -28,9 +51,12 @@ export class Owner {
   ) {}
 
   /** Applies all of the writes or none, and says which. They are `done` once the replicas and the journal have them. */
-  apply(writes: readonly Write[], done: (outcome: WriteOutcome) => void): boolean {
+  apply(given: readonly Write[], done: (outcome: WriteOutcome) => void): boolean {
+    const { observer, store, context } = this;
+    let writes: readonly ResolvedWrite[];
     let sources: Source[];
     try {
+      writes = resolveWrites(given, store, context.limits.eventBytes);
       for (const write of writes) this.check(write);
       sources = writes.map(({ stream }) => this.sources.open(stream, KEYED_PARTITION));
     } catch (error) {
@@ -38,17 +64,21 @@ export class Owner {
       done({ code: error.code, message: error.message });
       return false;
     }
-    if (!sources.every((source) => source.accepting)) {
+    if (!sources.every((source) => source.accepting && observer?.accepts(source.info.stream) !== false)) {
       done('retry');
       return false;
     }
     const overtaken: string[] = [];
     const applied: Applied = { items: [], batches: [], others: [] };
+    const touched: StoredValue[] = [];
     writes.forEach((write, i) => {
+      const observe = observer?.begin(write, touched);
       for (let row = 0; row < write.keys.length; )
-        row = this.update(write, row, sources[i], applied, overtaken);
+        row = this.update(write, row, sources[i], applied, overtaken, observe);
     });
+    const upTo = touched.length > 0 ? context.mesh.versions.next() : 0;
     this.replicator.replicate(applied, (outcome) => {
+      if (outcome === 'done' && touched.length > 0) observer?.replicated(touched, upTo);
       // To acknowledge it would claim an event that subscribers may never have had.
       const message = `A later write of key ${JSON.stringify(overtaken[0])} has been applied, so this one needs a new number.`;
       done(outcome === 'done' && overtaken.length > 0 ? { code: 'bad_message', message } : outcome);
@@ -57,7 +87,7 @@ export class Owner {
   }
 
   /** Throws if the write needs more room than there is, or may not touch a value that it names. */
-  private check({ stream, keys, events, confinement }: Write): void {
+  private check({ stream, keys, events, confinement, merge }: Write): void {
     const { store, context } = this;
     const items = store.tables.get(stream)?.items;
     const room = this.replicator.replicaFull ? 0 : store.room;
@@ -77,9 +107,9 @@ export class Owner {
       }
     }
     if (confinement === undefined) return;
-    for (const key of keys) {
-      const text = items?.get(key)?.text;
-      if (text === undefined || matches(confinement, JSON.parse(text))) continue;
+    for (const [row, key] of keys.entries()) {
+      const texts = [items?.get(key)?.text, merge ? events?.text(row) : undefined];
+      if (texts.every((text) => text === undefined || matches(confinement, JSON.parse(text)))) continue;
       throw new RangecastError(
         'forbidden',
         `The value of key ${JSON.stringify(key)} is outside this token's filter.`,
@@ -91,10 +121,17 @@ export class Owner {
    * Applies the write from the row `first` on, as far as one record batch goes, and returns the next row. Old values
    * count toward a batch's size. It adds to `overtaken` the keys that the write came too late for.
    */
-  private update(write: Write, first: number, source: Source, applied: Applied, overtaken: string[]): number {
+  private update(
+    write: ResolvedWrite,
+    first: number,
+    source: Source,
+    applied: Applied,
+    overtaken: string[],
+    observe: RowObserver | undefined,
+  ): number {
     const { store, sources } = this;
     const { clock, timers, mesh } = this.context;
-    const { keys, numbers, events, publisher, attribute, stamp } = write;
+    const { keys, numbers, events, publisher, attribute, stamp, late, only } = write;
     const table = store.table(write.stream);
     const now = clock.now();
     mesh.versions.observe(stamp);
@@ -105,6 +142,8 @@ export class Owner {
     const rows: number[] = [];
     const versions: number[] = [];
     const oldTexts: string[] = [];
+    const extras: (string | undefined)[] = [];
+    const copied = this.replicator.hasReplicas;
     let seq = source.position;
     let oldBytes = 0;
     let keyBytes = 0;
@@ -113,28 +152,36 @@ export class Owner {
       const item = table.items.get(keys[row]) ?? store.create(table, keys[row]);
       const kind = publisher === EXPIRY ? 'new' : classify(item, publisher, numbers[row]);
       applied.items.push(item);
-      if (kind !== 'new' || events === undefined) applied.others.push(item);
+      const stays = late?.[row] === true;
+      if (kind !== 'new' || events === undefined || stays) applied.others.push(item);
       if (kind === 'overtaken') overtaken.push(item.key);
       if (kind !== 'new') continue;
-      if (publisher !== EXPIRY) record(item, publisher, numbers[row], write.appliedFrom);
       const { text, version } = item;
-      store.set(
-        item,
-        events?.text(row),
-        publisher === EXPIRY ? version + 1 : Math.max(stamp, version + 2),
-        expires,
-        publisher === EXPIRY,
-      );
+      if (only !== undefined && (text === undefined || !matches(only, JSON.parse(text)))) continue;
+      if (publisher !== EXPIRY) record(item, publisher, numbers[row], write.appliedFrom);
+      if (stays) store.set(item, text, version + 2, item.expires);
+      else {
+        observe?.(item, row);
+        const expired = publisher === EXPIRY;
+        store.set(
+          item,
+          events?.text(row),
+          publisher === EXPIRY ? version + 1 : Math.max(stamp, version + 2),
+          expires,
+          expired,
+        );
+      }
       if (events === undefined && text === undefined) continue;
       if (item.source !== id) {
         const before = sources.dependency([item.source, item.seq], version > recent);
-        if (before !== undefined) after.set(item.source, later(before, after.get(item.source)));
+        if (before !== undefined) after.set(item.source, laterDependency(before, after.get(item.source)));
       }
       item.source = id;
       item.seq = ++seq;
       rows.push(row);
       versions.push(item.version);
-      oldTexts.push(text ?? NO_VALUE);
+      oldTexts.push(stays ? NO_VALUE : (text ?? NO_VALUE));
+      if (item.extra !== undefined && copied) extras[rows.length - 1] = item.extra.text;
       oldBytes += text?.length ?? 0;
       keyBytes += item.key.length;
     }
@@ -147,6 +194,7 @@ export class Owner {
       versions,
       numbers: whole ? numbers : rows.map((row) => numbers[row]),
       previous: events && old,
+      unstored: late && rows.map((row) => late[row]),
     };
     const block = events === undefined ? (old as EventBlock) : whole ? events : pickRows(events, rows);
     const follows = after.size > 0 ? [...after.values()] : undefined;
@@ -165,13 +213,8 @@ export class Owner {
         bytes: encodeBatch(batch),
         expires,
         appliedFrom: write.appliedFrom,
+        extras: extras.length > 0 ? Array.from(extras) : undefined,
       });
     return row;
   }
-}
-
-/** One dependency that covers two on the same source. It is `old` only if both are. */
-function later(a: Dependency, b = a): Dependency {
-  const seq = Math.max(a[1], b[1]);
-  return a[2] && b[2] ? [a[0], seq, true] : [a[0], seq];
 }

@@ -2,7 +2,7 @@
 
 import type { JournalValue } from '../log/journal.js';
 import { internalCbor } from '../log/record-batch.js';
-import type { StoredValue, ValueState } from './store.js';
+import { extraOf, type StoredValue, type ValueState } from './store.js';
 import type { Writers } from './writers.js';
 
 /** Values are stored in the journal, so a change of layout needs a new number. Fields may be added at the end. */
@@ -27,6 +27,7 @@ export type PackedValue = [
   appliedFrom?: number,
   earlierFrom?: number[],
   expired?: boolean,
+  extra?: string,
 ];
 
 /** @param offset The `wallOffset` of this broker's clock. */
@@ -59,6 +60,7 @@ export function packValue(item: StoredValue, offset: number): PackedValue {
     appliedFrom,
     earlierFrom?.slice(),
     item.expired,
+    item.extra?.text,
   ];
 }
 
@@ -78,6 +80,7 @@ export function unpackValue(packed: PackedValue, offset: number): ValueState {
     appliedFrom = 0,
     earlierFrom,
     expired,
+    extra,
   ] = packed;
   const valid =
     typeof stream === 'string' &&
@@ -95,6 +98,7 @@ export function unpackValue(packed: PackedValue, offset: number): ValueState {
     version,
     expires,
     expired: expired === true,
+    extra: extraOf(extra),
     publisher,
     number,
     source,
@@ -116,7 +120,8 @@ export function* chunksOf(values: Iterable<PackedValue>): Generator<PackedValue[
   let size = 0;
   for (const value of values) {
     copies.push(value);
-    size += COPY_OVERHEAD + value[0].length + value[1].length + (value[2]?.length ?? 0);
+    size +=
+      COPY_OVERHEAD + value[0].length + value[1].length + (value[2]?.length ?? 0) + (value[13]?.length ?? 0);
     if (size < CHUNK_SIZE) continue;
     yield copies;
     copies = [];

@@ -23,6 +23,8 @@ export interface MeshAnswer {
   readonly result: PartialResult;
   /** Some values may be missing or out of date. */
   readonly partial: boolean;
+  /** Each bucket had one owner that answered, though a broker that is out of reach may have other values. */
+  readonly covered: boolean;
   /** The result shows no event beyond these. */
   readonly positions: readonly Position[];
   /** Why there is no result. The answer is then empty and `partial`. */
@@ -100,6 +102,7 @@ export class QueryService {
     const rounds = roundsOf(question.query, this.roster.members.length <= 1);
     const positions: Position[] = [];
     let partial = false;
+    let covered = true;
     let held = 0;
     const end = (answer?: MeshAnswer): void => {
       memory.add('queries', -held);
@@ -110,6 +113,7 @@ export class QueryService {
       this.round({ stream, query, filter, permit }, partial ? began : began + patience, (reply) => {
         if (reply.cutShort) return end();
         partial ||= reply.split || reply.coverage !== WHOLE;
+        covered &&= reply.coverage === WHOLE;
         positions.push(...reply.positions);
         const bytes = memoryOfRows(reply.result.rows);
         held += bytes;
@@ -119,7 +123,7 @@ export class QueryService {
         scheduler.run(take(rounds, reply.result, slow), (next) => {
           if (next instanceof RangecastError) end(refused(next));
           else if ('kind' in next) ask(next);
-          else end({ result: next, partial, positions });
+          else end({ result: next, partial, covered, positions });
         });
       });
     };
@@ -136,7 +140,7 @@ export class QueryService {
 }
 
 function refused(refusal: RangecastError): MeshAnswer {
-  return { result: NO_ROWS, partial: true, positions: [], refusal };
+  return { result: NO_ROWS, partial: true, covered: false, positions: [], refusal };
 }
 
 function* take(

@@ -37,6 +37,10 @@ export class Replicator {
     private readonly placement: () => Placement,
   ) {}
 
+  get hasReplicas(): boolean {
+    return this.placement().replicas.length > 0;
+  }
+
   /** A replica has no room, so values should not grow. */
   get replicaFull(): boolean {
     return this.full.size > 0 && this.placement().replicas.some((replica) => this.full.has(replica));
@@ -65,9 +69,12 @@ export class Replicator {
     this.sources.whenStored([...sourcesOf(stored), ...batches.map(({ source }) => source)], () => {
       const placement = this.placement();
       const { replicas, digest } = placement;
-      const parts = replicas.length === 0 ? [] : partsOf(batches, copies);
+      const parts = replicas.length === 0 || before.replicas.length === 0 ? [] : partsOf(batches, copies);
       // A key that has changed owners meanwhile must be confirmed by the new one.
-      const moved = placement !== before && items.some(({ bucket }) => !placement.owns(bucket));
+      // What was left out for want of replicas is missing on those that have come since.
+      const moved =
+        placement !== before &&
+        (before.replicas.length === 0 || items.some(({ bucket }) => !placement.owns(bucket)));
       const finish = allOf<boolean>(replicas.length * parts.length + 1, true, (ok) =>
         done(ok && !moved ? 'done' : 'retry'),
       );
@@ -147,6 +154,7 @@ function partsOf(batches: readonly CopiedBatch[], values: readonly PackedValue[]
     }
     parts[parts.length - 1].batches.push(batch);
     room -= batch.bytes.length;
+    for (const extra of batch.extras ?? []) room -= extra?.length ?? 0;
   }
   for (const copies of chunksOf(values)) parts.push({ batches: [], copies });
   return parts;

@@ -8,6 +8,24 @@ import { absorb, progress, type WriterState, type Writers } from './writers.js';
 /** Roughly what an item costs beside its key and text, in bytes, and the lists of one that has had several writers. */
 const ITEM_OVERHEAD = 300;
 const WRITERS_OVERHEAD = 400;
+const EXTRA_OVERHEAD = 64;
+
+export const PENDING = '!';
+
+/** What a key's owner keeps with its value for a layer above the store. Other brokers hold it as text. */
+export interface ValueExtra {
+  readonly text: string;
+  readonly bytes: number;
+  /** It holds work that is yet to be done, so its key must not be forgotten. Its text then starts with `PENDING`. */
+  readonly pending: boolean;
+}
+
+export function extraOf(text: string | undefined): ValueExtra | undefined {
+  if (text !== undefined && typeof text !== 'string') throw new Error('malformed extra of a value');
+  return text === undefined
+    ? undefined
+    : { text, bytes: EXTRA_OVERHEAD + text.length, pending: text.startsWith(PENDING) };
+}
 
 /** One state of a key, as brokers exchange and store it. */
 export interface ValueState extends WriterState {
@@ -19,6 +37,7 @@ export interface ValueState extends WriterState {
   expires: number;
   /** It is the tombstone of an expiry, which each broker may forget when it likes. */
   expired: boolean;
+  extra: ValueExtra | undefined;
   /** Where the last change was published, so that a new owner's changes can follow it. */
   source: string;
   seq: number;
@@ -30,6 +49,9 @@ export class StoredValue implements ValueState {
   version = 0;
   expires = 0;
   expired = false;
+  /** It is expired and owes nothing, so it counts in no digest. */
+  transient = false;
+  extra: ValueExtra | undefined = undefined;
   publisher = '';
   number = 0;
   appliedFrom = 0;
@@ -60,6 +82,8 @@ export class StreamTable {
   readonly items = new Map<string, StoredValue>();
   readonly index: ValueIndex;
   readonly hash: number;
+  /** Some item has had an `extra`. */
+  hasExtras = false;
 
   constructor(
     readonly stream: string,
@@ -98,6 +122,8 @@ export class Store {
   readonly buckets = new Map<number, Bucket>();
   /** Keys with a value. */
   size = 0;
+  /** Hears of the extras of two states of a key that meet, if they differ and the one that loses has any. */
+  onConflict: ((winner: string | undefined, loser: string) => void) | undefined;
   /** `buckets` again, for the write path. */
   private slots: (Bucket | undefined)[] = [];
 
@@ -154,6 +180,8 @@ export class Store {
     this.count(item, 0);
     item.text = text;
     item.expired = expired;
+    item.transient = expired && !item.extra?.pending;
+    if (item.extra !== undefined) item.table.hasExtras = true;
     this.count(item, sizeOf(item));
     item.version = version;
     item.expires = expires;
@@ -175,6 +203,9 @@ export class Store {
       return undefined;
     const order = known === undefined ? 1 : compare(value, known);
     const item = known ?? this.create(table, key);
+    const [winner, loser] = order > 0 ? [value.extra, item.extra] : [item.extra, value.extra];
+    if (loser !== undefined && loser.text !== winner?.text) this.onConflict?.(winner?.text, loser.text);
+    item.extra = winner;
     // A write that was held up can get a version above its successor's. Versions must only ever rise, and
     // here by two, since one is what an expiry adds and digests tell values apart by version alone.
     if (order <= 0) {
@@ -215,6 +246,7 @@ export class Store {
         kept.push(item);
         continue;
       }
+      item.extra = undefined;
       this.set(item, undefined, item.version, 0);
       this.count(item, 0);
       item.table.items.delete(item.key);
@@ -254,9 +286,11 @@ export class Store {
   }
 }
 
-function sizeOf({ key, text, earlier }: StoredValue): number {
+function sizeOf({ key, text, earlier, extra }: StoredValue): number {
   return (
-    costOf(key, text === undefined ? 0 : bytesOfText(text)) + (earlier === undefined ? 0 : WRITERS_OVERHEAD)
+    costOf(key, text === undefined ? 0 : bytesOfText(text)) +
+    (earlier === undefined ? 0 : WRITERS_OVERHEAD) +
+    (extra?.bytes ?? 0)
   );
 }
 
@@ -270,6 +304,6 @@ function compare(a: ValueState, b: ValueState): number {
   );
 }
 
-function digestOf({ hash, version, expired }: StoredValue): number {
-  return expired ? 0 : mix(hash ^ Math.imul(version | 0, 0x9e3779b1));
+function digestOf({ hash, version, transient }: StoredValue): number {
+  return transient ? 0 : mix(hash ^ Math.imul(version | 0, 0x9e3779b1));
 }

@@ -8,12 +8,12 @@ import type { Routes } from '../roster/routes.js';
 import { ExpirySweep } from './expiry.js';
 import { Handover } from './handover.js';
 import { JournalSync } from './journal-sync.js';
-import { Owner } from './owner.js';
+import { Owner, type WriteObserver } from './owner.js';
 import { Placement } from './placement.js';
 import { QueryService } from './query-service.js';
 import { Replicator } from './replicator.js';
 import { retire } from './retirement.js';
-import { Store } from './store.js';
+import { Store, type StoredValue } from './store.js';
 import { Takeover } from './takeover.js';
 import { WriteRouter } from './write-router.js';
 
@@ -22,6 +22,12 @@ const COMPACTION_PERIOD = 1000;
 const INVALIDATION_DELAY = 500;
 /** The message that invalidates every view in the mesh. */
 const INVALIDATE = 'invalidate';
+
+/** What a layer above the store may do with the values that this broker owns. */
+export type OwnedValues = Pick<
+  ValueService,
+  'store' | 'writable' | 'retired' | 'owns' | 'amend' | 'replicate'
+>;
 
 /** This broker's part of the current-value store. It applies writes only while it knows what it owns, and holds it. */
 export class ValueService {
@@ -97,8 +103,32 @@ export class ValueService {
     return this.context.mesh.joined && this.roster.self !== undefined && this.takeover.complete;
   }
 
-  private get writable(): boolean {
+  get retired(): boolean {
+    return this.handover.retired;
+  }
+
+  get writable(): boolean {
     return this.handedOver && !this.handover.retired && this.journal?.writable !== false;
+  }
+
+  observe(observer: WriteObserver, onConflict: Store['onConflict']): void {
+    this.owner.observer = observer;
+    this.store.onConflict = onConflict;
+  }
+
+  /** The item is in the store, and this broker is its owner. */
+  owns(item: StoredValue): boolean {
+    return this.placement.owns(item.bucket) && item.table.items.get(item.key) === item;
+  }
+
+  /** Gives a new version to an owned item whose `extra` has changed. */
+  amend(item: StoredValue): void {
+    this.store.set(item, item.text, item.version + 2, item.expires, item.expired);
+  }
+
+  /** Sends amended items to the replicas and the journal. */
+  replicate(items: StoredValue[], done: (ok: boolean) => void): void {
+    this.replicator.replicate({ items, batches: [], others: items }, (outcome) => done(outcome === 'done'));
   }
 
   /** Stops applying writes, and makes sure that brokers that stay have everything. */

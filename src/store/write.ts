@@ -20,6 +20,12 @@ export interface Write {
   readonly stamp: number;
   /** Milliseconds. 0 is for ever. */
   readonly ttl: number;
+  /** An event whose time in this attribute is older than its key's value does not replace it. */
+  readonly order?: string;
+  /** The events are JSON merge patches. */
+  readonly merge?: boolean;
+  /** A deletion leaves the values outside this alone. */
+  readonly only?: Filter;
   /** The writer may only replace or delete values inside this. */
   readonly confinement: Filter | undefined;
 }
@@ -27,25 +33,27 @@ export interface Write {
 /** `retry` means that some of it may have been applied, and that sending all of it again is safe. */
 export type WriteOutcome = 'done' | 'retry' | { code: ErrorCode; message: string };
 
-export type PackedWrite = Omit<Write, 'events' | 'confinement'> & {
+export type PackedWrite = Omit<Write, 'events' | 'confinement' | 'only'> & {
+  only: PackedFilter | undefined;
   events: PackedBlock | undefined;
   confinement: PackedFilter | undefined;
 };
 
 export function packWrite(write: Write): PackedWrite {
-  const { events, confinement } = write;
+  const { events, confinement, only } = write;
   return {
     ...write,
     events: events && packBlock(events),
     confinement: confinement && packFilter(confinement),
+    only: only && packFilter(only),
   };
 }
 
 export function unpackWrite(packed: PackedWrite): Write {
-  const { stream, publisher, keys, numbers, attribute, stamp, ttl, appliedFrom = 0 } = packed;
+  const { stream, publisher, keys, numbers, attribute, stamp, ttl, order, merge, appliedFrom = 0 } = packed;
   const events = packed.events && unpackBlock(packed.events);
   const valid =
-    [stream, publisher, attribute ?? ''].every((text) => typeof text === 'string') &&
+    [stream, publisher, attribute ?? '', order ?? ''].every((text) => typeof text === 'string') &&
     keys.every((key) => typeof key === 'string') &&
     numbers.every(isSeq) &&
     numbers.length === keys.length &&
@@ -55,7 +63,22 @@ export function unpackWrite(packed: PackedWrite): Write {
     ttl >= 0;
   if (!valid) throw new Error('malformed write');
   const confinement = packed.confinement && unpackFilter(packed.confinement);
-  return { stream, publisher, keys, numbers, attribute, events, appliedFrom, stamp, ttl, confinement };
+  const only = packed.only && unpackFilter(packed.only);
+  return {
+    stream,
+    publisher,
+    keys,
+    numbers,
+    attribute,
+    events,
+    appliedFrom,
+    stamp,
+    ttl,
+    order,
+    merge,
+    only,
+    confinement,
+  };
 }
 
 export function pickWrite(write: Write, rows: readonly number[]): Write {
@@ -69,9 +92,15 @@ export function pickWrite(write: Write, rows: readonly number[]): Write {
 }
 
 /** Roughly what a write takes in a queue or on a link. Throws if its confinement cannot travel. */
-export function sizeOf({ stream, events, keys, confinement }: Write): number {
+export function sizeOf({ stream, events, keys, confinement, only }: Write): number {
   const content = events ? extentOf(events) : keys.reduce((sum, key) => sum + key.length + 16, 0);
-  return 256 + stream.length + content + (confinement ? checkPackedSize(confinement) : 0);
+  return (
+    256 +
+    stream.length +
+    content +
+    (confinement ? checkPackedSize(confinement) : 0) +
+    (only ? checkPackedSize(only) : 0)
+  );
 }
 
 /** With a refused write between two, a retry of the first would seem overtaken by the second. */

@@ -64,6 +64,7 @@ export class Snapshot {
       const inside = new Uint8Array(events.count).fill(1).fill(0, first, end);
       if (keyed.attribute !== undefined) index.select(events, inside);
       for (let row = first; row < end; row++) {
+        if (keyed.unstored?.[row]) continue;
         const key = keyed.keys[row];
         const rank = { version: keyed.versions[row], publisher, number: keyed.numbers[row] };
         const last = this.rankOf(key);

@@ -132,7 +132,7 @@ export class ViewIndex {
       const shown = this.shown.get(keyed.keys[row]);
       const first = matched === undefined ? 0 : matched.offsets[row];
       const end = matched === undefined ? 0 : matched.offsets[row + 1];
-      if (shown === undefined && first === end) continue;
+      if ((shown === undefined && first === end) || keyed.unstored?.[row]) continue;
       const event = ++eventCount;
       for (let hit = first; hit < end; hit++) {
         const { view, admits } = entries[(matched as Matches).handles[hit]] as IndexEntry;
@@ -275,6 +275,8 @@ export class ViewIndex {
     past.noteReplacement(key, last, value);
     this.shown.remove(view, shown);
     this.shown.add(view, key, value);
+    // A version also rises when only the key's fences have changed.
+    if (last.text === value.text) return;
     // Whether a resumed key has moved, only its client can tell.
     view.sink.change(view.id, last.text === HELD_BY_CLIENT ? 'enter' : 'move', key, value);
   }
