@@ -30,9 +30,9 @@ const airports = new Map(
 );
 
 // No recorded route crosses the 180th meridian, so these are made up, between real airports.
-const pacific = ['HNL', 'ANC', 'LAX', 'PPG'].flatMap((airport) => [
-  { origin: airport, destination: 'GUM', count: 8 * FLIGHTS_PER_AIRCRAFT },
-  { origin: 'GUM', destination: airport, count: 8 * FLIGHTS_PER_AIRCRAFT },
+const pacific = ['HNL', 'ANC', 'SEA', 'LAX', 'PPG'].flatMap((airport) => [
+  { origin: airport, destination: 'GUM', count: 24 * FLIGHTS_PER_AIRCRAFT },
+  { origin: 'ROR', destination: airport, count: 24 * FLIGHTS_PER_AIRCRAFT },
 ]);
 
 const fleet = [...table('flights-airport.csv'), ...pacific].flatMap(
@@ -44,6 +44,8 @@ const fleet = [...table('flights-airport.csv'), ...pacific].flatMap(
     const phase = (n) => route * 0.618 + n / length;
     return Array.from({ length }, (_, n) => ({
       id: `${origin}-${destination} ${n + 1}`,
+      origin,
+      destination,
       from,
       to,
       arc,
@@ -54,13 +56,18 @@ const fleet = [...table('flights-airport.csv'), ...pacific].flatMap(
 
 /** Where every aircraft is after some hours. Each flies its great circle, then starts it again. */
 export function aircraftAt(hours) {
-  return fleet.map(({ id, from, to, arc, phase }) => {
+  return fleet.map(({ from, to, arc, phase, ...flight }) => {
     const flown = (phase * arc + (hours * KM_PER_HOUR) / EARTH_KM) % arc;
     const [x, y, z] = from.map(
       (_, i) => (from[i] * Math.sin(arc - flown) + to[i] * Math.sin(flown)) / Math.sin(arc),
     );
     const heading = Math.atan2(x * to[1] - y * to[0], to[2] - z * Math.cos(arc - flown));
-    return { id, lon: degrees(Math.atan2(y, x)), lat: degrees(Math.asin(z)), heading: degrees(heading) };
+    return {
+      ...flight,
+      lon: degrees(Math.atan2(y, x)),
+      lat: degrees(Math.asin(z)),
+      heading: degrees(heading),
+    };
   });
 }
 

@@ -17,7 +17,7 @@ const { values: flags } = parseArgs({
 
 const east = await startBroker({ port: 0, position: [-74, 41] });
 const south = await startBroker({ port: 0, position: [-97, 33], join: [east.url] });
-const west = await startBroker({ port: 0, position: [-122, 38], join: [east.url] });
+const west = await startBroker({ port: 0, position: [-122, 38], join: [east.url], compress: true });
 await Promise.all([south.ready(), west.ready()]);
 
 const radar = await connect(east.url);
@@ -25,12 +25,17 @@ const report = (hours) => radar.publish('aircraft', aircraftAt(hours), { key: 'i
 await report(0);
 
 const file = (name) => readFileSync(new URL(`public/${name}`, import.meta.url));
+const leaflet = (name) => readFileSync(new URL(import.meta.resolve(`leaflet/dist/${name}`)));
+// Every broker serves the client library. A bundler would take it from the package.
+const client = await (await fetch(new URL('/client.js', west.url.replace(/^ws/, 'http')))).text();
+const scripts = ['app.js', 'base-layer.js', 'live.js', 'markers.js'];
 const pages = new Map([
   ['/', ['text/html', file('index.html')]],
   ['/style.css', ['text/css', file('style.css')]],
-  ['/app.js', ['text/javascript', file('app.js')]],
-  ['/camera.js', ['text/javascript', file('camera.js')]],
-  ['/draw.js', ['text/javascript', file('draw.js')]],
+  ...scripts.map((name) => [`/${name}`, ['text/javascript', file(name)]]),
+  ['/leaflet.css', ['text/css', leaflet('leaflet.css')]],
+  ['/leaflet.js', ['text/javascript', leaflet('leaflet-src.esm.js')]],
+  ['/client.js', ['text/javascript', client]],
   ['/setup.json', ['application/json', JSON.stringify({ broker: west.url, outlines })]],
 ]);
 const site = createServer((request, response) => {

@@ -1,15 +1,11 @@
-import { type Browser, chromium, type Page } from 'playwright-core';
+import { readFileSync } from 'node:fs';
+import { type Browser, chromium, type WebSocketRoute } from 'playwright-core';
 import { afterAll, afterEach, beforeAll, expect, it, onTestFinished } from 'vitest';
 import { aircraftAt } from '../../examples/map/data.mjs';
 import { connect } from '../../src/client/node.js';
 import { NodeProcess, stopProcesses } from '../support/processes.js';
 import { describeWith, findProgram } from '../support/programs.js';
-
-interface Place {
-  lon: number;
-  lat: number;
-}
-type Aircraft = Place & { id: string };
+import { type Aircraft, HEIGHT, PATIENCE, type Place, RADIANS, Visitor, WIDTH } from './map-visitor.js';
 
 const FLAGS = [
   '--disable-gpu',
@@ -17,12 +13,12 @@ const FLAGS = [
   '--disable-background-networking',
   '--disable-component-update',
 ];
-const [WIDTH, HEIGHT] = [1200, 700];
-const PATIENCE = { timeout: 30_000 };
-const RADIANS = Math.PI / 180;
+const ALASKA = { lon: -152, lat: 65 };
+const AUSTRALIA = { lon: 134, lat: -22 };
+const OPEN_SEA = { lon: 170, lat: 30 };
 
-const mercator = (lat: number) => Math.log(Math.tan((45 + lat / 2) * RADIANS)) / RADIANS;
-const byId = (a: Aircraft, b: Aircraft) => (a.id < b.id ? -1 : 1);
+const sides = (aircraft: Aircraft[]) => new Set(aircraft.map(({ lon }) => (lon < 0 ? 'west' : 'east')));
+const BOTH_SIDES = new Set(['west', 'east']);
 
 function kilometres(a: Place, b: Place): number {
   const [p, q] = [a.lat * RADIANS, b.lat * RADIANS];
@@ -30,59 +26,42 @@ function kilometres(a: Place, b: Place): number {
   return 6371.0088 * Math.acos(cosine);
 }
 
-/** Makes the gestures, and keeps its own account of where they leave the map. */
-class Visitor {
-  /** The window's top left corner in Mercator degrees, never wrapped, and its pixels per degree. */
-  private left = -136 - 75;
-  private top = mercator(38) + HEIGHT / 2 / 8;
-  private scale = 8;
+async function publish(broker: string, aircraft: Aircraft[]): Promise<void> {
+  const radar = await connect(broker);
+  await radar.publish('aircraft', aircraft, { key: 'id' });
+  await radar.close();
+}
 
-  constructor(readonly page: Page) {}
+/** Stands between a page and every broker. It notes each `sub`, and can be cut. */
+class Line {
+  readonly subs: { filter: { $within: { bbox: number[] } } }[] = [];
+  private up = true;
+  private readonly ends: WebSocketRoute[] = [];
 
-  async drag(dx: number, dy: number): Promise<void> {
-    await this.page.mouse.move(600, 300);
-    await this.page.mouse.down();
-    await this.page.mouse.move(600 + dx, 300 + dy, { steps: 8 });
-    await this.page.mouse.up();
-    this.left -= dx / this.scale;
-    this.top += dy / this.scale;
+  carry(socket: WebSocketRoute): void {
+    if (!this.up) return void socket.close();
+    const server = socket.connectToServer();
+    socket.onMessage((frame) => {
+      this.subs.push(...[JSON.parse(String(frame))].flat().filter(({ op }) => op === 'sub'));
+      server.send(frame);
+    });
+    this.ends.push(socket, server);
   }
 
-  async zoom(x: number, y: number, factor: number): Promise<void> {
-    await this.page.mouse.move(x, y);
-    await this.page.mouse.wheel(0, -400 * Math.log2(factor));
-    this.left += (x / this.scale) * (1 - 1 / factor);
-    this.top -= (y / this.scale) * (1 - 1 / factor);
-    this.scale *= factor;
+  async cut(): Promise<void> {
+    this.up = false;
+    await Promise.all(this.ends.splice(0).map((end) => end.close()));
   }
 
-  placeAt(x: number, y: number): Place {
-    const lat = (2 * Math.atan(Math.exp((this.top - y / this.scale) * RADIANS))) / RADIANS - 90;
-    return { lon: this.left + x / this.scale, lat };
-  }
-
-  async held(): Promise<Aircraft[]> {
-    const aircraft = await this.page.evaluate("import('/app.js').then(({ view }) => [...view.values()])");
-    return (aircraft as Aircraft[]).sort(byId);
-  }
-
-  /** Waits until the page holds and counts exactly those of `all` that fall in its window. */
-  async sees(all: Aircraft[]): Promise<Aircraft[]> {
-    const [northWest, southEast] = [this.placeAt(0, 0), this.placeAt(WIDTH, HEIGHT)];
-    const inside = all
-      .filter(({ lat }) => lat >= southEast.lat && lat <= northWest.lat)
-      .filter(({ lon }) => [lon - 360, lon, lon + 360].some((x) => x >= northWest.lon && x <= southEast.lon))
-      .sort(byId);
-    // As JSON, which has no -0.
-    await expect
-      .poll(async () => JSON.stringify(await this.held()) === JSON.stringify(inside), PATIENCE)
-      .toBe(true);
-    await expect
-      .poll(() => this.page.textContent('#count'), PATIENCE)
-      .toBe(inside.length.toLocaleString('en'));
-    return inside;
+  mend(): void {
+    this.up = true;
   }
 }
+
+it("shows all of the map example's rangecast code in its README", () => {
+  const read = (name: string) => readFileSync(new URL(`../../examples/map/${name}`, import.meta.url), 'utf8');
+  expect(read('README.md')).toContain(`\`\`\`js\n${read('public/live.js')}\`\`\``);
+});
 
 describeWith('chromium')('the map example', () => {
   let browser: Browser;
@@ -92,66 +71,95 @@ describeWith('chromium')('the map example', () => {
   afterEach(stopProcesses);
   afterAll(() => browser?.close());
 
-  /** `faults` are exceptions, and requests that leave this machine. */
-  async function visit(...flags: string[]) {
+  /** `faults` are exceptions, warnings, and requests that leave this machine. */
+  async function visit(flags: string[], line?: Line) {
     // This tsconfig points 'rangecast' at the sources, so the test needs no build.
     const env = { TSX_TSCONFIG_PATH: 'test/examples/tsconfig.json' };
     const server = new NodeProcess(['examples/map/server.mjs', '--port', '0', ...flags], { env });
     const { map, broker } = JSON.parse((await server.waitFor('stdout', /^\{.*\n/))[0]);
-    const page = await browser.newPage({ viewport: { width: WIDTH, height: HEIGHT } });
+    // The map then stops where a gesture leaves it.
+    const reducedMotion = 'reduce';
+    const page = await browser.newPage({ viewport: { width: WIDTH, height: HEIGHT }, reducedMotion });
     onTestFinished(() => page.close());
     const faults: string[] = [];
     const check = (url: string) => new URL(url).hostname !== '127.0.0.1' && faults.push(url);
     page.on('pageerror', (error) => faults.push(error.message));
+    page.on('console', (note) => note.text().includes('rangecast') && faults.push(note.text()));
     page.on('request', (request) => check(request.url()));
     page.on('websocket', (socket) => check(socket.url()));
+    if (line) await page.routeWebSocket(/./, (socket) => line.carry(socket));
     await page.goto(map);
-    await page.locator('#filter', { hasText: 'wrap' }).waitFor();
+    await page.locator('#count', { hasText: 'aircraft' }).waitFor();
     return { visitor: new Visitor(page), page, broker, faults };
   }
 
-  it('holds exactly the aircraft in its window, as the window and the aircraft move', async () => {
-    const { visitor, page, broker, faults } = await visit('--still');
+  it('shows cells or aircraft by the zoom, across 180° and beyond, and catches up after being offline', async () => {
+    const line = new Line();
+    const { visitor, page, broker, faults } = await visit(['--still'], line);
     const all = aircraftAt(0);
-    await visitor.sees(all);
-    await visitor.zoom(1000, 350, 4);
-    const inland = await visitor.sees(all);
-    expect(inland.length).toBeGreaterThan(100);
-    expect(inland.length).toBeLessThan(all.length);
+    await visitor.seesCells(all, 11.25);
 
-    await visitor.zoom(1000, 350, 1 / 2);
-    await visitor.drag(550, -200);
-    await visitor.drag(400, -50);
-    const pacific = await visitor.sees(all);
-    expect(new Set(pacific.map(({ lon }) => Math.sign(lon)))).toEqual(new Set([-1, 1]));
+    // The first two pans bring no other cell into the window, so they are not worth a request.
+    line.subs.length = 0;
+    await visitor.drag(6, 0);
+    await visitor.drag(-6, 0);
+    await visitor.drag(228, 110);
+    expect(sides(await visitor.seesCells(all, 11.25))).toEqual(BOTH_SIDES);
+    const boxes = line.subs.map(({ filter }) => filter.$within.bbox);
+    expect(new Set(boxes.map(String)).size).toBe(boxes.length);
+    expect(new Set(boxes.flat().map((edge) => Math.abs(edge % 11.25)))).toEqual(new Set([0]));
+
+    await visitor.drag(0, -170);
+    await visitor.zoom(2);
+    expect(sides(await visitor.seesCells(all, 2.8125))).toEqual(BOTH_SIDES);
+    await visitor.zoom(1);
+    const pacific = await visitor.seesAircraft(all);
+    expect(sides(pacific)).toEqual(BOTH_SIDES);
+    expect((await visitor.viewport()).west).toBeLessThan(-180);
 
     const later = aircraftAt(1.5);
-    const radar = await connect(broker);
-    await radar.publish('aircraft', later, { key: 'id' });
-    await radar.close();
-    expect(await visitor.sees(later)).not.toEqual(pacific);
+    await publish(broker, later);
+    expect(await visitor.seesAircraft(later)).not.toEqual(pacific);
 
     await page.mouse.click(500, 250);
-    const pin = visitor.placeAt(500, 250);
+    const pin = (await visitor.viewport()).placeAt(500, 250);
     const nearest = later.toSorted((a, b) => kilometres(pin, a) - kilometres(pin, b)).slice(0, 5);
     await expect
       .poll(() => page.locator('#nearest li').allTextContents(), PATIENCE)
       .toEqual(nearest.map((aircraft) => `${aircraft.id}: ${Math.round(kilometres(pin, aircraft))} km`));
 
-    await visitor.drag(550, 0);
-    await visitor.drag(300, 0);
-    const beyond = await visitor.sees(later);
-    expect(new Set(beyond.map(({ lon }) => Math.sign(lon)))).toEqual(new Set([1]));
+    // Offline, it keeps what it has. The pan and the moves that it misses are made good afterwards.
+    const notice = page.locator('#offline');
+    expect(await notice.isVisible()).toBe(false);
+    await line.cut();
+    await notice.waitFor();
+    const latest = aircraftAt(3);
+    await publish(broker, latest);
+    await visitor.seesAircraft(later);
+    await visitor.drag(700, 0);
+    line.mend();
+    await notice.waitFor({ state: 'hidden' });
+    expect(sides(await visitor.seesAircraft(latest))).toEqual(new Set(['east']));
+
+    // Eastwards, into the next copy of the world.
+    await visitor.zoom(-3);
+    for (let i = 0; i < 2; i++) await visitor.drag(-1060, 0);
+    expect((await visitor.viewport()).east).toBeGreaterThan(270);
+    expect(sides(await visitor.seesCells(latest, 11.25))).toEqual(BOTH_SIDES);
+    const land = () => Promise.all([ALASKA, AUSTRALIA, OPEN_SEA].map((place) => visitor.isLand(place)));
+    await expect.poll(land, PATIENCE).toEqual([true, true, false]);
+    await publish(broker, all);
+    await visitor.seesCells(all, 11.25);
+
     expect(await page.textContent('#trouble')).toBe('');
     expect(faults).toEqual([]);
   }, 120_000);
 
-  it('flies the aircraft by itself, and paints them', async () => {
-    const { page, faults } = await visit();
-    const picture = () => page.evaluate("document.getElementById('map').toDataURL()");
-    const before = await picture();
-    await page.locator('#changes', { hasText: /[1-9]\d* moved/ }).waitFor();
-    await expect.poll(async () => (await picture()) !== before, PATIENCE).toBe(true);
+  it('flies the aircraft by itself', async () => {
+    const { visitor, faults } = await visit([]);
+    const before = await visitor.marks();
+    expect(before).not.toEqual([]);
+    await expect.poll(() => visitor.marks(), PATIENCE).not.toEqual(before);
     expect(faults).toEqual([]);
   });
 });

@@ -1,66 +1,77 @@
-// The window is the subscription: the page holds the aircraft inside it, and no others.
-import { steer, toPlace } from './camera.js';
-import { painter } from './draw.js';
+// Joins the map, the panel and the live data.
+import * as L from 'leaflet';
+import { baseLayer } from './base-layer.js';
+import { openLive } from './live.js';
+import { Markers } from './markers.js';
+
+/** From this zoom on, the map shows each aircraft. */
+const AIRCRAFT_ZOOM = 6;
+const WORLD_PIXELS = 256;
 
 const element = (id) => document.getElementById(id);
 const show = (id, text) => element(id).replaceChildren(text);
 const complain = (error) => show('trouble', error.message);
 
 const { broker, outlines } = await (await fetch('setup.json')).json();
-// Every broker serves the client library. With a bundler, import 'rangecast/client' instead.
-const { connect } = await import(new URL('/client.js', broker.replace(/^ws/, 'http')));
-const client = await connect(broker, {
-  onState: (state) => show('trouble', state === 'connected' ? '' : `The client is ${state}.`),
-  onError: complain,
-});
+const animate = !matchMedia('(prefers-reduced-motion)').matches;
+export const map = L.map('map', { maxZoom: 9, inertia: animate, zoomAnimation: animate });
+// A marker is in one place, so the window must not show the world twice.
+const limitZoom = () => map.setMinZoom(Math.max(1, Math.ceil(Math.log2(map.getSize().x / WORLD_PIXELS))));
+map.setView([35, -140], 3).on('resize', limitZoom).addLayer(baseLayer(outlines));
+limitZoom();
 
-/** `wrap` is an ordinary range, unless its west end is the greater: then it crosses the 180th meridian. */
-function viewport() {
-  const northWest = toPlace(0, 0);
-  const southEast = toPlace(innerWidth, innerHeight);
-  return { lon: { wrap: [northWest.lon, southEast.lon] }, lat: [southEast.lat, northWest.lat] };
-}
-
-const changes = { enter: 0, move: 0, exit: 0 };
-export const view = await client.track('aircraft', viewport(), { onChange: (change) => changes[change]++ });
-
-const paint = painter(element('map'), outlines);
-let pin;
-let frame;
+const markers = new Markers(map);
+let view;
+let renderDue = false;
 
 function render() {
-  cancelAnimationFrame(frame);
-  frame = requestAnimationFrame(() => {
-    paint(view, pin);
-    const { lon, lat } = viewport();
-    const range = (ends) => `[${ends.map((end) => end.toFixed(1)).join(', ')}]`;
-    show('count', view.size.toLocaleString('en'));
-    show('filter', `lon: { wrap: ${range(lon.wrap)} }\nlat: ${range(lat)}`);
-    show('changes', `${changes.enter} entered, ${changes.move} moved, ${changes.exit} left`);
+  if (renderDue || view === undefined) return;
+  renderDue = true;
+  requestAnimationFrame(() => {
+    renderDue = false;
+    markers.show(view);
+    const cells = view.snapshot().filter((value) => value.cell);
+    const count = cells.length > 0 ? cells.reduce((sum, { count }) => sum + count, 0) : view.size;
+    const where = cells.length > 0 ? `${cells.length} ${cells.length > 1 ? 'cells' : 'cell'}` : 'view';
+    show('count', `${count.toLocaleString('en')} aircraft in ${where}`);
   });
 }
 
-/** Asks the whole mesh, so it also finds aircraft outside the window. */
-async function findNearest(place) {
-  const nearest = { to: place, k: 5, metric: 'sphere' };
-  const { events, distances } = await client.query('aircraft', {}, { nearest });
-  pin = { ...place, ids: events.map(({ id }) => id) };
-  const items = pin.ids.map((id, i) => {
+const live = await openLive(broker, {
+  onView(changed) {
+    view = changed;
+    render();
+  },
+  onState(state) {
+    const offline = state === 'reconnecting' || state === 'closed';
+    element('offline').hidden = !offline;
+    document.body.classList.toggle('offline', offline);
+  },
+  onError: complain,
+});
+
+function look() {
+  const bounds = map.getBounds();
+  const bbox = [bounds.getWest(), bounds.getSouth(), bounds.getEast(), bounds.getNorth()];
+  const zoom = Math.round(map.getZoom());
+  // A cell is 64 pixels wide. Its width divides 180°, so none lies across that meridian.
+  live.look(bbox, zoom < AIRCRAFT_ZOOM ? 90 / 2 ** zoom : undefined);
+  show('bounds', `bbox: [${bbox.map((edge) => edge.toFixed(1)).join(', ')}]`);
+  render();
+}
+
+async function listNearest({ lng, lat }) {
+  const { events, distances } = await live.nearest({ lon: lng, lat });
+  const items = events.map(({ id }, i) => {
     const item = document.createElement('li');
     item.textContent = `${id}: ${Math.round(distances[i] / 1000)} km`;
     return item;
   });
   element('nearest').replaceChildren(...items);
+  markers.picked = new Set(events.map(({ id }) => id));
   render();
 }
 
-steer(element('map'), {
-  onMove() {
-    // Safe on every pointer event: of the updates that wait their turn, only the last is sent.
-    view.update(viewport()).catch(complain);
-    render();
-  },
-  onClick: (place) => findNearest(place).catch(complain),
-});
-view.subscribe(render);
-render();
+map.on('move moveend', look);
+map.on('click', ({ latlng }) => listNearest(latlng.wrap()).catch(complain));
+look();
