@@ -31,8 +31,8 @@ const airports = new Map(
 
 // No recorded route crosses the 180th meridian, so these are made up, between real airports.
 const pacific = ['HNL', 'ANC', 'SEA', 'LAX', 'PPG'].flatMap((airport) => [
-  { origin: airport, destination: 'GUM', count: 24 * FLIGHTS_PER_AIRCRAFT },
-  { origin: 'ROR', destination: airport, count: 24 * FLIGHTS_PER_AIRCRAFT },
+  { origin: airport, destination: 'GUM', count: 60 * FLIGHTS_PER_AIRCRAFT },
+  { origin: 'ROR', destination: airport, count: 60 * FLIGHTS_PER_AIRCRAFT },
 ]);
 
 const fleet = [...table('flights-airport.csv'), ...pacific].flatMap(
