@@ -1,3 +1,4 @@
+import { NEVER, type Segment } from './segment.js';
 import { degreesOf, parallelScale, SLACK } from './sphere.js';
 
 /**
@@ -48,5 +49,52 @@ export class ExtentTree {
       return node >= firstLeaf ? test(node - firstLeaf) : search(2 * node) || search(2 * node + 1);
     };
     return search(1);
+  }
+
+  /**
+   * The first fraction from `start` to `end` at which a segment meets an item, as `meet` finds it. Only items that
+   * it may pass within `metres` of are tried, each with the stretch that is near it and before the best so far,
+   * and with the segment moved by whole turns round the globe to where the item is.
+   */
+  firstAlong(
+    segment: Segment,
+    metres: number,
+    start: number,
+    end: number,
+    meet: (item: number, moved: Segment, start: number, end: number) => number,
+  ): number {
+    const { extents, firstLeaf } = this;
+    const reach = degreesOf(metres) + SLACK;
+    const furthestLat = Math.max(Math.abs(segment.yAt(start)), Math.abs(segment.yAt(end)));
+    const spread =
+      metres === 0 ? SLACK : Math.min(180, reach / parallelScale(Math.min(90, furthestLat + reach)));
+    let best = NEVER;
+    const search = (node: number, moved: Segment): void => {
+      const at = 4 * node;
+      if (extents[at] > extents[at + 1]) return;
+      const west = extents[at] - spread;
+      const east = extents[at + 1] + spread;
+      const south = extents[at + 2] - reach;
+      const north = extents[at + 3] + reach;
+      const from = Math.max(start, moved.entryTo(west, east, south, north));
+      const to = Math.min(end, best, moved.exitFrom(west, east, south, north));
+      if (from > to || from === best) return;
+      if (node >= firstLeaf) {
+        best = Math.min(best, meet(node - firstLeaf, moved, from, to));
+        return;
+      }
+      // The child that comes first along the segment goes first, since a meeting there rules out much of the other.
+      const left = 8 * node;
+      const lead =
+        (extents[left] - extents[left + 4]) * (moved.x2 - moved.x1) +
+        (extents[left + 2] - extents[left + 6]) * (moved.y2 - moved.y1);
+      const nearer = 2 * node + Number(lead > 0);
+      search(nearer, moved);
+      search(nearer ^ 1, moved);
+    };
+    const firstTurn = Math.ceil((extents[4] - spread - Math.max(segment.x1, segment.x2)) / 360);
+    const lastTurn = Math.floor((extents[5] + spread - Math.min(segment.x1, segment.x2)) / 360);
+    for (let turn = firstTurn; turn <= lastTurn; turn++) search(1, segment.shiftedBy(360 * turn));
+    return best;
   }
 }

@@ -3,6 +3,7 @@
 import type { Box, Filter, Within } from './box.js';
 import { EVERYTHING, makeBox, type Range } from './conjunction.js';
 import type { EdgeEnds } from './geojson.js';
+import { NEVER, type Segment } from './segment.js';
 import { type FenceShape, Rectangle } from './shapes.js';
 import { coverExtent, splitExtent } from './sphere.js';
 
@@ -55,6 +56,23 @@ export class GeofenceTerm implements Within {
       },
     );
   }
+}
+
+/** The first fraction of a segment, from `start` to `end`, that is in all of these geofences, or `NEVER`. */
+export function firstInAll(
+  fences: readonly GeofenceTerm[],
+  segment: Segment,
+  start: number,
+  end: number,
+): number {
+  let fraction = start;
+  // Each in turn moves on to where the segment next enters it, until none has to.
+  for (let i = 0, agreed = 0; agreed < fences.length && fraction !== NEVER; i = (i + 1) % fences.length) {
+    const next = fences[i].shape.firstNear(segment, fences[i].metres, fraction, end);
+    agreed = next === fraction ? agreed + 1 : 1;
+    fraction = next;
+  }
+  return fraction;
 }
 
 /** The geofences that a box was compiled from, including rectangles, which leave no term. */

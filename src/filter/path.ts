@@ -1,5 +1,6 @@
 import { orient2d } from 'robust-predicates';
 import { ExtentTree } from './extent-tree.js';
+import { NEVER, type Segment } from './segment.js';
 import { distanceMetres, type Extent, parallelScale, shortWay } from './sphere.js';
 
 /** Edges in one leaf of the tree. */
@@ -41,23 +42,42 @@ export class Path {
     return found & ON_EDGE ? 'edge' : found & ODD ? 'inside' : 'outside';
   }
 
-  /** Each edge's nearest point is found on a plane that is true to scale at the position. */
   passesNear(lon: number, lat: number, metres: number): boolean {
-    const { coordinates } = this;
     const scale = parallelScale(lat);
     return this.tree.someNear(lon, lat, metres, (leaf) => {
-      for (let at = this.startOf(leaf), end = this.startOf(leaf + 1); at < end; at += 2) {
-        const lon1 = coordinates[at];
-        const lat1 = coordinates[at + 1];
-        const lon2 = coordinates[at + 2];
-        const dx = (lon2 - lon1) * scale;
-        const dy = coordinates[at + 3] - lat1;
-        const x = shortWay(lon - (lon1 + lon2) / 2) * scale + dx / 2;
-        const along = Math.max(0, Math.min(1, (x * dx + (lat - lat1) * dy) / (dx * dx + dy * dy) || 0));
-        if (distanceMetres(lon, lat, lon1 + along * (lon2 - lon1), lat1 + along * dy) <= metres) return true;
-      }
+      for (let at = this.startOf(leaf), end = this.startOf(leaf + 1); at < end; at += 2)
+        if (this.distanceToEdge(at, lon, lat, scale) <= metres) return true;
       return false;
     });
+  }
+
+  /** The first fraction from `start` to `end` at which a segment is on an edge, or within `metres` of one. */
+  firstNear(segment: Segment, metres: number, start: number, end: number): number {
+    const { coordinates: xy } = this;
+    return this.tree.firstAlong(segment, metres, start, end, (leaf, moved, from, to) => {
+      let best = NEVER;
+      for (let at = this.startOf(leaf), last = this.startOf(leaf + 1); at < last; at += 2) {
+        best = Math.min(best, moved.firstOnEdge(xy[at], xy[at + 1], xy[at + 2], xy[at + 3], from, to));
+        if (metres === 0) continue;
+        const distance = (lon: number, lat: number): number =>
+          this.distanceToEdge(at, lon, lat, parallelScale(lat));
+        best = Math.min(best, moved.firstWithin(metres, distance, from, Math.min(to, best)));
+      }
+      return best;
+    });
+  }
+
+  /** The edge's nearest point is found on a plane that is true to scale at the position. */
+  private distanceToEdge(at: number, lon: number, lat: number, scale: number): number {
+    const { coordinates } = this;
+    const lon1 = coordinates[at];
+    const lat1 = coordinates[at + 1];
+    const lon2 = coordinates[at + 2];
+    const dx = (lon2 - lon1) * scale;
+    const dy = coordinates[at + 3] - lat1;
+    const x = shortWay(lon - (lon1 + lon2) / 2) * scale + dx / 2;
+    const along = Math.max(0, Math.min(1, (x * dx + (lat - lat1) * dy) / (dx * dx + dy * dy) || 0));
+    return distanceMetres(lon, lat, lon1 + along * (lon2 - lon1), lat1 + along * dy);
   }
 
   /** Where a leaf's first vertex is in the coordinates. Past the last leaf, where the last vertex is. */

@@ -5,12 +5,16 @@ import { ExtentTree } from './extent-tree.js';
 import { Interner } from './interner.js';
 import { Path } from './path.js';
 import { Ring } from './ring.js';
-import { distanceMetres, distanceToExtent, type Extent } from './sphere.js';
+import { NEVER, type Segment } from './segment.js';
+import { distanceMetres, distanceToExtent, type Extent, wrapLongitude } from './sphere.js';
 
 /** A shape's own objects, with its place in the interner. */
 const SHAPE_BYTES = 768;
 
-/** A geofence is the positions within some distance of one of these. */
+/**
+ * A geofence is the positions within some distance of one of these. `isNear` tests a position. `firstNear` gives the
+ * first fraction of a segment, from `start` to `end`, whose position passes that test, or `NEVER`.
+ */
 export type FenceShape = CircleCentre | Rectangle | Figure;
 
 /** The centre of a circle. */
@@ -29,6 +33,15 @@ export class CircleCentre {
   isNear(lon: number, lat: number, metres: number): boolean {
     return distanceMetres(this.lon, this.lat, lon, lat) <= metres;
   }
+
+  firstNear(segment: Segment, metres: number, start: number, end: number): number {
+    return segment.firstWithin(
+      metres,
+      (lon, lat) => distanceMetres(this.lon, this.lat, lon, lat),
+      start,
+      end,
+    );
+  }
 }
 
 /** The positions between two meridians and two parallels. */
@@ -39,6 +52,12 @@ export class Rectangle {
 
   isNear(lon: number, lat: number, metres: number): boolean {
     return distanceToExtent(lon, lat, this.extent) <= metres;
+  }
+
+  firstNear(segment: Segment, metres: number, start: number, end: number): number {
+    const distance = (lon: number, lat: number): number =>
+      distanceToExtent(wrapLongitude(lon), lat, this.extent);
+    return segment.firstWithin(metres, distance, start, end);
   }
 }
 
@@ -75,6 +94,12 @@ export abstract class Figure {
     return near;
   }
 
+  firstNear(segment: Segment, metres: number, start: number, end: number): number {
+    if (this.isNear(segment.xAt(start), segment.yAt(start), metres)) return start;
+    return this.firstNearEdge(segment, metres, start, end);
+  }
+
+  protected abstract firstNearEdge(segment: Segment, metres: number, start: number, end: number): number;
   protected abstract encloses(lon: number, lat: number): boolean;
   protected abstract passesNear(lon: number, lat: number, metres: number): boolean;
 }
@@ -118,6 +143,18 @@ class Polygon extends Figure {
     const isNearHole = (hole: number): boolean => this.holes[hole].path.passesNear(lon, lat, metres);
     return this.holeTree?.someNear(lon, lat, metres, isNearHole) ?? false;
   }
+
+  protected firstNearEdge(segment: Segment, metres: number, start: number, end: number): number {
+    const outer = this.outer.path.firstNear(segment, metres, start, end);
+    const inner = this.holeTree?.firstAlong(
+      segment,
+      metres,
+      start,
+      Math.min(end, outer),
+      (hole, _, from, to) => this.holes[hole].path.firstNear(segment, metres, from, to),
+    );
+    return Math.min(outer, inner ?? NEVER);
+  }
 }
 
 /** The middle of a corridor. */
@@ -140,6 +177,10 @@ class Line extends Figure {
 
   protected passesNear(lon: number, lat: number, metres: number): boolean {
     return this.path.passesNear(lon, lat, metres);
+  }
+
+  protected firstNearEdge(segment: Segment, metres: number, start: number, end: number): number {
+    return this.path.firstNear(segment, metres, start, end);
   }
 }
 

@@ -36,6 +36,11 @@ export function degreesOf(metres: number): number {
   return metres / EARTH_RADIUS / RADIANS;
 }
 
+/** The distance that some degrees of latitude span. */
+export function metresOf(degrees: number): number {
+  return degrees * RADIANS * EARTH_RADIUS;
+}
+
 /** The length of a degree of longitude against one of latitude. Exactly 0 at the poles. */
 export function parallelScale(lat: number): number {
   return Math.sin((90 - Math.abs(lat)) * RADIANS);
