@@ -131,6 +131,14 @@ export interface WireView extends Pick<Watch, 'name' | 'client' | 'gaps'> {
   changes: ViewChange[];
 }
 
+/** Stored fences on the keyed stream, and a subscription to their events. */
+export interface FenceWatch extends Watch {
+  fences: { name: string; box: Box; margin: number }[];
+  /** When the last of them was answered. */
+  activeAt: number;
+  heard: { fence: string; change: string; reason: string; key: string; n: number; at: number }[];
+}
+
 export interface Query {
   client: ClientRecord;
   box?: Box;
@@ -161,6 +169,7 @@ export class History {
   readonly subscriptions: Subscription[] = [];
   readonly views: View[] = [];
   readonly wireViews: WireView[] = [];
+  readonly fenceWatches: FenceWatch[] = [];
   readonly queries: Query[] = [];
   /** Those that were plain to see as they happened. */
   readonly failures: Failure[] = [];

@@ -1,5 +1,6 @@
 /** Puts a whole history before the oracles. */
 
+import { judgeFences } from './fence-oracle.js';
 import { explainsGap } from './causes.js';
 import { judgeSubscription } from './delivery-oracle.js';
 import { allowed, describeWrite, type Failure, type History, type Payload, seconds } from './history.js';
@@ -24,6 +25,10 @@ export function* judge(history: History, current: readonly Payload[] | undefined
     yield* views.judgeChanges(view);
     yield* views.judgeEntries(view);
     if (current) yield* views.judgeEnd(view, current);
+  }
+  for (const watch of history.fenceWatches) {
+    // All the brokers that it knows may have gone for good.
+    if (current && watch.client.visits.at(-1)?.to === Infinity) yield* judgeFences(timeline, values, watch);
   }
   for (const watch of [...history.subscriptions, ...history.views])
     for (const { reason, at } of watch.gaps)

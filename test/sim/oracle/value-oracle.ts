@@ -149,7 +149,7 @@ export class ValueOracle {
   }
 
   /** The journal did not cover its end, and enough brokers went with it, or it was cut off. */
-  private mayLoseValues(life: Life): boolean {
+  mayLoseValues(life: Life): boolean {
     const { history, unrest, splits } = this.timeline;
     const span = unrest.find((each) => overlaps(each, life.to));
     const { from } = span;

@@ -1,5 +1,6 @@
 /** Runs any schedule, lets the mesh recover, and has the history judged. */
 
+import { watchFences } from './fence-watcher.js';
 import { Cluster } from '../cluster.js';
 import { accuracy } from '../delaunay-oracle.js';
 import { type Failure, History, type Life } from '../oracle/history.js';
@@ -49,6 +50,8 @@ export async function runSchedule({
       await cluster.run(at - history.now());
       if ('client' in step && seed % 3 === 1 && cluster.live.length > 0)
         viewer ??= new MapViewer(cluster, cluster.live[0]);
+      if ('client' in step && seed % 3 === 2 && cluster.live.length > 0 && history.fenceWatches.length === 0)
+        watchFences(cluster, history, faults, cluster.live[0]);
       if ('client' in step) clients.apply(step);
       else faults.apply(step);
     }
@@ -78,6 +81,7 @@ export async function runSchedule({
     delivered: sum([
       ...subscriptions.map(({ received }) => received),
       ...views.map(({ changes }) => changes),
+      ...history.fenceWatches.map(({ heard }) => heard),
     ]),
     gaps: sum([...subscriptions, ...views].map(({ gaps }) => gaps)),
     cachedPans: cluster.total('cachedPans'),

@@ -84,6 +84,7 @@ export interface Schedule {
   steps: Step[];
 }
 
+export const VISIT_STREAM = 'visits';
 /** Keyed events go on this stream. Plain ones go on either. */
 export const KEYED_STREAM = 'v';
 export const PLAIN_STREAM = 'e';

@@ -2,7 +2,7 @@
 
 import type { Broker } from '../../../src/broker/broker.js';
 import type { History, Life } from '../oracle/history.js';
-import { KEYED_STREAM } from './schedule.js';
+import { KEYED_STREAM, PLAIN_STREAM } from './schedule.js';
 
 export function watchSources({ services }: Broker, life: Life, history: History): void {
   const { sources, values } = services;
@@ -24,7 +24,8 @@ export function watchSources({ services }: Broker, life: Life, history: History)
   };
   sources.append = (source, draft, ...rest) => {
     const { events, keyed } = draft;
-    for (let row = 0; row < events.count; row++) {
+    const count = [KEYED_STREAM, PLAIN_STREAM].includes(source.info.stream) ? events.count : 0;
+    for (let row = 0; row < count; row++) {
       const removal = keyed !== undefined && keyed.attribute === undefined;
       const write = removal ? undefined : history.writes[JSON.parse(events.text(row)).n];
       const [key, version] = [keyed?.keys[row], keyed?.versions[row]];
