@@ -3,7 +3,7 @@ import type { GroupCursor } from '../consume/group-cursor.js';
 import type { RecordBatch } from '../log/record-batch.js';
 import type { Projection } from '../match/projection.js';
 import type { BrokerContext } from '../protocol/context.js';
-import type { EventsMessage } from '../protocol/messages.js';
+import type { EventsMessage, Id } from '../protocol/messages.js';
 import { ChangeWriter } from './change-writer.js';
 import type { Caller } from './session.js';
 import { sendDelivery } from './wire/delivery-message.js';
@@ -16,7 +16,10 @@ export class CursorGroup extends ChangeWriter implements DeliveryTarget {
   /** The tick in which the last cursor was sent. */
   private cursorTick = -1;
 
-  /** @param projection What its plain subscriptions are sent of each event. */
+  /**
+   * @param projection What its plain subscriptions are sent of each event.
+   * @param until When it ends, in milliseconds since 1970.
+   */
   constructor(
     context: Pick<BrokerContext, 'counters' | 'memory'>,
     caller: Pick<Caller, 'output' | 'greeted' | 'movable' | 'work'>,
@@ -25,6 +28,7 @@ export class CursorGroup extends ChangeWriter implements DeliveryTarget {
     readonly cursor: GroupCursor,
     resumable: boolean,
     readonly projection: Projection | undefined,
+    readonly until: number | undefined,
   ) {
     super(context, caller, stream, name, resumable);
   }
@@ -59,6 +63,14 @@ export class CursorGroup extends ChangeWriter implements DeliveryTarget {
     if (this.projection)
       sendDelivery(output, memory, head, ...projectDelivery(this.projection, batch, delivery));
     else sendDelivery(output, memory, head, batch, delivery);
+  }
+
+  /** Its last cursor leads to the first events that are later than `until`. */
+  sendEnd(subs: Id[]): void {
+    const { output, greeted } = this.caller;
+    this.cursorTick = -1;
+    this.sendCursor();
+    output.send({ op: 'end', stream: this.stream, subs, group: greeted ? this.name : undefined });
   }
 
   /** At most one in each tick, however many subscriptions are answered in it. */

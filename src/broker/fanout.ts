@@ -1,5 +1,6 @@
 import { CatchUp } from '../consume/catch-up.js';
 import type { Backlog } from '../consume/delivery.js';
+import { EndTime } from '../consume/end-time.js';
 import type { EventSink, LossOrigin } from '../consume/source-reader.js';
 import { type Lag, StreamReader } from '../consume/stream-reader.js';
 import type { Steps } from '../core/scheduler.js';
@@ -20,6 +21,14 @@ const CURSOR_PERIOD = 5000;
 /** A stopped source's log may soon be gone, and a resume from a cursor before its end would then get a gap. */
 const CURSOR_AFTER_STOP = 300;
 
+/** What is kept of a group that has an `until`. */
+interface BoundedGroup {
+  readonly client: Backlog;
+  readonly onEnd: () => void;
+  /** When its replay may next start afresh. */
+  renewAt: number;
+}
+
 /**
  * Delivers one stream to this broker's subscribers: from the live reader, and to each resuming group from its own
  * until that has caught up. A subscription is in exactly one feed.
@@ -29,8 +38,9 @@ export class Fanout implements EventSink, RegionSource {
   readonly live: Feed;
   readonly regions: RegionCache;
   readonly groups = new Set<CursorGroup>();
-  /** The groups that have not caught up yet. */
+  /** The groups that have not caught up yet, and those with an `until`. */
   readonly resuming = new Map<CursorGroup, CatchUp<Feed>>();
+  private readonly bounded = new Map<CursorGroup, BoundedGroup>();
   /** No single live client slows the stream. */
   readonly congested = false;
   /** Each reader's lag, worked out once for each tick, so that many new subscriptions share it. */
@@ -82,20 +92,21 @@ export class Fanout implements EventSink, RegionSource {
     );
   }
 
-  join(group: CursorGroup, from: Cursor | undefined, client: Backlog): void {
+  /** @param onEnd Called once the group has had all up to its `until`, and at each tick until it leaves. */
+  join(group: CursorGroup, from: Cursor | undefined, client: Backlog, onEnd: () => void): void {
     const { context, services, stream } = this;
     this.groups.add(group);
     if (from === undefined) return;
     // Its views are checked once they are live, so this feed never finds that it has read enough.
     const feed = new Feed(context, services.values.queries, stream, this.tracked, () => false);
-    const catchUp = new CatchUp(context, services, stream, feed, client, from);
-    group.cursor.catchUp = catchUp;
-    this.resuming.set(group, catchUp);
+    if (group.until !== undefined) this.bounded.set(group, { client, onEnd, renewAt: 0 });
+    this.replay(group, feed, client, from);
   }
 
   leave(group: CursorGroup): void {
     this.resuming.get(group)?.stop();
     this.groups.delete(group);
+    this.bounded.delete(group);
     this.resuming.delete(group);
   }
 
@@ -157,7 +168,12 @@ export class Fanout implements EventSink, RegionSource {
     for (const [group, catchUp] of this.resuming) {
       // A snapshot that is under way belongs to the group's own feed.
       const busy = [...catchUp.target.views.views].some(({ jobs }) => jobs.length > 0);
-      if (catchUp.advance(busy ? undefined : this.reader)) this.goLive(group, catchUp);
+      const level = catchUp.advance(busy ? undefined : this.reader);
+      const bounded = this.bounded.get(group);
+      if (bounded === undefined) {
+        if (level) this.goLive(group, catchUp);
+      } else if (catchUp.hasEnded()) bounded.onEnd();
+      else if (level && catchUp.end?.ahead) this.renew(group, catchUp, bounded);
     }
     const now = this.context.clock.now();
     if (now < this.nextCursor) return;
@@ -170,6 +186,27 @@ export class Fanout implements EventSink, RegionSource {
       if (this.groups.has(group)) group.sendCursor();
       yield;
     }
+  }
+
+  private replay(group: CursorGroup, feed: Feed, client: Backlog, from: Cursor): CatchUp<Feed> {
+    const { context, services, stream } = this;
+    const end = group.until === undefined ? undefined : new EndTime(context, services, stream, group.until);
+    const catchUp = new CatchUp(context, services, stream, feed, client, from, end);
+    group.cursor.catchUp = catchUp;
+    this.resuming.set(group, catchUp);
+    return catchUp;
+  }
+
+  /** A replay's cursors are as old as its start. So one that waits for its end starts again from the present. */
+  private renew(group: CursorGroup, catchUp: CatchUp<Feed>, bounded: BoundedGroup): void {
+    const now = this.context.clock.now();
+    if (now < bounded.renewAt) return;
+    bounded.renewAt = now + CURSOR_PERIOD;
+    catchUp.stop();
+    group.cursor.caughtUp(catchUp.reader?.positions(this.reader));
+    const next = this.replay(group, catchUp.target, bounded.client, group.cursor.issue() ?? catchUp.cursor);
+    next.complete = true;
+    next.start();
   }
 
   private goLive(group: CursorGroup, catchUp: CatchUp<Feed>): void {

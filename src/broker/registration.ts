@@ -1,7 +1,7 @@
 import type { Lag } from '../consume/stream-reader.js';
 import type { IndexedSubscription } from '../consume/subscription-index.js';
 import type { Filter } from '../filter/box.js';
-import type { Id } from '../protocol/messages.js';
+import type { Id, Share } from '../protocol/messages.js';
 import type { View } from '../views/view.js';
 import type { CursorGroup } from './cursor-group.js';
 
@@ -28,5 +28,6 @@ export class Registration implements IndexedSubscription {
     readonly filter: Filter,
     readonly view: View | undefined,
     public pending: Pending | undefined,
+    readonly share: Share | undefined,
   ) {}
 }

@@ -24,9 +24,11 @@ import {
   type Fields,
   idOf,
   optionalFlag,
+  optionalTime,
   requireId,
   requireName,
   resumeOf,
+  shareOf,
   startOf,
 } from './wire/fields.js';
 
@@ -45,6 +47,7 @@ interface GroupNeeds {
   readonly resumable: boolean;
   readonly projection: Projection | undefined;
   readonly conflated: boolean;
+  readonly until: number | undefined;
 }
 
 /**
@@ -86,6 +89,8 @@ export class SubscribeHandler {
     const { stream, group = '', more } = fields;
     if (more !== true && typeof stream === 'string' && typeof group === 'string') {
       this.startReplay(this.groups.get(groupKey(stream, group)));
+      // With `fields` or `until`, the default group has a name of the broker's choice.
+      if (id !== undefined && group === '') this.startReplay(this.subscriptions.get(id)?.group);
     }
   }
 
@@ -135,6 +140,10 @@ export class SubscribeHandler {
     if (track && start)
       throw badMessage('A tracking subscription starts from a snapshot, so it takes no "cursor" or "since".');
     if (!track && margin !== undefined) throw badMessage('"margin" needs "track".');
+    const share = shareOf(fields);
+    const until = optionalTime(fields, 'until');
+    if (track && (share ?? until) !== undefined)
+      throw badMessage('A tracking subscription takes no "share" or "until".');
     const options = outputOptionsOf(fields, track);
     const asked = parseFilter(fields.filter);
     const inner = confine(asked, confinement);
@@ -161,7 +170,7 @@ export class SubscribeHandler {
       fields,
       id,
       stream,
-      { from, resumable, projection, conflated: options.conflate !== undefined },
+      { from, resumable, projection, conflated: options.conflate !== undefined, until },
       previous,
     );
     this.aggregates.remove(id, track);
@@ -174,7 +183,7 @@ export class SubscribeHandler {
     const resumes =
       (!track || (resume !== undefined && kept === undefined && group.resumable)) &&
       fanout.resuming.get(group)?.complete === false;
-    const subscription = new Registration(id, group, outer, view, { previous, later: [], resumes });
+    const subscription = new Registration(id, group, outer, view, { previous, later: [], resumes }, share);
     if (kept === undefined && resume !== undefined) {
       view?.restore(resume);
       if (!resumes) view?.forgetVersions();
@@ -245,22 +254,25 @@ export class SubscribeHandler {
     fields: Fields,
     id: Id,
     stream: string,
-    { from, resumable, projection, conflated }: GroupNeeds,
+    { from, resumable, projection, conflated, until }: GroupNeeds,
     previous?: Registration,
   ): CursorGroup {
     const { context, services, caller, groups } = this;
     const given = fields.group ?? undefined;
     const fits = (group: CursorGroup): boolean =>
-      group.projection === projection && !(conflated && group.resumable);
-    if (
-      given === undefined &&
-      from === undefined &&
-      previous?.group.stream === stream &&
-      fits(previous.group)
-    )
-      return previous.group;
-    // An event is sent once to a group, so subscriptions with other fields cannot share one.
-    const usual = projection === undefined ? '' : `#fields-${hashText(projection.id).toString(36)}`;
+      group.projection === projection && group.until === until && !(conflated && group.resumable);
+    if (given === undefined && from === undefined && previous?.group.stream === stream) {
+      if (fits(previous.group)) return previous.group;
+      // In another group it would skip what its replay has yet to bring.
+      if (previous.group.until !== undefined)
+        throw badMessage(
+          'A new filter for a subscription with "until" must repeat its "until" and "fields".',
+        );
+    }
+    // An event is sent once to a group, so subscriptions with other fields or another end cannot share one.
+    const usual =
+      (projection === undefined ? '' : `#fields-${hashText(projection.id).toString(36)}`) +
+      (until === undefined ? '' : `#until-${until}`);
     let name =
       given === undefined || given === '' ? usual : requireName(fields, 'group', context.limits.nameLength);
     // The default group has begun, so a lone resume gets its own. With `more`, the others would not know that name.
@@ -275,7 +287,7 @@ export class SubscribeHandler {
     if (existing !== undefined && from === undefined) {
       if (fits(existing)) return existing;
       throw badMessage(
-        `The group ${JSON.stringify(name)} has other "fields", or is resumable. Name a new one in "group".`,
+        `The group ${JSON.stringify(name)} has other "fields" or another "until", or is resumable. Name a new one in "group".`,
       );
     }
     if (existing !== undefined) {
@@ -284,6 +296,7 @@ export class SubscribeHandler {
         `The group ${JSON.stringify(name)} has begun, so it cannot start elsewhere. Name a new one in "group".`,
       );
     }
+    if (until !== undefined && from === undefined) throw badMessage('"until" needs "since" or "cursor".');
     if (groups.size >= context.limits.groups) {
       throw new RangecastError(
         'too_many',
@@ -292,8 +305,13 @@ export class SubscribeHandler {
     }
     const fanout = services.fanouts.open(stream);
     const cursor = new GroupCursor(context, fanout.reader, () => services.monitor?.cursorMark, from?.floor);
-    const group = new CursorGroup(context, caller, stream, name, cursor, resumable, projection);
-    fanout.join(group, from, caller.output);
+    const group = new CursorGroup(context, caller, stream, name, cursor, resumable, projection, until);
+    fanout.join(
+      group,
+      from,
+      caller.output,
+      caller.boundary.wrap(() => this.end(group)),
+    );
     groups.set(groupKey(stream, name), group);
     context.memory.add('filters', GROUP_BYTES);
     return group;
@@ -377,6 +395,15 @@ export class SubscribeHandler {
     }
     this.accept(subscription);
     this.retire(subscription);
+  }
+
+  /** Ends the subscriptions of a group that has reached its `until`. */
+  private end(group: CursorGroup): void {
+    const members = [...this.subscriptions.values()].filter((subscription) => subscription.group === group);
+    if (members.length === 0) return;
+    for (const member of members) this.accept(member);
+    group.sendEnd(members.map(({ id }) => id));
+    for (const { id } of members) this.remove(id);
   }
 
   /** An answer that waits behind conflated changes goes now, so that a later one for the id cannot overtake it. */

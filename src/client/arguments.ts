@@ -1,8 +1,9 @@
 /** Checks of what the application passes in, where the broker's own refusal would come too late. */
 
 import { readAttribute } from '../filter/attribute.js';
-import { warnOfOmissions } from '../filter/omissions.js';
+import { omissionsOf, warnOfOmissions } from '../filter/omissions.js';
 import type { FilterInput } from '../filter/parse.js';
+import { parseInstant } from '../filter/time.js';
 import { type ErrorCode, RangecastError } from '../protocol/errors.js';
 import { stringifyJson } from '../protocol/json.js';
 import { DEFAULT_LIMITS } from '../protocol/limits.js';
@@ -30,6 +31,18 @@ export function checkAmount(name: string, value: unknown): void {
   if (value !== undefined && !(typeof value === 'number' && value >= 0)) {
     throw new RangecastError('bad_message', `The option "${name}" must be a number, and not negative.`);
   }
+}
+
+/** In milliseconds since 1970. */
+export function timeOf(
+  name: string,
+  value: Date | number | string | undefined,
+  code: ErrorCode,
+): number | undefined {
+  const time =
+    typeof value === 'string' ? parseInstant(value) : value instanceof Date ? value.getTime() : value;
+  if (time === undefined || Number.isFinite(time)) return time;
+  throw new RangecastError(code, `"${name}" must be a Date, milliseconds since 1970, or ISO 8601.`);
 }
 
 export function checkStream(stream: unknown): void {
@@ -88,6 +101,17 @@ export function requestJson(value: unknown, code: ErrorCode): string {
 export function membersJson(options: Record<string, unknown>): string {
   const json = requestJson(options, 'bad_message');
   return json === '{}' ? '' : `,${json.slice(1, -1)}`;
+}
+
+/** As `filterJson`, but a condition that is left out is refused, since more would be deleted than was meant. */
+export function deletionFilterJson(filter: FilterInput): string {
+  if (filter == null || (typeof filter === 'string' && filter.trim() === ''))
+    throw new RangecastError('bad_filter', 'A deletion needs a filter. For every value, use {}.');
+  const json = requestJson(filter, 'bad_filter');
+  const [omission] = omissionsOf(filter);
+  if (omission)
+    throw new RangecastError('bad_filter', `In the filter, ${omission}, so too much would be deleted.`);
+  return json;
 }
 
 /** Text is a compact copy, which the application cannot change before it is sent again. */

@@ -3,7 +3,16 @@ import { attempt, Deferred, ignorable } from '../core/deferred.js';
 import { Watchdog } from '../core/watchdog.js';
 import type { FilterInput } from '../filter/parse.js';
 import { RangecastError } from '../protocol/errors.js';
-import type { BrokerMessage, ErrorMessage, EventData, QueryOptions } from '../protocol/messages.js';
+import type {
+  BrokerMessage,
+  ErrorMessage,
+  EventData,
+  FenceDefinition,
+  ListedFence,
+  OkMessage,
+  QueryOptions,
+  ResultMessage,
+} from '../protocol/messages.js';
 import { checkClientOptions, filterJson } from './arguments.js';
 import { parseUrls } from './connection/addresses.js';
 import { CODECS } from './connection/codec.js';
@@ -12,13 +21,14 @@ import { FrameSender } from './connection/frame-sender.js';
 import type { OpenSocket, Platform } from './connection/socket.js';
 import { CLIENT_LIMITS, CLIENT_TIMERS } from './limits.js';
 import { Producer } from './publish/producer.js';
-import { PendingQueries } from './queries.js';
 import { Reporter } from './reporter.js';
+import { PendingRequests } from './requests.js';
 import { Consumer } from './subscribe/consumer.js';
 import type {
   ClientOptions,
   ClientState,
   EventHandler,
+  FenceList,
   LiveView,
   PublishOptions,
   QueryResult,
@@ -42,7 +52,8 @@ export class Client {
   private readonly connection: BrokerConnection;
   private readonly producer: Producer;
   private readonly consumer: Consumer;
-  private readonly queries: PendingQueries;
+  private readonly queries: PendingRequests<ResultMessage>;
+  private readonly fenceWrites: PendingRequests<OkMessage>;
   private readonly closeTimer: Watchdog;
   private readonly firstConnection = new Deferred<this>();
   private everConnected = false;
@@ -64,7 +75,13 @@ export class Client {
     this.consumer = new Consumer(sender, this.reporter, (cause) =>
       this.connection.reconnect(cause, 'another'),
     );
-    this.queries = new PendingQueries(sender);
+    this.queries = new PendingRequests(sender, 'queries', CLIENT_LIMITS.openQueries, 'bad_query');
+    this.fenceWrites = new PendingRequests(
+      sender,
+      'requests about fences',
+      CLIENT_LIMITS.openFences,
+      'bad_message',
+    );
     this.connection = new BrokerConnection([urls].flat(), options, platform, sender, this.reporter, {
       up: () => this.up(),
       down: (cause) => this.down(cause),
@@ -112,6 +129,11 @@ export class Client {
   /** Deletes current values, in order with this client's publishes. */
   delete(stream: string, keys: EventKey | readonly EventKey[]): Promise<void> {
     return this.producer.delete(stream, Array.isArray(keys) ? keys : [keys]);
+  }
+
+  /** Deletes the current values inside a filter, in order with this client's publishes. Resolves with their number. */
+  deleteWhere(stream: string, filter: NonNullable<FilterInput>): Promise<number> {
+    return this.producer.deleteWhere(stream, filter);
   }
 
   /** Resolves when there is room to publish more. Await it in a loop that could outrun the mesh. */
@@ -182,6 +204,34 @@ export class Client {
     return result.then(({ events, partial, count = 0 }) => ({ events: events as T[], count, partial }));
   }
 
+  /** Stores a fence on a stream's keys, or replaces the one of that name. Calls for one name take effect in order. */
+  fence(stream: string, definition: FenceDefinition | ListedFence): Promise<void> {
+    return this.call(() => {
+      for (const filter of [definition.filter, definition.ignore]) filterJson(filter as FilterInput);
+      return this.fenceWrites.ask({ ...definition, op: 'fence', stream }, fenceKey(stream, definition.name));
+    }).then(() => {});
+  }
+
+  /** Removes a fence, if there is one. A token without confinement names another's by its listed `scope`. */
+  unfence(stream: string, name: string, { scope }: Pick<ListedFence, 'scope'> = {}): Promise<void> {
+    return this.call(() =>
+      this.fenceWrites.ask({ op: 'unfence', stream, name, scope }, fenceKey(stream, name)),
+    ).then(() => {});
+  }
+
+  /** All the fences of a stream. */
+  async fences(stream: string): Promise<FenceList> {
+    const list: FenceList = { fences: [], partial: false };
+    let after: string | undefined;
+    do {
+      const page = await this.call(() => this.queries.ask({ op: 'fences', stream, after }));
+      for (const fence of page.events) list.fences.push(fence as unknown as ListedFence);
+      list.partial ||= page.partial;
+      after = page.next;
+    } while (after !== undefined);
+    return list;
+  }
+
   /**
    * Ends all subscriptions, waits up to `closeTimeout` for publishes that are under way, and disconnects.
    * Rejects if one of those was not acknowledged.
@@ -207,12 +257,14 @@ export class Client {
     this.firstConnection.resolve(this);
     this.consumer.resume();
     this.queries.pump();
+    this.fenceWrites.pump();
     this.producer.window.pump();
   }
 
   private down(cause: string): void {
     this.consumer.disconnected(cause);
     this.queries.requeue();
+    this.fenceWrites.requeue();
     this.producer.window.requeue();
   }
 
@@ -222,9 +274,14 @@ export class Client {
     if (message.op === 'events') this.consumer.events(message);
     else if (message.op === 'cursor') this.consumer.cursor(message);
     else if (message.op === 'gap') this.consumer.gap(message.stream, message.subs, message.reason);
-    else if (message.op === 'result') this.queries.result(message);
+    else if (message.op === 'end') this.consumer.end(message);
+    else if (message.op === 'result') this.queries.answer(message);
     else if (message.op === 'error') this.refused(message);
-    else if (message.op === 'ok' && !this.producer.window.answer(message.id, undefined, message.position)) {
+    else if (
+      message.op === 'ok' &&
+      !this.producer.window.answer(message.id, undefined, message) &&
+      !this.fenceWrites.answer(message)
+    ) {
       this.consumer.answer(message.id, undefined, message.resumed);
     }
   }
@@ -234,7 +291,11 @@ export class Client {
     if (id === undefined) {
       this.producer.window.failUnanswered(error);
       this.reporter.error(error);
-    } else if (!this.producer.window.answer(id, error) && !this.queries.refused(id, error)) {
+    } else if (
+      !this.producer.window.answer(id, error) &&
+      !this.queries.refused(id, error) &&
+      !this.fenceWrites.refused(id, error)
+    ) {
       this.consumer.answer(id, error);
     }
   }
@@ -250,6 +311,7 @@ export class Client {
     this.ended ??= cause;
     this.consumer.endAll(cause, failed);
     this.queries.abandon(cause);
+    this.fenceWrites.abandon(cause);
   }
 
   private disconnect(cause: RangecastError): void {
@@ -258,6 +320,10 @@ export class Client {
     this.producer.abandon(cause);
     this.connection.close(cause.code === 'closed' ? undefined : cause.message);
   }
+}
+
+function fenceKey(stream: string, name: string): string {
+  return JSON.stringify([stream, String(name)]);
 }
 
 /** A publisher's id must not repeat even where `Math.random` has been seeded, as in snapshots and tests. */

@@ -19,8 +19,10 @@ export const CLIENT_LIMITS = {
   iteratorEvents: 65_536,
   /** Queries sent and not yet answered. */
   openQueries: 256,
-  /** Queries that wait for their turn. */
-  waitingQueries: 100_000,
+  /** Requests that store or remove a fence, sent and not yet answered. */
+  openFences: 1024,
+  /** Queries that wait for their turn, and as many requests about fences. */
+  waitingRequests: 100_000,
   /** Addresses learnt from brokers. */
   learntUrls: 32,
   /** Publishers and keys in each of the two generations of a group's high-water marks. */

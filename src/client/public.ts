@@ -8,9 +8,14 @@ export type {
   Change,
   EventData,
   ExitReason,
+  FenceChange,
+  FenceDefinition,
+  FenceEvent,
   Format,
   GapReason,
+  ListedFence,
   QueryOptions,
+  Share,
   Warning,
 } from '../protocol/messages.js';
 export type { Client } from './client.js';
@@ -20,6 +25,7 @@ export type {
   Entry,
   EventHandler,
   EventInfo,
+  FenceList,
   Gap,
   LiveView,
   PublishOptions,

@@ -8,6 +8,8 @@ import type {
   ExitReason,
   Format,
   GapReason,
+  ListedFence,
+  Share,
   Warning,
 } from '../protocol/messages.js';
 
@@ -65,6 +67,10 @@ export interface PublishOptions {
   key?: string;
   /** Seconds after which the current value expires. */
   ttl?: number;
+  /** With `key`: an event whose time in this attribute is older than the current value's does not replace it. */
+  order?: string;
+  /** With `key`: each event is a JSON merge patch on the current value. */
+  merge?: boolean;
 }
 
 /** Both properties are worked out when read, and stay valid after the handler has returned. */
@@ -87,6 +93,10 @@ export interface SubscribeOptions {
   cursor?: string;
   /** Or start in the past: a Date, milliseconds since 1970, or ISO 8601. */
   since?: Date | number | string;
+  /** With `cursor` or `since`: get what was published up to this time, and then end. */
+  until?: Date | number | string;
+  /** `[i, n]`: get only the i-th of n disjoint shares, from 0. A key's events are all in one. */
+  share?: Share;
   /** Get only these attributes of each event. The filter still sees all. */
   fields?: readonly string[];
   /** Without a handler: how many events may wait before the rest is left with the broker. */
@@ -111,6 +121,8 @@ export interface Filtered {
 export interface Subscription<T = EventData> extends Filtered, AsyncIterable<T> {
   /** Resumes after the last event that the application has been handed. Opaque, and safe in a URL. */
   readonly cursor: string;
+  /** Resolves when it has reached its `until`, or has been closed. Rejects if a failure ends it. */
+  readonly finished: Promise<void>;
   /** The events with their ids and cursors. */
   entries(): AsyncIterableIterator<Entry<T>>;
 }
@@ -143,6 +155,12 @@ export interface LiveView<T = EventData> extends Filtered, Iterable<[key: string
   readonly subscribe: (listener: () => void) => () => void;
   /** The values, as the same array until something changes. Needs no `this`. */
   readonly snapshot: () => readonly T[];
+}
+
+export interface FenceList {
+  fences: ListedFence[];
+  /** Some broker's share is missing. */
+  partial: boolean;
 }
 
 export interface SampleResult<T = EventData> {

@@ -7,6 +7,7 @@ import type { SubscriptionFilter } from '../routing/interest.js';
 import { encodeDelta } from '../summary/delta.js';
 import { regionsOf } from '../summary/region.js';
 import type { Backlog } from './delivery.js';
+import type { EndTime } from './end-time.js';
 import type { EventSink, LossOrigin, Upstream } from './source-reader.js';
 import { StreamReader } from './stream-reader.js';
 
@@ -25,6 +26,7 @@ export interface CatchUpTarget extends Pick<EventSink, 'deliver' | 'gap'> {
  * Replays a stream to one resuming group, from its cursor to the present. The group gets nothing from the
  * live reader until this one stands at exactly the same positions, so no event is missed or repeated. Sources
  * that ran since the cursor are found in the directory, or else in the journal, or else the group gets a gap.
+ * A group with an end time never leaves it for the live reader.
  */
 export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSink {
   /** The whole group has subscribed. Those that join later start at the present. */
@@ -37,6 +39,8 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
   /** Sources may have come and gone without a trace, and the group has not had its gap yet. */
   private inDoubt = false;
   private stopped = false;
+  /** The sources that the journal has named. */
+  private journalled: readonly string[] = [];
   /** With its times by this broker's clock, if that is known to be slower than the last one's. */
   private readonly from: Cursor;
   private readonly resume = (): void => this.reader?.pump();
@@ -48,6 +52,7 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
     readonly target: T,
     private readonly client: Backlog,
     from: Cursor,
+    readonly end?: EndTime,
   ) {
     const { clock, timers } = context;
     const behind = from.era === undefined ? (from.replayedAt ?? 0) - clock.wall() : 0;
@@ -58,7 +63,8 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
 
   /** It keeps the original era, mark and times, so a second resume looks as far back for what may be missing. */
   get cursor(): Cursor {
-    const cursor = { ...this.from, ...this.reader?.positions() };
+    const positions = this.reader?.positions();
+    const cursor = { ...this.from, ...(positions && this.end ? this.end.limit(positions) : positions) };
     if (cursor.era === undefined) cursor.replayedAt = Math.floor(this.context.clock.wall());
     return cursor;
   }
@@ -95,6 +101,18 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
     return false;
   }
 
+  /** Whether the group has had all that is owed up to its end time, or a gap in its place. */
+  hasEnded(): boolean {
+    const { reader, end } = this;
+    if (reader === undefined || this.history !== 'known' || this.inDoubt) return false;
+    if (!end?.isReached(reader, this.journalled)) return false;
+    // A broker that is out of reach may have begun sources that nobody here knows of.
+    const { incomplete, recentlySplit } = this.upstream.detector;
+    if (incomplete && recentlySplit) return false;
+    if (incomplete) this.gap({ reason: 'source_unreachable', upTo: Number.POSITIVE_INFINITY });
+    return true;
+  }
+
   wanted(): Uint8Array | undefined {
     if (this.target.size > MAX_WANTED) return undefined;
     const regions = this.target.members.flatMap(({ filter }) => regionsOf(filter));
@@ -108,11 +126,13 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
     position: number,
     used: Uint8Array | undefined,
   ): number | undefined {
+    if (this.end?.admits(source, batch, position) === false) return undefined;
     return this.target.deliver(source, batch, position, used);
   }
 
   gap(loss: Loss, origin?: LossOrigin): void {
-    if (!this.stopped) this.target.gap(loss, origin);
+    const late = origin !== undefined && this.end?.hasStopped(origin.source);
+    if (!this.stopped && !late) this.target.gap(loss, origin);
   }
 
   replayed(): void {}
@@ -145,6 +165,7 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
   private learnHistory(sources: readonly string[], whole: boolean): void {
     this.history = 'known';
     this.inDoubt = !whole;
+    this.journalled = sources;
     this.settleDoubt();
     this.reader?.include(sources);
   }

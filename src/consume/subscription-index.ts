@@ -2,11 +2,12 @@ import { listFor } from '../core/collect.js';
 import { type KeyColumns, offsetOf, type RecordBatch } from '../log/record-batch.js';
 import type { Loss } from '../log/replay-client.js';
 import { type Matches, MatchIndex } from '../match/match-index.js';
-import type { Id } from '../protocol/messages.js';
+import type { Id, Share } from '../protocol/messages.js';
 import type { SubscriptionFilter } from '../routing/interest.js';
 import { cutDelivery, type DeliveryTarget } from './delivery.js';
 import { KeyOrder } from './key-order.js';
 import { PublisherOrder } from './publisher-order.js';
+import { type Hits, withinShares } from './share.js';
 import type { LossOrigin } from './source-reader.js';
 import type { Lag } from './stream-reader.js';
 
@@ -20,6 +21,7 @@ const sorted = { rows: new Uint32Array(0), ids: [] as Id[] };
 export interface IndexedSubscription extends SubscriptionFilter {
   readonly id: Id;
   readonly group: DeliveryTarget;
+  readonly share?: Share;
   /** Its place in an index, or -1. */
   handle: number;
   /** What its reader was behind on when it began, which it is not owed. */
@@ -35,6 +37,8 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
   private readonly byHandle: (S | undefined)[] = [];
   /** For each source, the highest sequence number that any subscription skips. */
   private readonly skipped = new Map<string, number>();
+  /** How many subscriptions take only a share. */
+  private sharing = 0;
   private keyOrder: KeyOrder | undefined;
   private readonly publisherOrder = new PublisherOrder();
 
@@ -54,6 +58,7 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
   add(subscription: S): void {
     subscription.handle = this.filters.add(subscription.filter);
     this.byHandle[subscription.handle] = subscription;
+    if (subscription.share !== undefined) this.sharing++;
     for (const [source, { seq }] of subscription.skips ?? [])
       this.skipped.set(source, Math.max(seq, this.skipped.get(source) ?? 0));
   }
@@ -62,6 +67,7 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
     this.filters.remove(subscription.handle);
     this.byHandle[subscription.handle] = undefined;
     subscription.handle = -1;
+    if (subscription.share !== undefined) this.sharing--;
   }
 
   /**
@@ -85,12 +91,19 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
   deliver(
     source: string,
     batch: RecordBatch,
-    matches: Matches,
+    all: Hits,
     first: number,
     end: number,
     used: Uint8Array | undefined,
   ): void {
     const { keyed, events } = batch;
+    let matches = all;
+    if (this.sharing > 0) {
+      matches = withinShares(all, this.byHandle, batch, first, end);
+      // No summary could prune an event of another share, so it is not a dead end.
+      for (let row = first; used !== undefined && row < end; row++)
+        if (all.offsets[row] < all.offsets[row + 1]) used[row] = 1;
+    }
     const skipping = batch.base <= (this.skipped.get(source) ?? 0);
     if (!skipping) this.skipped.delete(source);
     if (keyed !== undefined) this.checkKeyOrder(source, batch, keyed, matches, first, end);
@@ -112,7 +125,7 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
   private checkPublisherOrder(
     source: string,
     batch: RecordBatch,
-    { offsets, handles }: Matches,
+    { offsets, handles }: Hits,
     first: number,
     end: number,
   ): void {
@@ -132,7 +145,7 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
     source: string,
     batch: RecordBatch,
     keyed: KeyColumns,
-    { offsets, handles }: Matches,
+    { offsets, handles }: Hits,
     first: number,
     end: number,
   ): void {
@@ -156,7 +169,7 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
    * @param skipping The source, if some subscription may skip these events.
    */
   private sort(
-    { offsets, handles }: Matches,
+    { offsets, handles }: Hits,
     first: number,
     end: number,
     skipping: string | undefined,

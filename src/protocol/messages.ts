@@ -69,6 +69,9 @@ export interface AuthMessage {
   token: string;
 }
 
+/** The i-th of n disjoint shares of a stream, from 0. */
+export type Share = readonly [i: number, n: number];
+
 export interface SubMessage {
   op: 'sub';
   id: Id;
@@ -93,9 +96,9 @@ export interface SubMessage {
   fields?: readonly string[];
   /** With `track`: the view's keys are cells, and its values their rows. */
   aggregate?: Aggregate;
-  /** Without `track`: only the i-th of n disjoint shares, from 0, split by key where events have one. */
-  share?: readonly [i: number, n: number];
-  /** With `cursor` or `since`: the time at which the subscription ends. */
+  /** Without `track`: only this share. Events are split by key where they have one, and otherwise by id. */
+  share?: Share;
+  /** With `cursor` or `since`: the time at which the group ends. Each of its subscriptions repeats it. */
   until?: number | string;
   /** With `resumable`: replay the changes since the cursor, in place of a snapshot. */
   resume?: ViewResume;
@@ -361,6 +364,15 @@ export interface CursorMessage {
   cursor: Cursor;
 }
 
+/** These subscriptions have had all that was published up to their `until`, and are over. */
+export interface EndMessage {
+  op: 'end';
+  stream: string;
+  subs: Id[];
+  /** After `hello`. The group's last cursor comes just before. */
+  group?: string;
+}
+
 export interface ResultMessage {
   op: 'result';
   id: Id;
@@ -388,6 +400,7 @@ export type BrokerMessage =
   | EventsMessage
   | GapMessage
   | CursorMessage
+  | EndMessage
   | ResultMessage
   | ErrorMessage
   | ReferMessage

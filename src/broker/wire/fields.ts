@@ -7,13 +7,15 @@ import { MAX_SOURCES } from '../../log/source-directory.js';
 import { isSourceId } from '../../log/source-info.js';
 import { Projection } from '../../match/projection.js';
 import { RangecastError } from '../../protocol/errors.js';
-import type { Cursor, Id, ViewResume } from '../../protocol/messages.js';
+import type { Cursor, Id, Share, ViewResume } from '../../protocol/messages.js';
 import { isRecord } from '../../protocol/values.js';
 
 /** The most sources in a cursor that had not stopped. */
 const MAX_OPEN_SOURCES = 20_000;
 /** The most exits that a resumed view may name. */
 const MAX_EXITS = 10_000;
+/** The most shares that a stream is split into. */
+const MAX_SHARES = 65_536;
 
 export type Fields = Record<string, unknown>;
 
@@ -93,15 +95,28 @@ export function projectionOf(fields: Fields): Projection | undefined {
 /** Where a `sub` starts, if not at the present. A time is a cursor that lists no source. */
 export function startOf(fields: Fields): Cursor | undefined {
   const cursor = fields.cursor ?? undefined;
-  const since = fields.since ?? undefined;
-  if (cursor !== undefined && since !== undefined) throw badMessage('Give "cursor" or "since", not both.');
+  if (cursor !== undefined && fields.since != null) throw badMessage('Give "cursor" or "since", not both.');
   if (cursor !== undefined) return checkCursor(cursor);
-  if (since === undefined) return undefined;
-  const time = typeof since === 'string' ? parseInstant(since) : since;
-  if (typeof time !== 'number' || !Number.isFinite(time)) {
-    throw badMessage('"since" must be milliseconds since 1970, or an ISO 8601 time.');
-  }
-  return { v: 1, time, floor: time, sources: {}, closed: [] };
+  const time = optionalTime(fields, 'since');
+  return time === undefined ? undefined : { v: 1, time, floor: time, sources: {}, closed: [] };
+}
+
+/** In milliseconds since 1970. */
+export function optionalTime(fields: Fields, field: string): number | undefined {
+  const given = fields[field] ?? undefined;
+  const time = typeof given === 'string' ? parseInstant(given) : given;
+  if (time === undefined || (typeof time === 'number' && Number.isFinite(time))) return time;
+  throw badMessage(`"${field}" must be milliseconds since 1970, or an ISO 8601 time.`);
+}
+
+export function shareOf(fields: Fields): Share | undefined {
+  const share = fields.share ?? undefined;
+  if (share === undefined) return undefined;
+  const [i, n] = Array.isArray(share) && share.length === 2 ? share : [];
+  if (isSeq(i) && isSeq(n) && i < n && n <= MAX_SHARES) return [i, n];
+  throw badMessage(
+    `"share" must be [i, n]: whole numbers with i from 0 to n - 1, and n up to ${MAX_SHARES}.`,
+  );
 }
 
 /** What the client of a view holds, if it asks to resume. */

@@ -1,7 +1,8 @@
 import { coalesced } from '../../core/clock.js';
 import { Deferred, ignorable } from '../../core/deferred.js';
+import type { FilterInput } from '../../filter/parse.js';
 import { RangecastError } from '../../protocol/errors.js';
-import { checkEvent, checkKey, checkPublishOptions, checkStream } from '../arguments.js';
+import { checkEvent, checkKey, checkPublishOptions, checkStream, deletionFilterJson } from '../arguments.js';
 import type { EncodedItems } from '../connection/codec.js';
 import type { FrameSender } from '../connection/frame-sender.js';
 import { CLIENT_LIMITS } from '../limits.js';
@@ -78,6 +79,23 @@ export class Producer {
     }
   }
 
+  deleteWhere(stream: string, filter: FilterInput): Promise<number> {
+    try {
+      const json = deletionFilterJson(filter);
+      const sequence = this.sequenceOf(stream);
+      this.sealAll();
+      this.admit(json.length);
+      const batch = new PublishBatch(this.sender.nextId(), 'del', sequence, {}, json);
+      batch.size += json.length;
+      this.queued += batch.size;
+      this.unsettled.add(batch);
+      this.window.add(batch);
+      return ignorable(batch.done.promise.then(() => batch.deleted));
+    } catch (error) {
+      return this.refuse(error);
+    }
+  }
+
   ready(): Promise<void> {
     if (this.refusal) return Promise.reject(this.refusal);
     if (this.hasRoom()) return DONE;
@@ -114,9 +132,9 @@ export class Producer {
     this.stopAccepting(cause);
     this.open.clear();
     this.window.clear();
+    if (this.unsettled.size === 0) return;
     let count = 0;
     for (const batch of this.unsettled) count += batch.count;
-    if (count === 0) return;
     const error = new RangecastError(cause.code, `${cause.message} Events not acknowledged: ${count}.`);
     for (const batch of this.unsettled) this.settle(batch, error);
     this.reporter.error(error);
@@ -176,8 +194,12 @@ export class Producer {
     return batch;
   }
 
-  private begin(op: PublishBatch['op'], stream: string, { radius, key, ttl }: PublishOptions): PublishBatch {
-    const options = { radius, key, ttl };
+  private begin(
+    op: PublishBatch['op'],
+    stream: string,
+    { radius, key, ttl, order, merge }: PublishOptions,
+  ): PublishBatch {
+    const options = { radius, key, ttl, order, merge };
     checkPublishOptions(options);
     const sequence = this.sequenceOf(stream);
     // Sealing may call the application, which may publish and so open another.
@@ -225,7 +247,7 @@ export class Producer {
     }
   }
 
-  private refuse(thrown: unknown): Promise<void> {
+  private refuse(thrown: unknown): Promise<never> {
     const error = toError(thrown);
     this.failure ??= error;
     this.reporter.error(error);
@@ -234,6 +256,13 @@ export class Producer {
 }
 
 function continues(batch: PublishBatch, op: PublishBatch['op'], options: PublishOptions): boolean {
-  const { radius, key, ttl } = batch.options;
-  return batch.op === op && key === options.key && radius === options.radius && ttl === options.ttl;
+  const { radius, key, ttl, order, merge } = batch.options;
+  return (
+    batch.op === op &&
+    key === options.key &&
+    radius === options.radius &&
+    ttl === options.ttl &&
+    order === options.order &&
+    merge === options.merge
+  );
 }

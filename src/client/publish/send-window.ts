@@ -1,8 +1,9 @@
 import { Deferred, ignorable } from '../../core/deferred.js';
 import { RangecastError } from '../../protocol/errors.js';
-import type { Id, Position } from '../../protocol/messages.js';
+import type { Id, OkMessage, Position } from '../../protocol/messages.js';
 import { type EncodedItems, exceeds, openJsonBatch } from '../connection/codec.js';
 import type { FrameSender } from '../connection/frame-sender.js';
+import type { SocketFrame } from '../connection/socket.js';
 import { CLIENT_LIMITS, CLIENT_TIMERS } from '../limits.js';
 import type { PublishOptions } from '../types.js';
 import { BufferPool, type PooledBuffer } from './buffer-pool.js';
@@ -29,12 +30,16 @@ export class PublishBatch {
   readonly first: number;
   count = 0;
   size = BATCH_OVERHEAD;
+  /** For a deletion by filter: how many values matched, once it is answered. */
+  deleted = 0;
 
+  /** @param filter For a deletion by filter, as JSON. It has no items, and takes no numbers. */
   constructor(
     readonly id: number,
     readonly op: 'pub' | 'del',
     readonly sequence: StreamSequence,
     readonly options: PublishOptions,
+    readonly filter?: string,
   ) {
     this.first = sequence.next;
     ignorable(this.done.promise);
@@ -49,6 +54,7 @@ export class PublishBatch {
 /**
  * Holds each batch from when it is sealed until it is answered, and limits the bytes in flight. A new
  * connection gets the unanswered batches again, in their first order and with the same numbers.
+ * A deletion by filter has no numbers by which a broker could tell a repeat, so it is in flight alone.
  */
 export class SendWindow {
   /** Both in the order of sending. All in `sent` come before all in `waiting`, from `head` on. */
@@ -57,6 +63,8 @@ export class SendWindow {
   private head = 0;
   private sentSize = 0;
   private held = false;
+  /** The batch that was sent last is a deletion by filter. */
+  private deleting = false;
   private readonly pool = new BufferPool();
   private cancelAnswerTimeout: (() => void) | undefined;
 
@@ -76,10 +84,12 @@ export class SendWindow {
   }
 
   add(batch: PublishBatch): void {
-    // Joined now, the many small chunks die young instead of burdening the collector until the `ok`.
-    const chunk = this.sender.codec.join(batch.chunks);
-    batch.pooled = typeof chunk === 'string' ? this.pool.put(chunk) : undefined;
-    batch.chunks = batch.pooled ? [] : [chunk];
+    if (batch.filter === undefined) {
+      // Joined now, the many small chunks die young instead of burdening the collector until the `ok`.
+      const chunk = this.sender.codec.join(batch.chunks);
+      batch.pooled = typeof chunk === 'string' ? this.pool.put(chunk) : undefined;
+      batch.chunks = batch.pooled ? [] : [chunk];
+    }
     // A publisher that has slowed down gives the buffers back.
     if (batch.pooled === undefined && this.sent.size === 0) this.pool.clear();
     this.waiting.push(batch);
@@ -91,6 +101,7 @@ export class SendWindow {
     if (this.held) return;
     while (this.sender.up && this.head < this.waiting.length && this.sentSize < CLIENT_LIMITS.windowBytes) {
       const batch = this.waiting[this.head] as PublishBatch;
+      if (this.inFlight && (this.deleting || batch.filter !== undefined)) break;
       this.waiting[this.head++] = undefined;
       this.send(batch);
     }
@@ -116,16 +127,17 @@ export class SendWindow {
   }
 
   /** Returns whether the answer was to a batch. */
-  answer(id: Id, error?: RangecastError, position?: Position): boolean {
+  answer(id: Id, error?: RangecastError, ok?: OkMessage): boolean {
     const batch = this.sent.get(id);
     if (!batch) return false;
     this.sent.delete(id);
     this.sentSize -= batch.size;
     if (!error && batch.pooled) this.pool.recycle(batch.pooled);
     if (!error && batch.positioned) {
-      batch.sequence.position = position ?? batch.sequence.position;
+      batch.sequence.position = ok?.position ?? batch.sequence.position;
       batch.sequence.epoch = this.sender.epoch;
     }
+    batch.deleted = ok?.count ?? 0;
     this.pump();
     this.settled(batch, error);
     return true;
@@ -140,21 +152,32 @@ export class SendWindow {
     });
   }
 
-  private send(batch: PublishBatch): void {
-    const { op, id, sequence, first, options } = batch;
-    const { codec, limits, epoch } = this.sender;
+  private frameOf(batch: PublishBatch): SocketFrame {
+    const { op, id, sequence, first, options, filter } = batch;
+    const { codec, epoch } = this.sender;
+    if (filter !== undefined)
+      return codec.frame(
+        `{"op":"del","id":${id},"stream":${JSON.stringify(sequence.stream)},"filter":${filter}}`,
+      );
     const after = batch.positioned && sequence.epoch !== epoch ? sequence.position : undefined;
     const head = { op, stream: sequence.stream, id, first, ...options, after };
     const field = op === 'pub' ? 'events' : 'keys';
-    const frame =
+    return (
       batch.pooled?.frame(openJsonBatch(head, field)) ??
-      codec.batch(head, field, batch.chunks[0], batch.count);
+      codec.batch(head, field, batch.chunks[0], batch.count)
+    );
+  }
+
+  private send(batch: PublishBatch): void {
+    const { limits } = this.sender;
+    const frame = this.frameOf(batch);
     if (exceeds(frame, limits.frameBytes)) {
       const cause = `A publish is beyond this broker's limit of ${limits.frameBytes} bytes for a frame.`;
       this.settled(batch, new RangecastError('too_large', cause));
       return;
     }
-    this.sent.set(id, batch);
+    this.sent.set(batch.id, batch);
+    this.deleting = batch.filter !== undefined;
     this.sentSize += batch.size;
     this.sender.sendFrame(frame);
   }

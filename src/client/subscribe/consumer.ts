@@ -2,10 +2,9 @@
 
 import { Deferred } from '../../core/deferred.js';
 import type { FilterInput } from '../../filter/parse.js';
-import { parseInstant } from '../../filter/time.js';
 import { RangecastError } from '../../protocol/errors.js';
-import type { CursorMessage, EventsMessage, GapReason, Id } from '../../protocol/messages.js';
-import { checkAmount, checkStream, filterJson, membersJson } from '../arguments.js';
+import type { CursorMessage, EndMessage, EventsMessage, GapReason, Id } from '../../protocol/messages.js';
+import { checkAmount, checkStream, filterJson, membersJson, timeOf } from '../arguments.js';
 import type { FrameSender } from '../connection/frame-sender.js';
 import type { Reporter } from '../reporter.js';
 import type { EventHandler, LiveView, SubscribeOptions, Subscription, TrackOptions } from '../types.js';
@@ -15,7 +14,7 @@ import type { ClientCursorGroup } from './cursor-group.js';
 import { IteratedSubscription } from './iterated-subscription.js';
 import { TrackedView } from './live-view.js';
 import { SnapshotViewGroup } from './snapshot-view-group.js';
-import { HandledSubscription } from './subscription.js';
+import { constantFields, HandledSubscription } from './subscription.js';
 import { type GroupStart, SubscriptionGroup } from './subscription-group.js';
 import { ViewGroup } from './view-group.js';
 
@@ -60,9 +59,10 @@ export class Consumer {
     const json = this.checked(stream, filter);
     checkAmount('buffer', options.buffer);
     const start = startOf(stream, options);
-    const { fields } = options;
-    membersJson({ fields });
-    const group = start || fields ? this.ownGroup(stream, start ?? {}) : this.defaultGroup(stream);
+    if (options.until !== undefined && !start)
+      throw new RangecastError('bad_message', 'The option "until" needs "since" or "cursor".');
+    constantFields(options);
+    const group = start || options.fields ? this.ownGroup(stream, start ?? {}) : this.defaultGroup(stream);
     const subscription = handler
       ? new HandledSubscription(this, group, handler, options)
       : new IteratedSubscription(this, group, options);
@@ -146,6 +146,10 @@ export class Consumer {
     group?.replaceCursor(message.cursor);
   }
 
+  end(message: EndMessage): void {
+    this.groupOf(message)?.complete(message.subs);
+  }
+
   /** A gap on this connection, after which views must ask for the differences. */
   gap(stream: string, ids: readonly Id[], reason: GapReason): void {
     for (const id of ids) {
@@ -204,7 +208,10 @@ export class Consumer {
     return group;
   }
 
-  private groupOf({ stream, group }: EventsMessage | CursorMessage): SubscriptionGroup | undefined {
+  private groupOf({
+    stream,
+    group,
+  }: EventsMessage | CursorMessage | EndMessage): SubscriptionGroup | undefined {
     return group ? this.namedGroups.get(group) : this.defaultGroups.get(stream);
   }
 }
@@ -214,11 +221,6 @@ function startOf(stream: string, { cursor, since }: SubscribeOptions): GroupStar
     throw new RangecastError('bad_cursor', 'Give either "cursor" or "since", not both.');
   }
   if (cursor !== undefined) return { cursor: ClientCursor.parse(cursor, stream) };
-  if (since === undefined) return undefined;
-  const time =
-    typeof since === 'string' ? parseInstant(since) : since instanceof Date ? since.getTime() : since;
-  if (!Number.isFinite(time)) {
-    throw new RangecastError('bad_cursor', '"since" must be a Date, milliseconds since 1970, or ISO 8601.');
-  }
-  return { cursor: ClientCursor.since(time), since: time };
+  const time = timeOf('since', since, 'bad_cursor');
+  return time === undefined ? undefined : { cursor: ClientCursor.since(time), since: time };
 }

@@ -25,6 +25,8 @@ export class IteratedSubscription extends HandledSubscription {
   private pausedAt: GroupStart | undefined;
   /** The oldest event that was still waiting when the application closed it. */
   private unread: Delivery | undefined;
+  /** It has reached its `until`, so what waits is still to be read. */
+  private completed = false;
 
   constructor(consumer: Consumer, group: SubscriptionGroup, options: SubscribeOptions) {
     super(consumer, group, (_, info) => this.enqueue(info as Delivery), options);
@@ -45,6 +47,16 @@ export class IteratedSubscription extends HandledSubscription {
     }));
   }
 
+  override complete(): void {
+    this.completed = true;
+    super.complete();
+  }
+
+  override close(): Promise<void> {
+    if (this.completed) this.discard();
+    return super.close();
+  }
+
   /** The reader may be awaiting this very update, so a paused subscription resumes for it. */
   override advance(): void {
     if (this.queued) this.unpause();
@@ -58,8 +70,13 @@ export class IteratedSubscription extends HandledSubscription {
   protected override ended(error: RangecastError | undefined): void {
     super.ended(error);
     this.consumer.paused.delete(this);
-    if (!error) this.unread = this.queue.oldest;
+    if (!error && !this.completed) this.discard();
     this.queue.finish(error);
+  }
+
+  private discard(): void {
+    this.unread ??= this.queue.oldest;
+    this.queue.clear();
   }
 
   private iterate<T>(pick: (delivery: Delivery) => T): AsyncIterableIterator<T> {
@@ -125,14 +142,15 @@ class EventQueue {
     else this.incoming.push(delivery);
   }
 
-  /** With an error, the reader gets what is waiting and then the error. Without, it gets no more. */
+  clear(): void {
+    this.incoming = [];
+    this.outgoing = [];
+  }
+
+  /** The reader gets what is waiting, and then the error or the end. */
   finish(error: Error | undefined): void {
     this.finished = true;
     this.error = error;
-    if (!error) {
-      this.incoming = [];
-      this.outgoing = [];
-    }
     for (const reader of this.readers.splice(0)) {
       if (error) reader.reject(error);
       else reader.resolve(undefined);

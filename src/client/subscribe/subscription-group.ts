@@ -1,7 +1,7 @@
 import { Signal } from '../../core/signal.js';
 import { readAttribute } from '../../filter/attribute.js';
 import { stringifyJson } from '../../protocol/json.js';
-import type { Cursor, EventsMessage } from '../../protocol/messages.js';
+import type { Cursor, EventsMessage, Id } from '../../protocol/messages.js';
 import type { Consumer } from './consumer.js';
 import type { ClientCursor } from './cursor.js';
 import { ClientCursorGroup } from './cursor-group.js';
@@ -87,6 +87,12 @@ export class SubscriptionGroup extends ClientCursorGroup<HandledSubscription> {
     if (this.failedEpoch === this.consumer.sender.epoch) return;
     super.replaceCursor(cursor);
     this.since = undefined;
+  }
+
+  /** These members have reached their `until`. */
+  complete(ids: readonly Id[]): void {
+    if (this.failedEpoch === this.consumer.sender.epoch) return;
+    for (const id of ids) this.members.get(id)?.complete();
   }
 
   deliver(message: EventsMessage): void {

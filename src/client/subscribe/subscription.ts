@@ -1,5 +1,6 @@
+import { Deferred, ignorable } from '../../core/deferred.js';
 import { RangecastError } from '../../protocol/errors.js';
-import { membersJson } from '../arguments.js';
+import { membersJson, timeOf } from '../arguments.js';
 import type { Entry, EventHandler, SubscribeOptions, Subscription } from '../types.js';
 import { BaseSubscription, TRANSIENT_ERRORS } from './base-subscription.js';
 import type { Consumer } from './consumer.js';
@@ -9,7 +10,10 @@ import type { SubscriptionGroup } from './subscription-group.js';
 /** A subscription whose events go to a handler as they arrive. */
 export class HandledSubscription extends BaseSubscription implements Subscription {
   private finalCursor: ClientCursor | undefined;
+  /** What every `sub` of it repeats. */
   private readonly fields: string;
+  /** Made when it is first needed, since few subscriptions are awaited. */
+  private outcome: Deferred | undefined;
 
   constructor(
     consumer: Consumer,
@@ -18,12 +22,22 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
     options: SubscribeOptions,
   ) {
     super(consumer, consumer.sender.nextId(), group.stream, options.onGap);
-    this.fields = membersJson({ fields: options.fields });
+    this.fields = constantFields(options);
     this.join(group);
   }
 
   get cursor(): string {
     return this.position().toText(this.stream);
+  }
+
+  get finished(): Promise<void> {
+    this.outcome ??= new Deferred();
+    return this.outcome.promise;
+  }
+
+  /** The broker has sent all up to its `until`, and has let go of it. */
+  complete(): void {
+    this.end(new RangecastError('closed', 'The subscription has reached its "until".'), false);
   }
 
   [Symbol.asyncIterator](): AsyncIterator<Entry['event']> {
@@ -70,10 +84,18 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
     if (!transient) this.fail(error);
   }
 
-  protected ended(_error: RangecastError | undefined): void {
+  protected ended(error: RangecastError | undefined): void {
     this.finalCursor = this.group.cursorOf(this.id);
     this.group.leave(this);
+    ignorable(this.finished);
+    if (error) this.outcome?.reject(error);
+    else this.outcome?.resolve();
   }
+}
+
+/** The options that the broker gets with every filter, as JSON members. Throws for one that JSON cannot hold. */
+export function constantFields({ fields, share, until }: SubscribeOptions): string {
+  return membersJson({ fields, share, until: timeOf('until', until, 'bad_message') });
 }
 
 function notIterable(): RangecastError {
