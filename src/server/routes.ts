@@ -2,10 +2,13 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { prometheusContentType } from 'prom-client';
 import type { Broker, BrokerSurvey } from '../broker/broker.js';
 import { RangecastError } from '../protocol/errors.js';
+import { stringifyJson } from '../protocol/json.js';
 import type { BrokerStatus } from '../protocol/status.js';
 import type { AccessControl } from './access-control.js';
 import { ASSETS, serveAsset } from './assets.js';
-import { HttpPublisher, STREAMS_PATH } from './http-publish.js';
+import { deleteFence, FENCES_PATH, listFences, putFence } from './http-fences.js';
+import { postEvents, STREAMS_PATH } from './http-publish.js';
+import { HttpSessions } from './http-session.js';
 import { reply, replyError, replyJson } from './reply.js';
 import { targetOf } from './request.js';
 import type { Settings } from './settings.js';
@@ -19,11 +22,12 @@ export interface MonitorSource {
   metrics(): Promise<string>;
 }
 
+type HttpAnswer = (request: IncomingMessage, response: ServerResponse) => void | Promise<void>;
+
 interface HttpRoute {
-  method: 'GET' | 'POST';
   /** Answered whatever the page or host name, since it gives away nothing. */
   open?: boolean;
-  answer(request: IncomingMessage, response: ServerResponse): void | Promise<void>;
+  methods: Record<string, HttpAnswer | undefined>;
 }
 
 /** Answers every HTTP request that is not an upgrade. */
@@ -39,7 +43,7 @@ export function httpHandler(
     try {
       const { path } = targetOf(request);
       await dispatch(
-        routes.get(path.startsWith(STREAMS_PATH) ? STREAMS_PATH : path),
+        routes.get([STREAMS_PATH, FENCES_PATH].find((prefix) => path.startsWith(prefix)) ?? path),
         access,
         request,
         response,
@@ -66,25 +70,27 @@ async function dispatch(
 ): Promise<void> {
   if (route === undefined) {
     const message =
-      'No such path. There are /, /healthz, /readyz, /status, /metrics, /forget and /streams/NAME.';
+      'No such path. There are /, /healthz, /readyz, /status, /metrics, /forget, /streams/NAME and /fences/NAME.';
     return replyJson(response, 404, { code: 'bad_message', message });
   }
   if (!route.open) {
     access.checkOrigin(request);
     if (request.headers.origin) response.setHeader('access-control-allow-origin', request.headers.origin);
   }
+  const allow = Object.keys(route.methods).join(', ');
+  const answer = route.methods[request.method === 'HEAD' ? 'GET' : String(request.method)];
   if (request.method === 'OPTIONS') {
     response.writeHead(204, {
-      'access-control-allow-methods': route.method,
+      'access-control-allow-methods': allow,
       'access-control-allow-headers': 'authorization, content-type',
       'access-control-max-age': '600',
     });
     response.end();
-  } else if (route.method === (request.method === 'HEAD' ? 'GET' : request.method)) {
-    await route.answer(request, response);
+  } else if (answer !== undefined) {
+    await answer(request, response);
   } else {
-    const message = `This path takes ${route.method}.`;
-    replyJson(response, 405, { code: 'bad_message', message }, { allow: route.method });
+    const message = `This path takes ${allow}.`;
+    replyJson(response, 405, { code: 'bad_message', message }, { allow });
   }
 }
 
@@ -96,42 +102,37 @@ function createRoutes(
   uploads: Uploads,
 ): Map<string, HttpRoute> {
   const survey = cachedSurvey(broker, settings.timers.surveyCache);
-  const publisher = new HttpPublisher(broker, settings.limits.frameBytes, uploads);
+  const sessions = new HttpSessions(broker, settings.limits.frameBytes, uploads);
   const open = (answer: (response: ServerResponse) => void | Promise<void>): HttpRoute => ({
-    method: 'GET',
     open: true,
-    answer: (_request, response) => answer(response),
+    methods: { GET: (_request, response) => answer(response) },
   });
   const monitored = (answer: (response: ServerResponse) => void | Promise<void>): HttpRoute => ({
-    method: 'GET',
-    async answer(request, response) {
-      await access.require('monitor', request);
-      await answer(response);
+    methods: {
+      async GET(request, response) {
+        await access.require('monitor', request);
+        await answer(response);
+      },
     },
   });
-  const publish: HttpRoute = {
-    method: 'POST',
-    async answer(request, response) {
-      replyJson(response, 200, await publisher.publish(request, await access.grant(request)));
-    },
-  };
-  const forget: HttpRoute = {
-    method: 'POST',
-    async answer(request, response) {
-      await access.require('admin', request);
-      const id = targetOf(request).query.get('broker') ?? '';
-      const { lost } = broker.status();
-      const named = lost.filter((peer) => peer.id === id || sharedIdOf(peer) === id);
-      for (const peer of named) broker.forget(peer.id);
-      if (named.length === 0) {
-        const ids = lost.map((peer) => peer.id).join(', ') || 'none';
-        throw new RangecastError(
-          'bad_message',
-          `"broker" must be the id of a lost broker. Those are: ${ids}.`,
-        );
-      }
-      replyJson(response, 200, { forgotten: id });
-    },
+  const asClient =
+    (perform: typeof listFences): HttpAnswer =>
+    async (request, response) => {
+      const answer = await perform(sessions, request, await access.grant(request));
+      // A fence's filter or `meta` may hold integers beyond 2^53.
+      reply(response, 200, 'application/json', `${stringifyJson(answer)}\n`);
+    };
+  const forget: HttpAnswer = async (request, response) => {
+    await access.require('admin', request);
+    const id = targetOf(request).query.get('broker') ?? '';
+    const { lost } = broker.status();
+    const named = lost.filter((peer) => peer.id === id || sharedIdOf(peer) === id);
+    for (const peer of named) broker.forget(peer.id);
+    if (named.length === 0) {
+      const ids = lost.map((peer) => peer.id).join(', ') || 'none';
+      throw new RangecastError('bad_message', `"broker" must be the id of a lost broker. Those are: ${ids}.`);
+    }
+    replyJson(response, 200, { forgotten: id });
   };
   const readiness = open(async (to) => {
     const ready = await monitor.ready();
@@ -144,8 +145,12 @@ function createRoutes(
     ['/status', monitored(async (to) => replyJson(to, 200, await monitor.status()))],
     ['/metrics', monitored(async (to) => reply(to, 200, prometheusContentType, await monitor.metrics()))],
     ['/survey', monitored(async (to) => replyJson(to, 200, await survey()))],
-    ['/forget', forget],
-    [STREAMS_PATH, publish],
+    ['/forget', { methods: { POST: forget } }],
+    [STREAMS_PATH, { methods: { POST: asClient(postEvents) } }],
+    [
+      FENCES_PATH,
+      { methods: { GET: asClient(listFences), PUT: asClient(putFence), DELETE: asClient(deleteFence) } },
+    ],
   ]);
 }
 
