@@ -28,6 +28,12 @@ export function checkFilter(command: Command, text: string | undefined): Filter 
   }
 }
 
+/** For a filter that must not be blank, as it is when a script's variable is unset. */
+export function checkConditions(command: Command, text: string): void {
+  if (text.trim() === '') wrongUsage(command, 'a filter is empty. For every value, use {}');
+  checkFilter(command, text);
+}
+
 function numberParser(expected: string, accepts: (value: number) => boolean): (text: string) => number {
   return (text) => {
     const value = text.trim() === '' ? Number.NaN : Number(text);
@@ -67,6 +73,11 @@ export function attributeList(text: string, given: string[] = []): string[] {
   const names = text.split(',').map((name) => name.trim());
   if (names.includes('')) throw new InvalidArgumentError('Expected attributes, separated by commas.');
   return [...given, ...names];
+}
+
+/** One number, or `a=1,b=2`. */
+export function margin(text: string): number | Record<string, number> {
+  return text.includes('=') ? pairs(notNegative)(text) : notNegative(text);
 }
 
 /** `a=1,b=2`, in the order given. */

@@ -17,6 +17,8 @@ interface BridgeFlags extends ConnectionFlags {
   filter?: string[];
   format?: Format;
   key?: string;
+  order?: string;
+  merge?: boolean;
   liftSubject?: string;
   liftHeader?: string[];
   queue?: string;
@@ -66,6 +68,8 @@ export function bridgeCommand(): Command {
   add(one('format <FORMAT>', 'how payloads on NATS are encoded (default: json)').choices(['json', 'cbor']));
   add(one('jetstream [DIRECTION]', 'lose nothing, both ways or one').choices(['in', 'out']));
   add(one('key <ATTR>', 'make each incoming event the current value of the key in this attribute'));
+  add(one('order <ATTR>', 'with --key: an event with an older time in this attribute replaces no value'));
+  add(one('merge', 'with --key: each event is a JSON merge patch on the current value'));
   add(one('lift-subject <ATTR>', "put each incoming message's subject in this attribute"));
   add(many('lift-header <HEADER=ATTR>', "put a header's value in an attribute"));
   add(one('queue <NAME>', 'share incoming messages in this queue group (default: one for each route)'));
@@ -107,6 +111,8 @@ function optionsFrom(flags: BridgeFlags): BridgeOptions {
   ) {
     throw new Error('--key, --lift-subject, --lift-header and --queue apply to --in, and there is none');
   }
+  if ((flags.order ?? flags.merge) !== undefined && flags.key === undefined)
+    throw new Error('--order and --merge need --key');
   const bufferBytes = flags.buffer === undefined ? undefined : parseSize(flags.buffer);
   if (Number.isNaN(bufferBytes)) throw new Error('--buffer must be a size, such as 256MiB');
   const headers = Object.fromEntries(
@@ -128,9 +134,9 @@ function optionsFrom(flags: BridgeFlags): BridgeOptions {
     // A subject may hold "=", so the cut is at the one nearest to the stream.
     in: inward.map((text) => {
       const [subject, stream] = split(text, text.lastIndexOf('='), '--in SUBJECT=STREAM');
-      const { key, queue, liftSubject: subjectAttribute } = flags;
+      const { key, order, merge, queue, liftSubject: subjectAttribute } = flags;
       const jetstream = flags.jetstream === true || flags.jetstream === 'in';
-      return { subject, stream, format, key, queue, subjectAttribute, headers, jetstream };
+      return { subject, stream, format, key, order, merge, queue, subjectAttribute, headers, jetstream };
     }),
     out: outward.map((text, i) => {
       const [stream, subject] = split(text, text.indexOf('='), '--out STREAM=SUBJECT');

@@ -22,6 +22,8 @@ interface PubFlags extends ConnectionFlags, ReadOptions {
   key?: string;
   /** In milliseconds. */
   ttl?: number;
+  order?: string;
+  merge?: boolean;
   radius?: number;
   rate?: number;
   dryRun?: boolean;
@@ -40,6 +42,7 @@ Examples:
   echo '{"mag": 4.5, "net": "ci"}' | rangecast pub quakes
   rangecast pub quakes all_week.geojson --rate 100
   rangecast pub fleet vans.csv --key id --ttl 10m
+  rangecast pub fleet batteries.jsonl --key id --order t --merge
   rangecast pub fleet export.csv --encoding windows-1252 --decimal comma --dry-run`;
 
 export function pubCommand(): Command {
@@ -49,13 +52,16 @@ export function pubCommand(): Command {
     .argument('[FILE]', 'standard input when absent or "-"')
     .option('--key <ATTR>', 'keep each event as the current value of the key in this attribute')
     .option('--ttl <TIME>', 'with --key: let values expire, after seconds or such as 15m', duration)
+    .option('--order <ATTR>', 'with --key: an event with an older time in this attribute replaces no value')
+    .option('--merge', 'with --key: each event is a JSON merge patch on the current value')
     .option('--radius <R>', 'reach only brokers within R of the one at --url', notNegative)
     .option('--rate <N>', 'at most N events a second', positive)
     .option('--dry-run', 'print the events instead of publishing them')
     .addHelpText('after', EXAMPLES);
   withConnectionFlags(withInputFlags(command)).addOption(reconnectOption('ends'));
   return command.action(async (stream: string, path: string | undefined, flags: PubFlags) => {
-    if (flags.ttl !== undefined && flags.key === undefined) wrongUsage(command, '--ttl needs --key');
+    for (const flag of ['ttl', 'order', 'merge'] as const)
+      if (flags[flag] !== undefined && flags.key === undefined) wrongUsage(command, `--${flag} needs --key`);
     const both = flags.text?.find((name) => flags.number?.includes(name));
     if (both !== undefined) wrongUsage(command, `the column "${both}" cannot be both --text and --number`);
     const input = await openInput(path);
@@ -77,8 +83,14 @@ async function dryRun(input: InputFile, flags: PubFlags): Promise<void> {
 }
 
 async function publish(stream: string, input: InputFile, flags: PubFlags): Promise<void> {
-  const { key, radius, ttl } = flags;
-  const upload = new Upload(stream, { key, radius, ttl: ttl === undefined ? undefined : ttl / 1000 });
+  const { key, radius, ttl, order, merge } = flags;
+  const upload = new Upload(stream, {
+    key,
+    radius,
+    order,
+    merge,
+    ttl: ttl === undefined ? undefined : ttl / 1000,
+  });
   const progress = watchProgress(input, upload);
   let skipped = 0;
   const send = async (client: Client, fail: (error: Error) => void): Promise<void> => {

@@ -8,11 +8,13 @@ import { readTextFile } from '../server/setting-list.js';
 import { mintToken, type TokenOptions } from '../server/token.js';
 import { SettingsError } from '../server/validation.js';
 import { collect, wrongUsage } from './arguments.js';
+import { conjunctionOf, entriesFor, parseStreamFilters } from './stream-filters.js';
 
 interface TokenFlags {
   publish?: string[];
   subscribe?: string[];
   filter?: string[];
+  streamFilter?: string[];
   monitor?: boolean;
   admin?: boolean;
   ttl: string;
@@ -28,6 +30,8 @@ It prints the bare token, for use as RANGECAST_TOKEN=$(rangecast token ...).
 Examples:
   rangecast token --jwt-secret-file jwt.secret --publish 'fleet.*' --ttl 30d
   rangecast token --jwt-private-key jwt.key --subscribe fleet.vans --filter "tenant = 'acme'"
+  rangecast token --jwt-secret-file jwt.secret --subscribe vans --subscribe visits \\
+    --stream-filter "vans=tenant = 'acme'" --stream-filter "visits=event.tenant = 'acme'"
   rangecast token --jwt-secret-file jwt.secret --monitor --subscribe '*'`;
 
 const KEY_FLAGS = ['jwtSecretFile', 'jwtSecret', 'jwtPrivateKey'] as const;
@@ -46,6 +50,11 @@ export function tokenCommand(): Command {
     .option(
       '--filter <FILTER>',
       'sees and writes only events inside this filter; if repeated, inside all',
+      collect,
+    )
+    .option(
+      '--stream-filter <STREAM=FILTER>',
+      'a further filter for this stream alone, or for PREFIX*; may be repeated',
       collect,
     )
     .option('--monitor', 'may read status, metrics and the mesh on the dashboard')
@@ -77,8 +86,16 @@ function claimsOf(flags: TokenFlags): TokenOptions {
   }
   const seconds = parseDuration(ttl, 's') / 1000;
   if (Number.isNaN(seconds)) throw new SettingsError('--ttl must be a time such as 90s, 15m, 12h or 30d.');
-  const filter = filters.length > 1 ? { $and: filters } : filters[0];
-  return { publish, subscribe, filter, monitor, admin, subject, ttl: seconds };
+  const own = parseStreamFilters(flags.streamFilter ?? [], [...(publish ?? []), ...(subscribe ?? [])]);
+  return {
+    publish: publish && entriesFor(publish, own, filters),
+    subscribe: subscribe && entriesFor(subscribe, own, filters),
+    filter: conjunctionOf(filters),
+    monitor,
+    admin,
+    subject,
+    ttl: seconds,
+  };
 }
 
 /** A flag beats a variable. */

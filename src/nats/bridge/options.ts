@@ -25,6 +25,10 @@ export interface InRoute {
   headers?: Record<string, string>;
   /** The attribute that holds each event's key. The event becomes that key's current value. */
   key?: string;
+  /** With `key`: an event whose time in this attribute is older than the current value's does not replace it. */
+  order?: string;
+  /** With `key`: each event is a JSON merge patch on the current value. */
+  merge?: boolean;
   /** Bridges with the same queue share the messages. By default, those with the same route and `name` do. */
   queue?: string;
   /** Read through a durable JetStream consumer, and acknowledge only once the mesh has. */
@@ -88,6 +92,9 @@ export function checkBridgeOptions(options: BridgeOptions): void {
   for (const route of inRoutes) {
     new SubjectPattern(route.subject);
     checkName('queue', route.queue);
+    if ((route.order !== undefined || route.merge) && route.key === undefined)
+      throw new Error('A route with "order" or "merge" needs a "key"');
+    if (route.order === '') throw new Error('"order" must be the name of an attribute');
   }
   for (const route of outRoutes) {
     new SubjectTemplate(route.subject);

@@ -109,9 +109,9 @@ export class SourceConnector {
   }
 
   async #publish(bundle: Bundle): Promise<void> {
-    const { stream, key } = this.route;
+    const { stream, key, order, merge } = this.route;
     const client = await this.#client(bundle.relayed);
-    await client.publishJson(stream, bundle.texts(), { key });
+    await client.publishJson(stream, bundle.texts(), { key, order, merge });
     this.context.counters.in += bundle.count;
     this.#settle(bundle);
   }
