@@ -1,12 +1,15 @@
 import { expect, test } from 'vitest';
 import { delCommand } from '../../src/cli/del.js';
 import { demoCommand } from '../../src/cli/demo.js';
+import { fenceCommand } from '../../src/cli/fence.js';
+import { fencesCommand } from '../../src/cli/fences.js';
 import { forgetCommand } from '../../src/cli/forget.js';
 import { pubCommand } from '../../src/cli/pub.js';
 import { queryCommand } from '../../src/cli/query.js';
 import { statusCommand } from '../../src/cli/status.js';
 import { subCommand } from '../../src/cli/sub.js';
 import { tokenCommand } from '../../src/cli/token.js';
+import { unfenceCommand } from '../../src/cli/unfence.js';
 import { codeIn, docRows } from '../support/docs.js';
 
 const flagsIn = (page: string, heading: string) =>
@@ -20,6 +23,9 @@ test.each([
   ['sub', subCommand, [...connection, ...shaping]],
   ['query', queryCommand, [...connection, ...shaping]],
   ['del', delCommand, connection],
+  ['fence', fenceCommand, connection],
+  ['fences', fencesCommand, connection],
+  ['unfence', unfenceCommand, connection],
   ['status', statusCommand, connection.filter((flag) => flag !== '--reconnect')],
   ['forget', forgetCommand, connection.filter((flag) => flag !== '--reconnect')],
   ['token', tokenCommand, []],

@@ -144,6 +144,15 @@ test('example: current values', async () => {
   ]);
 });
 
+test('example: depot alerts through a webhook', async () => {
+  expect(await runExample('depot-alerts.mjs')).toEqual([
+    { van: 'van-1', change: 'enter', depot: 'Pankow' },
+    { van: 'van-1', change: 'exit', depot: 'Pankow' },
+    { van: 'van-1', change: 'enter', depot: 'Tempelhof' },
+    { van: 'van-1', change: 'exit', depot: 'Tempelhof' },
+  ]);
+});
+
 test('Ctrl-C ends the demo cleanly', async () => {
   expect((await demo.stop('SIGINT')).status).toBe(0);
 });

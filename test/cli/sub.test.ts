@@ -43,6 +43,18 @@ test('--since starts in the past', async () => {
   expect(jsonLines(stdout)).toEqual([{ n: 1 }, { n: 2 }]);
 });
 
+test('--share splits a stream, and --until ends the command', async () => {
+  const events = Array.from({ length: 40 }, (_, n) => ({ n }));
+  await mesh.client.publish('split', events);
+  const times = ['--since', '50s', '--until', new Date().toISOString()];
+  const runs = await Promise.all(
+    ['0/2', '1/2'].map((share) => mesh.run(['sub', 'split', ...times, '--share', share])),
+  );
+  for (const run of runs)
+    expect(run).toMatchObject({ status: 0, stderr: expect.stringMatching(/ended at .*, after \d+ events/) });
+  expect(runs.flatMap(({ stdout }) => jsonLines(stdout)).sort((a, b) => a.n - b.n)).toEqual(events);
+});
+
 test('--track prints the view, then its changes, within the margin and through del', async () => {
   const move = (x) => mesh.client.publish('cars', { id: 7, x }, { key: 'id' });
   await move(5);

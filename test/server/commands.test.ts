@@ -84,7 +84,42 @@ describe('rangecast token', () => {
     expect([sees('a', 1), sees('b', 1), sees('a', 3)]).toEqual([true, false, false]);
   });
 
+  it('gives a stream every filter that applies to it, whatever the order of the flags', async () => {
+    const write = vi.spyOn(process.stdout, 'write').mockReturnValue(true);
+    const grants = [
+      '--subscribe',
+      '*',
+      '--subscribe',
+      'fleet.vans',
+      '--publish',
+      'fleet.v*',
+      '--filter',
+      'a = 1',
+    ];
+    const own = ['fleet.*=b = 1', 'fleet.vans=c = 1', 'fleet.vans={"d": 1}'].flatMap((text) => [
+      '--stream-filter',
+      text,
+    ]);
+    await run(tokenCommand(), [...grants, ...own, '--jwt-secret', jwtSecret]);
+    const grant = await authenticator(jwtSecret, undefined)(write.mock.calls[0][0].trim());
+    const tested = (action, stream) =>
+      [...'abcd']
+        .filter((name) => !matches(grant.confinement(action, stream), { a: 1, b: 1, c: 1, d: 1, [name]: 0 }))
+        .join('');
+    expect(['other', 'fleet.bikes', 'fleet.vans'].map((stream) => tested('subscribe', stream))).toEqual([
+      'a',
+      'ab',
+      'abcd',
+    ]);
+    expect(['fleet.vespas', 'fleet.vans'].map((stream) => tested('publish', stream))).toEqual(['ab', 'abcd']);
+    expect(grant.allows('publish', 'fleet.bikes')).toBe(false);
+  });
+
   it.each([
+    [['--subscribe', 'vans', '--jwt-secret', jwtSecret, '--stream-filter', 'van=x > 1'], /"van", which no/],
+    [['--subscribe', 'vans', '--jwt-secret', jwtSecret, '--stream-filter', 'x > 1'], /STREAM=FILTER/],
+    [['--subscribe', 'vans', '--jwt-secret', jwtSecret, '--stream-filter', 'vans='], /empty/],
+    [['--subscribe', 's', '--jwt-secret', jwtSecret, '--filter', 'x > 1', '--stream-filter', 's='], /empty/],
     [['--monitor', '--jwt-secret', jwtSecret, '--filter', '', '--filter', 'x > 1'], /empty text/],
     [['--jwt-secret', jwtSecret], /would grant nothing/],
     [['--monitor', '--jwt-secret', jwtSecret, '--jwt-private-key', 'key'], /Give one key/],

@@ -51,6 +51,21 @@ describeWith('nats-server')('a bridge on core NATS', () => {
     });
   });
 
+  it('merges patches into current values, in the order of their times', async () => {
+    const { nats, client, bridge } = await bridgeRig();
+    const route = { subject: 'vans', stream: 'vans', order: 't', merge: true };
+    await expect(bridge({ in: [route] })).rejects.toThrow(/needs a "key"/);
+    const running = await bridge({ in: [{ ...route, key: 'id' }] });
+    for (const patch of [
+      { t: 5, x: 1 },
+      { t: 6, y: 2 },
+      { t: 4, x: 9 },
+    ])
+      nats.publish('vans', JSON.stringify({ id: 'a', ...patch }));
+    await until(() => expect(running.counters.in).toBe(3));
+    expect((await client.query('vans')).events).toEqual([{ id: 'a', t: 6, x: 1, y: 2 }]);
+  });
+
   it('keeps large integers digit for digit, in JSON and in CBOR', async () => {
     const { nats, client, bridge, listen } = await bridgeRig();
     await bridge({
