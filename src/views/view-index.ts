@@ -273,7 +273,8 @@ export class ViewIndex {
     const last = shown.value;
     if (compareRanks(value, last) <= 0 && (partial || last.text === value.text)) return;
     // The write that the view has shown is lost, or belongs to another mesh on the same journal.
-    if (last.text !== HELD_BY_CLIENT && compareRanks(value, last) < 0) this.gapsDue.set(view, 'source_unreachable');
+    if (last.text !== HELD_BY_CLIENT && compareRanks(value, last) < 0)
+      this.gapsDue.set(view, 'source_unreachable');
     past.noteReplacement(key, last, value);
     this.shown.remove(view, shown);
     this.shown.add(view, key, value);

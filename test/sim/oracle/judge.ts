@@ -1,8 +1,8 @@
 /** Puts a whole history before the oracles. */
 
-import { judgeFences } from './fence-oracle.js';
 import { explainsGap } from './causes.js';
 import { judgeSubscription } from './delivery-oracle.js';
+import { judgeFences } from './fence-oracle.js';
 import { allowed, describeWrite, type Failure, type History, type Payload, seconds } from './history.js';
 import { overlaps, Timeline } from './timeline.js';
 import { ValueOracle } from './value-oracle.js';

@@ -17,7 +17,11 @@ export function watchFences(cluster: Cluster, history: History, faults: Faults, 
   const host = cluster.network.host('watcher');
   const record = { name: host.name, kind: 'library' as const, visits: [], stalls: [], closedAsSlow: [] };
   const open = tapped(cluster.socketsOf(host), record, history, (url) => faults.at(url).life);
-  const client = new Client(member.url, { keepTrying: true, token: '{}', onError() {} }, { clock: host.clock, random: cluster.random, open });
+  const client = new Client(
+    member.url,
+    { keepTrying: true, token: '{}', onError() {} },
+    { clock: host.clock, random: cluster.random, open },
+  );
   const watch: FenceWatch = {
     name: 'visits',
     client: record,
@@ -30,12 +34,22 @@ export function watchFences(cluster: Cluster, history: History, faults: Faults, 
     heard: [],
   };
   history.fenceWatches.push(watch);
-  const hear = ({ fence, change, reason, key, event }) => watch.heard.push({ fence, change, reason, key, n: event.n, at: now() });
+  const hear = ({ fence, change, reason, key, event }) =>
+    watch.heard.push({ fence, change, reason, key, n: event.n, at: now() });
   client
     .subscribe(VISIT_STREAM, {}, hear, { onGap: ({ reason }) => watch.gaps.push({ reason, at: now() }) })
     .then(() => {
       watch.filters[0].answeredAt = now();
-      return Promise.all(FENCES.map(({ name, box, margin }) => client.fence(KEYED_STREAM, { name, filter: filterOf(box), margin: margin || undefined, to: VISIT_STREAM })));
+      return Promise.all(
+        FENCES.map(({ name, box, margin }) =>
+          client.fence(KEYED_STREAM, {
+            name,
+            filter: filterOf(box),
+            margin: margin || undefined,
+            to: VISIT_STREAM,
+          }),
+        ),
+      );
     })
     .then(
       () => {

@@ -1,6 +1,5 @@
 /** Runs any schedule, lets the mesh recover, and has the history judged. */
 
-import { watchFences } from './fence-watcher.js';
 import { Cluster } from '../cluster.js';
 import { accuracy } from '../delaunay-oracle.js';
 import { type Failure, History, type Life } from '../oracle/history.js';
@@ -8,6 +7,7 @@ import { judge } from '../oracle/judge.js';
 import { HEALING, overlaps } from '../oracle/timeline.js';
 import { authenticate, Clients } from './clients.js';
 import { Faults } from './faults.js';
+import { watchFences } from './fence-watcher.js';
 import { askFinalQueries } from './final-queries.js';
 import { MapViewer } from './map-viewer.js';
 import { REPLAY_WINDOW, type Schedule, SOURCE_MEMORY } from './schedule.js';
