@@ -74,7 +74,7 @@ async function dryRun(input: InputFile, flags: PubFlags): Promise<void> {
   const results = new ResultWriter();
   try {
     await feed(input, flags, ({ event }) => {
-      checkEvent(event, flags.key);
+      checkEvent(event, flags);
       return results.print(event);
     });
   } finally {

@@ -62,13 +62,29 @@ export function checkPublishOptions({ radius, ttl, key }: PublishOptions): void 
 }
 
 /** The broker refuses a batch as a whole, so a bad event must not get into one. */
-export function checkEvent(event: unknown, key: string | undefined): void {
-  // An object with `toJSON`, such as a Date, may turn out to be something else.
-  const data = typeof (event as Date | null)?.toJSON === 'function' ? (event as Date).toJSON() : event;
+export function checkEvent(event: unknown, { key, order, merge }: PublishOptions): void {
+  const data = asSent(event);
   if (typeof data !== 'object' || data === null || Array.isArray(data)) {
     throw new RangecastError('bad_event', 'An event must be an object.');
   }
-  if (key !== undefined) checkKey(readAttribute(data, key), key);
+  if (key === undefined) return;
+  checkKey(readAttribute(data, key), key);
+  if (typeof order === 'string') checkOrderTime(asSent(readAttribute(data, order)), order, merge === true);
+}
+
+/** An object with `toJSON`, such as a Date, may turn out to be something else. */
+function asSent(value: unknown): unknown {
+  return typeof (value as Date | null)?.toJSON === 'function' ? (value as Date).toJSON() : value;
+}
+
+/** A patch need not have a time. */
+function checkOrderTime(time: unknown, attribute: string, patch: boolean): void {
+  if (typeof time === 'number' || typeof time === 'bigint' || (patch && time == null)) return;
+  if (typeof time === 'string' && !Number.isNaN(parseInstant(time))) return;
+  throw new RangecastError(
+    'bad_event',
+    `The event needs a number or an ISO 8601 time in ${JSON.stringify(attribute)}, its "order".`,
+  );
 }
 
 export function checkKey(value: unknown, attribute?: string): void {

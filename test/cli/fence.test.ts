@@ -130,11 +130,18 @@ test('one fence comes from a name and a filter, with its options', async () => {
 });
 
 test('real county outlines load, with the islands of a county as one fence', async () => {
-  const path = file(realFeatures('us-10m.json', 'counties'));
+  // Illinois, Louisiana, Michigan and Wisconsin.
+  const counties = realFeatures('us-10m.json', 'counties').features.filter(({ id }) =>
+    [17, 22, 26, 55].includes(Math.floor(id / 1000)),
+  );
+  const drawn = counties.filter(({ geometry }) => geometry?.coordinates.length > 0);
+  const names = [...new Set(drawn.map(({ id }) => String(id)))];
+  const path = collection(...counties);
+  await expect(run(fenceCommand, 'trucks', path, '--to', 'counties')).rejects.toThrow(/--combine/);
   expect(await run(fenceCommand, 'trucks', path, '--to', 'counties', '--combine')).toEqual([
-    { stream: 'trucks', stored: 3197, skipped: 415 },
+    { stream: 'trucks', stored: names.length, skipped: counties.length - drawn.length },
   ]);
-  expect((await mesh.client.fences('trucks')).fences.length).toBe(3197);
+  expect((await mesh.client.fences('trucks')).fences.map(({ name }) => name).sort()).toEqual(names.sort());
   const visits = await mesh.collect('counties');
   await mesh.client.publish('trucks', { id: 't', lon: -87.7, lat: 41.85 }, { key: 'id' });
   await vi.waitFor(() => expect(visits).toMatchObject([{ fence: '17031', change: 'enter' }]), PATIENT);

@@ -50,10 +50,10 @@ export class Producer {
   publish(stream: string, input: unknown, options: PublishOptions): Promise<void> {
     try {
       if (Array.isArray(input)) {
-        for (let i = 0; i < input.length; i++) checkEvent(input[i], options.key);
+        for (let i = 0; i < input.length; i++) checkEvent(input[i], options);
         return this.appendAll('pub', stream, options, encodeChunks(this.sender, VALUES, input));
       }
-      checkEvent(input, options.key);
+      checkEvent(input, options);
       const chunk = encodeOne(this.sender, VALUES, input);
       this.admit(chunk.length);
       return this.append('pub', stream, options, chunk, 1).done.promise;

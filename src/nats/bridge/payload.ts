@@ -26,7 +26,7 @@ export function payloadReader(
 
   const readWhole = (message: Msg, data: Buffer): Buffer => {
     const event = format === 'cbor' ? decodeCbor(data) : parseJson(utf8.decode(data));
-    checkEvent(event, undefined);
+    checkEvent(event, {});
     const lifted = pattern.lifts ? pattern.attributes(message.subject) : [];
     if (subjectAttribute !== undefined) lifted.push([subjectAttribute, message.subject]);
     for (const [name, attribute] of liftedHeaders) {
@@ -34,7 +34,7 @@ export function payloadReader(
       if (value !== undefined) lifted.push([attribute, value]);
     }
     for (const [attribute, value] of lifted) setMember(event as EventData, attribute, value);
-    checkEvent(event, key);
+    checkEvent(event, route);
     return Buffer.from(stringifyJson(event, CLIENT_LIMITS.nesting));
   };
   if (format === 'cbor' || lifts || key !== undefined) return readWhole;

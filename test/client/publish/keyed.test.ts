@@ -4,12 +4,25 @@ import { connected, outcome } from '../scripted-broker.js';
 test('publishes share a batch only if they have the same "order" and "merge"', () => {
   const { client, socket } = connected();
   for (const options of [{ order: 't' }, { order: 't' }, { order: 't', merge: true }, {}])
-    client.publish('s', { k: 1 }, { key: 'k', ...options });
+    client.publish('s', { k: 1, t: 1 }, { key: 'k', ...options });
   expect(socket.take().map(({ order, merge, events }) => [order, merge, events.length])).toEqual([
     ['t', undefined, 2],
     ['t', true, 1],
     [undefined, undefined, 1],
   ]);
+});
+
+test('an event with no time for "order" fails alone, unless it is a patch', async () => {
+  const { client, socket } = connected();
+  const options = { key: 'k', order: 't' };
+  const calls = [1, 2n, new Date(3), '2026-01-05T10:00:00Z', 'noon', undefined].map((t) =>
+    client.publish('s', { k: 1, t }, options),
+  );
+  calls.push(client.publish('s', { k: 1 }, { ...options, merge: true }));
+  socket.ok(...socket.take());
+  expect(await Promise.all(calls.map(outcome))).toEqual(
+    calls.map((_, i) => (i === 4 || i === 5 ? 'bad_event' : 'resolved')),
+  );
 });
 
 test.each(['json', 'cbor'])(
