@@ -86,6 +86,7 @@ async function measure(
     await clients.settle();
     const storeSeconds = (performance.now() - storingSince) / 1000;
     const insideAtFirst = oracle.visits;
+    console.error(`Stored ${fences.length} fences on a mesh of ${brokers} in ${storeSeconds.toFixed(1)} s`);
 
     for (const setup of [bare, fenced]) await capacityOver(setup, warmUp);
     const visitsBefore = oracle.visits + oracle.crosses;
