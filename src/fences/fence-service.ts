@@ -64,6 +64,10 @@ export class FenceService implements WriteObserver {
     roster.onChange(() => this.invalidate());
   }
 
+  get ready(): boolean {
+    return this.directory.loaded;
+  }
+
   accepts(stream: string): boolean {
     const { directory } = this;
     if (!directory.loaded && this.values.handedOver) directory.tick();

@@ -2,7 +2,7 @@ import { grown } from '../core/bytes.js';
 import type { Axis } from '../filter/box.js';
 import { namedTwice } from '../filter/refusal.js';
 import { RangecastError } from '../protocol/errors.js';
-import { repeatedKey } from '../protocol/json.js';
+import { parseJson, repeatedKey } from '../protocol/json.js';
 import { setMember } from '../protocol/values.js';
 import { AxisReader } from './attribute-scanner.js';
 import { EventBlock } from './event-block.js';
@@ -107,17 +107,26 @@ class FrameScanner {
     if (1 + nesting.deepest > this.limits.nesting) {
       message.error ??= this.tooDeep(`The field ${JSON.stringify(name.slice(0, 60))}`);
     } else {
-      if (name === 'filter') message.error ??= this.lostCondition(message, start, end);
-      setMember(message.fields, name, this.value(start, end));
+      if (name === 'filter' || name === 'ignore')
+        message.error ??= this.lostCondition(message, name, start, end);
+      // A fence's `meta` goes into events, so it keeps every digit.
+      setMember(
+        message.fields,
+        name,
+        name === 'meta' ? parseJson(bytes.toString('utf8', start, end)) : this.value(start, end),
+      );
     }
     return end;
   }
 
   /** Once the filter is parsed, a condition that a repeated key has replaced leaves no trace. */
-  private lostCondition({ fields }: ScannedMessage, start: number, end: number): RangecastError | undefined {
-    const name = Object.hasOwn(fields, 'filter')
-      ? 'filter'
-      : repeatedKey(this.bytes.toString('utf8', start, end));
+  private lostCondition(
+    { fields }: ScannedMessage,
+    field: string,
+    start: number,
+    end: number,
+  ): RangecastError | undefined {
+    const name = Object.hasOwn(fields, field) ? field : repeatedKey(this.bytes.toString('utf8', start, end));
     return name === undefined ? undefined : namedTwice(name);
   }
 

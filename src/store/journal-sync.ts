@@ -32,13 +32,17 @@ export class JournalSync {
   private blind = true;
   /** Buckets with a value that had expired when it was read, and when that was. The sweep ends it, with an event. */
   private readonly overdue = new Map<number, number>();
+  private readonly overdueStreams = new Set<string>();
   private sweepBy: number | undefined;
   private retryAt = 0;
   private storing = false;
   private nextBucket = 0;
   private offset: number;
 
-  /** @param changed A value has changed without an event that says so. */
+  /**
+   * @param changed A value has changed without an event that says so.
+   * @param sweepWaits Expiries are held up for a moment, by something else than a split.
+   */
   constructor(
     private readonly context: LogContext,
     private readonly journal: Journal,
@@ -47,13 +51,14 @@ export class JournalSync {
     private readonly placement: () => Placement,
     private readonly detector: Pick<FailureDetector, 'resolved'>,
     private readonly changed: () => void,
+    private readonly sweepWaits: () => boolean,
   ) {
     this.offset = wallOffset(context.clock);
   }
 
-  /** All owned buckets have been read, and what expired while nobody held it has been swept. */
-  get complete(): boolean {
-    return this.loaded && this.overdue.size === 0;
+  /** All owned buckets have been read, and what expired of this stream while nobody held it has been swept. */
+  isComplete(stream: string): boolean {
+    return this.loaded && (this.overdue.size === 0 || !this.overdueStreams.has(stream));
   }
 
   private get loaded(): boolean {
@@ -119,9 +124,11 @@ export class JournalSync {
     if (size === 0) return;
     for (const [id, readAt] of overdue)
       if ((store.buckets.get(id)?.nextExpiry ?? Number.POSITIVE_INFINITY) > readAt) overdue.delete(id);
-    if (this.sweepBy === undefined || overdue.size < size) this.sweepBy = clock.now() + SWEEP_WAIT;
+    if (this.sweepBy === undefined || overdue.size < size || this.sweepWaits())
+      this.sweepBy = clock.now() + SWEEP_WAIT;
     if (overdue.size > 0 && clock.now() < this.sweepBy) return;
     overdue.clear();
+    this.overdueStreams.clear();
     this.sweepBy = undefined;
     stateChanged.notify();
   }
@@ -161,8 +168,10 @@ export class JournalSync {
       if (item?.version === value.version) item.journalled = true;
       if (changed !== undefined) this.changed();
       // A neighbour that read it first may have handed it over already.
-      if (item?.text !== undefined && item.expires > 0 && item.expires <= now)
+      if (item?.text !== undefined && item.expires > 0 && item.expires <= now) {
         this.overdue.set(item.bucket, now);
+        this.overdueStreams.add(stream);
+      }
     }
   }
 

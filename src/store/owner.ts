@@ -27,6 +27,8 @@ export type RowObserver = (item: StoredValue, row: number) => void;
 
 /** A layer above the store that follows the writes of an owner. */
 export interface WriteObserver {
+  /** It knows which streams it follows. Until then it accepts none of the users'. */
+  readonly ready: boolean;
   /** If not, the stream's writes are tried again later. */
   accepts(stream: string): boolean;
   /** Nothing if the write is of no interest. The observer adds to `touched` the items that it wants to hear of again. */

@@ -23,7 +23,7 @@ const USUAL_ROW_BYTES = 1024;
 export interface OwnerState {
   placement(): Placement;
   /** It holds all that it owns. */
-  complete(): boolean;
+  complete(stream: string): boolean;
   holdsStrays(): boolean;
   split(): boolean;
   positions(stream: string): Position[];
@@ -76,7 +76,7 @@ export class QueryResponder implements RosterResponder<QueryRequest, QueryReply>
     const { state } = this;
     // A broker that has just stopped passes for one that is cut off, until its address has refused a connection.
     const ready = (): boolean =>
-      state.complete() && !(clock.now() - this.missedAt < 2 * timers.repair && state.split());
+      state.complete(asked.stream) && !(clock.now() - this.missedAt < 2 * timers.repair && state.split());
     stateChanged.whenOrAt(clock, clock.now() + timers.request, ready, () => {
       if (!asked.permit) this.search(asked, false, done);
       else
@@ -128,7 +128,7 @@ export class QueryResponder implements RosterResponder<QueryRequest, QueryReply>
 
   private *reply({ stream, query, filter }: QueryRequest, permit: boolean): Steps<QueryReply> {
     const { state } = this;
-    const settled = state.complete() && !state.holdsStrays();
+    const settled = state.complete(asked.stream) && !state.holdsStrays();
     const split = state.split();
     const placement = state.placement();
     const owns = (bucket: number): boolean => placement.owns(bucket);

@@ -76,10 +76,21 @@ export class ValueService {
     this.handover = new Handover(context, routes, this.store, replicator, placement, diverged);
     this.takeover = new Takeover(context, routes, this.store, this.handover, placement);
     this.journal =
-      journal && new JournalSync(context, journal, this.store, replicator, placement, detector, diverged);
+      journal &&
+      new JournalSync(
+        context,
+        journal,
+        this.store,
+        replicator,
+        placement,
+        detector,
+        diverged,
+        () => this.owner.observer?.ready === false,
+      );
     this.queries = new QueryService(context, roster, routes, this.store, {
       placement,
-      complete: () => this.placement.own < 0 || (this.handedOver && this.journal?.complete !== false),
+      complete: (stream) =>
+        this.placement.own < 0 || (this.handedOver && this.journal?.isComplete(stream) !== false),
       holdsStrays: () => this.handover.holdsStrays,
       split: () => detector.incomplete || this.expiryHeld,
       positions: (stream) => sources.keyedPositions(stream),

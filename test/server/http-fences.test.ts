@@ -8,14 +8,14 @@ it('stores, lists in pages and removes fences, with warnings', async () => {
   const stored = await put(
     broker,
     '/fences/a%2Fb?name=one',
-    '{"filter":"x > 1","to":"v","meta":{"n":7},"dwel":5}',
+    '{"filter":"x > 1","to":"v","meta":{"n":9007199254740993},"dwel":5}',
   );
   expect(stored).toMatchObject({
     status: 200,
     json: { stored: 'one', warnings: [{ code: 'unknown_field' }] },
   });
   await put(broker, '/fences/a%2Fb?name=two', '{"filter":"x > 2","to":"v"}');
-  expect((await http(broker, '/fences/a%2Fb')).text).toContain('"meta":{"n":7}');
+  expect((await http(broker, '/fences/a%2Fb')).text).toContain('"meta":{"n":9007199254740993}');
 
   const first = (await http(broker, '/fences/a%2Fb?limit=1')).json;
   const second = (await http(broker, `/fences/a%2Fb?after=${encodeURIComponent(first.next)}`)).json;
