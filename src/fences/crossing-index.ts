@@ -5,9 +5,9 @@ import type { Axis, Box, Filter, Term } from '../filter/box.js';
 import { EVERYTHING, makeBox, rangesOf } from '../filter/conjunction.js';
 import { matches } from '../filter/evaluate.js';
 import { firstInAll, GeofenceTerm } from '../filter/geofence.js';
+import { LineSegment, NEVER } from '../filter/line-segment.js';
 import { geographicPositionOf, type PositionAttributes, positionOf } from '../filter/position.js';
 import { badFilter } from '../filter/refusal.js';
-import { NEVER, Segment } from '../filter/segment.js';
 import { AxisReader } from '../match/attribute-scanner.js';
 import { skipSpace } from '../match/json-syntax.js';
 
@@ -16,7 +16,7 @@ const FAR = 1e100;
 const NONE: readonly never[] = [];
 
 /** One alternative of a filter: its ranges on the position, and what else it asks. */
-interface Region<T> extends BBox {
+interface IndexedArea<T> extends BBox {
   readonly item: T;
   /** Rises with each item added. It orders those that are met at the same place. */
   readonly rank: number;
@@ -34,12 +34,12 @@ interface Plane<T> {
   readonly key: string;
   readonly isGeographic: boolean;
   readonly reader: AxisReader;
-  readonly tree: RBush<Region<T>>;
+  readonly tree: RBush<IndexedArea<T>>;
   regions: number;
 }
 
 interface Meeting<T> {
-  readonly region: Region<T>;
+  readonly region: IndexedArea<T>;
   /** How far along the line it first is in the region. This is 0 only if it starts there. */
   readonly fraction: number;
 }
@@ -55,7 +55,7 @@ export function checkCrossable(filter: Filter): void {
 
 /** Items with filters, which are found by the line between the positions of two events. */
 export class CrossingIndex<T> {
-  private readonly regions = new Map<T, Region<T>[]>();
+  private readonly regions = new Map<T, IndexedArea<T>[]>();
   private readonly planes = new Map<string, Plane<T>>();
   /** The position of the earlier event, then that of the later. */
   private readonly ends = new Float64Array(4);
@@ -70,7 +70,7 @@ export class CrossingIndex<T> {
     this.remove(item);
     const common = positionOf(filter);
     const rank = this.added++;
-    const regions: Region<T>[] = [];
+    const regions: IndexedArea<T>[] = [];
     for (const box of filter) {
       const position = (filter.length > 1 ? geographicPositionOf([box]) : undefined) ?? common;
       if (position === undefined || !box.axes.some((axis) => isAxisOf(position, axis))) continue;
@@ -144,7 +144,7 @@ function regionOf<T>(
   plane: Plane<T>,
   box: Box,
   position: PositionAttributes,
-): Region<T> {
+): IndexedArea<T> {
   const ranges = rangesOf(box);
   const endsOf = (name: string): number[] => {
     const range = ranges.find(({ attribute, kind }) => attribute === name && kind === 'number');
@@ -183,20 +183,20 @@ function searchPlane<T>(plane: Plane<T>, ends: Float64Array, meetings: Meeting<T
   if (!(furthestX < FAR && furthestY < FAR) || (x1 === x2 && y1 === y2)) return;
   const isOnGlobe = furthestX <= 180 && furthestY <= 90;
   if (!plane.isGeographic || Math.abs(x2 - x1) <= 180) {
-    searchSegment(plane, new Segment(x1, y1, x2, y2), -FAR, FAR, isOnGlobe, meetings);
+    searchSegment(plane, new LineSegment(x1, y1, x2, y2), -FAR, FAR, isOnGlobe, meetings);
     return;
   }
   // The line leaves the map at one side and comes back at the other. Plain ranges may count from 0 to 360.
   const west = Math.max(x1, x2) > 180 ? 0 : -180;
   const turn = x2 < x1 ? 360 : -360;
-  searchSegment(plane, new Segment(x1, y1, x2 + turn, y2), west, west + 360, isOnGlobe, meetings);
-  searchSegment(plane, new Segment(x1 - turn, y1, x2, y2), west, west + 360, isOnGlobe, meetings);
+  searchSegment(plane, new LineSegment(x1, y1, x2 + turn, y2), west, west + 360, isOnGlobe, meetings);
+  searchSegment(plane, new LineSegment(x1 - turn, y1, x2, y2), west, west + 360, isOnGlobe, meetings);
 }
 
 /** Adds the regions that the part of a segment from `minX` to `maxX` meets. */
 function searchSegment<T>(
   { tree }: Plane<T>,
-  segment: Segment,
+  segment: LineSegment,
   minX: number,
   maxX: number,
   isOnGlobe: boolean,
@@ -217,7 +217,7 @@ function searchSegment<T>(
   }
 }
 
-function firstInRegion<T>(region: Region<T>, segment: Segment, bounds: BBox): number {
+function firstInRegion<T>(region: IndexedArea<T>, segment: LineSegment, bounds: BBox): number {
   const west = Math.max(region.minX, bounds.minX);
   const east = Math.min(region.maxX, bounds.maxX);
   const south = Math.max(region.minY, bounds.minY);

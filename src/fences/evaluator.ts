@@ -43,10 +43,16 @@ export class FenceEvaluator {
   /** Returns whether the key's state has changed. */
   update(item: StoredValue, update: KeyUpdate, row: number): boolean {
     const { set, events, reason } = update;
-    const number = set.match(events, row);
     const state = KeyVisits.of(item);
     const { hits, crossings } = set;
-    if (state === undefined && hits.length === 0 && crossings.size === 0) return false;
+    const plain = events !== undefined && crossings.size === 0;
+    if (
+      plain &&
+      (state === undefined || state.settled !== undefined) &&
+      set.hasSignature(events, row, state?.settled)
+    )
+      return false;
+    const number = set.match(events, row);
     this.changed = false;
     if (state !== undefined && state.visits.length > 0) this.judgeVisits(item, state, update, row, number);
     if (reason === 'moved' && crossings.size > 0 && item.text !== undefined)
@@ -67,6 +73,9 @@ export class FenceEvaluator {
       });
       this.emit(item, update, row, fence, to, 'enter', reason, (events as EventBlock).text(row));
     }
+    const after = KeyVisits.of(item);
+    if (after !== undefined)
+      after.settled = plain && reason === 'moved' ? set.signature(events, row) : undefined;
     return this.changed;
   }
 

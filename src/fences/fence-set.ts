@@ -9,6 +9,8 @@ import type { Fence } from './fence.js';
 const FENCE_BYTES = 768;
 /** Rows are matched a few at a time if they lie in very many fences. */
 const MAX_HITS = 1 << 18;
+/** A row in more fences has no signature. */
+const MAX_SIGNED = 1000;
 
 /** One `ignore` filter, which many fences may share. */
 export interface IgnoreRule {
@@ -19,8 +21,22 @@ export interface IgnoreRule {
   matchedAt: number;
 }
 
-/** Numbers the updates of all streams. */
+/** The rows of a block that have been matched, from `first` up to `end`. */
+interface MatchedRows {
+  readonly block: EventBlock;
+  readonly first: number;
+  readonly end: number;
+  readonly fences: Matches;
+  readonly ignores: Matches | undefined;
+}
+
+/** These number the updates of all streams, and the states of all sets. */
 let updates = 0;
+let revisions = 0;
+
+function numberAt(signature: string, place: number): number {
+  return signature.charCodeAt(2 * place) * 0x10000 + signature.charCodeAt(2 * place + 1);
+}
 
 export function sizeOfFence(fence: Fence): FilterFootprint {
   const parts = fence.filters.map(footprintOf);
@@ -52,10 +68,8 @@ export class FenceSet {
   private readonly handles = new Map<Fence, number[]>();
   private readonly ignoreIndex = new MatchIndex();
   private readonly rules: IgnoreRule[] = [];
-  /** The rows that have been matched, from `first` on. */
-  private matched:
-    | { block: EventBlock; first: number; end: number; fences: Matches; ignores: Matches | undefined }
-    | undefined;
+  private matched: MatchedRows | undefined;
+  private revision = ++revisions;
 
   constructor(
     readonly stream: string,
@@ -89,6 +103,7 @@ export class FenceSet {
   delete(id: string): void {
     const fence = this.byId.get(id);
     this.matched = undefined;
+    this.revision = ++revisions;
     if (fence === undefined) return;
     fence.outdated = true;
     this.byId.delete(id);
@@ -105,21 +120,38 @@ export class FenceSet {
     if (this.crossings.get(name)?.size === 0) this.crossings.delete(name);
   }
 
+  /**
+   * Whether a row lies in just the fences of a signature, and in no `ignore` filter. Without one, whether it lies in no
+   * fence. This is all that most updates cost, so it touches no fence.
+   */
+  hasSignature(block: EventBlock, row: number, signature: string | undefined): boolean {
+    const { fences, ignores } = this.matchesOf(block, row);
+    const [first, end] = [fences.offsets[row], fences.offsets[row + 1]];
+    if (signature === undefined) return first === end;
+    if (signature.length !== 2 * (1 + end - first) || numberAt(signature, 0) !== this.revision) return false;
+    for (let hit = first; hit < end; hit++)
+      if (numberAt(signature, 1 + hit - first) !== fences.handles[hit]) return false;
+    return ignores === undefined || ignores.offsets[row] === ignores.offsets[row + 1];
+  }
+
+  /** The set's revision and the handles that the row has matched, as one flat string. Nothing if the row is ignored. */
+  signature(block: EventBlock, row: number): string | undefined {
+    const { fences, ignores } = this.matchesOf(block, row);
+    const [first, end] = [fences.offsets[row], fences.offsets[row + 1]];
+    if (end - first > MAX_SIGNED || ignores?.offsets[row] !== ignores?.offsets[row + 1]) return undefined;
+    const codes = [this.revision >>> 16, this.revision & 0xffff];
+    for (let hit = first; hit < end; hit++)
+      codes.push(fences.handles[hit] >>> 16, fences.handles[hit] & 0xffff);
+    return String.fromCharCode(...codes);
+  }
+
   /** Begins an update with this value, or with none: fills `hits`, marks fences and rules, and returns its number. */
   match(block: EventBlock | undefined, row: number): number {
     const update = ++updates;
     const { hits } = this;
     hits.length = 0;
     if (block === undefined) return update;
-    let { matched } = this;
-    if (matched?.block !== block || row < matched.first || row >= matched.end) {
-      const fences = this.index.match(block, row, block.count, MAX_HITS);
-      const ignores =
-        this.ignores.size === 0 ? undefined : this.ignoreIndex.match(block, row, fences.end, MAX_HITS);
-      matched = { block, first: row, end: ignores?.end ?? fences.end, fences, ignores };
-      this.matched = matched;
-    }
-    const { fences, ignores } = matched;
+    const { fences, ignores } = this.matchesOf(block, row);
     for (let hit = fences.offsets[row]; hit < fences.offsets[row + 1]; hit++) {
       const { fence, admits } = this.entries[fences.handles[hit]] as { fence: Fence; admits: boolean };
       if (fence.matchedAt !== update) hits.push(fence);
@@ -129,13 +161,22 @@ export class FenceSet {
     if (ignores !== undefined)
       for (let hit = ignores.offsets[row]; hit < ignores.offsets[row + 1]; hit++)
         this.rules[ignores.handles[hit]].matchedAt = update;
-    if (row + 1 === block.count) this.matched = undefined;
     return update;
   }
 
   /** Whether this update changes nothing for the fence. */
   isIgnored({ ignore }: Fence, update: number): boolean {
     return ignore !== undefined && this.ignores.get(ignore.name)?.matchedAt === update;
+  }
+
+  private matchesOf(block: EventBlock, row: number): MatchedRows {
+    const { matched } = this;
+    if (matched?.block === block && row >= matched.first && row < matched.end) return matched;
+    const fences = this.index.match(block, row, block.count, MAX_HITS);
+    const ignores =
+      this.ignores.size === 0 ? undefined : this.ignoreIndex.match(block, row, fences.end, MAX_HITS);
+    this.matched = { block, first: row, end: ignores?.end ?? fences.end, fences, ignores };
+    return this.matched;
   }
 
   private tally(fence: Fence, sign: 1 | -1): void {

@@ -10,7 +10,7 @@ import type { OwnedValues } from '../store/value-service.js';
 import type { FenceEdit } from './fence-directory.js';
 
 /** With more changed boxes, or more keys inside them, all of a stream's keys are looked at. */
-const MAX_BOXES = 500;
+const MAX_BOXES = 4000;
 const MAX_CANDIDATES = 20_000;
 
 /** Judges some of one stream's keys by its fences. `events` are the values of those that have one, which come first. */

@@ -67,6 +67,11 @@ export class KeyVisits implements ValueExtra {
   fixes: PackedVisits[5] = [];
   /** The copies and the journal have the outbox up to this version. This is not stored. */
   durableUpTo = 0;
+  /** The `signature` of the last update, if another with the same would change nothing. This is not stored. */
+  settled: string | undefined;
+  /** The outbox has events. These two are fields, since every write reads them and the lists are seldom in the cache. */
+  pending = false;
+  private size = 0;
   private packed: string | undefined;
 
   /** The state of an item that has one. It is parsed once, and only on an owner. */
@@ -84,7 +89,13 @@ export class KeyVisits implements ValueExtra {
     ) as PackedVisits;
     if (format !== STATE_FORMAT)
       throw new Error(`visits in format ${Number(format)}, but this broker reads ${STATE_FORMAT}`);
-    const state = Object.assign(new KeyVisits(), { outbox, published, history, fixes });
+    const state = Object.assign(new KeyVisits(), {
+      outbox,
+      published,
+      history,
+      fixes,
+      pending: outbox.length > 0,
+    });
     state.visits = visits.map(([id, to, since, version, dwelt, idled, seenAt]) => ({
       id,
       to,
@@ -124,24 +135,34 @@ export class KeyVisits implements ValueExtra {
   }
 
   get bytes(): number {
+    if (this.size > 0) return this.size;
     let bytes = STATE_BYTES + ENTRY_BYTES * this.visits.length;
     for (const unsent of this.outbox) bytes += ENTRY_BYTES + 2 * unsent[4].length;
     for (const fix of this.fixes) bytes += ENTRY_BYTES + 2 * fix[1].length;
+    this.size = bytes;
     return bytes;
   }
 
-  get pending(): boolean {
-    return this.outbox.length > 0;
-  }
-
+  /** Call it before any change of the visits or the fixes. */
   changed(): void {
     this.packed = undefined;
+    this.settled = undefined;
+    this.size = 0;
+  }
+
+  /** The first events of the outbox have been published. */
+  sent(count: number): void {
+    this.outbox = this.outbox.slice(count);
+    this.pending = this.outbox.length > 0;
+    this.packed = undefined;
+    this.size = 0;
   }
 
   owe(unsent: UnsentVisit): void {
     const [, publisher, , version] = unsent;
     const { history } = this;
     this.outbox.push(unsent);
+    this.pending = true;
     if (history[0]?.[0] === publisher) history[0][1] = version;
     else
       this.history = [

@@ -168,8 +168,7 @@ export class VisitPublisher {
       ];
     }
     if (count === 0) return false;
-    state.outbox = outbox.slice(count);
-    state.changed();
+    state.sent(count);
     this.values.amend(item);
     return true;
   }

@@ -1,4 +1,4 @@
-import { NEVER, type Segment } from './segment.js';
+import { type LineSegment, NEVER } from './line-segment.js';
 import { degreesOf, parallelScale, SLACK } from './sphere.js';
 
 /**
@@ -57,11 +57,11 @@ export class ExtentTree {
    * and with the segment moved by whole turns round the globe to where the item is.
    */
   firstAlong(
-    segment: Segment,
+    segment: LineSegment,
     metres: number,
     start: number,
     end: number,
-    meet: (item: number, moved: Segment, start: number, end: number) => number,
+    meet: (item: number, moved: LineSegment, start: number, end: number) => number,
   ): number {
     const { extents, firstLeaf } = this;
     const reach = degreesOf(metres) + SLACK;
@@ -69,7 +69,7 @@ export class ExtentTree {
     const spread =
       metres === 0 ? SLACK : Math.min(180, reach / parallelScale(Math.min(90, furthestLat + reach)));
     let best = NEVER;
-    const search = (node: number, moved: Segment): void => {
+    const search = (node: number, moved: LineSegment): void => {
       const at = 4 * node;
       if (extents[at] > extents[at + 1]) return;
       const west = extents[at] - spread;

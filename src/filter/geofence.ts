@@ -3,7 +3,7 @@
 import type { Box, Filter, Within } from './box.js';
 import { EVERYTHING, makeBox, type Range } from './conjunction.js';
 import type { EdgeEnds } from './geojson.js';
-import { NEVER, type Segment } from './segment.js';
+import { type LineSegment, NEVER } from './line-segment.js';
 import { type FenceShape, Rectangle } from './shapes.js';
 import { coverExtent, splitExtent } from './sphere.js';
 
@@ -61,7 +61,7 @@ export class GeofenceTerm implements Within {
 /** The first fraction of a segment, from `start` to `end`, that is in all of these geofences, or `NEVER`. */
 export function firstInAll(
   fences: readonly GeofenceTerm[],
-  segment: Segment,
+  segment: LineSegment,
   start: number,
   end: number,
 ): number {

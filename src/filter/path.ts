@@ -1,6 +1,6 @@
 import { orient2d } from 'robust-predicates';
 import { ExtentTree } from './extent-tree.js';
-import { NEVER, type Segment } from './segment.js';
+import { type LineSegment, NEVER } from './line-segment.js';
 import { distanceMetres, type Extent, parallelScale, shortWay } from './sphere.js';
 
 /** Edges in one leaf of the tree. */
@@ -52,7 +52,7 @@ export class Path {
   }
 
   /** The first fraction from `start` to `end` at which a segment is on an edge, or within `metres` of one. */
-  firstNear(segment: Segment, metres: number, start: number, end: number): number {
+  firstNear(segment: LineSegment, metres: number, start: number, end: number): number {
     const { coordinates: xy } = this;
     return this.tree.firstAlong(segment, metres, start, end, (leaf, moved, from, to) => {
       let best = NEVER;

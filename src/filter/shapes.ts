@@ -3,9 +3,9 @@
 import { mix } from '../core/hash.js';
 import { ExtentTree } from './extent-tree.js';
 import { Interner } from './interner.js';
+import { type LineSegment, NEVER } from './line-segment.js';
 import { Path } from './path.js';
 import { Ring } from './ring.js';
-import { NEVER, type Segment } from './segment.js';
 import { distanceMetres, distanceToExtent, type Extent, wrapLongitude } from './sphere.js';
 
 /** A shape's own objects, with its place in the interner. */
@@ -34,7 +34,7 @@ export class CircleCentre {
     return distanceMetres(this.lon, this.lat, lon, lat) <= metres;
   }
 
-  firstNear(segment: Segment, metres: number, start: number, end: number): number {
+  firstNear(segment: LineSegment, metres: number, start: number, end: number): number {
     return segment.firstWithin(
       metres,
       (lon, lat) => distanceMetres(this.lon, this.lat, lon, lat),
@@ -54,7 +54,7 @@ export class Rectangle {
     return distanceToExtent(lon, lat, this.extent) <= metres;
   }
 
-  firstNear(segment: Segment, metres: number, start: number, end: number): number {
+  firstNear(segment: LineSegment, metres: number, start: number, end: number): number {
     const distance = (lon: number, lat: number): number =>
       distanceToExtent(wrapLongitude(lon), lat, this.extent);
     return segment.firstWithin(metres, distance, start, end);
@@ -94,12 +94,12 @@ export abstract class Figure {
     return near;
   }
 
-  firstNear(segment: Segment, metres: number, start: number, end: number): number {
+  firstNear(segment: LineSegment, metres: number, start: number, end: number): number {
     if (this.isNear(segment.xAt(start), segment.yAt(start), metres)) return start;
     return this.firstNearEdge(segment, metres, start, end);
   }
 
-  protected abstract firstNearEdge(segment: Segment, metres: number, start: number, end: number): number;
+  protected abstract firstNearEdge(segment: LineSegment, metres: number, start: number, end: number): number;
   protected abstract encloses(lon: number, lat: number): boolean;
   protected abstract passesNear(lon: number, lat: number, metres: number): boolean;
 }
@@ -144,7 +144,7 @@ class Polygon extends Figure {
     return this.holeTree?.someNear(lon, lat, metres, isNearHole) ?? false;
   }
 
-  protected firstNearEdge(segment: Segment, metres: number, start: number, end: number): number {
+  protected firstNearEdge(segment: LineSegment, metres: number, start: number, end: number): number {
     const outer = this.outer.path.firstNear(segment, metres, start, end);
     const inner = this.holeTree?.firstAlong(
       segment,
@@ -179,7 +179,7 @@ class Line extends Figure {
     return this.path.passesNear(lon, lat, metres);
   }
 
-  protected firstNearEdge(segment: Segment, metres: number, start: number, end: number): number {
+  protected firstNearEdge(segment: LineSegment, metres: number, start: number, end: number): number {
     return this.path.firstNear(segment, metres, start, end);
   }
 }

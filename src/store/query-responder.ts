@@ -128,7 +128,7 @@ export class QueryResponder implements RosterResponder<QueryRequest, QueryReply>
 
   private *reply({ stream, query, filter }: QueryRequest, permit: boolean): Steps<QueryReply> {
     const { state } = this;
-    const settled = state.complete(asked.stream) && !state.holdsStrays();
+    const settled = state.complete(stream) && !state.holdsStrays();
     const split = state.split();
     const placement = state.placement();
     const owns = (bucket: number): boolean => placement.owns(bucket);

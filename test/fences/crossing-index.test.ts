@@ -5,8 +5,8 @@ import { describe, expect, it, vi } from 'vitest';
 import { CrossingIndex, checkCrossable } from '../../src/fences/crossing-index.js';
 import { widen } from '../../src/filter/algebra.js';
 import { matches } from '../../src/filter/evaluate.js';
+import { LineSegment } from '../../src/filter/line-segment.js';
 import { parseFilter } from '../../src/filter/parse.js';
-import { Segment } from '../../src/filter/segment.js';
 import { degreesOf, shortWay } from '../../src/filter/sphere.js';
 import { seededRandom } from '../../src/load/workload.js';
 import { coast, polygonOf } from '../filter/outlines.js';
@@ -126,7 +126,7 @@ describe('a crossing index', () => {
 
   it('reads few of the edges of a large outline', () => {
     const index = indexOf({ coast: { $within: { polygon: polygonOf(coast(8000)), metres: 500 } } });
-    const edges = vi.spyOn(Segment.prototype, 'firstOnEdge');
+    const edges = vi.spyOn(LineSegment.prototype, 'firstOnEdge');
     expect(index.crossed(text([-10, 45]), text([30, 55]))).toEqual(['coast']);
     const { length } = edges.mock.calls;
     edges.mockRestore();

@@ -8,7 +8,7 @@ export const NEVER = Number.POSITIVE_INFINITY;
 const TOLERANCE_METRES = 0.05;
 
 /** A straight line between two positions. A place on it is a fraction of the way, from 0 to 1. */
-export class Segment {
+export class LineSegment {
   constructor(
     readonly x1: number,
     readonly y1: number,
@@ -24,8 +24,8 @@ export class Segment {
     return between(this.y1, this.y2, fraction);
   }
 
-  shiftedBy(x: number): Segment {
-    return x === 0 ? this : new Segment(this.x1 + x, this.y1, this.x2 + x, this.y2);
+  shiftedBy(x: number): LineSegment {
+    return x === 0 ? this : new LineSegment(this.x1 + x, this.y1, this.x2 + x, this.y2);
   }
 
   /** Whether it has a point in a rectangle that lies within its own bounding box. Exact. */
