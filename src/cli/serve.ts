@@ -24,6 +24,7 @@ Each flag is also a variable (RANGECAST_MESH_SECRET_FILE) and a key in the --con
 
 Examples:
   rangecast serve
+  rangecast serve --journal ./rangecast-data
   rangecast serve --workers auto
   rangecast serve --port 7401 --join ws://127.0.0.1:7400 --position=-122.4,37.8
   rangecast serve --host 0.0.0.0 --advertise wss://a.example.com:7400 \\

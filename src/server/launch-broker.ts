@@ -12,6 +12,7 @@ import { MAX_FRAME_BYTES } from '../overlay/codec.js';
 import { RangecastError } from '../protocol/errors.js';
 import { AccessControl } from './access-control.js';
 import { ClientServer } from './client-server.js';
+import { isFolder, mayMeanFolder } from './journal-address.js';
 import { LinkServer } from './link-server.js';
 import { Listener } from './listener.js';
 import { createMetrics } from './metrics.js';
@@ -169,13 +170,22 @@ function eventLoopLoad(): MeasureLoad {
   };
 }
 
-/** Loaded on demand, so that a broker without a journal never loads the NATS client. */
+/** Loaded on demand, so that a broker loads the NATS client or the database only if its journal needs it. */
 async function openJournalOf({
   journal,
   meshName,
   log,
 }: Settings): Promise<(Journal & { close(): Promise<void> }) | undefined> {
   if (journal === undefined) return undefined;
+  if (isFolder(journal.url)) {
+    const { openFolderJournal } = await import('../folder/journal.js');
+    return openFolderJournal({ ...journal, folder: journal.url, mesh: meshName, log });
+  }
+  if (mayMeanFolder(journal.url))
+    log.warn(
+      {},
+      'the journal is taken for the name of a NATS host; the path of a folder starts with ./ or /',
+    );
   const { openJournal } = await import('../nats/journal/journal.js');
   return openJournal({ ...journal, mesh: meshName, log });
 }

@@ -2,6 +2,7 @@
 
 import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
+import { isFolder } from './journal-address.js';
 import { parseDuration, parseSize } from './quantities.js';
 import { ALL_LIMITS, ALL_TIMERS, DEFAULT_HOST, DEFAULT_PORT } from './settings.js';
 import { SettingsError } from './validation.js';
@@ -27,6 +28,7 @@ export interface Setting {
 
 const text: Reader = (given) => given;
 const path: Reader = (given, directory) => resolve(directory, given);
+const journalAddress: Reader = (given, directory) => (isFolder(given) ? path(given, directory) : given);
 const number = (given: string): number => (given.trim() === '' ? Number.NaN : Number(given));
 const position: Reader = (given) => given.split(',').map(number);
 
@@ -91,11 +93,11 @@ export const SETTINGS: Setting[] = [
   one('origin ORIGIN', 'origins', text, 'a web origin whose pages may connect, or *; may be repeated', list),
   one('limit NAME=N', 'limits', size, 'such as pendingBytes=16MiB; may be repeated', namesOf(ALL_LIMITS)),
   one('timer NAME=TIME', 'timers', duration('ms'), 'such as replayWindow=5m; may be repeated', namesOf(ALL_TIMERS)),
-  one('journal URL', 'journal.url', text, 'keep events and values in JetStream at nats://HOST:PORT'),
+  one('journal DIR_OR_URL', 'journal.url', journalAddress, 'keep events and values in a folder such as ./data, or in JetStream at nats://HOST:PORT'),
   one('journal-retention TIME', 'journal.retentionMs', duration('s'), 'how long the journal keeps events, such as 12h or 7d'),
   one('journal-max-bytes SIZE', 'journal.maxBytes', size, 'the most that its events may take up, such as 20GiB'),
   one('journal-replicas N', 'journal.replicas', number, 'its copies in a NATS cluster'),
-  one('journal-name NAME', 'journal.name', text, 'tells several meshes apart on one NATS account'),
+  one('journal-name NAME', 'journal.name', text, 'tells several meshes apart in one folder or NATS account'),
   one('nats-token TOKEN', 'journal.token', text, "the journal's NATS token"),
   one('nats-user USER', 'journal.user', text, 'or its user'),
   one('nats-password PASSWORD', 'journal.password', text, 'and password'),

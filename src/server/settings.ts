@@ -7,6 +7,7 @@ import type { JournalOptions } from '../nats/types.js';
 import { DEFAULT_OVERLAY_TIMERS } from '../overlay/timers.js';
 import { DEFAULT_LIMITS, DEFAULT_TIMERS } from '../protocol/limits.js';
 import { brokerUrl, isLoopback, isWildcard, tryUrl, unbracket } from './address.js';
+import { isFolder, isMistypedUrl } from './journal-address.js';
 import { defaultBudget, fitLimits } from './memory-limits.js';
 import { jwtSecretSchema, pemSchema } from './token.js';
 import { closedObject, SettingsError, validate } from './validation.js';
@@ -76,7 +77,7 @@ export interface BrokerOptions {
   limits?: Partial<typeof ALL_LIMITS>;
   /** Milliseconds. */
   timers?: Partial<typeof ALL_TIMERS>;
-  /** Keeps events and current values in NATS JetStream. */
+  /** Keeps events and current values. `url` is a NATS address, or a folder whose path starts with `.` or `/`. */
   journal?: Omit<JournalOptions, 'log' | 'mesh'>;
   /** A `pino` logger fits. Without one, the broker is silent. */
   log?: Logger;
@@ -164,7 +165,12 @@ const schema = closedObject({
   limits: table(ALL_LIMITS, (name) => HIGHEST_LIMITS[name] ?? Number.MAX_SAFE_INTEGER),
   timers: table(ALL_TIMERS, () => MAX_INT32),
   journal: closedObject({
-    url: z.string('is needed: nats://HOST:PORT.'),
+    url: z
+      .string('is needed: nats://HOST:PORT, or a folder such as ./data.')
+      .refine(
+        (address) => !isMistypedUrl(address),
+        'must look like nats://HOST:PORT or tls://HOST:PORT, or be a folder such as ./data.',
+      ),
     name: text,
     retentionMs: count,
     maxBytes: count,
@@ -174,7 +180,12 @@ const schema = closedObject({
     password: text,
     creds: text,
     tls: closedObject({ ca: text, cert: text, key: text }).optional(),
-  }).optional(),
+  })
+    .refine(
+      ({ url, replicas = 1 }) => replicas === 1 || !isFolder(url),
+      'in a folder has one copy. Replicas need NATS.',
+    )
+    .optional(),
   log: z.custom<Logger>(isLog, 'must have the methods debug, info, warn and error.').optional(),
 });
 
