@@ -2,7 +2,7 @@ import { DatabaseSync, type DatabaseSyncInstance, type StatementSyncInstance } f
 import { SQLITE, sqliteCode } from './faults.js';
 
 /** SQLite would cut text at a NUL and mend a lone surrogate, so text from users is bound as JSON. */
-type SqlValue = string | number | Uint8Array | null;
+export type SqlValue = string | number | Uint8Array | null;
 
 /** A lock that stays taken for this long is reported. */
 const LOCK_WAIT_MS = 2000;

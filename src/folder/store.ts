@@ -11,7 +11,7 @@ import {
   stateOf,
 } from './records.js';
 import type { FolderSettings, FolderWrite, ValuePage } from './types.js';
-import { readValues, writeValues } from './values.js';
+import { forgetValues, readValues, storeValues } from './values.js';
 
 /** The calls that the database's thread answers. */
 export class FolderStore {
@@ -27,7 +27,10 @@ export class FolderStore {
     const bytes = round.reduce((sum, write) => sum + write.bytes.length, 0);
     const entries = round.filter((write) => write.kind === 'append');
     this.#database.write(bytes, (sql) => {
-      for (const write of round) if (write.kind !== 'append') writeValues(sql, write);
+      for (const write of round) {
+        if (write.kind === 'store') storeValues(sql, write);
+        else if (write.kind === 'forget') forgetValues(sql, write);
+      }
       appendRecords(sql, entries);
       dropRecords(sql);
     });

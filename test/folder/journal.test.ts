@@ -1,6 +1,15 @@
 /** What a journal in a folder does beyond the contract that all journals share. */
 
-import { cpSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  cpSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { entry, loadAll, MiB, plain, put, readAll, value } from '../nats/journal/rig.js';
@@ -14,6 +23,7 @@ describe('a journal in a folder', () => {
     const entries = [0, 1, 2].map((i) => entry(i, 0.75 * MiB));
     await Promise.all([first.append('s', 'a', entries[0]), put(first, value('k', 'v'))]);
     const state = await first.inspect();
+    expect(statSync(folder).mode & 0o777).toBe(0o700);
     await first.close();
     await expect(first.append('s', 'a', entries[1])).rejects.toMatchObject({ code: 'closed' });
     await expect(first.inspect()).rejects.toMatchObject({ code: 'journal_unavailable' });

@@ -102,9 +102,16 @@ export function journalContract(brokers: () => readonly [Journal, Journal]): voi
     expect(await valuesOf(b, 'versions')).toEqual([]);
   });
 
+  it('applies writes and removals that wait together in the order of their calls', async () => {
+    const [a, b] = brokers();
+    const [x, y] = ['x', 'y'].map((key) => value(key, key, 1, 'order'));
+    await Promise.all([put(a, x, y), forget(a, x, y), put(a, y)]);
+    expect(await valuesOf(b, 'order')).toEqual(plain([y]));
+  });
+
   it('leaves the highest version of each of many keys when brokers race', async () => {
     const [a, b] = brokers();
-    const keys = range(1000, 2100).map(String);
+    const keys = range(1000, 2107).map(String);
     const round = (version: (i: number) => number) =>
       keys.map((key, i) => value(key, key, version(i), 'race'));
     await Promise.all([put(a, ...round((i) => i % 3)), put(b, ...round(() => 1))]);
