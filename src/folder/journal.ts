@@ -29,7 +29,7 @@ export interface FolderJournalOptions extends Omit<FolderSettings, 'name'> {
   readonly log?: Logger;
 }
 
-interface QueuedWrite {
+interface PendingFolderWrite {
   readonly write: FolderWrite;
   readonly stored: Deferred;
 }
@@ -51,7 +51,7 @@ export async function openFolderJournal(
 
 /** Groups writes into transactions, and repeats each until it is stored. */
 class FolderJournal implements Journal {
-  readonly #queue = new BatchQueue<QueuedWrite>({
+  readonly #queue = new BatchQueue<PendingFolderWrite>({
     clock: systemClock,
     roundBytes: ROUND_BYTES,
     linger: true,
@@ -168,7 +168,7 @@ class FolderJournal implements Journal {
     return stored.promise;
   }
 
-  async #store(round: QueuedWrite[]): Promise<void> {
+  async #store(round: PendingFolderWrite[]): Promise<void> {
     const writes = round.map(({ write }) => write);
     while (!this.#closing) {
       try {
