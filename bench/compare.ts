@@ -10,6 +10,7 @@
 import { cpus, totalmem } from 'node:os';
 import { listFor } from '../src/core/collect.js';
 import { findProgram, installHint } from '../test/support/find-program.js';
+import { cbor } from './compare/encodings.js';
 import { faults } from './compare/faults.js';
 import { idle, keyed, moving, scale } from './compare/growth.js';
 import { latency, relay } from './compare/hops.js';
@@ -20,7 +21,18 @@ import { type Panel, writePlot } from './plot.js';
 
 const WITH_NATS = { fleet, symbols, eight, unfiltered, latency };
 const CASES = new Map(
-  Object.entries({ ...WITH_NATS, relay, scale, moving, idle, keyed, values, faults, 'live-map': liveMap }),
+  Object.entries({
+    ...WITH_NATS,
+    cbor,
+    relay,
+    scale,
+    moving,
+    idle,
+    keyed,
+    values,
+    faults,
+    'live-map': liveMap,
+  }),
 );
 
 const named = process.argv.slice(2).filter((name) => name !== '--plot');

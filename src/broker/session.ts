@@ -154,8 +154,13 @@ export class Session implements ClientHandler {
       const error = new RangecastError('draining', 'This broker is leaving. Connect to another.');
       messages = messages.map(({ fields }) => ({ fields, error }));
     }
-    for (const { events } of messages) this.work += 1 + (events?.count ?? 0);
-    this.requests.push(messages, bytes.length);
+    // A CBOR frame is held as JSON, which is larger.
+    let held = bytes.length;
+    for (const { events } of messages) {
+      this.work += 1 + (events?.count ?? 0);
+      held = Math.max(held, events?.bytes.length ?? 0);
+    }
+    this.requests.push(messages, held);
   }
 
   /** Publishes that have arrived still go through: a client may send and close without waiting. */

@@ -109,11 +109,13 @@ class FrameScanner {
     } else {
       if (name === 'filter' || name === 'ignore')
         message.error ??= this.lostCondition(message, name, start, end);
-      // A fence's `meta` goes into events, so it keeps every digit.
+      // A fence's `meta` goes into events and `keys` name values, so they keep every digit.
       setMember(
         message.fields,
         name,
-        name === 'meta' ? parseJson(bytes.toString('utf8', start, end)) : this.value(start, end),
+        name === 'meta' || name === 'keys'
+          ? parseJson(bytes.toString('utf8', start, end))
+          : this.value(start, end),
       );
     }
     return end;

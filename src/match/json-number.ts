@@ -1,5 +1,7 @@
 /** JSON numbers, straight from bytes. Both functions return the end offset, or -1 for bad syntax. */
 
+import { productError } from '../core/product-error.js';
+
 const MINUS = 0x2d;
 const PLUS = 0x2b;
 const POINT = 0x2e;
@@ -73,17 +75,6 @@ export function readNumber(bytes: Buffer, start: number, out: Float64Array, inde
   if ((byte | LOWER_CASE) === LOWER_E) return readSlowly(bytes, start, out, index);
   out[index] = negative ? -value : value;
   return at;
-}
-
-/** Exactly `a * b - product`, where `product` is the rounded one (Dekker's splitting). */
-function productError(a: number, b: number, product: number): number {
-  const aScaled = a * 134_217_729;
-  const bScaled = b * 134_217_729;
-  const aHigh = aScaled - (aScaled - a);
-  const bHigh = bScaled - (bScaled - b);
-  const aLow = a - aHigh;
-  const bLow = b - bHigh;
-  return aHigh * bHigh - product + aHigh * bLow + aLow * bHigh + aLow * bLow;
 }
 
 function readSlowly(bytes: Buffer, start: number, out: Float64Array, index: number): number {

@@ -1,14 +1,15 @@
-/** Standard CBOR (RFC 8949) on `cbor-x`, with the same values as `json.ts`, plus byte strings and NaN. */
+/** Standard CBOR (RFC 8949) to and from JavaScript values, which are the same as in `json.ts`. */
 
 import { addExtension, Decoder, Encoder } from 'cbor-x';
-import { checkCbor } from './cbor-check.js';
+import { cborToJson, type Substitute } from './cbor-to-json.js';
 import { RangecastError } from './errors.js';
+import { parseJson } from './json.js';
 import { DEFAULT_LIMITS } from './limits.js';
-import { MAX_DEPTH, toData, wellFormed } from './values.js';
+import { attributeName, describeFlaw, MAX_DEPTH, toData, wellFormed } from './values.js';
 
 const encoder = new Encoder({ useRecords: false, tagUint8Array: false });
-const objectDecoder = new Decoder({ useRecords: false, mapsAsObjects: true, copyBuffers: true });
-const mapDecoder = new Decoder({ useRecords: false, mapsAsObjects: false, copyBuffers: true });
+const decoder = new Decoder({ useRecords: false, mapsAsObjects: true });
+const utf8 = new TextDecoder();
 
 /** Stands in for -0, which `cbor-x` would write as the integer 0. An extension without a tag writes none. */
 class NegativeZero {}
@@ -78,44 +79,44 @@ function prepareObject(object: Record<string, unknown>, path: string[]): object 
   return result;
 }
 
-/**
- * Decodes one untrusted frame to plain objects. Integers are numbers when safe, else `bigint`. Throws
- * `bad_frame`, `too_deep` or `too_large`.
- */
+/** An infinity is what a broker makes of the JSON number `1e999`. */
+const refuseFlaw: Substitute = (flaw, place) => {
+  if (flaw.overflow !== undefined) return flaw.overflow;
+  throw new RangecastError('bad_event', describeFlaw(attributeName(place.path()), flaw));
+};
+
+/** Decodes one untrusted item as `parseJson` would its JSON form. Throws a `RangecastError`. */
 export function decodeCbor(bytes: Uint8Array, maxNesting = DEFAULT_LIMITS.nesting): unknown {
-  const { wideIntegers, proto } = checkCbor(bytes, maxNesting);
-  try {
-    const value: unknown = (proto ? mapDecoder : objectDecoder).decode(bytes);
-    return wideIntegers || proto ? restore(value) : value;
-  } catch (error) {
-    const cause = error instanceof Error ? error.message : String(error);
-    throw new RangecastError('bad_frame', `The frame is not acceptable CBOR: ${cause}.`);
-  }
+  return parseJson(utf8.decode(cborToJson(bytes, maxNesting, refuseFlaw)));
 }
 
-/** Turns safe bigints into numbers and Maps into objects, in place. */
-function restore(value: unknown): unknown {
-  if (typeof value === 'bigint') {
-    const number = Number(value);
-    return Number.isSafeInteger(number) ? number : value;
+/** As `decodeCbor` in half the time, for what a broker has written: that is valid, and has no tags but bignums. */
+export function decodeTrustedCbor(bytes: Uint8Array): unknown {
+  const root = [decoder.decode(bytes)];
+  return narrowIntegers(root) ? root[0] : decodeCbor(bytes, MAX_DEPTH);
+}
+
+/** Turns safe bigints into numbers, in place. False on meeting the name that `cbor-x` gives the key `__proto__`. */
+function narrowIntegers(container: object): boolean {
+  if (Array.isArray(container)) {
+    for (let i = 0; i < container.length; i++) {
+      const item = container[i];
+      if (typeof item === 'bigint') container[i] = narrowed(item);
+      else if (typeof item === 'object' && item !== null && !narrowIntegers(item)) return false;
+    }
+    return true;
   }
-  if (typeof value !== 'object' || value === null || value instanceof Uint8Array) return value;
-  if (value instanceof Map) {
-    return Object.fromEntries(Array.from(value, ([key, item]) => [keyText(key), restore(item)]));
-  }
-  if (Array.isArray(value)) {
-    for (let i = 0; i < value.length; i++) value[i] = restore(value[i]);
-    return value;
-  }
-  const object = value as Record<string, unknown>;
+  const object = container as Record<string, unknown>;
   for (const key in object) {
     const item = object[key];
-    if (typeof item === 'bigint' || typeof item === 'object') object[key] = restore(item);
+    if (key === '__proto_') return false;
+    if (typeof item === 'bigint') object[key] = narrowed(item);
+    else if (typeof item === 'object' && item !== null && !narrowIntegers(item)) return false;
   }
-  return object;
+  return true;
 }
 
-function keyText(key: unknown): string {
-  if (typeof key === 'object' && key !== null) throw new Error('a map key is not a scalar');
-  return String(key);
+function narrowed(integer: bigint): number | bigint {
+  const number = Number(integer);
+  return Number.isSafeInteger(number) ? number : integer;
 }

@@ -1,7 +1,16 @@
 /** JSON that keeps every value: integers beyond 2^53 are `bigint`, and nothing is changed in silence. */
 
 import { RangecastError } from './errors.js';
-import { attributeName, isPlain, MAX_DEPTH, MAX_DIGITS, refuseValue, toData } from './values.js';
+import {
+  attributeName,
+  describeFlaw,
+  FLAWS,
+  isPlain,
+  MAX_DEPTH,
+  MAX_DIGITS,
+  refuseValue,
+  toData,
+} from './values.js';
 
 const QUOTE = 0x22;
 const BACKSLASH = 0x5c;
@@ -122,9 +131,8 @@ function write(input: unknown, path: string[], maxNesting: number): string {
   if (typeof value === 'bigint') return value.toString();
   if (typeof value === 'number') return writeNumber(value, path);
   if (typeof value !== 'object' || value === null) return JSON.stringify(value);
-  if (value instanceof Uint8Array) {
-    throw new RangecastError('bad_event', `${attributeName(path)} is a byte array. Send it as base64 text.`);
-  }
+  if (value instanceof Uint8Array)
+    throw new RangecastError('bad_event', describeFlaw(attributeName(path), FLAWS.bytes));
   const member = (key: string, item: unknown): string => {
     path.push(key);
     const text = write(item, path, maxNesting);
@@ -138,6 +146,11 @@ function write(input: unknown, path: string[], maxNesting: number): string {
 
 function writeNumber(value: number, path: string[]): string {
   if (!Number.isFinite(value)) refuseValue(path, String(value));
+  return numberText(value);
+}
+
+/** A finite number, spelt so that `parseJson` gives it back. */
+export function numberText(value: number): string {
   if (Object.is(value, -0)) return '-0.0';
   // Plain digits would read back as an exact integer, which is not this float's value.
   return Math.abs(value) > Number.MAX_SAFE_INTEGER ? value.toExponential() : String(value);

@@ -90,3 +90,32 @@ export function attributeName(path: readonly string[]): string {
 export function refuseValue(path: readonly string[], what: string): never {
   throw new RangecastError('bad_event', `${attributeName(path)} is ${what}, which JSON cannot hold.`);
 }
+
+/** A value on the wire that JSON cannot hold, and what to send in its place. */
+export interface Flaw {
+  readonly what: string;
+  readonly remedy: string;
+  /** A literal too large for a float, if the value is an infinity. */
+  readonly overflow?: string;
+}
+
+const NO_NUMBER = 'Send null or leave it out. In Python, json.dumps(…, allow_nan=False) finds such values.';
+
+export const FLAWS = {
+  nan: { what: 'NaN', remedy: NO_NUMBER },
+  infinity: { what: 'Infinity', remedy: NO_NUMBER, overflow: '1e999' },
+  minusInfinity: { what: '-Infinity', remedy: NO_NUMBER, overflow: '-1e999' },
+  undefined: { what: 'undefined', remedy: 'Send null.' },
+  bytes: { what: 'a byte array', remedy: 'Send it as base64 text.' },
+  notUtf8: { what: 'text that is not UTF-8', remedy: 'Convert it to UTF-8 first.' },
+  reference: { what: 'a circular or broken reference', remedy: 'Send the value itself.' },
+} as const satisfies Record<string, Flaw>;
+
+export function nonFinite(value: number): Flaw {
+  return Number.isNaN(value) ? FLAWS.nan : value > 0 ? FLAWS.infinity : FLAWS.minusInfinity;
+}
+
+/** @param subject Starts the sentence. */
+export function describeFlaw(subject: string, { what, remedy }: Flaw): string {
+  return `${subject} is ${what}, which JSON cannot hold. ${remedy}`;
+}

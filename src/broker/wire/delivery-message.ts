@@ -5,7 +5,7 @@ import type { MemoryBudget, SharedMemory } from '../../core/memory-budget.js';
 import { extentOf } from '../../log/block-bytes.js';
 import type { RecordBatch } from '../../log/record-batch.js';
 import type { EventsMessage, Format } from '../../protocol/messages.js';
-import { encodeCborDelivery } from './encode.js';
+import { writeCborDelivery } from './cbor-delivery.js';
 import type { QueuedOutput } from './frame-queue.js';
 import { FrameWriter } from './frame-writer.js';
 import { writeJsonDelivery } from './json-delivery.js';
@@ -67,8 +67,8 @@ export function sendDelivery(
 
 function write(frame: FrameWriter, { format, head, batch, hits }: DeliveryMessage): void {
   const numbered = head.source !== undefined;
-  if (format === 'cbor') frame.add(encodeCborDelivery(head, batch, hits, numbered));
-  else writeJsonDelivery(frame, JSON.stringify(head), batch, hits, numbered);
+  const writeDelivery = format === 'cbor' ? writeCborDelivery : writeJsonDelivery;
+  writeDelivery(frame, JSON.stringify(head), batch, hits, numbered);
 }
 
 /** The rest of a head follows from the batch and the rows. */

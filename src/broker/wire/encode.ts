@@ -1,17 +1,12 @@
 /** Writes the broker's messages. Events are spliced in as bytes, never encoded again for each client. */
 
-import { type DeliveryBatch, rowsOf } from '../../consume/delivery.js';
 import type { Steps } from '../../core/scheduler.js';
-import { offsetOf, type RecordBatch } from '../../log/record-batch.js';
-import type { EventBlock } from '../../match/event-block.js';
 import type { Projection } from '../../match/projection.js';
 import { encodeCbor } from '../../protocol/cbor.js';
-import { parseJson } from '../../protocol/json.js';
-import type { Format, Id } from '../../protocol/messages.js';
+import type { Format } from '../../protocol/messages.js';
+import { jsonToCbor } from './json-to-cbor.js';
 
 const EVENTS_PER_STEP = 2000;
-
-const cborEvents = new WeakMap<EventBlock, Uint8Array[]>();
 
 export function encodeMessage(format: Format, message: object): Uint8Array {
   return format === 'json' ? Buffer.from(JSON.stringify(message)) : encodeCbor(message);
@@ -19,8 +14,8 @@ export function encodeMessage(format: Format, message: object): Uint8Array {
 
 /** `head` with `events` added, from their JSON texts. */
 export function encodeWithTexts(format: Format, head: object, texts: readonly string[]): Buffer {
-  if (format === 'cbor') return spliceCbor(head, texts.map(toCbor));
-  return Buffer.from(`${JSON.stringify(head).slice(0, -1)},"events":[${texts.join(',')}]}`);
+  const json = Buffer.from(`${JSON.stringify(head).slice(0, -1)},"events":[${texts.join(',')}]}`);
+  return format === 'cbor' ? jsonToCbor(json) : json;
 }
 
 /** As `encodeWithTexts`, in steps, and with each event cut down to the projection's attributes. */
@@ -35,11 +30,8 @@ export function* encodeResult(
     if (first > 0) yield;
     const whole = texts.slice(first, first + EVENTS_PER_STEP);
     const some = projection ? whole.map((text) => projection.text(text)) : whole;
-    parts.push(
-      format === 'cbor'
-        ? Buffer.concat(some.map(toCbor))
-        : Buffer.from((first > 0 ? ',' : '') + some.join(',')),
-    );
+    const json = Buffer.from((first > 0 && format === 'json' ? ',' : '') + some.join(','));
+    parts.push(format === 'cbor' ? jsonToCbor(json) : json);
   }
   if (format === 'cbor') return spliceCbor(head, parts, texts.length);
   return Buffer.concat([
@@ -49,42 +41,8 @@ export function* encodeResult(
   ]);
 }
 
-/** `head` with `events`, `subs` and, if `numbered`, `at` added. */
-export function encodeCborDelivery(
-  head: object,
-  batch: RecordBatch,
-  delivery: DeliveryBatch,
-  numbered: boolean,
-): Uint8Array {
-  const { events: block } = batch;
-  const encoded = cborEvents.get(block) ?? new Array<Uint8Array>(block.count);
-  cborEvents.set(block, encoded);
-  const rows = rowsOf(delivery);
-  for (const row of rows) encoded[row] ??= toCbor(block.text(row));
-  const subs: Id[][] = [];
-  for (let hit = delivery.from; hit < delivery.to; hit++) {
-    if (hit > delivery.from && delivery.rows[hit] === delivery.rows[hit - 1])
-      subs[subs.length - 1].push(delivery.ids[hit]);
-    else subs.push([delivery.ids[hit]]);
-  }
-  const at = numbered ? rows.map((row) => offsetOf(batch, row)) : undefined;
-  return spliceCbor(
-    { ...head, subs, at },
-    rows.map((row) => encoded[row]),
-  );
-}
-
-function toCbor(text: string): Uint8Array {
-  try {
-    return encodeCbor(parseJson(text));
-  } catch {
-    // An integer too long to convert. The nearest float is better than no event.
-    return encodeCbor(JSON.parse(text));
-  }
-}
-
 /** An empty array is the one byte at the end, which makes way for the real one. */
-function spliceCbor(head: object, events: readonly Uint8Array[], count = events.length): Buffer {
+function spliceCbor(head: object, events: readonly Uint8Array[], count: number): Buffer {
   const shell = encodeCbor({ ...head, events: [] });
   return Buffer.concat([shell.subarray(0, -1), arrayHeader(count), ...events]);
 }

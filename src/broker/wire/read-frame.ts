@@ -1,12 +1,12 @@
 import type { Axis } from '../../filter/box.js';
-import { EventBlock } from '../../match/event-block.js';
 import { type ScannedMessage, scanFrame } from '../../match/frame-scan.js';
-import { decodeCbor } from '../../protocol/cbor.js';
+import { cborToJson } from '../../protocol/cbor-to-json.js';
 import { RangecastError } from '../../protocol/errors.js';
-import { stringifyJson } from '../../protocol/json.js';
 import type { Limits } from '../../protocol/limits.js';
 import type { Format } from '../../protocol/messages.js';
-import { isRecord } from '../../protocol/values.js';
+import { MAX_DEPTH } from '../../protocol/values.js';
+import { FlawedMessages } from './flawed-messages.js';
+import { replaceNonFinite } from './non-finite.js';
 
 /** Reads a client's frame. Whatever its format, events come out as JSON bytes, which is how brokers hold them. */
 export function readFrame(
@@ -22,36 +22,18 @@ export function readFrame(
       : 'With the subprotocol rangecast.cbor, frames are binary CBOR, not text.';
     throw new RangecastError('bad_frame', hint);
   }
-  if (!binary) return scanFrame(bytes, limits, wanted);
-  // One level more for the array that may hold the messages.
-  const value = decodeCbor(bytes, limits.nesting + 1);
-  return (Array.isArray(value) ? value : [value]).map((message) => fromCbor(message, limits));
-}
-
-function fromCbor(fields: unknown, limits: Limits): ScannedMessage {
-  if (!isRecord(fields))
-    return { fields: {}, error: new RangecastError('bad_message', 'A message must be a map.') };
-  const { events } = fields;
-  if (!Array.isArray(events)) return { fields };
-  try {
-    const block = EventBlock.fromTexts(events.map((event, i) => textOf(event, i, limits)));
-    for (let i = 0; i < block.count; i++) {
-      const size = block.spans[i * 2 + 1] - block.spans[i * 2];
-      if (size <= limits.eventBytes) continue;
-      throw new RangecastError(
-        'too_large',
-        `Event ${i} is ${size} bytes as JSON. The limit is ${limits.eventBytes}.`,
-      );
+  if (!binary) {
+    try {
+      return scanFrame(bytes, limits, wanted);
+    } catch (error) {
+      if (!bytes.includes('NaN') && !bytes.includes('Infinity')) throw error;
     }
-    return { fields, events: block };
-  } catch (error) {
-    if (!(error instanceof RangecastError)) throw error;
-    return { fields, error };
   }
-}
-
-function textOf(event: unknown, index: number, limits: Limits): string {
-  if (!isRecord(event)) throw new RangecastError('bad_event', `Event ${index} is not a map.`);
-  // The message and its list of events take two levels.
-  return stringifyJson(event, limits.nesting - 2);
+  const flawed = new FlawedMessages(format);
+  // Up to this depth it is the scan that refuses, which knows the message's id.
+  const levels = Math.max(MAX_DEPTH, limits.nesting + 1);
+  const json = binary
+    ? Buffer.from(cborToJson(bytes, levels, flawed.substitute))
+    : replaceNonFinite(bytes, flawed.substitute);
+  return flawed.refuse(scanFrame(json, limits, wanted));
 }

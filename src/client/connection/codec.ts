@@ -1,9 +1,9 @@
 /** How messages become frames in each format. Events are encoded once, when they are published. */
 
-import { decodeCbor, encodeCbor } from '../../protocol/cbor.js';
+import { decodeTrustedCbor, encodeCbor } from '../../protocol/cbor.js';
 import { parseJson, stringifyJson } from '../../protocol/json.js';
 import { CBOR_SUBPROTOCOL, type Format } from '../../protocol/messages.js';
-import { isPlain, MAX_DEPTH } from '../../protocol/values.js';
+import { isPlain } from '../../protocol/values.js';
 import { CLIENT_LIMITS } from '../limits.js';
 import type { SocketFrame } from './socket.js';
 
@@ -27,7 +27,7 @@ const { nesting } = CLIENT_LIMITS;
 const utf8 = new TextEncoder();
 
 export function decodeFrame(frame: SocketFrame): unknown {
-  return typeof frame === 'string' ? parseJson(frame) : decodeCbor(frame, MAX_DEPTH);
+  return typeof frame === 'string' ? parseJson(frame) : decodeTrustedCbor(frame);
 }
 
 const json: Codec<string> = {
