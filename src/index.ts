@@ -1,42 +1,8 @@
 /// <reference types="node" preserve="true" />
-/** All that the package `rangecast` exports. Pages import `rangecast/client`, which has no server in it. */
+/** All that the package `rangecast` exports. A bundler for browsers gets only `rangecast/client` in its place. */
 
-export {
-  type Change,
-  type Client,
-  type ClientOptions,
-  type ClientState,
-  connect,
-  type Entry,
-  type ErrorCode,
-  type EventData,
-  type EventHandler,
-  type EventInfo,
-  type FenceChange,
-  type FenceDefinition,
-  type FenceEvent,
-  type FenceList,
-  type FilterInput,
-  type Format,
-  type Gap,
-  type GapReason,
-  type ListedFence,
-  type LiveView,
-  type PublishOptions,
-  type QueryOptions,
-  type QueryResult,
-  RangecastError,
-  type SampleResult,
-  type Share,
-  type StateDetail,
-  type SubscribeOptions,
-  type Subscription,
-  type TrackOptions,
-} from './client/node.js';
+export * from './client/node.js';
 export type { Logger as Log } from './core/logger.js';
-export type { Filter } from './filter/box.js';
-export { matches } from './filter/evaluate.js';
-export { parseFilterAndWarn as parseFilter } from './filter/parse.js';
 export {
   type Bridge,
   type BridgeCounters,

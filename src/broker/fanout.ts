@@ -177,7 +177,8 @@ export class Fanout implements EventSink, RegionSource {
     }
     const now = this.context.clock.now();
     if (now < this.nextCursor) return;
-    this.nextCursor = now + CURSOR_PERIOD;
+    // A client's latest cursor must be well within reach of a replay, however short that is.
+    this.nextCursor = now + Math.min(CURSOR_PERIOD, this.context.timers.replayWindow / 4);
     this.context.scheduler.run(this.sendCursors());
   }
 

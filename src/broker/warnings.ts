@@ -1,4 +1,4 @@
-import { closest, distance } from 'fastest-levenshtein';
+import { didYouMean } from '../core/spelling.js';
 import type { Id, Warning } from '../protocol/messages.js';
 import type { Fields } from './wire/fields.js';
 
@@ -48,11 +48,9 @@ export function unknownFields(op: string, fields: Fields): Warning[] {
   for (const name in fields) {
     if (name === 'op' || name === 'id' || known.includes(name) || warnings.length === MAX_UNKNOWN) continue;
     const start = name.slice(0, 40);
-    const nearest = closest(start, known);
-    const hint = distance(start, nearest) <= 2 ? ` Did you mean "${nearest}"?` : '';
     warnings.push({
       code: 'unknown_field',
-      message: `"${op}" has no field ${JSON.stringify(start)}, so it is ignored.${hint}`,
+      message: `"${op}" has no field ${JSON.stringify(start)}, so it is ignored.${didYouMean(start, known)}`,
     });
   }
   return warnings;

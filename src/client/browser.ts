@@ -1,13 +1,25 @@
 /** `rangecast/client` for browsers, and for any runtime with a global `WebSocket`. */
 
+import { EXPLAIN_PARAMETER } from '../protocol/messages.js';
 import { type Client, dial } from './client.js';
 import type { OpenSocket } from './connection/socket.js';
-import type { ClientOptions } from './types.js';
+import type { BrokerAddress, ClientOptions } from './types.js';
 
 export * from './public.js';
 
+/**
+ * Browsers hide why an upgrade was refused, so this asks the broker to refuse an origin in a message. A query of the
+ * application's own may be signed, and is left alone.
+ */
+function explained(address: string): string {
+  const url = new URL(address);
+  if (Array.from(url.searchParams.keys()).every((name) => name === 'token'))
+    url.searchParams.set(EXPLAIN_PARAMETER, '');
+  return url.href;
+}
+
 const openSocket: OpenSocket = (url, subprotocol, handler) => {
-  const socket = new WebSocket(url, subprotocol);
+  const socket = new WebSocket(explained(url), subprotocol);
   socket.binaryType = 'arraybuffer';
   socket.onopen = () => handler.open();
   socket.onmessage = ({ data }) => handler.frame(typeof data === 'string' ? data : new Uint8Array(data));
@@ -23,6 +35,9 @@ const openSocket: OpenSocket = (url, subprotocol, handler) => {
 };
 
 /** Connects to a mesh through one of the given brokers, and stays connected until `close`. */
-export function connect(url: string | readonly string[], options: ClientOptions = {}): Promise<Client> {
+export function connect(
+  url: BrokerAddress | readonly BrokerAddress[],
+  options: ClientOptions = {},
+): Promise<Client> {
   return dial(url, options, openSocket);
 }

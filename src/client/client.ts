@@ -13,6 +13,7 @@ import type {
   QueryOptions,
   ResultMessage,
 } from '../protocol/messages.js';
+import { abortable, onAbort } from './abort.js';
 import { checkClientOptions, filterJson } from './arguments.js';
 import { parseUrls } from './connection/addresses.js';
 import { CODECS } from './connection/codec.js';
@@ -20,11 +21,15 @@ import { BrokerConnection } from './connection/connection.js';
 import { FrameSender } from './connection/frame-sender.js';
 import type { OpenSocket, Platform } from './connection/socket.js';
 import { CLIENT_LIMITS, CLIENT_TIMERS } from './limits.js';
+import type { MethodWithOptions } from './option-names.js';
 import { Producer } from './publish/producer.js';
 import { Reporter } from './reporter.js';
 import { PendingRequests } from './requests.js';
 import { Consumer } from './subscribe/consumer.js';
 import type {
+  AbortOptions,
+  BrokerAddress,
+  ChangeHandler,
   ClientOptions,
   ClientState,
   EventHandler,
@@ -56,6 +61,7 @@ export class Client {
   private readonly fenceWrites: PendingRequests<OkMessage>;
   private readonly closeTimer: Watchdog;
   private readonly firstConnection = new Deferred<this>();
+  private readonly releaseSignal: () => void;
   private everConnected = false;
   /** Why no more calls are taken. */
   private ended: RangecastError | undefined;
@@ -70,6 +76,7 @@ export class Client {
     checkClientOptions(options);
     const sender = new FrameSender(CODECS[options.format ?? 'json'], platform.clock);
     this.reporter = new Reporter(options, platform.clock);
+    this.reporter.checkOptions('connect', options);
     this.closeTimer = new Watchdog(platform.clock);
     this.producer = new Producer(sender, this.reporter, options.queueBytes ?? CLIENT_LIMITS.queueBytes);
     this.consumer = new Consumer(sender, this.reporter, (cause) =>
@@ -92,6 +99,7 @@ export class Client {
       publishing: () => this.producer.window.inFlight,
     });
     ignorable(this.firstConnection.promise);
+    this.releaseSignal = onAbort(options.signal, () => void this.close());
     this.connection.start();
   }
 
@@ -118,11 +126,13 @@ export class Client {
     events: T | readonly T[],
     options: PublishOptions = NO_OPTIONS,
   ): Promise<void> {
+    this.reporter.checkOptions('publish', options);
     return this.producer.publish(stream, events, options);
   }
 
   /** As `publish`, for events that are JSON text. Each must be one valid object: it is not checked. */
   publishJson(stream: string, texts: readonly string[], options: PublishOptions = NO_OPTIONS): Promise<void> {
+    this.reporter.checkOptions('publish', options);
     return this.producer.publishJson(stream, texts, options);
   }
 
@@ -137,13 +147,15 @@ export class Client {
   }
 
   /** Resolves when there is room to publish more. Await it in a loop that could outrun the mesh. */
-  ready(): Promise<void> {
-    return this.producer.ready();
+  ready(options?: AbortOptions): Promise<void> {
+    this.reporter.checkOptions('ready', options);
+    return abortable(options?.signal, () => this.producer.ready());
   }
 
   /** Waits for all publishes so far. Rejects if any has failed since the last `flush`. */
-  flush(): Promise<void> {
-    return this.producer.flush();
+  flush(options?: AbortOptions): Promise<void> {
+    this.reporter.checkOptions('flush', options);
+    return abortable(options?.signal, () => this.producer.flush(options?.signal));
   }
 
   /**
@@ -167,69 +179,88 @@ export class Client {
     third?: EventHandler | SubscribeOptions,
     fourth?: SubscribeOptions,
   ): Promise<Subscription> {
-    return this.call(() =>
-      typeof third === 'function'
-        ? this.consumer.subscribe(stream, filter, third, fourth ?? NO_OPTIONS)
-        : this.consumer.subscribe(stream, filter, undefined, third ?? fourth ?? NO_OPTIONS),
+    const [handler, options] = handlerAndOptions<EventHandler, SubscribeOptions>(third, fourth);
+    return this.callWith('subscribe', options, () =>
+      this.consumer.subscribe(stream, filter, handler, options),
     );
   }
 
-  /** Resolves with the current values inside a filter, as a collection that then keeps itself up to date. */
+  /**
+   * Resolves with the current values inside a filter, as a collection that then keeps itself up to date. A handler
+   * takes the place of the option `onChange`.
+   */
+  track<T = EventData>(stream: string, filter?: FilterInput, options?: TrackOptions<T>): Promise<LiveView<T>>;
   track<T = EventData>(
     stream: string,
+    filter: FilterInput,
+    handler: ChangeHandler<T> | undefined,
+    options?: TrackOptions<T>,
+  ): Promise<LiveView<T>>;
+  track(
+    stream: string,
     filter?: FilterInput,
-    options: TrackOptions<T> = {},
-  ): Promise<LiveView<T>> {
-    return this.call(() => this.consumer.track(stream, filter, options as TrackOptions)) as Promise<
-      LiveView<T>
-    >;
+    third?: ChangeHandler | TrackOptions,
+    fourth?: TrackOptions,
+  ): Promise<LiveView> {
+    const [onChange, options] = handlerAndOptions<ChangeHandler, TrackOptions>(third, fourth);
+    return this.callWith('track', options, () =>
+      this.consumer.track(stream, filter, onChange ? { ...options, onChange } : options),
+    );
   }
 
   /** Asks once for the current values inside a filter. */
   query<T = EventData>(
     stream: string,
     filter?: FilterInput,
-    options: QueryOptions = {},
+    options?: QueryOptions & AbortOptions,
   ): Promise<QueryResult<T>> {
-    return this.call(() => {
+    const { signal, ...fields } = options ?? {};
+    const ask = () => {
       // Checked separately, so that a fault in the filter has the filter's code.
       filterJson(filter);
-      return this.queries.ask({ ...options, op: 'query', stream, filter: filter ?? undefined });
-    }) as Promise<QueryResult<T>>;
+      return this.queries.ask({ ...fields, op: 'query', stream, filter: filter ?? undefined }, { signal });
+    };
+    return abortable(signal, () => this.call(ask)) as Promise<QueryResult<T>>;
   }
 
   /** Some of the stream's latest events, whatever they hold: the way to tell a wrong filter from silence. */
-  sample<T = EventData>(stream: string): Promise<SampleResult<T>> {
-    const result = this.call(() => this.queries.ask({ op: 'sample', stream }));
-    return result.then(({ events, partial, count = 0 }) => ({ events: events as T[], count, partial }));
+  sample<T = EventData>(stream: string, options?: AbortOptions): Promise<SampleResult<T>> {
+    return this.callWith('sample', options, async () => {
+      const { events, partial, count = 0 } = await this.queries.ask({ op: 'sample', stream }, options);
+      return { events: events as T[], count, partial };
+    });
   }
 
   /** Stores a fence on a stream's keys, or replaces the one of that name. Calls for one name take effect in order. */
   fence(stream: string, definition: FenceDefinition | ListedFence): Promise<void> {
     return this.call(() => {
       for (const filter of [definition.filter, definition.ignore]) filterJson(filter as FilterInput);
-      return this.fenceWrites.ask({ ...definition, op: 'fence', stream }, fenceKey(stream, definition.name));
+      return this.fenceWrites.ask({ ...definition, op: 'fence', stream }, inOrder(stream, definition.name));
     }).then(() => {});
   }
 
   /** Removes a fence, if there is one. A token without confinement names another's by its listed `scope`. */
-  unfence(stream: string, name: string, { scope }: Pick<ListedFence, 'scope'> = {}): Promise<void> {
+  unfence(stream: string, name: string, options: Pick<ListedFence, 'scope'> = {}): Promise<void> {
+    const { scope } = options;
+    this.reporter.checkOptions('unfence', options);
     return this.call(() =>
-      this.fenceWrites.ask({ op: 'unfence', stream, name, scope }, fenceKey(stream, name)),
+      this.fenceWrites.ask({ op: 'unfence', stream, name, scope }, inOrder(stream, name)),
     ).then(() => {});
   }
 
   /** All the fences of a stream. */
-  async fences(stream: string): Promise<FenceList> {
-    const list: FenceList = { fences: [], partial: false };
-    let after: string | undefined;
-    do {
-      const page = await this.call(() => this.queries.ask({ op: 'fences', stream, after }));
-      for (const fence of page.events) list.fences.push(fence as unknown as ListedFence);
-      list.partial ||= page.partial;
-      after = page.next;
-    } while (after !== undefined);
-    return list;
+  fences(stream: string, options?: AbortOptions): Promise<FenceList> {
+    return this.callWith('fences', options, async () => {
+      const list: FenceList = { fences: [], partial: false };
+      let after: string | undefined;
+      do {
+        const page = await this.call(() => this.queries.ask({ op: 'fences', stream, after }, options));
+        for (const fence of page.events) list.fences.push(fence as unknown as ListedFence);
+        list.partial ||= page.partial;
+        after = page.next;
+      } while (after !== undefined && !options?.signal?.aborted);
+      return list;
+    });
   }
 
   /**
@@ -250,6 +281,15 @@ export class Client {
 
   private call<T>(request: () => Promise<T>): Promise<T> {
     return this.ended ? Promise.reject(this.ended) : attempt(request);
+  }
+
+  private callWith<T>(
+    method: MethodWithOptions,
+    options: AbortOptions | undefined,
+    request: () => Promise<T>,
+  ): Promise<T> {
+    this.reporter.checkOptions(method, options);
+    return abortable(options?.signal, () => this.call(request));
   }
 
   private up(): void {
@@ -309,6 +349,7 @@ export class Client {
 
   private stopCalls(cause: RangecastError, failed: boolean): void {
     this.ended ??= cause;
+    this.releaseSignal();
     this.consumer.endAll(cause, failed);
     this.queries.abandon(cause);
     this.fenceWrites.abandon(cause);
@@ -322,8 +363,18 @@ export class Client {
   }
 }
 
-function fenceKey(stream: string, name: string): string {
-  return JSON.stringify([stream, String(name)]);
+function inOrder(stream: string, fence: string): { orderKey: string } {
+  return { orderKey: JSON.stringify([stream, String(fence)]) };
+}
+
+/** The options take the handler's place if there is none. */
+function handlerAndOptions<H, O extends object>(
+  third: H | O | undefined,
+  fourth: O | undefined,
+): [H | undefined, O] {
+  return typeof third === 'function'
+    ? [third as H, fourth ?? (NO_OPTIONS as O)]
+    : [undefined, (third ?? fourth ?? NO_OPTIONS) as O];
 }
 
 /** A publisher's id must not repeat even where `Math.random` has been seeded, as in snapshots and tests. */
@@ -332,10 +383,13 @@ function random(): number {
 }
 
 /** `connect`, in real time, over a platform's sockets. */
-export async function dial(
-  url: string | readonly string[],
+export function dial(
+  address: BrokerAddress | readonly BrokerAddress[],
   options: ClientOptions,
   open: OpenSocket,
 ): Promise<Client> {
-  return new Client(parseUrls(url), options, { clock: systemClock, random, open }).connected;
+  const texts = [address].flat().map((each) => (each as URL | undefined)?.href ?? (each as string));
+  return abortable(options.signal, async () => {
+    return new Client(parseUrls(texts), options, { clock: systemClock, random, open }).connected;
+  });
 }

@@ -1,6 +1,8 @@
 /** All that `rangecast/client` exports beside `connect`, the same in Node and in browsers. */
 
-export type { FilterInput } from '../filter/parse.js';
+export type { Filter } from '../filter/box.js';
+export { matches } from '../filter/evaluate.js';
+export { type FilterInput, parseFilterAndWarn as parseFilter } from '../filter/parse.js';
 export { type ErrorCode, RangecastError } from '../protocol/errors.js';
 export type {
   Aggregate,
@@ -20,6 +22,9 @@ export type {
 } from '../protocol/messages.js';
 export type { Client } from './client.js';
 export type {
+  AbortOptions,
+  BrokerAddress,
+  ChangeHandler,
   ClientOptions,
   ClientState,
   Entry,
@@ -30,6 +35,7 @@ export type {
   LiveView,
   PublishOptions,
   QueryResult,
+  ReportedError,
   SampleResult,
   StateDetail,
   SubscribeOptions,

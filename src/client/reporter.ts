@@ -2,6 +2,7 @@ import type { Clock } from '../core/clock.js';
 import { LogThrottle } from '../core/logger.js';
 import { RecentMap } from '../core/recent-map.js';
 import type { Warning } from '../protocol/messages.js';
+import { type MethodWithOptions, unknownOptions } from './option-names.js';
 import type { ClientOptions, Gap } from './types.js';
 
 const REPEAT_MS = 1000;
@@ -11,6 +12,8 @@ const REMEMBERED_WARNINGS = 256;
 export class Reporter {
   private readonly throttle: LogThrottle;
   private readonly shown = new RecentMap<string, true>(REMEMBERED_WARNINGS);
+  /** A handler that returns a failed publish must not report it a second time. */
+  private readonly reported = new WeakSet<Error>();
 
   constructor(
     private readonly options: ClientOptions,
@@ -19,17 +22,36 @@ export class Reporter {
     this.throttle = new LogThrottle(clock, REPEAT_MS);
   }
 
-  error(thrown: unknown): void {
+  /** A failure in the library. */
+  error(error: Error): void {
+    this.reported.add(error);
+    this.thrown(error);
+  }
+
+  /** What a callback of the application threw. */
+  thrown(thrown: unknown): void {
     const error = toError(thrown);
     if (!this.options.onError) {
       this.warn(error.message, error);
       return;
     }
+    const failed = (failure: unknown): void => this.warn('onError threw', failure);
     try {
-      this.options.onError(error);
+      Promise.resolve(this.options.onError(error)).catch(failed);
     } catch (failure) {
-      this.warn('onError threw', failure);
+      failed(failure);
     }
+  }
+
+  /** Takes what a callback has returned. For a promise it reports the rejection, and gives one that never rejects. */
+  returned(result: unknown): Promise<void> | undefined {
+    if (typeof (result as Promise<void> | undefined)?.then !== 'function') return undefined;
+    return Promise.resolve(result as Promise<void>).catch(this.rejected);
+  }
+
+  checkOptions(method: MethodWithOptions, options: unknown): void {
+    const warnings = unknownOptions(method, options);
+    if (warnings) this.warnings(warnings);
   }
 
   gap(gap: Gap): void {
@@ -52,14 +74,19 @@ export class Reporter {
     }
   }
 
-  /** Runs a callback of the application. */
-  guard(callback: () => void): void {
+  /** Runs a callback of the application. If that is `async`, the promise says when it has ended. */
+  guard(callback: () => unknown): Promise<void> | undefined {
     try {
-      callback();
+      return this.returned(callback());
     } catch (error) {
-      this.error(error);
+      this.thrown(error);
+      return undefined;
     }
   }
+
+  private readonly rejected = (reason: unknown): void => {
+    if (!this.reported.has(reason as Error)) this.thrown(reason);
+  };
 
   /** A fault may recur for every event, so the same warning is printed once a second. */
   private warn(kind: string, detail: unknown): void {

@@ -14,6 +14,7 @@ import type {
 import { checkStream, requestJson } from './arguments.js';
 import type { FrameSender } from './connection/frame-sender.js';
 import { CLIENT_LIMITS } from './limits.js';
+import type { AbortOptions, AbortSource } from './types.js';
 
 type WithoutId<M> = M extends unknown ? Omit<M, 'id'> : never;
 type RepeatableRequest = WithoutId<
@@ -25,6 +26,7 @@ interface PendingRequest<A> {
   readonly json: string;
   readonly done: Deferred<Omit<A, 'op' | 'id'>>;
   readonly orderKey: string | undefined;
+  readonly signal: AbortSource | undefined;
   /** The next request with its order key, which waits for this one's answer. */
   next?: PendingRequest<A>;
 }
@@ -51,8 +53,15 @@ export class PendingRequests<A extends OkMessage | ResultMessage> {
     this.pumpSoon = coalesced(sender.clock, () => this.pump());
   }
 
-  /** @param orderKey Of the requests that share one, only one is in flight, so that no repeat can undo a later one. */
-  ask(message: RepeatableRequest, orderKey?: string): Promise<Omit<A, 'op' | 'id'>> {
+  /**
+   * Of the requests that share an `orderKey`, only one is in flight, so that no repeat can undo a later one. One
+   * without it may have a `signal`, whose abort keeps it from being sent.
+   */
+  ask(
+    message: RepeatableRequest,
+    options?: AbortOptions & { orderKey?: string },
+  ): Promise<Omit<A, 'op' | 'id'>> {
+    const { orderKey, signal } = options ?? {};
     checkStream(message.stream);
     if (this.unanswered - this.sent.size >= CLIENT_LIMITS.waitingRequests) {
       throw new RangecastError(
@@ -63,7 +72,7 @@ export class PendingRequests<A extends OkMessage | ResultMessage> {
     const id = this.sender.nextId();
     const json = requestJson({ ...message, id }, this.malformed);
     this.sender.checkSize(json);
-    const request: PendingRequest<A> = { id, json, done: new Deferred(), orderKey };
+    const request: PendingRequest<A> = { id, json, done: new Deferred(), orderKey, signal };
     const earlier = orderKey === undefined ? undefined : this.latest.get(orderKey);
     if (orderKey !== undefined) this.latest.set(orderKey, request);
     if (earlier === undefined) this.waiting.set(id, request);
@@ -78,7 +87,8 @@ export class PendingRequests<A extends OkMessage | ResultMessage> {
       if (!this.sender.up || this.sent.size >= this.maxOpen) return;
       this.waiting.delete(id);
       this.sent.set(id, request);
-      this.sender.send(request.json);
+      if (request.signal?.aborted) this.refused(id, new RangecastError('closed', 'The request was aborted.'));
+      else this.sender.send(request.json);
     }
   }
 

@@ -1,6 +1,7 @@
 /** The client's public types. `docs/client.md` is the reference. */
 
 import type { FilterInput } from '../filter/parse.js';
+import type { ErrorCode } from '../protocol/errors.js';
 import type {
   Aggregate,
   Change,
@@ -12,6 +13,26 @@ import type {
   Share,
   Warning,
 } from '../protocol/messages.js';
+
+/** Text, or a `URL`. These types need neither those of the DOM nor Node's. */
+export type BrokerAddress = string | { readonly href: string };
+
+/** What the library uses of an `AbortSignal`. */
+export interface AbortSource {
+  readonly aborted: boolean;
+  readonly reason?: unknown;
+  addEventListener(type: 'abort', listener: () => void): void;
+}
+
+export interface AbortOptions {
+  /** On abort, the call rejects with the signal's reason, and what it has opened is closed. */
+  signal?: AbortSource;
+}
+
+/** A `RangecastError`, or what a callback threw, with any code that it has. */
+export interface ReportedError extends Error {
+  readonly code?: ErrorCode | (string & {});
+}
 
 export type ClientState = 'connecting' | 'connected' | 'reconnecting' | 'closed';
 
@@ -28,7 +49,7 @@ export interface Gap {
   reason: GapReason;
 }
 
-export interface ClientOptions {
+export interface ClientOptions extends AbortOptions {
   /** The encoding on the wire. The default is `json`. */
   format?: Format;
   /** A function is called for each connection, and again before its token expires. */
@@ -56,8 +77,8 @@ export interface ClientOptions {
   onState?(state: ClientState, detail: StateDetail): void;
   /** Gaps of subscriptions that have no `onGap` of their own. The default is `console.warn`. */
   onGap?(gap: Gap): void;
-  /** Failed publishes, ended subscriptions and exceptions in callbacks. The default is `console.warn`. */
-  onError?(error: Error): void;
+  /** Failed publishes, ended subscriptions and exceptions in callbacks, `async` ones too. The default is `console.warn`. */
+  onError?(error: ReportedError): void;
 }
 
 export interface PublishOptions {
@@ -88,7 +109,7 @@ export interface Entry<T = EventData> extends EventInfo {
 /** Subscriptions that match the same event get the same object: do not change it. */
 export type EventHandler<T = EventData> = (event: T, info: EventInfo) => void;
 
-export interface SubscribeOptions {
+export interface SubscribeOptions extends AbortOptions {
   /** Resume after a cursor from an earlier subscription to this stream. */
   cursor?: string;
   /** Or start in the past: a Date, milliseconds since 1970, or ISO 8601. */
@@ -101,6 +122,8 @@ export interface SubscribeOptions {
   fields?: readonly string[];
   /** Without a handler: how many events may wait before the rest is left with the broker. */
   buffer?: number;
+  /** Gets a cursor to save whenever all events before it have been handled, also while none match. It may be `async`. */
+  onCursor?(cursor: string): unknown;
   onGap?(gap: Gap): void;
 }
 
@@ -127,7 +150,9 @@ export interface Subscription<T = EventData> extends Filtered, AsyncIterable<T> 
   entries(): AsyncIterableIterator<Entry<T>>;
 }
 
-export interface TrackOptions<T = EventData> {
+export type ChangeHandler<T = EventData> = NonNullable<TrackOptions<T>['onChange']>;
+
+export interface TrackOptions<T = EventData> extends AbortOptions {
   /** How far beyond the filter a key must go before it exits: for all attributes, or for each. */
   margin?: number | Record<string, number>;
   /** At most one change for each key in so many milliseconds, and fewer while the client is behind. */

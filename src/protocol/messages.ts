@@ -4,6 +4,8 @@ import type { ErrorCode } from './errors.js';
 
 export const PROTOCOL_VERSION = 1;
 export const CBOR_SUBPROTOCOL = 'rangecast.cbor';
+/** In the query of an upgrade: refuse an origin with an `error` message, which a page can read, and not with 403. */
+export const EXPLAIN_PARAMETER = 'explain';
 
 export type Format = 'json' | 'cbor';
 export type Id = string | number;

@@ -3,6 +3,7 @@ import type { Duplex } from 'node:stream';
 import type { Broker } from '../broker/broker.js';
 import type { Logger } from '../core/logger.js';
 import { RangecastError } from '../protocol/errors.js';
+import { EXPLAIN_PARAMETER } from '../protocol/messages.js';
 import type { AccessControl } from './access-control.js';
 import { MESH_PATH } from './address.js';
 import type { ClientServer } from './client-server.js';
@@ -35,8 +36,7 @@ export function upgradeHandler(
         gate.checkPeer(request);
         links.accept(request, socket, head, dialer, (wire) => broker.acceptPeer(wire));
       } else if (path === '/') {
-        gate.checkOrigin(request);
-        const access = await gate.optionalGrant(request).catch((refusal: RangecastError) => refusal);
+        const access = await accessOf(gate, request);
         clients.accept(request, socket, head, access);
       } else refuseUpgrade(socket, new RangecastError('bad_message', 'Clients connect to the path /.'), 404);
     } catch (error) {
@@ -45,6 +45,17 @@ export function upgradeHandler(
       socket.destroy();
     }
   };
+}
+
+/** A refusal that it returns is sent after the upgrade, where a page can read it. */
+async function accessOf(gate: AccessControl, request: IncomingMessage) {
+  try {
+    gate.checkOrigin(request);
+  } catch (error) {
+    if (error instanceof RangecastError && targetOf(request).query.has(EXPLAIN_PARAMETER)) return error;
+    throw error;
+  }
+  return gate.optionalGrant(request).catch((refusal: RangecastError) => refusal);
 }
 
 function destroy(this: Duplex): void {

@@ -14,7 +14,9 @@ import {
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { runInNewContext } from 'node:vm';
+import { build } from 'esbuild';
+import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import { connect } from '../../src/client/node.js';
 import { jsonLines, NodeProcess, ROOT, stopProcesses } from '../support/processes.js';
 
@@ -97,7 +99,8 @@ test('with --keep it goes on replaying, and serves the dashboard at the address 
 test('the client imports with its types', async () => {
   const program = `
     import { connect } from 'rangecast/client';
-    const client = await connect('ws://127.0.0.1:7400');
+    const client = await connect('ws://127.0.0.1:7400', { onError: (error) => error.code === 'forbidden' });
+    await client.track<{ lon: number }>('vans', {}, (change, van) => change === 'exit' || van.lon.toFixed(1));
     await client.subscribe<{ mag: number }>('quakes', { mag: [4, null] }, (quake) => quake.mag.toFixed(1));
     // @ts-expect-error: this would pass if the types were missing
     client.publish(7, {});`;
@@ -107,12 +110,29 @@ test('the client imports with its types', async () => {
 test('the broker imports with its types, given those of Node', async () => {
   for (const name of ['@types/node', 'undici-types']) link(name);
   const program = `
-    import { startBroker } from 'rangecast';
+    import { connect, startBroker } from 'rangecast';
     const broker = await startBroker({ port: 0 });
+    await connect(new URL(broker.url), { signal: AbortSignal.timeout(1000) });
     broker.status().counters.published.toFixed();
     // @ts-expect-error: this would pass if the types were missing
     startBroker({ port: 'any' });`;
   expect(await typeErrors(program)).toBe('');
+});
+
+test.each(['rangecast', 'rangecast/client'])('matches bundles for a browser from %s', async (name) => {
+  const { outputFiles } = await build({
+    stdin: {
+      contents: `import { matches, parseFilter } from '${name}';
+        answer([3, 5].map((n) => matches(parseFilter('n > 4'), { n })));`,
+      resolveDir: app,
+    },
+    bundle: true,
+    platform: 'browser',
+    write: false,
+  });
+  const answer = vi.fn();
+  runInNewContext(outputFiles[0].text, { answer, TextDecoder, TextEncoder });
+  expect(answer.mock.calls).toEqual([[[false, true]]]);
 });
 
 test('the command is executable', () => {

@@ -1,8 +1,10 @@
-import { mkdtempSync, rmSync } from 'node:fs';
+import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { jsonLines } from '../support/processes.js';
+import { ClientCursor } from '../../src/client/subscribe/cursor.js';
+import { Raw, serve, until } from '../server/harness.js';
+import { jsonLines, startCli } from '../support/processes.js';
 import { useMesh } from './mesh.js';
 
 const mesh = useMesh();
@@ -35,6 +37,33 @@ test('a cursor file carries on from the last line printed, with no hole and no r
 
   await mesh.client.publish('resume', { n: 5 });
   expect((await mesh.run(['sub', ...args, '--count', '1'])).stdout).toBe('{"n":5}\n');
+});
+
+test('a cursor file moves on under a quiet filter, so a restart gets no gap', async () => {
+  const directory = mkdtempSync(join(tmpdir(), 'rangecast-'));
+  onTestFinished(() => rmSync(directory, { recursive: true }));
+  const file = join(directory, 'cursor');
+  const broker = await serve({ timers: { replayWindow: 500 } });
+  const raw = await Raw.open(broker.url);
+  await raw.ask({ op: 'hello' });
+  const publish = (n) => raw.ask({ op: 'pub', stream: 'quiet', events: [{ n }] });
+  const args = ['sub', 'quiet', 'n > 0', '--cursor-file', file, '--url', broker.url];
+  const saved = () => ClientCursor.parse(readFileSync(file, 'utf8').trim(), 'quiet').toCursor().sources;
+
+  const first = startCli(args);
+  await first.waitFor('stderr', /subscribed/);
+  await publish(1);
+  const [source, last] = (await publish(0)).position;
+  await until(() => saved()[source] === last);
+  await first.stop('SIGKILL');
+  await until(() => broker.status().gauges.logBytes === 0);
+  const second = startCli([...args, '--count', '1']);
+  await second.waitFor('stderr', /subscribed/);
+  await publish(2);
+  expect(await second.exited).toMatchObject({
+    stdout: '{"n":2}\n',
+    stderr: expect.not.stringContaining('gap'),
+  });
 });
 
 test('--since starts in the past', async () => {

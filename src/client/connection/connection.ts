@@ -278,8 +278,12 @@ export class BrokerConnection {
     const connected = this.state === 'connected';
     if (connected && this.tokens.isAuthReply(id)) this.reporter.error(error);
     else if (isAuthFailure(code)) this.unauthorized(error);
-    else if (!connected) this.dialFailed(error.message, isTemporary(code));
-    else if (code === 'not_ready') this.reconnect(code, 'another');
+    else if (!connected) {
+      this.dialFailed(error.message, isTemporary(code));
+      // Trying again does not mend a refused origin, so a client that keeps trying must tell of it.
+      if (code === 'forbidden' && (this.state === 'reconnecting' || this.options.keepTrying))
+        this.reporter.error(error);
+    } else if (code === 'not_ready') this.reconnect(code, 'another');
     else if (code === 'slow_consumer') this.reconnect(code, 'same');
     else if (code === 'draining') this.awaitDrain();
     else this.listener.message(message);

@@ -2,12 +2,13 @@ import { coalesced } from '../../core/clock.js';
 import { Deferred, ignorable } from '../../core/deferred.js';
 import type { FilterInput } from '../../filter/parse.js';
 import { RangecastError } from '../../protocol/errors.js';
+import { onAbort } from '../abort.js';
 import { checkEvent, checkKey, checkPublishOptions, checkStream, deletionFilterJson } from '../arguments.js';
 import type { EncodedItems } from '../connection/codec.js';
 import type { FrameSender } from '../connection/frame-sender.js';
 import { CLIENT_LIMITS } from '../limits.js';
 import { type Reporter, toError } from '../reporter.js';
-import type { PublishOptions } from '../types.js';
+import type { AbortSource, PublishOptions } from '../types.js';
 import { type CountedChunk, encodeChunks, encodeOne, JSON_TEXTS, VALUES } from './encode-items.js';
 import { BATCH_OVERHEAD, PublishBatch, SendWindow, type StreamSequence } from './send-window.js';
 
@@ -103,11 +104,17 @@ export class Producer {
     return this.room.promise;
   }
 
-  flush(): Promise<void> {
+  /** One that is aborted leaves the failures to the next. */
+  flush(signal?: AbortSource): Promise<void> {
     this.sealAll();
     const earlier = this.failure;
     this.failure = undefined;
+    const release = onAbort(signal, () => {
+      this.failure = earlier ?? this.failure;
+    });
     return this.outcome().then((later) => {
+      release();
+      if (signal?.aborted) return;
       if (this.failure === later) this.failure = undefined;
       if (earlier ?? later) throw earlier ?? later;
     });

@@ -3,8 +3,9 @@
 import { attempt, Deferred, ignorable } from '../../core/deferred.js';
 import type { FilterInput } from '../../filter/parse.js';
 import { type ErrorCode, RangecastError } from '../../protocol/errors.js';
+import { onAbort } from '../abort.js';
 import { filterJson } from '../arguments.js';
-import type { Filtered, Gap } from '../types.js';
+import type { Filtered, Gap, SubscribeOptions } from '../types.js';
 import type { Consumer } from './consumer.js';
 
 interface FilterRequest {
@@ -34,13 +35,18 @@ export abstract class BaseSubscription implements Filtered {
   protected inFlight: FilterRequest | 'restore' | undefined;
   /** The application's latest filter that has not been sent. */
   protected queued: FilterRequest | undefined;
+  readonly onGap: ((gap: Gap) => void) | undefined;
+  private readonly releaseSignal: (() => void) | undefined;
 
   constructor(
     protected readonly consumer: Consumer,
     public id: number,
     readonly stream: string,
-    readonly onGap: ((gap: Gap) => void) | undefined,
-  ) {}
+    { onGap, signal }: Pick<SubscribeOptions, 'onGap' | 'signal'>,
+  ) {
+    this.onGap = onGap;
+    this.releaseSignal = signal && onAbort(signal, () => void this.close());
+  }
 
   get established(): boolean {
     return this.filter !== undefined;
@@ -114,6 +120,7 @@ export abstract class BaseSubscription implements Filtered {
   /** Stops for good, without telling the broker. `failed` means that the application did not ask for it. */
   end(cause: RangecastError, failed: boolean): void {
     this.closed = true;
+    this.releaseSignal?.();
     this.consumer.subscriptions.delete(this.id);
     for (const request of [this.inFlight, this.queued]) {
       if (typeof request !== 'object') continue;

@@ -47,6 +47,11 @@ export class IteratedSubscription extends HandledSubscription {
     }));
   }
 
+  /** A reader that is not waiting for an event may still be at work on the last. */
+  override advanced(): void {
+    if (this.queue.awaited) this.offerCursor();
+  }
+
   override complete(): void {
     this.completed = true;
     super.complete();
@@ -80,7 +85,11 @@ export class IteratedSubscription extends HandledSubscription {
   }
 
   private iterate<T>(pick: (delivery: Delivery) => T): AsyncIterableIterator<T> {
-    return this.queue.iterator(pick, () => void this.close());
+    return this.queue.iterator(
+      pick,
+      () => this.offerCursor(),
+      () => void this.close(),
+    );
   }
 
   private enqueue(delivery: Delivery): void {
@@ -133,6 +142,10 @@ class EventQueue {
     return this.incoming.length + this.outgoing.length;
   }
 
+  get awaited(): boolean {
+    return this.readers.length > 0;
+  }
+
   get oldest(): Delivery | undefined {
     return this.outgoing.at(-1) ?? this.incoming[0];
   }
@@ -157,11 +170,17 @@ class EventQueue {
     }
   }
 
-  iterator<T>(pick: (delivery: Delivery) => T, leave: () => void): AsyncIterableIterator<T> {
+  /** `asked` is called when the reader comes for an event, and so is done with the last. */
+  iterator<T>(
+    pick: (delivery: Delivery) => T,
+    asked: () => void,
+    leave: () => void,
+  ): AsyncIterableIterator<T> {
     const result = (delivery?: Delivery): IteratorResult<T> =>
       delivery ? { done: false, value: pick(delivery) } : { done: true, value: undefined };
     return {
       next: () => {
+        asked();
         const delivery = this.take();
         if (delivery) return Promise.resolve(result(delivery));
         if (this.finished) return this.error ? Promise.reject(this.error) : Promise.resolve(result());

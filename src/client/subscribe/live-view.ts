@@ -39,17 +39,19 @@ export class TrackedView extends BaseSubscription implements LiveView {
     consumer: Consumer,
     private readonly group: ViewGroup,
     members: string,
-    { onChange, onGap, aggregate }: TrackOptions,
+    options: TrackOptions,
   ) {
-    super(consumer, consumer.sender.nextId(), group.stream, onGap);
+    super(consumer, consumer.sender.nextId(), group.stream, options);
     this.fields = `,"track":true${members}${group.resumeField}`;
-    this.cells = membersJson({ aggregate });
-    this.onChange = onChange;
+    this.cells = membersJson({ aggregate: options.aggregate });
+    this.onChange = options.onChange;
     group.members.set(this.id, this);
     consumer.subscriptions.set(this.id, this);
   }
 
-  override update(filter?: FilterInput, { aggregate }: { aggregate?: Aggregate } = {}): Promise<void> {
+  override update(filter?: FilterInput, changes: { aggregate?: Aggregate } = {}): Promise<void> {
+    const { aggregate } = changes;
+    this.consumer.reporter.checkOptions('update', changes);
     if (this.closed || (this.cells === '' && aggregate === undefined)) return super.update(filter);
     return attempt(() => {
       if (this.cells === '')
@@ -206,10 +208,13 @@ export class TrackedView extends BaseSubscription implements LiveView {
     this.cached = undefined;
     this.changed = true;
     try {
-      if (reason === undefined) this.onChange?.(change, event, key);
-      else this.onChange?.(change, event, key, reason);
+      const result =
+        reason === undefined
+          ? this.onChange?.(change, event, key)
+          : this.onChange?.(change, event, key, reason);
+      if (result !== undefined) this.consumer.reporter.returned(result);
     } catch (error) {
-      this.consumer.reporter.error(error);
+      this.consumer.reporter.thrown(error);
     }
   }
 }

@@ -27,6 +27,8 @@ export interface GroupStart {
 export class SubscriptionGroup extends ClientCursorGroup<HandledSubscription> {
   /** Notified when all events of a message have been handed out. */
   readonly messageEnded = new Signal();
+  /** The members that have an `onCursor`. */
+  readonly saving = new Set<HandledSubscription>();
   /** Until the first event or cursor: the time to start from. */
   private since: number | undefined;
   private highWaterMarks: HighWaterMarks | undefined;
@@ -87,6 +89,12 @@ export class SubscriptionGroup extends ClientCursorGroup<HandledSubscription> {
     if (this.failedEpoch === this.consumer.sender.epoch) return;
     super.replaceCursor(cursor);
     this.since = undefined;
+    for (const member of this.saving) member.advanced();
+  }
+
+  override leave(member: HandledSubscription): void {
+    this.saving.delete(member);
+    super.leave(member);
   }
 
   /** These members have reached their `until`. */
@@ -123,9 +131,10 @@ export class SubscriptionGroup extends ClientCursorGroup<HandledSubscription> {
         if (member === undefined) continue;
         this.currentId = member.id;
         try {
-          member.handler(event, delivery);
+          const result = member.handler(event, delivery);
+          if (result !== undefined) member.returned(result);
         } catch (error) {
-          this.consumer.reporter.error(error);
+          this.consumer.reporter.thrown(error);
         }
       }
     }
@@ -134,6 +143,7 @@ export class SubscriptionGroup extends ClientCursorGroup<HandledSubscription> {
     this.cursor = cursorAt(cursor, message, events.length - 1);
     this.since = undefined;
     if (publisher !== undefined) this.checkOrder(publisher, message, overtaken);
+    for (const member of this.saving) member.advanced();
     this.messageEnded.notify();
   }
 

@@ -5,10 +5,12 @@ import type { Entry, EventHandler, SubscribeOptions, Subscription } from '../typ
 import { BaseSubscription, TRANSIENT_ERRORS } from './base-subscription.js';
 import type { Consumer } from './consumer.js';
 import type { ClientCursor } from './cursor.js';
+import { CursorSaver } from './cursor-saver.js';
 import type { SubscriptionGroup } from './subscription-group.js';
 
 /** A subscription whose events go to a handler as they arrive. */
 export class HandledSubscription extends BaseSubscription implements Subscription {
+  private readonly saver: CursorSaver | undefined;
   private finalCursor: ClientCursor | undefined;
   /** What every `sub` of it repeats. */
   private readonly fields: string;
@@ -21,7 +23,8 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
     readonly handler: EventHandler,
     options: SubscribeOptions,
   ) {
-    super(consumer, consumer.sender.nextId(), group.stream, options.onGap);
+    super(consumer, consumer.sender.nextId(), group.stream, options);
+    this.saver = options.onCursor && new CursorSaver(this.stream, options.onCursor, consumer.reporter);
     this.fields = constantFields(options);
     this.join(group);
   }
@@ -33,6 +36,17 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
   get finished(): Promise<void> {
     this.outcome ??= new Deferred();
     return this.outcome.promise;
+  }
+
+  /** Takes what the handler has returned. */
+  returned(result: unknown): void {
+    const handled = this.consumer.reporter.returned(result);
+    if (handled) this.saver?.waitFor(handled);
+  }
+
+  /** Its cursor may have moved. */
+  advanced(): void {
+    this.offerCursor();
   }
 
   /** The broker has sent all up to its `until`, and has let go of it. */
@@ -56,9 +70,15 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
     return this.finalCursor ?? this.group.cursorOf(this.id);
   }
 
+  /** Call only when the application has had, and is not in the middle of, each event before the position. */
+  protected offerCursor(): void {
+    if (this.established) this.saver?.offer(this.position());
+  }
+
   protected join(group: SubscriptionGroup): void {
     this.group = group;
     group.members.set(this.id, this);
+    if (this.saver) group.saving.add(this);
     this.consumer.subscriptions.set(this.id, this);
   }
 
@@ -69,6 +89,7 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
 
   protected confirmed(): void {
     this.group.answered(this, true);
+    this.advanced();
   }
 
   protected restoreRefused(error: RangecastError): void {
@@ -87,6 +108,7 @@ export class HandledSubscription extends BaseSubscription implements Subscriptio
   protected ended(error: RangecastError | undefined): void {
     this.finalCursor = this.group.cursorOf(this.id);
     this.group.leave(this);
+    this.advanced();
     ignorable(this.finished);
     if (error) this.outcome?.reject(error);
     else this.outcome?.resolve();
