@@ -15,6 +15,8 @@ export interface RunOptions {
   env?: Record<string, string>;
   /** Without the TypeScript loader. */
   plain?: boolean;
+  /** Another program in place of Node. */
+  program?: string;
 }
 
 export interface Outcome {
@@ -41,11 +43,12 @@ export class NodeProcess {
   stdout = '';
   stderr = '';
 
-  constructor(args: string[], { input, env, plain }: RunOptions = {}) {
+  constructor(args: string[], { input, env, plain, program }: RunOptions = {}) {
     // The developer's own settings must not point a test at their mesh.
     const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith('RANGECAST_'));
     const loader = plain ? [] : ['--import', 'tsx'];
-    this.child = spawn(process.execPath, ['--import', ORPHAN_GUARD, ...loader, ...args], {
+    const flags = program === undefined ? ['--import', ORPHAN_GUARD, ...loader] : [];
+    this.child = spawn(program ?? process.execPath, [...flags, ...args], {
       cwd: ROOT,
       env: { ...Object.fromEntries(inherited), ...env },
     });
