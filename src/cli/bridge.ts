@@ -8,10 +8,10 @@ import { parseSize } from '../server/quantities.js';
 import { collect, wrongUsage } from './arguments.js';
 import { type ConnectionFlags, withAdvice, withConnectionFlags } from './connection.js';
 import { interrupted } from './interrupt.js';
+import { addNatsFlags, type NatsFlags, natsAccessFrom } from './nats-flags.js';
 import { LOG_LEVELS, openLog } from './output.js';
 
-interface BridgeFlags extends ConnectionFlags {
-  nats: string;
+interface BridgeFlags extends ConnectionFlags, NatsFlags {
   in?: string[];
   out?: string[];
   filter?: string[];
@@ -26,13 +26,6 @@ interface BridgeFlags extends ConnectionFlags {
   deadLetter?: string;
   name?: string;
   buffer?: string;
-  natsToken?: string;
-  natsUser?: string;
-  natsPassword?: string;
-  natsCreds?: string;
-  natsCa?: string;
-  natsCert?: string;
-  natsKey?: string;
   logLevel: string;
 }
 
@@ -58,10 +51,7 @@ export function bridgeCommand(): Command {
   const one = (flag: string, help: string): Option => new Option(`--${flag}`, help);
   const many = (flag: string, help: string): Option =>
     one(flag, `${help}; may be repeated`).argParser(collect);
-  const fromEnvironment = (flag: string, help: string): Option =>
-    one(flag, help).env(`RANGECAST_${flag.split(' ')[0].toUpperCase().replaceAll('-', '_')}`);
 
-  add(fromEnvironment('nats <URL>', 'the NATS server, or several with commas between').makeOptionMandatory());
   add(many('in <SUBJECT=STREAM>', 'publish the messages of a subject, wildcards allowed, on a stream'));
   add(many('out <STREAM=SUBJECT>', "publish a stream's events on a subject"));
   add(many('filter <FILTER>', 'which events go out: one filter for all, or one for each --out'));
@@ -76,13 +66,7 @@ export function bridgeCommand(): Command {
   add(one('dead-letter <SUBJECT>', 'send what cannot be passed on to this subject'));
   add(one('name <NAME>', 'tell apart bridges that join another NATS or another mesh (default: rangecast)'));
   add(one('buffer <SIZE>', 'how much may wait for the mesh without --jetstream (default: 64MiB)'));
-  add(fromEnvironment('nats-token <TOKEN>', 'the token for NATS'));
-  add(fromEnvironment('nats-user <USER>', 'or the user'));
-  add(fromEnvironment('nats-password <PASSWORD>', 'and password'));
-  add(fromEnvironment('nats-creds <FILE>', 'or a .creds file'));
-  add(fromEnvironment('nats-ca <FILE>', 'PEM authorities that vouch for the NATS server'));
-  add(fromEnvironment('nats-cert <FILE>', 'PEM client certificate for NATS'));
-  add(fromEnvironment('nats-key <FILE>', 'its PEM private key'));
+  addNatsFlags(command);
   add(one('log-level <LEVEL>', 'how much to log').choices(LOG_LEVELS).default('info'));
 
   return withConnectionFlags(command).action(async (flags: BridgeFlags) => {
@@ -118,16 +102,9 @@ function optionsFrom(flags: BridgeFlags): BridgeOptions {
   const headers = Object.fromEntries(
     (flags.liftHeader ?? []).map((text) => split(text, text.indexOf('='), '--lift-header HEADER=ATTR')),
   );
-  const natsTls = { ca: flags.natsCa, cert: flags.natsCert, key: flags.natsKey };
   return {
     nats: flags.nats,
-    natsAccess: {
-      token: flags.natsToken || undefined,
-      user: flags.natsUser || undefined,
-      password: flags.natsPassword || undefined,
-      creds: flags.natsCreds || undefined,
-      tls: Object.values(natsTls).some(Boolean) ? natsTls : undefined,
-    },
+    natsAccess: natsAccessFrom(flags),
     url: flags.url,
     tls: { ca: flags.ca },
     token: flags.token || undefined,
