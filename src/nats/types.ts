@@ -9,8 +9,17 @@ export interface NatsAccess {
   password?: string;
   /** The path of a `.creds` file. It is read again at each reconnect. */
   creds?: string;
-  /** Paths of PEM files. With this, or a `tls://` URL, a server without TLS is refused. */
-  tls?: { ca?: string; cert?: string; key?: string };
+  /** The path of a file with a user's nkey seed. It is read again at each reconnect. */
+  nkey?: string;
+  /**
+   * Paths of PEM files, and whether the TLS handshake comes `first`, before the server's greeting. With this,
+   * or a `tls://` URL, a server without TLS is refused.
+   */
+  tls?: { ca?: string; cert?: string; key?: string; first?: boolean };
+  /** The JetStream domain to use, if it is not that of the server at the URL, as on a leaf node. */
+  jsDomain?: string;
+  /** What the subjects of replies start with. The default is `_INBOX`. */
+  inboxPrefix?: string;
 }
 
 export interface BridgeCounters {

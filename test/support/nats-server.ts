@@ -1,6 +1,7 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { type AddressInfo, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { findProgram, installHint } from './find-program.js';
@@ -72,6 +73,29 @@ export async function startNatsServer(options: NatsServerOptions = {}): Promise<
       discard();
     },
   };
+}
+
+/** Starts servers that form one cluster. It resolves before they have found each other. */
+export async function startNatsCluster(size: number, options: NatsServerOptions = {}): Promise<NatsServer[]> {
+  // With JetStream every server must name a route, so the ports are chosen first.
+  const holders = Array.from({ length: size }, () =>
+    createServer((socket) => socket.destroy()).listen(0, '127.0.0.1'),
+  );
+  await Promise.all(holders.map((holder) => once(holder, 'listening')));
+  const ports = holders.map((holder) => (holder.address() as AddressInfo).port);
+  const routes = ports.map((port) => `"nats://127.0.0.1:${port}"`).join(', ');
+  const servers: NatsServer[] = [];
+  for (const [i, port] of ports.entries()) {
+    const cluster = `cluster { name: test, listen: "127.0.0.1:${port}", routes: [${routes}] }`;
+    await once(holders[i].close(), 'close');
+    servers.push(
+      await startNatsServer({
+        ...options,
+        config: `server_name: n${i}\n${cluster}\n${options.config ?? ''}`,
+      }),
+    );
+  }
+  return servers;
 }
 
 function listeningPort(child: ChildProcess): Promise<number> {

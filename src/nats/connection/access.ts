@@ -1,14 +1,14 @@
 /** NATS addresses, credentials and TLS, as options for the library. */
 
-import { readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
 import {
   checkServerIdentity,
   createSecureContext,
   type ConnectionOptions as TlsConnectOptions,
 } from 'node:tls';
-import { type ConnectionOptions, credsAuthenticator, type TlsOptions } from 'nats';
+import type { ConnectionOptions, TlsOptions } from 'nats';
 import type { NatsAccess } from '../types.js';
+import { credsFile, nkeyFile, readAccessFile } from './credential-files.js';
 
 export function parseNatsUrls(list: string): URL[] {
   return list.split(',').map(parseNatsUrl);
@@ -25,31 +25,48 @@ function parseNatsUrl(text: string): URL {
 }
 
 export function accessOptions(urls: URL[], access: NatsAccess): ConnectionOptions {
-  const options: ConnectionOptions = { servers: urls.map((url) => url.host) };
+  const { creds, nkey, tls, inboxPrefix, jsDomain } = access;
+  if (inboxPrefix !== undefined && !/^[^\s.*>]+(\.[^\s.*>]+)*$/.test(inboxPrefix))
+    throw new Error('The inbox prefix must be a NATS subject without wildcards, such as _INBOX_app');
+  if (jsDomain !== undefined && !/^[^\s.*>]+$/.test(jsDomain))
+    throw new Error('The JetStream domain must be a name without dots, spaces or wildcards');
+  const options: ConnectionOptions = { servers: urls.map((url) => url.host), inboxPrefix };
   const login = urls.find((url) => url.username !== '');
-  const { creds, tls } = access;
   if (creds !== undefined) {
-    options.authenticator = credsAuthenticator(credsReader(creds));
+    options.authenticator = credsFile(creds);
+  } else if (nkey !== undefined) {
+    options.authenticator = nkeyFile(nkey);
   } else if (access.token !== undefined) {
     options.token = access.token;
   } else if (access.user !== undefined) {
     options.user = access.user;
     options.pass = access.password ?? '';
   } else if (login !== undefined && (login.password !== '' || access.password !== undefined)) {
-    options.user = decodeURIComponent(login.username);
-    options.pass = access.password ?? decodeURIComponent(login.password);
+    options.user = decodeLogin(login.username);
+    options.pass = access.password ?? decodeLogin(login.password);
   } else if (login !== undefined) {
-    options.token = decodeURIComponent(login.username);
+    options.token = decodeLogin(login.username);
   }
   if (tls !== undefined || urls.some((url) => url.protocol === 'tls:')) {
-    options.tls = { ...readPems(tls ?? {}), ...addressCheck(urls) };
+    options.tls = { ...readPems(tls ?? {}), ...addressCheck(urls), handshakeFirst: tls?.first };
   }
   return options;
 }
 
+/** A `%` that starts no valid escape stands for itself. */
+function decodeLogin(text: string): string {
+  return text.replace(/%[0-7][\da-f]|(%[89a-f][\da-f])+/gi, (escaped) => {
+    try {
+      return decodeURIComponent(escaped);
+    } catch {
+      return escaped;
+    }
+  });
+}
+
 /** Of a certificate or key that it cannot use, the library says no more than "TLS". */
 function readPems(paths: NonNullable<NatsAccess['tls']>): TlsOptions {
-  const pem = (path: string | undefined): string | undefined => path && readAccessFile(path).toString();
+  const pem = (path: string | undefined): string | undefined => path && readAccessFile(path);
   const pems = { ca: pem(paths.ca), cert: pem(paths.cert), key: pem(paths.key) };
   if (Boolean(paths.cert) !== Boolean(paths.key)) {
     throw new Error('A client certificate for NATS needs both the certificate and its key');
@@ -77,34 +94,4 @@ function addressCheck(urls: URL[]): Pick<TlsConnectOptions, 'host' | 'checkServe
       return faults.includes(undefined) ? undefined : faults[0];
     },
   };
-}
-
-/** The library gives up for good if its authenticator throws, so a damaged file never replaces a good one. */
-function credsReader(path: string): () => Uint8Array {
-  const read = (): Uint8Array => {
-    const bytes = readAccessFile(path);
-    try {
-      credsAuthenticator(bytes)('nonce');
-    } catch {
-      throw new Error(`${path} is not a NATS creds file: it must hold a user JWT and a seed`);
-    }
-    return bytes;
-  };
-  let good = read();
-  return () => {
-    try {
-      good = read();
-    } catch {
-      // It is being replaced; the server will say if the old one no longer serves.
-    }
-    return good;
-  };
-}
-
-function readAccessFile(path: string): Buffer {
-  try {
-    return readFileSync(path);
-  } catch (error) {
-    throw new Error(`Cannot read ${path} for NATS: ${(error as NodeJS.ErrnoException).code}`);
-  }
 }

@@ -7,6 +7,7 @@ import {
   createInbox,
   DeliverPolicy,
   ErrorCode,
+  type JetStreamClient,
   type JetStreamManager,
   type Msg,
   type MsgHdrs,
@@ -23,13 +24,24 @@ import { type NatsClient, REQUEST_MS } from './nats-client.js';
 export const API_ERROR = {
   accountFull: 10002,
   noConsumer: 10014,
+  tooManyConsumers: 10026,
+  tooManyStreams: 10027,
   noMessage: 10037,
   noAccount: 10039,
+  noStorage: 10047,
   messageTooLarge: 10054,
   notDeleted: 10057,
   noStream: 10059,
   wrongLastSequence: 10071,
+  sizeRequired: 10113,
 } as const;
+
+/** The setting behind an error whose description does not name it. */
+const LIMIT_NAMES: Record<number, string | undefined> = {
+  [API_ERROR.tooManyConsumers]: 'max_consumers',
+  [API_ERROR.tooManyStreams]: 'max_streams',
+  [API_ERROR.sizeRequired]: 'max_bytes_required',
+};
 
 /** One message as a stream holds it. */
 export interface StoredMessage {
@@ -77,7 +89,13 @@ export function unless(code: number): (error: unknown) => undefined {
 export function explain(nats: NatsClient, error: unknown): string {
   if (!(error instanceof NatsError)) return error instanceof Error ? error.message : String(error);
   const server = `JetStream at ${nats.address}`;
-  if (error.api_error !== undefined) return `${server} says: ${error.api_error.description}`;
+  if (error.api_error !== undefined) {
+    const limit = LIMIT_NAMES[error.api_error.err_code ?? 0];
+    return `${server} says: ${error.api_error.description}${limit === undefined ? '' : ` (${limit})`}`;
+  }
+  if (error.permissionContext?.subject.startsWith(`${nats.inboxPrefix}.`)) {
+    return `NATS at ${nats.address} does not let this user receive replies on ${nats.inboxPrefix}.>: give the prefix that it may use with --nats-inbox-prefix`;
+  }
   if (error.code === ErrorCode.NoResponders)
     return `${server} is not running, or has no stream for the subject`;
   if (error.code === ErrorCode.Timeout) return `${server} does not answer`;
@@ -90,6 +108,10 @@ export function manage<T>(nats: NatsClient, work: (manager: JetStreamManager) =>
   return nats.run((_, jetStream) => jetStream.jetstreamManager(false).then(work));
 }
 
+export function isForbidden(error: unknown): boolean {
+  return error instanceof NatsError && error.code === ErrorCode.PermissionsViolation;
+}
+
 /** Throws if the server is up and has no JetStream for us. Any other failure may pass, and is left to retries. */
 export async function requireJetStream(nats: NatsClient): Promise<void> {
   try {
@@ -98,9 +120,14 @@ export async function requireJetStream(nats: NatsClient): Promise<void> {
     const absent = error instanceof NatsError && error.code === ErrorCode.NoResponders && !error.api_error;
     if (absent || apiErrorCode(error) === API_ERROR.noAccount) {
       throw new Error(
-        `NATS at ${nats.address} has no JetStream for this account: start nats-server with -js`,
+        nats.jsDomain === undefined
+          ? `NATS at ${nats.address} has no JetStream for this account: start nats-server with -js, or on a leaf node give --nats-js-domain`
+          : `NATS at ${nats.address} reaches no JetStream in the domain "${nats.jsDomain}" for this account`,
       );
     }
+    // A user may be allowed the calls that we need, and not this one.
+    if (isForbidden(error) && (error as NatsError).permissionContext?.operation === 'subscription')
+      throw new Error(explain(nats, error));
   }
 }
 
@@ -182,7 +209,7 @@ async function readPage(
   seq: number,
   subject?: string,
 ): Promise<StoredMessage[]> {
-  const { name, num_pending: pending } = await manage(nats, (manager) =>
+  const consumer = await manage(nats, (manager) =>
     manager.consumers.add(stream, {
       deliver_policy: DeliverPolicy.StartSequence,
       opt_start_seq: seq,
@@ -192,11 +219,18 @@ async function readPage(
       mem_storage: true,
       num_replicas: 1,
     }),
-  );
+  ).catch(unless(API_ERROR.tooManyConsumers));
+  // The scan then goes on a message at a time.
+  if (consumer === undefined) return [];
+  const { name, config, num_pending: pending } = consumer;
   try {
     if (pending === 0) return [];
     const page: StoredMessage[] = [];
-    const request = { batch: Math.min(pending, PAGE_MESSAGES), bytes: PAGE_BYTES };
+    // The server gives each consumer its `max_request_batch`.
+    const request = {
+      batch: Math.min(pending, PAGE_MESSAGES, config.max_batch || Infinity),
+      bytes: PAGE_BYTES,
+    };
     await pull(nats, `${stream}.${name}`, request, (message) => {
       const { seq, count, time } = metadataOf(message);
       // After a lost message, the rest is left for the next page.
@@ -221,7 +255,7 @@ export function pull(
   const wait = waitMs === undefined ? { no_wait: true } : { expires: nanos(waitMs) };
   let inbox: Subscription | undefined;
   let timer: NodeJS.Timeout | undefined;
-  const ask = (connection: NatsConnection): Promise<void> =>
+  const ask = (connection: NatsConnection, { apiPrefix }: JetStreamClient): Promise<void> =>
     new Promise((resolve, reject) => {
       let count = 0;
       const callback = (error: Error | null, message: Msg): void => {
@@ -237,10 +271,12 @@ export function pull(
           else reject(new Error(`the JetStream consumer is unavailable (${code} ${description})`));
         }
       };
-      inbox = connection.subscribe(createInbox(), { callback });
+      inbox = connection.subscribe(createInbox(nats.inboxPrefix), { callback });
       timer = setTimeout(() => reject(NatsError.errorForCode(ErrorCode.Timeout)), REQUEST_MS);
       const request = JSON.stringify({ batch, max_bytes: bytes, ...wait });
-      connection.publish(`$JS.API.CONSUMER.MSG.NEXT.${consumer}`, request, { reply: inbox.getSubject() });
+      connection.publish(`${apiPrefix}.CONSUMER.MSG.NEXT.${consumer}`, request, {
+        reply: inbox.getSubject(),
+      });
     });
   return nats.run(ask).finally(() => {
     clearTimeout(timer);

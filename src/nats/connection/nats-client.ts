@@ -2,7 +2,6 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import {
   type ConnectionOptions,
   DebugEvents,
-  ErrorCode,
   Events,
   type JetStreamClient,
   type NatsConnection,
@@ -13,10 +12,15 @@ import { Signal } from '../../core/signal.js';
 import { RangecastError } from '../../protocol/errors.js';
 import type { NatsAccess } from '../types.js';
 import { accessOptions, parseNatsUrls } from './access.js';
+import { onServerError, protocolOf } from './protocol.js';
+import { limitReached, type Refusal, refusalOf } from './refusals.js';
 import { NatsSockets } from './sockets.js';
+import { Standby } from './standby.js';
 
 export const REQUEST_MS = 10_000;
 const RETRY_MS = 250;
+/** How long work that is under way may hold up a move to another server. */
+const FINISH_MS = 1500;
 /** This many resets in a row, straight after the TLS handshake, count as a refused certificate. */
 const TLS_RESETS = 3;
 /** This many unanswered pings end a connection. */
@@ -41,6 +45,8 @@ const DEFAULT_TIMERS: NatsTimers = { dial: 5000, ping: 2000, probe: 2000 };
 export class NatsClient {
   /** The servers' addresses without credentials, for messages. */
   readonly address: string;
+  readonly inboxPrefix: string;
+  readonly jsDomain: string | undefined;
   /** Why it is down, as a phrase; empty while it is up. */
   downReason: string;
   maxPayload = DEFAULT_MAX_PAYLOAD;
@@ -56,7 +62,14 @@ export class NatsClient {
   #outage: object | undefined;
   /** Work that the loss of the connection must fail: the library would let it run into its timeout. */
   readonly #running = new Set<(error: Error) => void>();
+  readonly #workEnded = new Signal();
   readonly #watchers = new Set<() => void>();
+  /** Counts connects and reconnects. */
+  #connects = 0;
+  /** Counts the subscriptions that the server has refused for a limit. */
+  #refusedSubscriptions = 0;
+  /** While the connection changes servers on purpose. It stays up meanwhile, and new work waits. */
+  #moving: Promise<void> | undefined;
 
   /** `url` may list several servers, with commas between. */
   constructor(
@@ -68,6 +81,8 @@ export class NatsClient {
   ) {
     const urls = parseNatsUrls(url);
     this.address = urls.map((each) => `${each.protocol}//${each.host}`).join(',');
+    this.inboxPrefix = access.inboxPrefix ?? '_INBOX';
+    this.jsDomain = access.jsDomain;
     this.#unreachable = `NATS at ${this.address} is unreachable`;
     this.downReason = this.#unreachable;
     this.#options = {
@@ -87,12 +102,13 @@ export class NatsClient {
     return this.downReason === '';
   }
 
-  /** Tries once, and throws if the server refuses us. If it is merely absent, keeps trying in the background. */
+  /** Tries once, and throws if the server refuses us. If it is merely absent or full, keeps trying in the background. */
   async open(): Promise<void> {
     const refusal = await this.#dial();
-    if (refusal !== undefined) throw new Error(refusal);
+    if (refusal !== undefined && !refusal.passing) throw new Error(refusal.reason);
     if (this.up || this.closed) return;
-    this.log.warn({ nats: this.address }, 'NATS is unreachable; waiting for it');
+    if (refusal === undefined) this.log.warn({ nats: this.address }, 'NATS is unreachable; waiting for it');
+    this.#report(refusal);
     void this.#keepDialling();
   }
 
@@ -105,10 +121,14 @@ export class NatsClient {
   run<T>(work: (connection: NatsConnection, jetStream: JetStreamClient) => Promise<T>): Promise<T> {
     const connection = this.#connection;
     if (connection === undefined || !this.up) return Promise.reject(new Error(this.downReason));
+    if (this.#moving !== undefined) return this.#moving.then(() => this.run(work));
     return new Promise((resolve, reject) => {
       const result = work(connection, this.#jetStream);
       this.#running.add(reject);
-      result.then(resolve, reject).then(() => this.#running.delete(reject));
+      result.then(resolve, reject).then(() => {
+        this.#running.delete(reject);
+        if (this.#running.size === 0) this.#workEnded.notify();
+      });
     });
   }
 
@@ -143,16 +163,17 @@ export class NatsClient {
   }
 
   /** Returns the reason if the server is reachable and refuses the connection. */
-  async #dial(): Promise<string | undefined> {
+  async #dial(): Promise<Refusal | undefined> {
     const outcome = await this.#probe();
     if (outcome !== true) return outcome;
     const connection = await this.#sockets.connect(this.#options).catch(() => undefined);
     if (connection === undefined) return undefined;
     this.#connection = connection;
-    this.#jetStream = connection.jetstream({ timeout: REQUEST_MS });
+    this.#jetStream = connection.jetstream({ timeout: REQUEST_MS, domain: this.jsDomain });
     if (this.closed) {
       await connection.close();
     } else {
+      onServerError(connection, (text) => this.#serverError(text));
       void this.#watchStatus(connection);
       this.#comeUp(connection);
     }
@@ -163,7 +184,7 @@ export class NatsClient {
    * True if the server lets us in, and the reason if it will not. A connection that may reconnect hides that
    * reason: TLS 1.3 refuses a client's certificate after the handshake, and the library then merely times out.
    */
-  async #probe(): Promise<true | string | undefined> {
+  async #probe(): Promise<true | Refusal | undefined> {
     const options = { ...this.#options, reconnect: false };
     for (let resets = 0; resets < TLS_RESETS; resets++) {
       let shookHands = false;
@@ -181,10 +202,10 @@ export class NatsClient {
         const error = thrown as NatsError | undefined;
         // The server's alert is often lost in its reset.
         const reset = shookHands && options.tls !== undefined && /ECONNRESET|EPIPE/.test(error?.code ?? '');
-        if (!reset) return this.#refusal(error);
+        if (!reset) return refusalOf(`NATS at ${this.address}`, error);
       }
     }
-    return this.#refusal({ code: 'ALERT_BAD_CERTIFICATE', message: '' });
+    return refusalOf(`NATS at ${this.address}`, { code: 'ALERT_BAD_CERTIFICATE', message: '' });
   }
 
   /** The library reconnects by itself, and does not say why it fails. */
@@ -212,11 +233,11 @@ export class NatsClient {
       if (this.closed) return;
       const silent = status.type === DebugEvents.StaleConnection;
       if (status.type === Events.Reconnect) {
-        this.#comeUp(connection);
-      } else if ((silent || status.type === Events.Disconnect) && this.up) {
-        this.log.warn({ nats: this.address }, 'lost the connection to NATS; reconnecting');
-        this.#goDown(silent ? `NATS at ${this.address} does not answer` : this.#unreachable);
-        void this.#keepProbing();
+        void this.#reconnected(connection);
+      } else if (status.type === Events.LDM) {
+        void this.#leaveServer(connection);
+      } else if ((silent || status.type === Events.Disconnect) && this.up && this.#moving === undefined) {
+        this.#lose(silent ? `NATS at ${this.address} does not answer` : this.#unreachable);
       } else if (status.type === Events.Error && this.up) {
         const fields = { nats: this.address, code: status.data, ...status.permissionContext };
         this.log.error(fields, 'NATS reported an error');
@@ -224,7 +245,82 @@ export class NatsClient {
     }
   }
 
+  /**
+   * The server does not say which subscription it has refused, so none can be relied on. The connection counts
+   * as down until a reconnect at which the server takes them all.
+   */
+  #serverError(text: string): void {
+    const reason = /subscriptions/i.test(text) ? limitReached(`NATS at ${this.address}`, text) : undefined;
+    if (reason === undefined || this.closed) return;
+    const count = ++this.#refusedSubscriptions;
+    if (reason !== this.downReason) this.log.error({ reason }, 'NATS refuses a subscription');
+    this.#outage = undefined;
+    // Coded, so that whoever retries learns of it and does not take it for an outage.
+    this.#goDown(reason, new RangecastError('forbidden', reason));
+    setTimeout(() => {
+      if (count === this.#refusedSubscriptions) this.#connection?.reconnect().catch(() => {});
+    }, this.timers.probe).unref();
+  }
+
+  /** The library has sent the subscriptions again. If the server has ever refused one, its answer is awaited. */
+  async #reconnected(connection: NatsConnection): Promise<void> {
+    const refused = this.#refusedSubscriptions;
+    const answered =
+      refused === 0 ||
+      (await connection.flush().then(
+        () => true,
+        () => false,
+      ));
+    if (answered && refused === this.#refusedSubscriptions && !this.closed) this.#comeUp(connection);
+  }
+
+  /** A server in lame duck mode will soon close its connections. We stay only while no other lets us in. */
+  async #leaveServer(connection: NatsConnection): Promise<void> {
+    const connects = this.#connects;
+    const due = (): boolean => this.up && this.#connects === connects && this.#moving === undefined;
+    // It may be the server that a move has just led to.
+    await this.#moving;
+    while (due()) {
+      const standby = await Standby.connect(connection, this.#sockets, this.#options);
+      if (standby !== undefined && due()) {
+        this.#moving = this.#move(connection, standby).finally(() => {
+          this.#moving = undefined;
+        });
+        await this.#moving;
+      }
+      await standby?.close();
+      await sleep(RETRY_MS, undefined, { ref: false });
+    }
+  }
+
+  async #move(connection: NatsConnection, standby: Standby): Promise<void> {
+    const connects = this.#connects;
+    const moved = (): boolean => this.#connects > connects;
+    const atMost = (ms: number, work: Promise<unknown>): Promise<unknown> =>
+      Promise.race([work.catch(() => {}), sleep(ms, undefined, { ref: false })]);
+    const finished = this.#workEnded.until(() => this.#running.size === 0);
+    await Promise.all([atMost(FINISH_MS, finished), atMost(this.timers.dial, standby.takeOver())]);
+    this.#failRunning(new Error(`NATS at ${this.address} is shutting down`));
+    await connection.reconnect().catch(() => {});
+    await atMost(
+      this.timers.dial,
+      this.statusChanged.until(() => moved() || !this.up),
+    );
+    if (moved()) await atMost(this.timers.dial, standby.handBack());
+    if (!this.up) return;
+    if (moved() && protocolOf(connection).connected) {
+      this.log.info({ nats: connection.getServer() }, 'left a NATS server that is shutting down');
+    } else this.#lose(this.#unreachable);
+  }
+
+  #lose(downReason: string): void {
+    this.log.warn({ nats: this.address }, 'lost the connection to NATS; reconnecting');
+    this.#goDown(downReason);
+    void this.#keepProbing();
+  }
+
   #comeUp(connection: NatsConnection): void {
+    this.#connects++;
     this.downReason = '';
     this.#outage = undefined;
     this.maxPayload = connection.info?.max_payload ?? this.maxPayload;
@@ -233,31 +329,21 @@ export class NatsClient {
     this.statusChanged.notify();
   }
 
-  #goDown(downReason: string): void {
+  #goDown(downReason: string, error: Error = new Error(downReason)): void {
     this.downReason = downReason;
-    const error = new Error(downReason);
-    for (const reject of this.#running) reject(error);
-    this.#running.clear();
+    this.#failRunning(error);
     this.statusChanged.notify();
   }
 
-  #report(refusal: string | undefined): void {
-    if (refusal === undefined || refusal === this.downReason || this.closed) return;
-    this.downReason = refusal;
-    this.log.error({ reason: refusal }, 'NATS refuses the connection; still trying');
+  #failRunning(error: Error): void {
+    for (const reject of this.#running) reject(error);
+    this.#running.clear();
+    this.#workEnded.notify();
   }
 
-  #refusal(error: { code?: string; message: string } | undefined): string | undefined {
-    const code = error?.code ?? '';
-    const server = `NATS at ${this.address}`;
-    if (/AUTHORIZATION|AUTHENTICATION_EXPIRED|ACCOUNT_EXPIRED|BAD_CREDS|BAD_AUTH/.test(code)) {
-      return `${server} refused the credentials: check the token, user and password, or creds file`;
-    }
-    if (code === ErrorCode.ServerOptionNotAvailable) return `${server} does not offer TLS`;
-    if (/ALERT.*(CERTIFICATE|UNKNOWN_CA)/.test(code)) {
-      return `TLS with ${server} failed: it wants a client certificate that it trusts`;
-    }
-    if (/TLS|SSL|CERT|SIGNATURE/.test(code)) return `TLS with ${server} failed: ${error?.message}`;
-    return undefined;
+  #report(refusal: Refusal | undefined): void {
+    if (refusal === undefined || refusal.reason === this.downReason || this.closed) return;
+    this.downReason = refusal.reason;
+    this.log.error({ reason: refusal.reason }, 'NATS refuses the connection; still trying');
   }
 }

@@ -5,6 +5,7 @@
  */
 
 import { createConnection, type Socket } from 'node:net';
+import { TLSSocket } from 'node:tls';
 import { type ConnectionOptions, connect, type NatsConnection } from 'nats';
 import { NodeTransport } from 'nats/lib/src/node_transport.js';
 
@@ -49,6 +50,21 @@ export class NatsSockets {
         socket = opened;
         this.#open.add(end);
       });
+    const handshake = transport.tlsFirst.bind(transport);
+    transport.tlsFirst = async (address) => {
+      // The library would open a socket of its own.
+      transport.socket = await transport.dial(address);
+      return handshake(address);
+    };
+    const readGreeting = transport.peekInfo.bind(transport);
+    transport.peekInfo = async () => {
+      const greeting = await readGreeting();
+      // A full server says so and hangs up. The library would report only that its next write has failed.
+      const refusal = /\r\n-ERR '(.*)'/.exec(Buffer.concat(transport.yields).toString());
+      if (refusal !== null) throw new Error(refusal[1]);
+      // A server behind a proxy that ends TLS does not know that the connection has it.
+      return transport.socket instanceof TLSSocket ? { ...greeting, tls_available: true } : greeting;
+    };
     transport.disconnect = end;
     const close = transport.close.bind(transport);
     transport.close = (error) => close(error).finally(end);

@@ -1,14 +1,19 @@
+import { once } from 'node:events';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { connect } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join, relative } from 'node:path';
+import { pipeline } from 'node:stream';
+import { createServer } from 'node:tls';
 import { nkeys } from 'nats';
-import { afterAll, expect, it } from 'vitest';
+import { afterAll, expect, it, onTestFinished } from 'vitest';
 import { NatsClient } from '../../../src/nats/connection/nats-client.js';
 import { openJournal } from '../../../src/nats/journal/journal.js';
 import { selfSigned } from '../../server/certificate.js';
 import { startNatsServer } from '../../support/nats-server.js';
 import { describeWith } from '../../support/programs.js';
 import { bridgeRig, owned, recordingLog, until } from '../rig.js';
+import { operatorMode } from './operator.js';
 
 const directory = mkdtempSync(join(tmpdir(), 'rangecast-access-'));
 afterAll(() => rmSync(directory, { recursive: true }));
@@ -22,14 +27,6 @@ async function open(url, access = {}, log = recordingLog()) {
   const client = await owned(new NatsClient(url, access, 'test', log));
   await client.open();
   return client;
-}
-
-/** A NATS JWT about `subject`, signed by `issuer`. */
-function claim(issuer, subject, nats) {
-  const part = (value) => Buffer.from(JSON.stringify(value)).toString('base64url');
-  const body = { iss: issuer.getPublicKey(), sub: subject.getPublicKey(), nats: { ...nats, version: 2 } };
-  const signed = `${part({ typ: 'JWT', alg: 'ed25519-nkey' })}.${part(body)}`;
-  return `${signed}.${Buffer.from(issuer.sign(Buffer.from(signed))).toString('base64url')}`;
 }
 
 describeWith('nats-server')('access to NATS', () => {
@@ -76,20 +73,54 @@ describeWith('nats-server')('access to NATS', () => {
     await until(() => expect(client.up).toBe(true));
   });
 
-  it('takes a creds file', async () => {
-    const [operator, account, user] = [nkeys.createOperator(), nkeys.createAccount(), nkeys.createUser()];
-    const limits = { subs: -1, data: -1, payload: -1 };
-    const config = `
-      operator: ${file('operator.jwt', claim(operator, operator, { type: 'operator' }))}
-      resolver: MEMORY
-      resolver_preload: {
-        ${account.getPublicKey()}: ${claim(operator, account, { type: 'account', limits: { ...limits, conn: -1 } })}
-      }`;
+  it('takes a password with a percent sign as it stands in the URL', async () => {
+    const server = await owned(
+      startNatsServer({ config: 'authorization { user: ann, password: "5%z%ab=%" }' }),
+    );
+    for (const password of ['5%z%ab=%', encodeURIComponent('5%z%ab=%')])
+      expect((await open(server.url.replace('//', `//ann:${password}@`))).up).toBe(true);
+  });
+
+  it('takes an nkey', async () => {
+    const [user, stranger] = [nkeys.createUser(), nkeys.createUser()];
+    const config = `authorization { users: [{ nkey: ${user.getPublicKey()} }] }`;
+    const server = await owned(startNatsServer({ config }));
+    const seedOf = (key) => file('user.nk', `${Buffer.from(key.getSeed())}\r\n`);
+    expect((await open(server.url, { nkey: seedOf(user) })).up).toBe(true);
+    await expect(open(server.url, { nkey: seedOf(stranger) })).rejects.toThrow('refused the credentials');
+    await expect(open(server.url, { nkey: file('public.nk', user.getPublicKey()) })).rejects.toThrow(
+      'is not a NATS nkey file',
+    );
+  });
+
+  it('makes the TLS handshake first if told to', async () => {
+    // nats-server 2.9 cannot, so a proxy before it ends TLS.
+    const server = await owned(startNatsServer());
+    const { cert, key } = selfSigned();
+    const front = createServer({ cert, key }, (client) =>
+      pipeline(client, connect(server.port, '127.0.0.1'), client, () => {}),
+    );
+    await once(front.listen(0, '127.0.0.1'), 'listening');
+    onTestFinished(() => void front.close());
+    const url = `tls://127.0.0.1:${front.address().port}`;
+    const tls = { ca: file('front.pem', cert), first: true };
+    expect(await (await open(url, { tls })).flush()).toBe(true);
+    await expect(open(url, { tls: { first: true } })).rejects.toThrow(/TLS with .* failed/);
+    await expect(open(server.url, { tls })).rejects.toThrow(/TLS with .* failed/);
+  });
+
+  it('refuses an inbox prefix or a domain that cannot stand in a subject', () => {
+    const create = (access) => () => new NatsClient('127.0.0.1', access, 'test', recordingLog());
+    expect(create({ inboxPrefix: '_INBOX.>' })).toThrow('The inbox prefix must be');
+    expect(create({ jsDomain: 'a.b' })).toThrow('The JetStream domain must be');
+  });
+
+  it('takes a creds file, however its lines end', async () => {
+    const { config, jwt, seed } = operatorMode();
     const server = await owned(startNatsServer({ config, jetstream: false }));
-    const block = (title, text) => `-----BEGIN ${title}-----\n${text}\n------END ${title}------\n\n`;
-    const jwt = block('NATS USER JWT', claim(account, user, { type: 'user', ...limits }));
-    const creds = file('user.creds', jwt + block('USER NKEY SEED', Buffer.from(user.getSeed()).toString()));
-    expect((await open(server.url, { creds })).up).toBe(true);
+    const whole = jwt + seed;
+    for (const text of [whole, whole.trimEnd(), whole.replaceAll('\n', '\r\n')])
+      expect((await open(server.url, { creds: file('user.creds', text) })).up).toBe(true);
     await expect(open(server.url)).rejects.toThrow('refused the credentials');
     await expect(open(server.url, { creds: file('half.creds', jwt) })).rejects.toThrow(
       'is not a NATS creds file',
