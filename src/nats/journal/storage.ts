@@ -1,4 +1,3 @@
-import { DiscardPolicy, nanos, StorageType, type StreamConfig } from 'nats';
 import { BatchQueue } from '../../core/batch-queue.js';
 import { systemClock } from '../../core/clock.js';
 import type { Logger } from '../../core/logger.js';
@@ -9,19 +8,18 @@ import {
   apiErrorCode,
   checkName,
   explain,
-  manage,
+  isForbidden,
   requireJetStream,
   unless,
 } from '../connection/jetstream-api.js';
 import type { NatsClient } from '../connection/nats-client.js';
 import type { JournalSettings } from '../types.js';
 import { ForeignJournalError, JournalIdentity, type JournalNames } from './identity.js';
+import { ensureStreams, UnfitStreamError } from './streams.js';
 
 const MAX_RECORD_BYTES = 1024 * 1024;
-const DEFAULT_RETENTION_MS = 24 * 3_600_000;
 /** The server refuses a shorter `max_age`. */
 const MIN_RETENTION_MS = 100;
-const DUPLICATE_WINDOW_MS = 120_000;
 /** Beyond this much waiting to be stored, the journal is not writable. */
 const BACKLOG_BYTES = 64 * 1024 * 1024;
 /** Counted for each waiting write on top of its bytes, so that tiny ones are bounded too. */
@@ -42,6 +40,8 @@ export class JournalStorage implements JournalNames {
   /** Why each piece of work that is being tried again last failed. */
   readonly #failures = new Map<object, string>();
   #backlog = 0;
+  /** The largest message that the streams take. */
+  #maxMessage = Infinity;
 
   constructor(
     readonly nats: NatsClient,
@@ -68,7 +68,7 @@ export class JournalStorage implements JournalNames {
 
   /** The most that one record may hold. */
   get room(): number {
-    return Math.min(this.nats.maxPayload, MAX_RECORD_BYTES) - HEADER_BYTES;
+    return Math.min(this.nats.maxPayload, this.#maxMessage, MAX_RECORD_BYTES) - HEADER_BYTES;
   }
 
   /** Throws if the server is up and cannot hold a journal with these settings. */
@@ -78,7 +78,8 @@ export class JournalStorage implements JournalNames {
     await this.#prepare().catch((error) => {
       // 503 is a cluster that has yet to choose its leader. A full store may have room later.
       const passing = error.api_error?.code === 503 || apiErrorCode(error) === API_ERROR.accountFull;
-      const refused = error instanceof ForeignJournalError || (error.api_error !== undefined && !passing);
+      const unfit = error instanceof ForeignJournalError || error instanceof UnfitStreamError;
+      const refused = unfit || isForbidden(error) || (error.api_error !== undefined && !passing);
       if (refused) throw new Error(`Cannot set up the journal: ${explain(this.nats, error)}`);
     });
     // A server that comes back may have lost its store, or JetStream itself.
@@ -165,60 +166,12 @@ export class JournalStorage implements JournalNames {
   }
 
   async #setUp(): Promise<void> {
-    await this.#ensureStreams();
+    // First, so that a broker of another mesh changes no setting.
+    await this.identity.checkClaim().catch(unless(API_ERROR.noStream));
+    this.#maxMessage = await ensureStreams(this.nats, this, this.settings);
     await this.identity.inspect();
     this.#prepared = true;
   }
-
-  async #ensureStreams(): Promise<void> {
-    // First, so that a broker of another mesh changes no setting.
-    await this.identity.checkClaim().catch(unless(API_ERROR.noStream));
-    const { retentionMs, maxBytes, replicas } = this.settings;
-    const copies = replicas === undefined ? {} : { num_replicas: replicas };
-    await this.#ensure(
-      this.eventStream,
-      {
-        subjects: [`${this.prefix}.events.>`],
-        discard: DiscardPolicy.Old,
-        ...ageLimit(DEFAULT_RETENTION_MS),
-      },
-      {
-        ...copies,
-        ...(retentionMs === undefined ? {} : ageLimit(retentionMs)),
-        ...(maxBytes === undefined ? {} : { max_bytes: maxBytes }),
-      },
-    );
-    await this.#ensure(
-      this.valueStream,
-      { subjects: [`${this.prefix}.values.>`], max_msgs_per_subject: 1 },
-      copies,
-    );
-  }
-
-  #ensure(name: string, defaults: Partial<StreamConfig>, chosen: Partial<StreamConfig>): Promise<void> {
-    return manage(this.nats, async ({ streams }) => {
-      const found = await streams.info(name).catch(unless(API_ERROR.noStream));
-      if (found === undefined) {
-        await streams.add({ name, storage: StorageType.File, ...defaults, ...chosen });
-      } else if (found.config.subjects?.[0] !== defaults.subjects?.[0]) {
-        throw new Error(
-          `the JetStream stream ${name} belongs to something else; give the journal another name`,
-        );
-      } else if (
-        Object.entries(chosen).some(([key, value]) => found.config[key as keyof StreamConfig] !== value)
-      ) {
-        await streams.update(name, chosen);
-      }
-    });
-  }
-}
-
-/** The server refuses a duplicate window that is longer than `max_age`. */
-function ageLimit(ms: number): Partial<StreamConfig> {
-  return {
-    max_age: nanos(Math.round(ms)),
-    duplicate_window: nanos(Math.round(Math.min(ms, DUPLICATE_WINDOW_MS))),
-  };
 }
 
 function checkSettings({ name, retentionMs, maxBytes, replicas }: JournalSettings): void {

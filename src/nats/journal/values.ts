@@ -17,6 +17,7 @@ import {
 } from '../connection/jetstream-api.js';
 import { isMarker, joinParts, packParts, packValue, unpackValue } from './records.js';
 import type { JournalStorage } from './storage.js';
+import { ValueSpace } from './value-space.js';
 
 interface PendingValues {
   readonly op: 'store' | 'remove';
@@ -46,6 +47,8 @@ const CACHED_KEYS = 200_000;
 /** How much is sent before its acknowledgements are awaited. */
 const WINDOW_VALUES = 2048;
 const WINDOW_BYTES = 8 * 1024 * 1024;
+/** The most that a message takes in a stream beside its content: subject, headers and framing. */
+const MESSAGE_OVERHEAD_BYTES = 320;
 const PARALLEL_REMOVALS = 64;
 /** Parts this old that no value names were left by a broker that crashed or lost the key. */
 const ORPHAN_MS = 3_600_000;
@@ -64,8 +67,10 @@ export class JournalValues {
   /** By subject, what was last written or read. Its numbers hold only in the journal with the id `#cachedFor`. */
   #cache = new RecentMap<string, Current>(CACHED_KEYS);
   #cachedFor: string | undefined;
+  readonly #space: ValueSpace;
 
   constructor(private readonly storage: JournalStorage) {
+    this.#space = new ValueSpace(storage.nats, storage.valueStream);
     this.#queue = storage.queue((round) => this.#applyRound(round));
   }
 
@@ -159,20 +164,30 @@ export class JournalValues {
       }
     }
     const changes = [...newest.values()];
-    if (op === 'store')
-      await this.#retryAll(windows(changes, WINDOW_VALUES), (change) => this.#write(change));
-    else await this.#retryAll(windows(changes, PARALLEL_REMOVALS), (change) => this.#remove(change));
+    for (let left of windows(changes, op === 'store' ? WINDOW_VALUES : PARALLEL_REMOVALS)) {
+      // What has failed is tried again before the next window.
+      while (left.length > 0) {
+        await this.storage.retry(async () => {
+          const count =
+            op === 'store'
+              ? await this.#space.admit(left.map((change) => this.#sizeOf(change)))
+              : left.length;
+          const failures = await failuresOf(left.slice(0, count), (change) =>
+            op === 'store' ? this.#write(change) : this.#remove(change),
+          );
+          left = [...failures.map(([change]) => change), ...left.slice(count)];
+          if (failures.length > 0) throw failures[0][1];
+        });
+      }
+    }
   }
 
-  /** Works on all items of a window at once, and again on those that failed, before the next window. */
-  async #retryAll<T>(windows: T[][], work: (item: T) => Promise<void>): Promise<void> {
-    for (let left of windows) {
-      await this.storage.retry(async () => {
-        const failures = await failuresOf(left, work);
-        left = failures.map(([item]) => item);
-        if (failures.length > 0) throw failures[0][1];
-      });
-    }
+  /** No less than the write adds to the stream. In the label, a character takes up to 6 bytes. */
+  #sizeOf({ stream, key, bytes }: KeyChange): number {
+    const content = bytes.length + 6 * (stream.length + key.length);
+    const parts =
+      content + MESSAGE_OVERHEAD_BYTES > this.storage.room ? Math.ceil(content / this.storage.room) + 1 : 0;
+    return content + (1 + parts) * MESSAGE_OVERHEAD_BYTES;
   }
 
   async #write(change: KeyChange): Promise<void> {
