@@ -47,7 +47,9 @@ export function accessOptions(urls: URL[], access: NatsAccess): ConnectionOption
   } else if (login !== undefined) {
     options.token = decodeLogin(login.username);
   }
-  if (tls !== undefined || urls.some((url) => url.protocol === 'tls:')) {
+  // `first: false` alone asks for nothing.
+  const wantsTls = tls !== undefined && (tls.first !== false || Object.values(tls).some(Boolean));
+  if (wantsTls || urls.some((url) => url.protocol === 'tls:')) {
     options.tls = { ...readPems(tls ?? {}), ...addressCheck(urls), handshakeFirst: tls?.first };
   }
   return options;

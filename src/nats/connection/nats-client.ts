@@ -15,7 +15,7 @@ import { accessOptions, parseNatsUrls } from './access.js';
 import { onServerError, protocolOf } from './protocol.js';
 import { limitReached, type Refusal, refusalOf } from './refusals.js';
 import { NatsSockets } from './sockets.js';
-import { Standby } from './standby.js';
+import { SpareConnection } from './spare-connection.js';
 
 export const REQUEST_MS = 10_000;
 const RETRY_MS = 250;
@@ -281,32 +281,32 @@ export class NatsClient {
     // It may be the server that a move has just led to.
     await this.#moving;
     while (due()) {
-      const standby = await Standby.connect(connection, this.#sockets, this.#options);
-      if (standby !== undefined && due()) {
-        this.#moving = this.#move(connection, standby).finally(() => {
+      const spare = await SpareConnection.connect(connection, this.#sockets, this.#options);
+      if (spare !== undefined && due()) {
+        this.#moving = this.#move(connection, spare).finally(() => {
           this.#moving = undefined;
         });
         await this.#moving;
       }
-      await standby?.close();
+      await spare?.close();
       await sleep(RETRY_MS, undefined, { ref: false });
     }
   }
 
-  async #move(connection: NatsConnection, standby: Standby): Promise<void> {
+  async #move(connection: NatsConnection, spare: SpareConnection): Promise<void> {
     const connects = this.#connects;
     const moved = (): boolean => this.#connects > connects;
     const atMost = (ms: number, work: Promise<unknown>): Promise<unknown> =>
       Promise.race([work.catch(() => {}), sleep(ms, undefined, { ref: false })]);
     const finished = this.#workEnded.until(() => this.#running.size === 0);
-    await Promise.all([atMost(FINISH_MS, finished), atMost(this.timers.dial, standby.takeOver())]);
+    await Promise.all([atMost(FINISH_MS, finished), atMost(this.timers.dial, spare.takeOver())]);
     this.#failRunning(new Error(`NATS at ${this.address} is shutting down`));
     await connection.reconnect().catch(() => {});
     await atMost(
       this.timers.dial,
       this.statusChanged.until(() => moved() || !this.up),
     );
-    if (moved()) await atMost(this.timers.dial, standby.handBack());
+    if (moved()) await atMost(this.timers.dial, spare.handBack());
     if (!this.up) return;
     if (moved() && protocolOf(connection).connected) {
       this.log.info({ nats: connection.getServer() }, 'left a NATS server that is shutting down');

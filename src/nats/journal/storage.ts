@@ -16,6 +16,7 @@ import type { NatsClient } from '../connection/nats-client.js';
 import type { JournalSettings } from '../types.js';
 import { ForeignJournalError, JournalIdentity, type JournalNames } from './identity.js';
 import { ensureStreams, UnfitStreamError } from './streams.js';
+import { ValueSpace } from './value-space.js';
 
 const MAX_RECORD_BYTES = 1024 * 1024;
 /** The server refuses a shorter `max_age`. */
@@ -34,6 +35,7 @@ export class JournalStorage implements JournalNames {
   readonly valueStream: string;
   readonly prefix: string;
   readonly identity: JournalIdentity;
+  readonly valueSpace: ValueSpace;
   #keepPreparing: Promise<void> | undefined;
   #preparing: Promise<void> | undefined;
   #prepared = false;
@@ -56,6 +58,7 @@ export class JournalStorage implements JournalNames {
     this.valueStream = `${name}-values`;
     this.prefix = `_RANGECAST.${name}`;
     this.identity = new JournalIdentity(nats, this, mesh);
+    this.valueSpace = new ValueSpace(nats, this.valueStream);
   }
 
   /** A phrase; empty while the journal is writable. */
@@ -170,6 +173,7 @@ export class JournalStorage implements JournalNames {
     await this.identity.checkClaim().catch(unless(API_ERROR.noStream));
     this.#maxMessage = await ensureStreams(this.nats, this, this.settings);
     await this.identity.inspect();
+    await this.valueSpace.refresh();
     this.#prepared = true;
   }
 }

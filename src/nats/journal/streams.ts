@@ -68,7 +68,9 @@ function ensure(
   const { name, subjects } = defaults;
   return manage(nats, async (manager) => {
     const found = (await manager.streams.info(name).catch(unless(API_ERROR.noStream)))?.config;
-    if (found === undefined) return create(manager, { storage: StorageType.File, ...defaults, ...chosen });
+    // Without a number of replicas, nats-server 2.9 finds no limits for an account that has them by tier.
+    if (found === undefined)
+      return create(manager, { storage: StorageType.File, num_replicas: 1, ...defaults, ...chosen });
     if (found.subjects?.[0] !== subjects[0])
       throw new Error(
         `the JetStream stream ${name} belongs to something else; give the journal another name`,
@@ -90,7 +92,7 @@ async function create(manager: JetStreamManager, config: Partial<StreamConfig>):
   if (created !== undefined) return created.config;
   const account = await manager.getAccountInfo();
   const tiers: Record<string, Pick<typeof account, 'limits'> | undefined> = { ...account.tiers };
-  const { limits } = tiers[`R${config.num_replicas ?? 1}`] ?? account;
+  const { limits } = tiers[`R${config.num_replicas}`] ?? account;
   const share = limits.max_storage > 0 ? limits.max_storage * STORAGE_SHARE : DEFAULT_STREAM_BYTES;
   const most = limits.storage_max_stream_bytes > 0 ? limits.storage_max_stream_bytes : Infinity;
   // The server does not say how much other streams have reserved.

@@ -14,7 +14,7 @@ const MAX_CREDIT_BYTES = 16 * 1024;
  * message's subject and framing out when it checks for room, and then drops the oldest key to make up for them.
  */
 export class ValueSpace {
-  /** What may still be written on the strength of the last answer. */
+  /** The bytes that may still be written without asking. */
   #credit = 0;
 
   constructor(
@@ -24,25 +24,28 @@ export class ValueSpace {
 
   /** How many of the writes with these sizes may be made now, from the first on. Throws if none may. */
   async admit(sizes: readonly number[]): Promise<number> {
-    let allowed = this.#credit;
-    if (sizes.reduce((sum, size) => sum + size, 0) > allowed) {
-      this.#credit = 0;
-      allowed = await this.#ask(sizes[0]);
+    const total = sizes.reduce((sum, size) => sum + size, 0);
+    if (total <= this.#credit) {
+      this.#credit -= total;
+      return sizes.length;
     }
-    let count = 0;
-    while (count < sizes.length && sizes[count] <= allowed) allowed -= sizes[count++];
-    this.#credit = Math.min(allowed, MAX_CREDIT_BYTES);
+    const { limit, free, usable } = await this.refresh();
+    if (sizes[0] > usable)
+      throw new Error(`the JetStream stream ${this.stream} is full; raise its max_bytes, which is ${limit}`);
+    let count = 1;
+    for (let sum = sizes[0]; count < sizes.length && sum + sizes[count] <= free * SHARE; )
+      sum += sizes[count++];
     return count;
   }
 
-  /** The bytes that may be written, `least` or more. */
-  async #ask(least: number): Promise<number> {
+  /** Asks the server. Without a limit, all three numbers are infinite. */
+  async refresh(): Promise<{ limit: number; free: number; usable: number }> {
     const { config, state } = await manage(this.nats, ({ streams }) => streams.info(this.stream));
-    const { max_bytes: limit } = config;
-    if (limit <= 0) return Infinity;
+    const limit = config.max_bytes > 0 ? config.max_bytes : Infinity;
+    const reserve = Math.min(limit * RESERVE, MAX_RESERVE_BYTES);
     const free = limit - state.bytes;
-    if (least > free - Math.min(limit * RESERVE, MAX_RESERVE_BYTES))
-      throw new Error(`the JetStream stream ${this.stream} is full; raise its max_bytes, which is ${limit}`);
-    return Math.max(least, free * SHARE);
+    // Credit may be spent after other brokers have filled the stream, so all of theirs must fit in the reserve.
+    this.#credit = Math.min(free - reserve, reserve * SHARE, MAX_CREDIT_BYTES);
+    return { limit, free, usable: free - reserve };
   }
 }

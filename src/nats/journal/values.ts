@@ -17,7 +17,6 @@ import {
 } from '../connection/jetstream-api.js';
 import { isMarker, joinParts, packParts, packValue, unpackValue } from './records.js';
 import type { JournalStorage } from './storage.js';
-import { ValueSpace } from './value-space.js';
 
 interface PendingValues {
   readonly op: 'store' | 'remove';
@@ -67,10 +66,8 @@ export class JournalValues {
   /** By subject, what was last written or read. Its numbers hold only in the journal with the id `#cachedFor`. */
   #cache = new RecentMap<string, Current>(CACHED_KEYS);
   #cachedFor: string | undefined;
-  readonly #space: ValueSpace;
 
   constructor(private readonly storage: JournalStorage) {
-    this.#space = new ValueSpace(storage.nats, storage.valueStream);
     this.#queue = storage.queue((round) => this.#applyRound(round));
   }
 
@@ -170,7 +167,7 @@ export class JournalValues {
         await this.storage.retry(async () => {
           const count =
             op === 'store'
-              ? await this.#space.admit(left.map((change) => this.#sizeOf(change)))
+              ? await this.storage.valueSpace.admit(left.map((change) => this.#sizeOf(change)))
               : left.length;
           const failures = await failuresOf(left.slice(0, count), (change) =>
             op === 'store' ? this.#write(change) : this.#remove(change),

@@ -10,7 +10,7 @@ const PROPAGATION_MS = 200;
  * A second connection, which takes the messages of the first one's queue groups while that changes servers.
  * A group gets each message once, so none is repeated while both are members.
  */
-export class Standby {
+export class SpareConnection {
   private constructor(
     private readonly main: NatsConnection,
     private readonly own: NatsConnection,
@@ -21,7 +21,7 @@ export class Standby {
     main: NatsConnection,
     sockets: NatsSockets,
     options: ConnectionOptions,
-  ): Promise<Standby | undefined> {
+  ): Promise<SpareConnection | undefined> {
     const { servers } = protocolOf(main);
     // Servers tell each other's IP addresses, and their certificates are for the name that we were given.
     const servername = servers.getServers().find((server) => server.gossiped)?.tlsName;
@@ -30,7 +30,7 @@ export class Standby {
     const own = await sockets
       .connect({ ...options, ...named, servers: addresses, reconnect: false })
       .catch(() => undefined);
-    return own && new Standby(main, own);
+    return own && new SpareConnection(main, own);
   }
 
   /** Resolves once the main connection has had its last message of a queue group. */
