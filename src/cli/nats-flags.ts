@@ -2,6 +2,7 @@
 
 import { type Command, Option } from 'commander';
 import type { NatsAccess } from '../nats/types.js';
+import { wrongUsage } from './arguments.js';
 
 export interface NatsFlags {
   nats: string;
@@ -38,8 +39,10 @@ export function addNatsFlags(command: Command): void {
   for (const [flag, help] of ACCESS_FLAGS) command.addOption(optionFor(flag, help));
   // The library turns a switch on whatever its variable holds.
   command.on('optionEnv:nats-tlsfirst', () => {
-    const on = /^(1|true|yes|on)$/i.test(process.env.RANGECAST_NATS_TLSFIRST ?? '');
-    command.setOptionValueWithSource('natsTlsfirst', on, 'env');
+    const given = process.env.RANGECAST_NATS_TLSFIRST ?? '';
+    if (!/^(true|false|1|0|)$/i.test(given))
+      wrongUsage(command, 'RANGECAST_NATS_TLSFIRST must be true or false');
+    command.setOptionValueWithSource('natsTlsfirst', /^(true|1)$/i.test(given), 'env');
   });
 }
 

@@ -102,8 +102,12 @@ export const SETTINGS: Setting[] = [
   one('nats-user USER', 'journal.user', text, 'or its user'),
   one('nats-password PASSWORD', 'journal.password', text, 'and password'),
   one('nats-creds FILE', 'journal.creds', path, 'or its .creds file'),
+  one('nats-nkey FILE', 'journal.nkey', path, 'or a file with its nkey seed'),
   one('nats-ca FILE', 'journal.tls.ca', path, 'PEM authorities that vouch for the NATS server'),
   one('nats-cert FILE', 'journal.tls.cert', path, 'PEM client certificate for NATS'),
   one('nats-key FILE', 'journal.tls.key', path, 'its PEM private key'),
+  one('nats-tlsfirst', 'journal.tls.first', toggle, "make the TLS handshake before the NATS server's greeting"),
+  one('nats-js-domain DOMAIN', 'journal.jsDomain', text, "the journal's JetStream domain, as on a leaf node"),
+  one('nats-inbox-prefix PREFIX', 'journal.inboxPrefix', text, 'what the subjects of its replies start with'),
   one('log-level LEVEL', 'logLevel', text, 'debug, info, warn, error or silent (default info)'),
 ];

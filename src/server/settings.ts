@@ -179,7 +179,10 @@ const schema = closedObject({
     user: text,
     password: text,
     creds: text,
-    tls: closedObject({ ca: text, cert: text, key: text }).optional(),
+    nkey: text,
+    tls: closedObject({ ca: text, cert: text, key: text, first: z.boolean().optional() }).optional(),
+    jsDomain: text,
+    inboxPrefix: text,
   })
     .refine(
       ({ url, replicas = 1 }) => replicas === 1 || !isFolder(url),

@@ -17,6 +17,8 @@ export interface NatsServer {
   readonly url: string;
   readonly port: number;
   readonly pid: number | undefined;
+  /** Where it takes leaf nodes, if it does. */
+  readonly leafPort: number | undefined;
   /** Ends the process and keeps its store. */
   stop(signal?: NodeJS.Signals): Promise<void>;
   /** Starts it again on the same port and store, stopping it first if it runs. */
@@ -38,9 +40,9 @@ export async function startNatsServer(options: NatsServerOptions = {}): Promise<
   if (options.jetstream ?? true) flags.push('-js', '-sd', directory);
 
   let child: ChildProcess;
-  const launch = (port: number): Promise<number> => {
+  const launch = (port: number): Promise<Ports> => {
     child = spawn(program, [...flags, '-p', String(port)], { stdio: ['ignore', 'ignore', 'pipe'] });
-    return listeningPort(child);
+    return listeningPorts(child);
   };
   const stop = async (signal: NodeJS.Signals = 'SIGTERM'): Promise<void> => {
     if (child.exitCode !== null || child.signalCode !== null) return;
@@ -55,10 +57,11 @@ export async function startNatsServer(options: NatsServerOptions = {}): Promise<
   process.on('exit', discard);
 
   // -1 lets the server choose the port.
-  const port = await launch(-1);
+  const { port, leafPort } = await launch(-1);
   return {
     url: `nats://127.0.0.1:${port}`,
     port,
+    leafPort,
     get pid() {
       return child.pid;
     },
@@ -98,7 +101,9 @@ export async function startNatsCluster(size: number, options: NatsServerOptions 
   return servers;
 }
 
-function listeningPort(child: ChildProcess): Promise<number> {
+type Ports = Pick<NatsServer, 'port' | 'leafPort'>;
+
+function listeningPorts(child: ChildProcess): Promise<Ports> {
   return new Promise((resolve, reject) => {
     let output = '';
     const read = (chunk: Buffer): void => {
@@ -106,7 +111,8 @@ function listeningPort(child: ChildProcess): Promise<number> {
       const port = /client connections on \S+:(\d+)[\s\S]*Server is ready/.exec(output)?.[1];
       if (port === undefined) return;
       child.stderr?.off('data', read).resume();
-      resolve(Number(port));
+      const leafPort = /leafnode connections on \S+:(\d+)/.exec(output)?.[1];
+      resolve({ port: Number(port), leafPort: leafPort === undefined ? undefined : Number(leafPort) });
     };
     child.stderr?.on('data', read);
     child.once('error', reject);
