@@ -16,6 +16,7 @@ import { isInside } from '../views/view.js';
 import { authorize, confine } from './grant.js';
 import type { Services } from './services.js';
 import type { Caller } from './session.js';
+import { listStreams } from './stream-list.js';
 import { encodeResult } from './wire/encode.js';
 import { type Fields, projectionOf, requireId, requireName } from './wire/fields.js';
 
@@ -25,7 +26,7 @@ const SAMPLE_EVENTS = 200;
 /** A result with no more events is encoded at once. */
 const SMALL_RESULT = 1000;
 
-/** One connection's `query` and `sample`. Neither shows an event outside the token's filter. */
+/** One connection's `query`, `sample` and `streams`. None shows an event outside the token's filter. */
 export class QueryHandler {
   private open = 0;
 
@@ -62,7 +63,7 @@ export class QueryHandler {
       };
       if (refusal) refuse(refusal);
       // A confined token must learn nothing of the values outside its filter.
-      else if (result.count > 0 || partial || confinement) send([]);
+      else if (result.count > 0 || partial || confinement || fields.get != null) send([]);
       else queries.unknownAttributes(stream, query, filter, boundary.wrap(send));
     };
     this.open++;
@@ -111,14 +112,40 @@ export class QueryHandler {
     }
   }
 
+  streams(fields: Fields): void {
+    const { clock, timers, limits } = this.context;
+    const id = requireId(fields, limits.nameLength);
+    this.checkRoom();
+    const answer = ({ result, partial }: MeshAnswer): void => {
+      const listed = listStreams(this.services, this.caller.grant, result.rows);
+      this.reply(
+        { op: 'result', id, partial: partial || !this.services.fences.directory.loaded },
+        listed.map((stream) => JSON.stringify(stream)),
+      );
+    };
+    this.open++;
+    const deadline = clock.now() + timers.request;
+    this.services.values.queries.ask(
+      '',
+      { kind: 'streams' },
+      [],
+      deadline,
+      this.caller.boundary.wrap(answer),
+    );
+  }
+
   private admit(fields: Fields): [id: Id, stream: string, confinement: Filter | undefined] {
-    const { nameLength, openQueries } = this.context.limits;
+    const { nameLength } = this.context.limits;
     const id = requireId(fields, nameLength);
     const stream = requireName(fields, 'stream', nameLength);
-    if (this.open >= openQueries) {
-      throw new RangecastError('too_many', `This connection has its limit of ${openQueries} open queries.`);
-    }
+    this.checkRoom();
     return [id, stream, authorize(this.caller.grant, 'subscribe', stream)];
+  }
+
+  private checkRoom(): void {
+    const { openQueries } = this.context.limits;
+    if (this.open >= openQueries)
+      throw new RangecastError('too_many', `This connection has its limit of ${openQueries} open queries.`);
   }
 
   /** A large result is encoded in steps. */

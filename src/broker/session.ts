@@ -338,7 +338,7 @@ export class Session implements ClientHandler {
       this.subscribeHandler[op](fields);
     } else {
       this.queryHandler ??= new QueryHandler(context, services, this);
-      this.queryHandler[op as 'query' | 'sample'](fields);
+      this.queryHandler[op as 'query' | 'sample' | 'streams'](fields);
     }
     return true;
   }

@@ -9,14 +9,15 @@ export const FIELDS_BY_OP: ReadonlyMap<string, readonly string[]> = new Map(
     unsub: 'stream',
     pub: 'stream events radius key ttl first after order merge',
     del: 'stream keys first filter',
-    query: 'stream filter limit after count nearest skyline fields aggregate',
+    query: 'stream filter limit after count nearest skyline fields aggregate get keys',
     sample: 'stream',
+    streams: '',
     hello: 'token publisher movable',
     auth: 'token',
     fence: 'stream name filter to detect dwell idle margin ignore meta lift scope confine',
     unfence: 'stream name scope',
     fences: 'stream limit after',
-  }).map(([op, names]) => [op, names.split(' ')]),
+  }).map(([op, names]) => [op, names.split(' ').filter(Boolean)]),
 );
 
 /** Unknown fields that one answer names. */
@@ -48,7 +49,7 @@ export function unknownFields(op: string, fields: Fields): Warning[] {
   for (const name in fields) {
     if (name === 'op' || name === 'id' || known.includes(name) || warnings.length === MAX_UNKNOWN) continue;
     const start = name.slice(0, 40);
-    const nearest = closest(start, known);
+    const nearest = closest(start, ['id', ...known]);
     const hint = distance(start, nearest) <= 2 ? ` Did you mean "${nearest}"?` : '';
     warnings.push({
       code: 'unknown_field',

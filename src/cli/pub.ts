@@ -1,6 +1,6 @@
 /** `rangecast pub`: publishes a file or a pipe. It succeeds only once every event sent is acknowledged. */
 
-import { Command } from 'commander';
+import { Command, Option } from 'commander';
 import { checkEvent } from '../client/arguments.js';
 import type { Client } from '../client/node.js';
 import { type InputFile, openInput, readEvents } from '../input/read-events.js';
@@ -16,6 +16,7 @@ import {
 import { withInputFlags } from './input-flags.js';
 import { plural, printResults, ResultWriter, say, withProgress } from './output.js';
 import { rateLimiter } from './rate-limiter.js';
+import { Replacement } from './replacement.js';
 import { Upload } from './upload.js';
 
 interface PubFlags extends ConnectionFlags, ReadOptions {
@@ -24,6 +25,7 @@ interface PubFlags extends ConnectionFlags, ReadOptions {
   ttl?: number;
   order?: string;
   merge?: boolean;
+  replace?: boolean;
   radius?: number;
   rate?: number;
   dryRun?: boolean;
@@ -42,6 +44,7 @@ Examples:
   echo '{"mag": 4.5, "net": "ci"}' | rangecast pub quakes
   rangecast pub quakes all_week.geojson --rate 100
   rangecast pub fleet vans.csv --key id --ttl 10m
+  rangecast pub depots depots.csv --key id --replace
   rangecast pub fleet batteries.jsonl --key id --order t --merge
   rangecast pub fleet export.csv --encoding windows-1252 --decimal comma --dry-run`;
 
@@ -54,13 +57,18 @@ export function pubCommand(): Command {
     .option('--ttl <TIME>', 'with --key: let values expire, after seconds or such as 15m', duration)
     .option('--order <ATTR>', 'with --key: an event with an older time in this attribute replaces no value')
     .option('--merge', 'with --key: each event is a JSON merge patch on the current value')
+    .addOption(
+      new Option('--replace', 'with --key: then delete the values whose keys are not in the input').conflicts(
+        ['order', 'merge'],
+      ),
+    )
     .option('--radius <R>', 'reach only brokers within R of the one at --url', notNegative)
     .option('--rate <N>', 'at most N events a second', positive)
     .option('--dry-run', 'print the events instead of publishing them')
     .addHelpText('after', EXAMPLES);
   withConnectionFlags(withInputFlags(command)).addOption(reconnectOption('ends'));
   return command.action(async (stream: string, path: string | undefined, flags: PubFlags) => {
-    for (const flag of ['ttl', 'order', 'merge'] as const)
+    for (const flag of ['ttl', 'order', 'merge', 'replace'] as const)
       if (flags[flag] !== undefined && flags.key === undefined) wrongUsage(command, `--${flag} needs --key`);
     const both = flags.text?.find((name) => flags.number?.includes(name));
     if (both !== undefined) wrongUsage(command, `the column "${both}" cannot be both --text and --number`);
@@ -92,16 +100,21 @@ async function publish(stream: string, input: InputFile, flags: PubFlags): Promi
     ttl: ttl === undefined ? undefined : ttl / 1000,
   });
   const progress = watchProgress(input, upload);
+  const replacement = flags.replace ? new Replacement(stream, key as string) : undefined;
   let skipped = 0;
   const send = async (client: Client, fail: (error: Error) => void): Promise<void> => {
     try {
       skipped = await feed(progress.input, flags, (entry) => {
         upload.send(client, entry, fail);
+        replacement?.keep(entry.event);
         return client.ready();
       });
     } finally {
       await upload.settled;
     }
+    // A publish that was refused has failed the job, which must then delete nothing.
+    if (upload.acknowledged === upload.sent)
+      await replacement?.deleteOthers(client, { skipped, empty: progress.read() === 0 });
   };
   try {
     await withProgress(progress.line, withClient(flags, send, upload.onError));
@@ -110,7 +123,7 @@ async function publish(stream: string, input: InputFile, flags: PubFlags): Promi
     const tally = `acknowledged: ${upload.acknowledged} of ${plural(upload.sent, 'event')} sent`;
     throw new Error(`${(error as Error).message} (${tally})`, { cause: error });
   }
-  await printResults([{ stream, published: upload.acknowledged, skipped }]);
+  await printResults([{ stream, published: upload.acknowledged, skipped, deleted: replacement?.deleted }]);
 }
 
 /** Passes each event to `consume` at the chosen rate. Returns how many bad rows were skipped. */
@@ -146,12 +159,15 @@ async function feed(input: InputFile, flags: PubFlags, consume: EventConsumer): 
 }
 
 /** The line of progress. Read from the returned input, so that it can show the fraction read too. */
-function watchProgress(input: InputFile, upload: Upload): { input: InputFile; line: () => string } {
+function watchProgress(
+  input: InputFile,
+  upload: Upload,
+): { input: InputFile; line: () => string; read: () => number } {
   let read = 0;
   async function* counted(): AsyncGenerator<Buffer> {
     for await (const chunk of input.bytes) {
-      yield chunk;
       read += chunk.length;
+      yield chunk;
     }
   }
   const line = (): string => {
@@ -160,5 +176,5 @@ function watchProgress(input: InputFile, upload: Upload): { input: InputFile; li
     const percent = input.size ? `, ${Math.floor((100 * read) / input.size)}% read` : '';
     return `${plural(upload.acknowledged, 'event')} acknowledged${percent}`;
   };
-  return { input: { ...input, bytes: counted() }, line };
+  return { input: { ...input, bytes: counted() }, line, read: () => read };
 }

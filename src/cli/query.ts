@@ -20,6 +20,7 @@ import { aggregateOf, type ResultFlags, withResultFlags } from './result-flags.j
 interface QueryFlags extends ConnectionFlags, ResultFlags {
   limit?: number;
   after?: string;
+  get?: string;
   count?: boolean;
   nearest?: Record<string, number>;
   sphere?: boolean;
@@ -60,6 +61,14 @@ export function queryCommand(): Command {
     .addOption(
       new Option('--count', 'only how many there are').conflicts(['limit', 'after', 'nearest', 'skyline']),
     )
+    .addOption(
+      new Option('--get <KEY>', 'only the value of this key').conflicts([
+        'count',
+        'nearest',
+        'skyline',
+        'aggregate',
+      ]),
+    )
     .option('--nearest <ATTR=X,…>', 'those nearest to a point, nearest first', pairs(anyNumber))
     .option('--sphere', 'with --nearest: the point is longitude then latitude, and distances are metres')
     .option('--distances', 'with --nearest: print {"distance": …, "event": …}')
@@ -83,7 +92,7 @@ export function queryCommand(): Command {
     await withClient(flags, async (client) => {
       const { found, partial } = await printAnswer(client, stream, text, flags, aggregate);
       if (partial) throw new Error("the answer is partial: some broker's share is missing");
-      if (found === 0 && flags.after === undefined) await explainEmpty(client, stream, filter);
+      if (found === 0 && (flags.after ?? flags.get) === undefined) await explainEmpty(client, stream, filter);
     });
   });
 }
@@ -114,6 +123,7 @@ async function printAnswer(
     const page = await client.query(stream, text, {
       after,
       fields,
+      get: flags.get,
       limit: Math.min(limit - found, PAGE_EVENTS),
     });
     await printResults(page.events);

@@ -9,6 +9,7 @@ import type {
   EventData,
   FenceDefinition,
   ListedFence,
+  ListedStream,
   OkMessage,
   QueryOptions,
   ResultMessage,
@@ -33,6 +34,7 @@ import type {
   PublishOptions,
   QueryResult,
   SampleResult,
+  StreamList,
   SubscribeOptions,
   Subscription,
   TrackOptions,
@@ -202,6 +204,12 @@ export class Client {
   sample<T = EventData>(stream: string): Promise<SampleResult<T>> {
     const result = this.call(() => this.queries.ask({ op: 'sample', stream }));
     return result.then(({ events, partial, count = 0 }) => ({ events: events as T[], count, partial }));
+  }
+
+  /** The streams that have current values, fences or recent events, and that the token may read. */
+  async streams(): Promise<StreamList> {
+    const { events, partial } = await this.call(() => this.queries.ask({ op: 'streams' }));
+    return { streams: events as unknown as ListedStream[], partial };
   }
 
   /** Stores a fence on a stream's keys, or replaces the one of that name. Calls for one name take effect in order. */

@@ -9,6 +9,7 @@ import type {
   QueryMessage,
   ResultMessage,
   SampleMessage,
+  StreamsMessage,
   UnfenceMessage,
 } from '../protocol/messages.js';
 import { checkStream, requestJson } from './arguments.js';
@@ -17,7 +18,7 @@ import { CLIENT_LIMITS } from './limits.js';
 
 type WithoutId<M> = M extends unknown ? Omit<M, 'id'> : never;
 type RepeatableRequest = WithoutId<
-  QueryMessage | SampleMessage | FenceMessage | UnfenceMessage | FencesMessage
+  QueryMessage | SampleMessage | FenceMessage | UnfenceMessage | FencesMessage | StreamsMessage
 >;
 
 interface PendingRequest<A> {
@@ -53,7 +54,7 @@ export class PendingRequests<A extends OkMessage | ResultMessage> {
 
   /** @param orderKey Of the requests that share one, only one is in flight, so that no repeat can undo a later one. */
   ask(message: RepeatableRequest, orderKey?: string): Promise<Omit<A, 'op' | 'id'>> {
-    checkStream(message.stream);
+    if (message.op !== 'streams') checkStream(message.stream);
     if (this.unanswered - this.sent.size >= CLIENT_LIMITS.waitingRequests) {
       throw new RangecastError(
         'too_many',

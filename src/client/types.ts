@@ -9,6 +9,7 @@ import type {
   Format,
   GapReason,
   ListedFence,
+  ListedStream,
   Share,
   Warning,
 } from '../protocol/messages.js';
@@ -171,6 +172,12 @@ export interface SampleResult<T = EventData> {
   partial: boolean;
 }
 
+export interface StreamList {
+  streams: ListedStream[];
+  /** Some broker's share is missing. */
+  partial: boolean;
+}
+
 export interface QueryResult<T = EventData> {
   events: T[];
   /** Some broker's share is missing. */
@@ -179,6 +186,9 @@ export interface QueryResult<T = EventData> {
   count?: number;
   /** Present when more values match: pass it as `after`. */
   next?: string;
+  /** With the option `keys`: each value's key, and the whole seconds until it expires. */
+  keys?: string[];
+  ttls?: (number | null)[];
   /** With the option `nearest`: the distance of each event. */
   distances?: number[];
   warnings?: Warning[];

@@ -66,6 +66,7 @@ export function readRecord(text: string): FenceRecord {
 export class Fence {
   readonly id: string;
   readonly stream: string;
+  readonly scope: string;
   readonly to: string;
   readonly stamp: number;
   readonly removed: boolean;
@@ -94,7 +95,7 @@ export class Fence {
 
   /** @throws RangecastError for a filter or a margin that is not valid. */
   constructor(
-    { id, stream, stamp, removed, fence }: FenceRecord,
+    { id, stream, scope, stamp, removed, fence }: FenceRecord,
     readonly version: number,
   ) {
     const {
@@ -116,6 +117,7 @@ export class Fence {
       confinement === undefined ? asked : intersect(asked, confinement);
     this.id = id;
     this.stream = stream;
+    this.scope = scope;
     this.to = to;
     this.stamp = stamp;
     this.removed = removed;

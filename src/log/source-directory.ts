@@ -93,6 +93,10 @@ export class SourceDirectory {
     return !this.metOlder && this.synced;
   }
 
+  get streams(): Iterable<string> {
+    return this.byStream.keys();
+  }
+
   get size(): number {
     return this.sources.size;
   }

@@ -235,6 +235,10 @@ export interface QueryOptions {
   limit?: number;
   /** The `next` of the previous page. */
   after?: string;
+  /** Only the value of this key, if it is inside the filter. */
+  get?: string | number;
+  /** For a range: also return each value's key, and how long it has left. */
+  keys?: boolean;
   /** Return only how many values match. */
   count?: boolean;
   /** With `sphere`, `to` names longitude then latitude, and distances are metres. */
@@ -256,6 +260,20 @@ export interface SampleMessage {
   stream: string;
 }
 
+/** A stream that has current values, fences or recent events. */
+export interface ListedStream {
+  name: string;
+  /** Absent where the token is confined, since it would count what the token may not see. */
+  values?: number;
+  fences: number;
+}
+
+/** Answered by a `result` whose events are the `ListedStream` that the token may read. */
+export interface StreamsMessage {
+  op: 'streams';
+  id: Id;
+}
+
 export type ClientMessage =
   | HelloMessage
   | AuthMessage
@@ -267,7 +285,8 @@ export type ClientMessage =
   | UnfenceMessage
   | FencesMessage
   | QueryMessage
-  | SampleMessage;
+  | SampleMessage
+  | StreamsMessage;
 
 export interface PeerAddresses {
   /** Other brokers to fail over to. */
@@ -382,6 +401,9 @@ export interface ResultMessage {
   count?: number;
   /** Present when more values match: pass it as `after`. */
   next?: string;
+  /** With `keys`: each value's key as text, and the whole seconds until it expires, or `null`. */
+  keys?: string[];
+  ttls?: (number | null)[];
   /** For `nearest`. */
   distances?: number[];
   warnings?: Warning[];

@@ -2,6 +2,7 @@
 
 import type { Steps } from '../core/scheduler.js';
 import type { Filter } from '../filter/box.js';
+import type { ResultMessage } from '../protocol/messages.js';
 import { aggregate } from './aggregate.js';
 import { CandidateFilter } from './candidate-filter.js';
 import { everySlot, slotsIn, transposed } from './candidates.js';
@@ -11,7 +12,7 @@ import { isDense, readPage } from './page.js';
 import { distanceOf, type PartialResult, ROW_BYTES, TOO_MANY_ROWS } from './partial-result.js';
 import { plan } from './plan.js';
 import { presence } from './presence.js';
-import { pageToken, type Query } from './query.js';
+import { pageToken, type Query, type StreamQuery } from './query.js';
 import type { Item } from './slot-table.js';
 import { WorkBudget } from './steps.js';
 import type { ValueIndex } from './value-index.js';
@@ -27,7 +28,7 @@ const SEARCH_COST = 128;
  */
 export function* answer(
   index: ValueIndex,
-  query: Query,
+  query: StreamQuery,
   filter: Filter,
   owned: (bucket: number) => boolean,
   budget = new WorkBudget(),
@@ -83,11 +84,18 @@ export function* answer(
 export function toResult(
   query: Query,
   partial: PartialResult,
-): { texts: string[]; count?: number; next?: string; distances?: number[] } {
+): { texts: string[] } & Pick<ResultMessage, 'count' | 'next' | 'distances' | 'keys' | 'ttls'> {
   const texts = partial.rows.map(({ text }) => text);
   const last = partial.rows.at(-1);
   if (query.kind === 'count') return { texts, count: partial.count };
   if (query.kind === 'nearest') return { texts, distances: partial.rows.map(distanceOf) };
-  if (query.kind === 'range' && partial.more && last) return { texts, next: pageToken(last.key) };
-  return { texts };
+  if (query.kind !== 'range') return { texts };
+  return {
+    texts,
+    ...(partial.more && last && { next: pageToken(last.key) }),
+    ...(query.withTtl && {
+      keys: partial.rows.map(({ key }) => key),
+      ttls: partial.rows.map(({ rank }) => (rank ? Math.max(1, Math.ceil(rank[0] / 1000)) : null)),
+    }),
+  };
 }

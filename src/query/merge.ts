@@ -3,7 +3,15 @@
 import type { Steps } from '../core/scheduler.js';
 import { mergeCells } from './aggregate.js';
 import { undominated } from './dominance.js';
-import { byDistance, byKey, fits, type PartialResult, type ResultRow, truncate } from './partial-result.js';
+import {
+  byDistance,
+  byKey,
+  fits,
+  type PartialResult,
+  type ResultRow,
+  resultOfTotals,
+  truncate,
+} from './partial-result.js';
 import type { Query } from './query.js';
 import { mergeInSteps, type Order, sortInSteps, WorkBudget } from './steps.js';
 
@@ -12,6 +20,7 @@ export function* mergeResults(query: Query, partials: readonly PartialResult[]):
   if (partials.length === 1) return partials[0];
   const budget = new WorkBudget();
   if (query.kind === 'aggregate') return yield* mergeCells(query, partials, budget);
+  if (query.kind === 'streams') return yield* sumByKey(partials, budget);
   if (!('limit' in query)) {
     const count = partials.reduce((sum, partial) => sum + partial.count, 0);
     return { rows: yield* newest(partials, budget), count, more: false };
@@ -54,6 +63,15 @@ function* mergeSorted(
   const left = yield* mergeSorted(partials.slice(0, half), order, budget);
   const right = yield* mergeSorted(partials.slice(half), order, budget);
   return yield* mergeInSteps(left, right, order, budget);
+}
+
+function* sumByKey(partials: readonly PartialResult[], budget: WorkBudget): Steps<PartialResult> {
+  const sums = new Map<string, number>();
+  for (const { key, rank = [0] } of partials.flatMap(({ rows }) => rows)) {
+    sums.set(key, (sums.get(key) ?? 0) + rank[0]);
+    if (budget.spend(1 / 2)) yield;
+  }
+  return resultOfTotals(sums);
 }
 
 function* newest(partials: readonly PartialResult[], budget: WorkBudget): Steps<ResultRow[]> {

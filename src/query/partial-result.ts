@@ -15,7 +15,7 @@ export interface ResultRow {
   key: string;
   text: string;
   version: number;
-  /** For nearest, the distance. For skyline, the attributes, signed so that lower is better. For a cell, its totals. */
+  /** For nearest, the distance. For skyline, the attributes, signed so that lower is better. For a cell or a stream, its totals. */
   rank?: number[];
 }
 
@@ -33,6 +33,12 @@ export interface PartialResult {
 export const NO_ROWS: PartialResult = { rows: [], count: 0, more: false };
 /** The result of a search that was given up because it would not fit. */
 export const TOO_MANY_ROWS: PartialResult = { rows: [], count: 0, more: true };
+
+/** A row for each name, with its total as its `rank`. */
+export function resultOfTotals(totals: ReadonlyMap<string, number>): PartialResult {
+  const rows = Array.from(totals, ([key, total]) => ({ key, text: '', version: 0, rank: [total] }));
+  return { rows, count: rows.length, more: false };
+}
 
 /** Keys compare as text, by UTF-16 code unit. Of two versions of a key, the higher comes first. */
 export const byKey: Order<ResultRow> = (a, b) =>

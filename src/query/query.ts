@@ -21,6 +21,10 @@ export interface RangeQuery extends ResultSize {
   after?: string;
   /** A result without `more` need not be sorted. A key may then come twice, with its later value last. */
   anyOrder?: boolean;
+  /** Only this key. */
+  key?: string;
+  /** The `rank` of each row that expires is the milliseconds that it has left. */
+  withTtl?: boolean;
 }
 
 export interface NearestQuery extends ResultSize {
@@ -62,20 +66,26 @@ export interface PresenceQuery {
 export type SearchQuery = RangeQuery | { kind: 'count' } | NearestQuery | SkylineQuery;
 
 /** The `count` of a `revision` is a hash that changes when a value of the stream does. Only brokers ask it. */
-export type Query = SearchQuery | AggregateQuery | PresenceQuery | { kind: 'revision' };
+export type StreamQuery = SearchQuery | AggregateQuery | PresenceQuery | { kind: 'revision' };
+
+/** `streams` has a row for each stream with values, whose `rank` is their number. Its own stream plays no part. */
+export type Query = StreamQuery | { kind: 'streams' };
 
 /** Attributes in an aggregate's `by`, and in each of its `mean`, `min` and `max`. */
 export const AGGREGATE_LIMITS = { by: 8, figures: 16 } as const;
 
 /** Checks the options of an untrusted query message. An option that is `null` counts as absent. */
 export function parseQuery(options: Record<string, unknown>, maxResults: number): Query {
-  const { limit, after, count, nearest, skyline, aggregate } = options;
+  const { limit, after, count, nearest, skyline, aggregate, get, keys } = options;
   if (count != null && typeof count !== 'boolean') refuse('"count" must be true or false');
   const kinds = given({ count: count || undefined, nearest, skyline, aggregate });
   if (kinds.length > 1) refuse(`"${kinds[0]}" and "${kinds[1]}" cannot be asked in one query`);
   const [paging] = given({ limit, after });
   if (kinds.length > 0 && paging)
     refuse(`"${paging}" pages a range query, and does not go with "${kinds[0]}"`);
+  if (get != null && kinds.length > 0) refuse(`"get" does not go with "${kinds[0]}"`);
+  if (get != null && !['string', 'number', 'bigint'].includes(typeof get))
+    refuse('"get" must be a key: text or a number');
 
   if (count) return { kind: 'count' };
   if (nearest != null) return parseNearest(nearest, maxResults);
@@ -85,6 +95,8 @@ export function parseQuery(options: Record<string, unknown>, maxResults: number)
     kind: 'range',
     limit: parseSize('limit', limit ?? maxResults, maxResults),
     ...(after != null && { after: readPageToken(after) }),
+    ...(get != null && { key: String(get) }),
+    ...(keys === true && { withTtl: true }),
   };
 }
 

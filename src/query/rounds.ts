@@ -51,7 +51,8 @@ function pageRounds(query: RangeQuery): Rounds {
         if (budget.spend(1 / 2 + row.text.length / 1024)) yield;
       }
       if (bytes <= 0) return page;
-      return { kind: 'range', limit: query.limit - rows.length, bytes, after: rows[rows.length - 1].key };
+      const after = rows[rows.length - 1].key;
+      return { kind: 'range', limit: query.limit - rows.length, bytes, after, withTtl: query.withTtl };
     },
   };
 }

@@ -10,6 +10,7 @@ export function isFolder(address: string): boolean {
   return (/^\.(?![^/\\]*@)/.test(address) || isAbsolute(address)) && !isMistypedUrl(address);
 }
 
+/** The NATS client reads these as it can, which is seldom as they were meant. */
 export function isMistypedUrl(address: string): boolean {
   return BROKEN_SCHEME.test(address) || (address.includes('://') && !/^\s*(nats|tls):\/\/|,/i.test(address));
 }

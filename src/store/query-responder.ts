@@ -4,7 +4,6 @@ import { unpackFilter } from '../filter/packed.js';
 import type { MeshContext } from '../overlay/context.js';
 import { processKey } from '../overlay/peer.js';
 import type { Position } from '../protocol/messages.js';
-import { answer } from '../query/answer.js';
 import { MAX_RESULT_BYTES, NO_ROWS, type PartialResult } from '../query/partial-result.js';
 import type { Query } from '../query/query.js';
 import { WorkBudget } from '../query/steps.js';
@@ -13,6 +12,7 @@ import { BUCKETS, type Placement } from './placement.js';
 import { QueryQueue } from './query-queue.js';
 import { bytesOfReply, mergeReplies, NO_REPLY, type QueryReply, type QueryRequest } from './query-reply.js';
 import type { Store, StreamTable } from './store.js';
+import { addTtls, answerFromStore } from './store-answers.js';
 
 /** A result up to this size is small, and needs no permit. */
 export const SMALL_RESULT = { rows: 2048, bytes: 256 * 1024 } as const;
@@ -137,9 +137,10 @@ export class QueryResponder implements RosterResponder<QueryRequest, QueryReply>
     const table = this.store.tables.get(stream);
     const own = ownPart(query, ownership.share, permit);
     const budget = new WorkBudget();
-    let result = table
-      ? yield* this.counted(answer(table.index, own, unpackFilter(filter), owns, budget), budget)
-      : NO_ROWS;
+    const search = answerFromStore(this.store, stream, own, unpackFilter(filter), owns, budget);
+    let result = yield* this.counted(search, budget);
+    if (table !== undefined && query.kind === 'range' && query.withTtl)
+      yield* addTtls(table, result.rows, this.context.clock, budget);
     if (table !== undefined && query.kind === 'revision') {
       // A table that has been emptied and filled again counts its changes afresh.
       if (!this.serials.has(table)) this.serials.set(table, this.nextSerial++);

@@ -11,7 +11,7 @@ import { pubCommand } from '../../src/cli/pub.js';
 import { subCommand } from '../../src/cli/sub.js';
 import { unfenceCommand } from '../../src/cli/unfence.js';
 import { realFeatures } from '../filter/outlines.js';
-import { jsonLines } from '../support/processes.js';
+import { runInProcess } from './in-process.js';
 import { PATIENT, useMesh } from './mesh.js';
 
 const mesh = useMesh();
@@ -19,20 +19,7 @@ const directory = mkdtempSync(join(tmpdir(), 'rangecast-'));
 afterEach(() => vi.restoreAllMocks());
 afterAll(() => rmSync(directory, { recursive: true }));
 
-/** Resolves with the lines of its result. */
-async function run(command, ...args: string[]) {
-  let stdout = '';
-  vi.spyOn(process.stderr, 'write').mockReturnValue(true);
-  vi.spyOn(process.stdout, 'write').mockImplementation((text, done) => {
-    stdout += text;
-    done();
-    return true;
-  });
-  await command()
-    .exitOverride()
-    .parseAsync([...args, '--url', mesh.near.url], { from: 'user' });
-  return jsonLines(stdout);
-}
+const run = (command, ...args: string[]) => runInProcess(command, [...args, '--url', mesh.near.url]);
 
 function file(...values: unknown[]) {
   const path = join(directory, 'input.json');
