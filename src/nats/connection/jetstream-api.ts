@@ -18,7 +18,7 @@ import {
   headers as newHeaders,
   type Subscription,
 } from 'nats';
-import { type NatsClient, REQUEST_MS } from './nats-client.js';
+import type { NatsClient } from './nats-client.js';
 
 /** The `err_code`s of the JetStream API that we act on. */
 export const API_ERROR = {
@@ -140,7 +140,7 @@ export async function store(
 ): Promise<number> {
   // A bare request, since the library's JetStream publish costs more for each message.
   const reply = await nats.run((connection) =>
-    connection.request(subject, data, { headers, timeout: REQUEST_MS }),
+    connection.request(subject, data, { headers, timeout: nats.timers.request }),
   );
   const { seq, error } = reply.json<{ seq?: number; error?: ApiError } | null>() ?? {};
   if (error !== undefined)
@@ -272,7 +272,7 @@ export function pull(
         }
       };
       inbox = connection.subscribe(createInbox(nats.inboxPrefix), { callback });
-      timer = setTimeout(() => reject(NatsError.errorForCode(ErrorCode.Timeout)), REQUEST_MS);
+      timer = setTimeout(() => reject(NatsError.errorForCode(ErrorCode.Timeout)), nats.timers.request);
       const request = JSON.stringify({ batch, max_bytes: bytes, ...wait });
       connection.publish(`${apiPrefix}.CONSUMER.MSG.NEXT.${consumer}`, request, {
         reply: inbox.getSubject(),

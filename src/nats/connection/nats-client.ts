@@ -17,7 +17,6 @@ import { limitReached, type Refusal, refusalOf } from './refusals.js';
 import { NatsSockets } from './sockets.js';
 import { SpareConnection } from './spare-connection.js';
 
-export const REQUEST_MS = 10_000;
 const RETRY_MS = 250;
 /** How long work that is under way may hold up a move to another server. */
 const FINISH_MS = 1500;
@@ -32,11 +31,13 @@ const DEFAULT_MAX_PAYLOAD = 1024 * 1024;
 export interface NatsTimers {
   readonly dial: number;
   readonly ping: number;
+  /** How long JetStream may take to answer. A request that a stopping leader had taken is never answered. */
+  readonly request: number;
   /** How often a server that has been lost is asked whether it refuses us. */
   readonly probe: number;
 }
 
-const DEFAULT_TIMERS: NatsTimers = { dial: 5000, ping: 2000, probe: 2000 };
+const DEFAULT_TIMERS: NatsTimers = { dial: 5000, ping: 2000, request: 10_000, probe: 2000 };
 
 /**
  * A connection to NATS that reconnects by itself, whether or not the server is there at first. Nothing is
@@ -45,6 +46,7 @@ const DEFAULT_TIMERS: NatsTimers = { dial: 5000, ping: 2000, probe: 2000 };
 export class NatsClient {
   /** The servers' addresses without credentials, for messages. */
   readonly address: string;
+  readonly timers: NatsTimers;
   readonly inboxPrefix: string;
   readonly jsDomain: string | undefined;
   /** Why it is down, as a phrase; empty while it is up. */
@@ -77,8 +79,9 @@ export class NatsClient {
     access: NatsAccess,
     name: string,
     private readonly log: Logger,
-    private readonly timers: NatsTimers = DEFAULT_TIMERS,
+    timers: Partial<NatsTimers> = {},
   ) {
+    this.timers = { ...DEFAULT_TIMERS, ...timers };
     const urls = parseNatsUrls(url);
     this.address = urls.map((each) => `${each.protocol}//${each.host}`).join(',');
     this.inboxPrefix = access.inboxPrefix ?? '_INBOX';
@@ -91,8 +94,8 @@ export class NatsClient {
       maxReconnectAttempts: -1,
       ignoreAuthErrorAbort: true,
       reconnectTimeWait: RETRY_MS,
-      timeout: timers.dial,
-      pingInterval: timers.ping,
+      timeout: this.timers.dial,
+      pingInterval: this.timers.ping,
       maxPingOut: UNANSWERED_PINGS,
       noAsyncTraces: true,
     };
@@ -169,7 +172,7 @@ export class NatsClient {
     const connection = await this.#sockets.connect(this.#options).catch(() => undefined);
     if (connection === undefined) return undefined;
     this.#connection = connection;
-    this.#jetStream = connection.jetstream({ timeout: REQUEST_MS, domain: this.jsDomain });
+    this.#jetStream = connection.jetstream({ timeout: this.timers.request, domain: this.jsDomain });
     if (this.closed) {
       await connection.close();
     } else {

@@ -14,7 +14,7 @@ import { JournalValues } from './values.js';
  */
 export async function openJournal(
   options: JournalOptions,
-  timers?: NatsTimers,
+  timers?: Partial<NatsTimers>,
 ): Promise<Journal & { close(): Promise<void> }> {
   const log = options.log ?? silentLogger;
   const nats = new NatsClient(options.url, options, 'rangecast journal', log, timers);

@@ -5,7 +5,7 @@ import { describeWith } from '../../support/programs.js';
 import { bridgeRig, owned, recordingLog, until } from '../rig.js';
 
 async function open(url, log = recordingLog()) {
-  const client = await owned(new NatsClient(url, {}, 'test', log, { dial: 5000, ping: 2000, probe: 50 }));
+  const client = await owned(new NatsClient(url, {}, 'test', log, { probe: 50 }));
   await client.open();
   return client;
 }

@@ -14,9 +14,9 @@ describeWith('nats-server')('a journal on a cluster of three', () => {
     const { streams } = await nats.jetstreamManager({ checkAPI: false, timeout: 500 });
     // Until the cluster has a leader that knows all three.
     await until(() => streams.add({ name: 'formed', num_replicas: 3 }));
-    const journal = await owned(openJournal({ url, replicas: 3 }));
+    const journal = await owned(openJournal({ url, replicas: 3 }, { request: 1000 }));
     await until(() => expect(journal.writable).toBe(true));
-    const { id } = await journal.inspect();
+    const { id } = await until(() => journal.inspect());
 
     const entries = range(0, 60).map((i) => entry(i));
     const values = range(0, 60).map((i) => value(`k${100 + i}`, `v${i}`));
