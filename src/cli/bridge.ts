@@ -23,6 +23,7 @@ interface BridgeFlags extends ConnectionFlags, NatsFlags {
   liftHeader?: string[];
   queue?: string;
   jetstream?: true | 'in' | 'out';
+  natsStream?: string[];
   deadLetter?: string;
   name?: string;
   buffer?: string;
@@ -57,6 +58,7 @@ export function bridgeCommand(): Command {
   add(many('filter <FILTER>', 'which events go out: one filter for all, or one for each --out'));
   add(one('format <FORMAT>', 'how payloads on NATS are encoded (default: json)').choices(['json', 'cbor']));
   add(one('jetstream [DIRECTION]', 'lose nothing, both ways or one').choices(['in', 'out']));
+  add(many('nats-stream <NAME>', 'the JetStream stream to read: one for all, or one for each --in'));
   add(one('key <ATTR>', 'make each incoming event the current value of the key in this attribute'));
   add(one('order <ATTR>', 'with --key: an event with an older time in this attribute replaces no value'));
   add(one('merge', 'with --key: each event is a JSON merge patch on the current value'));
@@ -82,7 +84,13 @@ export function bridgeCommand(): Command {
 }
 
 function optionsFrom(flags: BridgeFlags): BridgeOptions {
-  const { in: inward = [], out: outward = [], filter: filters = [], format } = flags;
+  const {
+    in: inward = [],
+    out: outward = [],
+    filter: filters = [],
+    natsStream: natsStreams = [],
+    format,
+  } = flags;
   if (inward.length + outward.length === 0) throw new Error('Give at least one --in or --out');
   if (filters.length > 0 && outward.length === 0)
     throw new Error('--filter applies to --out, and there is none');
@@ -94,6 +102,12 @@ function optionsFrom(flags: BridgeFlags): BridgeOptions {
     (flags.key ?? flags.liftSubject ?? flags.liftHeader ?? flags.queue) !== undefined
   ) {
     throw new Error('--key, --lift-subject, --lift-header and --queue apply to --in, and there is none');
+  }
+  const jetstreamIn = flags.jetstream === true || flags.jetstream === 'in';
+  if (natsStreams.length > 0 && !(jetstreamIn && inward.length > 0))
+    throw new Error('--nats-stream applies to --in with --jetstream');
+  if (natsStreams.length > 1 && natsStreams.length !== inward.length) {
+    throw new Error(`Give one --nats-stream, or one for each of the ${inward.length} --in routes`);
   }
   if ((flags.order ?? flags.merge) !== undefined && flags.key === undefined)
     throw new Error('--order and --merge need --key');
@@ -109,11 +123,11 @@ function optionsFrom(flags: BridgeFlags): BridgeOptions {
     tls: { ca: flags.ca },
     token: flags.token || undefined,
     // A subject may hold "=", so the cut is at the one nearest to the stream.
-    in: inward.map((text) => {
+    in: inward.map((text, i) => {
       const [subject, stream] = split(text, text.lastIndexOf('='), '--in SUBJECT=STREAM');
       const { key, order, merge, queue, liftSubject: subjectAttribute } = flags;
-      const jetstream = flags.jetstream === true || flags.jetstream === 'in';
-      return { subject, stream, format, key, order, merge, queue, subjectAttribute, headers, jetstream };
+      const source = { jetstream: jetstreamIn, natsStream: natsStreams[i] ?? natsStreams[0] };
+      return { subject, stream, format, key, order, merge, queue, subjectAttribute, headers, ...source };
     }),
     out: outward.map((text, i) => {
       const [stream, subject] = split(text, text.indexOf('='), '--out STREAM=SUBJECT');

@@ -87,6 +87,9 @@ async function startRoutes(context: BridgeContext, routes: BridgeRoute[]): Promi
   const outward = routes.filter((route) => route instanceof SharedOutRoute);
   await Promise.all(outward.map((route) => route.start()));
   await Promise.all(routes.slice(outward.length).map((route) => route.start()));
+  // A subscription that NATS has refused ends the bridge by now.
+  await context.retry('subscribe on NATS', () => context.refusals.roundTrip());
+  context.ready = true;
 }
 
 async function drain({ nats, log }: BridgeContext, routes: BridgeRoute[]): Promise<void> {

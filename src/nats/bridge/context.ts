@@ -1,4 +1,4 @@
-import { headers } from 'nats';
+import { NatsError } from 'nats';
 import { type Client, connect } from '../../client/node.js';
 import { TRANSIENT_ERRORS } from '../../client/subscribe/base-subscription.js';
 import type { ClientOptions } from '../../client/types.js';
@@ -6,11 +6,13 @@ import { BatchQueue } from '../../core/batch-queue.js';
 import { systemClock } from '../../core/clock.js';
 import { type Logger, LogThrottle, silentLogger } from '../../core/logger.js';
 import { type ErrorCode, RangecastError } from '../../protocol/errors.js';
-import { explain, headerBytes } from '../connection/jetstream-api.js';
+import { explain } from '../connection/jetstream-api.js';
 import { NatsClient } from '../connection/nats-client.js';
 import type { BridgeCounters } from '../types.js';
+import { DeadLetters } from './dead-letters.js';
 import { type BridgeOptions, DEFAULT_NAME } from './options.js';
-import { DEAD_LETTER_HEADER } from './origin.js';
+import { Refusals } from './refusals.js';
+import { isPermissionError } from './stream-lookup.js';
 
 export interface BridgeRoute {
   /** Resolves once the route is active. */
@@ -19,7 +21,7 @@ export interface BridgeRoute {
   drain(): Promise<void>;
 }
 
-/** A fault in the set-up, which retrying will not fix. */
+/** A fault in the set-up, which only an operator can mend. */
 export class SetupError extends Error {}
 
 /** Refusals by the mesh that may not recur. */
@@ -42,6 +44,10 @@ export class BridgeContext {
   readonly log: Logger;
   readonly nats: NatsClient;
   readonly counters: BridgeCounters = { in: 0, out: 0, looped: 0, rejected: 0, dropped: 0, gaps: 0 };
+  readonly refusals: Refusals;
+  /** Every route has been active. */
+  ready = false;
+  readonly #deadLetters: DeadLetters | undefined;
   readonly #clients = new Set<Client>();
 
   constructor(
@@ -57,14 +63,25 @@ export class BridgeContext {
       `rangecast bridge ${this.name}`,
       this.log,
     );
+    this.refusals = new Refusals(this.nats, () => {
+      const advice = 'the bridge needs one for each route, and one more for JetStream';
+      fail(new SetupError(`NATS refused a subscription, because max_subscriptions is reached: ${advice}`));
+    });
+    if (options.deadLetter !== undefined)
+      this.#deadLetters = new DeadLetters(this.nats, this.refusals, this.log, options.deadLetter);
   }
 
-  /** Repeats work through outages on either side. Rejects on a lasting fault, or once the bridge has closed. */
+  /**
+   * Repeats work through outages on either side. Rejects on a lasting refusal by the mesh, or once the bridge has
+   * closed. A fault in the set-up of NATS fails the start; later it is waited out, as a stream may come back.
+   */
   retry<T>(what: string, work: () => Promise<T>): Promise<T> {
     return this.nats.retry('bridge', work, (error) => {
-      if (error instanceof SetupError || (error instanceof RangecastError && !RETRIABLE.has(error.code)))
-        throw error;
-      this.log.warn({ reason: explain(this.nats, error) }, `cannot ${what}; still trying`);
+      if (error instanceof RangecastError && !RETRIABLE.has(error.code)) throw error;
+      const reason = explain(this.nats, error);
+      if (!this.ready && error instanceof SetupError) throw error;
+      if (!this.ready && isRefusedByNats(error)) throw new SetupError(`Cannot ${what}: ${reason}`);
+      this.log.warn({ reason }, `cannot ${what}; still trying`);
     });
   }
 
@@ -105,28 +122,33 @@ export class BridgeContext {
     });
   }
 
-  /** Counts and logs something that can never be passed on, and sends it to the dead-letter subject. */
-  reject(subject: string, stream: string, payload: Uint8Array, error: unknown): void {
-    const { nats } = this;
-    const { deadLetter } = this.options;
-    const reason = explain(nats, error).slice(0, REASON_LENGTH);
+  /**
+   * Counts and logs something that can never be passed on, and sends it to the dead-letter subject. Resolves with
+   * whether all of it got there. `lastCopy` says that the original will then be deleted.
+   */
+  async reject(
+    subject: string,
+    stream: string,
+    payload: Uint8Array,
+    error: unknown,
+    lastCopy = false,
+  ): Promise<boolean> {
+    const reason = explain(this.nats, error).slice(0, REASON_LENGTH);
     this.counters.rejected++;
     this.log.warn({ subject, stream, bytes: payload.length, reason }, 'rejected a message');
-    if (deadLetter === undefined) return;
-    const head = headers();
-    head.set(DEAD_LETTER_HEADER, reason.replace(/\p{Cc}/gu, ' '));
-    head.set('Rangecast-Subject', subject.replace(/\p{Cc}/gu, ' '));
-    head.set('Rangecast-Bytes', String(payload.length));
-    const kept = payload.subarray(0, Math.max(0, nats.maxPayload - headerBytes(head)));
-    nats
-      .run(async (connection) => connection.publish(deadLetter, kept, { headers: head }))
-      .catch((failure) => this.log.warn({ subject, reason: explain(nats, failure) }, 'lost a dead letter'));
+    return this.#deadLetters?.send(subject, payload, reason, lastCopy) ?? false;
   }
 
   async close(): Promise<void> {
     const closing = this.nats.close();
     await Promise.allSettled([closing, ...Array.from(this.#clients, (client) => client.close())]);
   }
+}
+
+/** JetStream answers 503 while it cannot serve for now, as during an election, and 404 for what is yet to appear. */
+function isRefusedByNats(error: unknown): boolean {
+  const status = error instanceof NatsError ? error.api_error?.code : undefined;
+  return isPermissionError(error) || (status !== undefined && status !== 503 && status !== 404);
 }
 
 /** A fault may recur for every message. The next line that is written says how many were `suppressed`. */

@@ -3,6 +3,7 @@ import { tokenFor } from '../connection/jetstream-api.js';
 import { type BridgeContext, type BridgeRoute, SetupError } from './context.js';
 import { DEFAULT_BUFFER_BYTES, type InRoute } from './options.js';
 import { SourceConnector } from './source-connector.js';
+import { overlap, SubjectPattern } from './subjects.js';
 
 /** An in-route on a plain NATS subscription. NATS cannot be made to wait, so a full buffer drops messages. */
 export class CoreIn implements BridgeRoute {
@@ -19,9 +20,9 @@ export class CoreIn implements BridgeRoute {
   }
 
   async start(): Promise<void> {
-    const { context, route } = this;
+    const { context } = this;
     const { subject } = this.#source.pattern;
-    const queue = route.queue ?? `${context.name}-${tokenFor(subject, route.stream)}`;
+    const queue = this.#queueGroup();
     // Joining the queue group first would take messages from bridges that can deliver them.
     await this.#source.connect();
     await context.retry('subscribe on NATS', () =>
@@ -41,6 +42,19 @@ export class CoreIn implements BridgeRoute {
   async drain(): Promise<void> {
     await this.context.nats.run(async () => this.#subscription?.drain()).catch(() => {});
     await this.#source.drain();
+  }
+
+  /** NATS gives a message to one member of a group, even if the members listen to different subjects. */
+  #queueGroup(): string {
+    const { context, route } = this;
+    const { subject } = this.#source.pattern;
+    if (route.queue === undefined) return `${context.name}-${tokenFor(subject, route.stream)}`;
+    const competes = (other: InRoute): boolean =>
+      !other.jetstream &&
+      other.queue === route.queue &&
+      other.stream !== route.stream &&
+      overlap(new SubjectPattern(other.subject).subject, subject);
+    return context.options.in?.some(competes) ? `${route.queue}-${tokenFor(route.stream)}` : route.queue;
   }
 
   #take(message: Msg): void {

@@ -1,43 +1,41 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { AckPolicy, DeliverPolicy, type Msg, millis, nanos } from 'nats';
+import { type ConsumerInfo, type Msg, millis } from 'nats';
 import { RecentMap } from '../../core/recent-map.js';
-import {
-  API_ERROR,
-  manage,
-  metadataOf,
-  pull,
-  streamsFor,
-  tokenFor,
-  unless,
-} from '../connection/jetstream-api.js';
-import { type BridgeContext, type BridgeRoute, SetupError } from './context.js';
+import { metadataOf, pull } from '../connection/jetstream-api.js';
+import { MAX_UNACKNOWLEDGED, openConsumer } from './consumer.js';
+import type { BridgeContext, BridgeRoute } from './context.js';
 import type { InRoute } from './options.js';
 import { SourceConnector } from './source-connector.js';
 
-/** A message goes to another reader once its bridge has been silent about it for this long. */
-const ACK_WAIT_MS = 5000;
 const IN_PROGRESS_MS = 1500;
 /** Lets the server's timer for redeliveries fire. */
 const REDELIVERY_SLACK_MS = 250;
-const MAX_UNACKNOWLEDGED = 65_536;
 const PULL = { batch: 4096, bytes: 4 * 1024 * 1024, waitMs: 1000 };
 const ACK = '+ACK';
 const IN_PROGRESS = '+WPI';
 
 /**
- * An in-route on a durable pull consumer, which several bridges may share. A message is acknowledged only
- * once the mesh has it or it has been rejected, and a redelivery is not published again.
+ * An in-route on a durable pull consumer, which several bridges may share. A message is acknowledged once the
+ * mesh has it, and a redelivery is not published again. One that is not passed on is acknowledged only if that
+ * destroys nothing: the stream keeps it anyway, or its dead letter has arrived.
  */
 export class JetStreamIn implements BridgeRoute {
   readonly #source: SourceConnector;
-  /** The messages on their way to the mesh, with their stream sequence numbers. */
-  readonly #held = new Map<Msg, number>();
-  readonly #heldNumbers = new Set<number>();
+  /**
+   * By stream sequence number, the reply subjects of the messages that are not acknowledged. All are reported as
+   * in progress together, so that they come to the next bridge in their order.
+   */
+  readonly #held = new Map<number, string>();
+  /** Those of `#held` that stay in the stream for a corrected route. */
+  readonly #kept = new Set<number>();
+  readonly #deadLettersInFlight = new Set<Promise<unknown>>();
   /** By stream sequence number, when each recent message was stored. A stream made anew starts again at 1. */
   readonly #taken = new RecentMap<number, number>(MAX_UNACKNOWLEDGED);
   readonly #stop = new AbortController();
-  /** `STREAM.CONSUMER`, while it is known to exist. */
-  #consumer: string | undefined;
+  /** While it is known to exist. */
+  #consumer: ConsumerInfo | undefined;
+  #ackDeletes = true;
+  #maxAckPending = MAX_UNACKNOWLEDGED;
   /** Until then, nothing is asked for. */
   #resumeAt = 0;
   #reading: Promise<void> | undefined;
@@ -46,16 +44,20 @@ export class JetStreamIn implements BridgeRoute {
     private readonly context: BridgeContext,
     private readonly route: InRoute,
   ) {
-    this.#source = new SourceConnector(context, route, (message) => this.#acknowledge(message));
+    this.#source = new SourceConnector(context, route, {
+      passed: (message) => this.#acknowledge(message),
+      skipped: (message) => (this.#ackDeletes ? this.#keep(message) : this.#acknowledge(message)),
+      rejected: (message, error) => this.#reject(message, error),
+    });
   }
 
   async start(): Promise<void> {
     const { context } = this;
     await this.#source.connect();
-    this.#consumer = await context.retry('set up the JetStream consumer', () => this.#attach(SetupError));
+    this.#consumer = await context.retry('set up the JetStream consumer', () => this.#attach());
     const timer = setInterval(() => {
       if (context.nats.closed) clearInterval(timer);
-      for (const message of this.#held.keys()) this.#answer(message, IN_PROGRESS);
+      this.#reportProgress();
     }, IN_PROGRESS_MS).unref();
     this.#reading = this.#read().catch(context.fail);
   }
@@ -66,6 +68,7 @@ export class JetStreamIn implements BridgeRoute {
     // During an outage no pull is open, and the reader only waits for the reconnect.
     await Promise.race([this.#reading, nats.statusChanged.until(() => !nats.up)]);
     await this.#source.drain();
+    await Promise.all(this.#deadLettersInFlight);
   }
 
   async #read(): Promise<void> {
@@ -81,76 +84,98 @@ export class JetStreamIn implements BridgeRoute {
   async #pullOnce(): Promise<void> {
     const { nats } = this.context;
     const { signal } = this.#stop;
-    // A stream that has gone since the start may come back, so its absence is no longer a lasting fault.
-    const consumer = this.#consumer ?? (await this.#attach(Error));
+    const consumer = this.#consumer ?? (await this.#attach());
     this.#consumer = undefined;
     const delay = this.#resumeAt - Date.now();
     if (delay > 0) await sleep(delay, undefined, { signal }).catch(() => {});
     if (signal.aborted) return;
-    const request = { ...PULL, bytes: Math.max(PULL.bytes, 2 * nats.maxPayload) };
-    await pull(nats, consumer, request, (message) => this.#take(message));
+    // The server refuses a request that is beyond the consumer's limits, which it sets from its own.
+    const { max_batch: maxBatch, max_bytes: maxBytes, max_expires: maxWait } = consumer.config;
+    const request = {
+      batch: within(PULL.batch, maxBatch),
+      bytes: within(Math.max(PULL.bytes, 2 * nats.maxPayload), maxBytes),
+      waitMs: within(PULL.waitMs, millis(maxWait ?? 0)),
+    };
+    await pull(nats, `${consumer.stream_name}.${consumer.name}`, request, (message) => this.#take(message));
     this.#consumer = consumer;
   }
 
-  /** Finds or creates the consumer. One that exists keeps its settings. */
-  async #attach(Fault: new (message: string) => Error): Promise<string> {
-    const { nats, name } = this.context;
-    const { subject } = this.#source.pattern;
-    const streams = await streamsFor(nats, subject);
-    if (streams.length !== 1) {
-      const found = streams.length === 0 ? 'none does' : `these do: ${streams.join(', ')}`;
-      throw new Fault(`Exactly one JetStream stream must hold ${subject}, and ${found}`);
-    }
-    const [stream] = streams;
-    const durable = `${this.route.queue ?? name}-${tokenFor(subject, this.route.stream)}`;
-    const info = await manage(nats, async ({ consumers }) => {
-      const found = await consumers.info(stream, durable).catch(unless(API_ERROR.noConsumer));
-      if (found !== undefined) return found;
-      return consumers
-        .add(stream, {
-          durable_name: durable,
-          description: `rangecast bridge from ${subject}`,
-          filter_subject: subject,
-          deliver_policy: DeliverPolicy.All,
-          ack_policy: AckPolicy.Explicit,
-          ack_wait: nanos(ACK_WAIT_MS),
-          max_ack_pending: MAX_UNACKNOWLEDGED,
-        })
-        .catch((error) => {
-          throw error.api_error?.code === 400
-            ? new Fault(`JetStream refused a consumer: ${error.message}`)
-            : error;
-        });
-    });
+  async #attach(): Promise<ConsumerInfo> {
+    const { info, ackDeletes } = await openConsumer(this.context, this.route, this.#source.pattern.subject);
+    this.#ackDeletes = ackDeletes;
+    this.#maxAckPending = within(MAX_UNACKNOWLEDGED, info.config.max_ack_pending);
     // Messages that went to a reader that is gone come again when their wait runs out, ahead of new ones.
     // Asking before then would put them out of order, and an old value over a key's newer one.
     if (info.num_ack_pending > this.#held.size && info.num_waiting === 0) {
       this.#resumeAt = Date.now() + millis(info.config.ack_wait ?? 0) + REDELIVERY_SLACK_MS;
     }
-    return `${stream}.${durable}`;
+    return info;
   }
 
   #take(message: Msg): void {
     const { seq, time } = metadataOf(message);
-    if (this.#taken.get(seq) === time) {
-      // Our answer was lost, or is yet to come.
-      if (!this.#heldNumbers.has(seq)) this.#answer(message, ACK);
+    const reply = message.reply ?? '';
+    if (this.#taken.get(seq) !== time) {
+      this.#taken.set(seq, time);
+      this.#kept.delete(seq);
+      this.#held.set(seq, reply);
+      this.#source.take(message);
+    } else if (this.#held.has(seq)) {
+      this.#held.set(seq, reply);
+    } else {
+      // Our acknowledgement was lost.
+      this.#acknowledge(message);
+    }
+  }
+
+  #reject(message: Msg, error: unknown): void {
+    const lastCopy = this.#ackDeletes;
+    const sent = this.context.reject(message.subject, this.route.stream, message.data, error, lastCopy);
+    if (!lastCopy) {
+      this.#acknowledge(message);
       return;
     }
-    this.#taken.set(seq, time);
-    this.#held.set(message, seq);
-    this.#heldNumbers.add(seq);
-    this.#source.take(message);
+    const settled = sent.then((arrived) => {
+      this.#deadLettersInFlight.delete(settled);
+      if (arrived) this.#acknowledge(message);
+      else this.#keep(message);
+    });
+    this.#deadLettersInFlight.add(settled);
+  }
+
+  #keep(message: Msg): void {
+    const { log } = this.context;
+    const kept = this.#kept.add(metadataOf(message).seq);
+    if (kept.size > MAX_UNACKNOWLEDGED) {
+      // The server allows no more than this, so the stream's own limits have removed some.
+      const [oldest] = kept;
+      for (const each of [kept, this.#held, this.#taken]) each.delete(oldest);
+    }
+    const fields = { subject: message.subject, kept: kept.size };
+    log.warn(fields, 'left a message in its JetStream stream, since an acknowledgement would delete it');
+    if (kept.size >= this.#maxAckPending)
+      log.error(
+        fields,
+        'the messages that were left fill max_ack_pending; correct the route or give --dead-letter',
+      );
   }
 
   #acknowledge(message: Msg): void {
-    this.#heldNumbers.delete(this.#held.get(message) ?? 0);
-    this.#held.delete(message);
-    this.#answer(message, ACK);
+    this.#held.delete(metadataOf(message).seq);
+    // An answer that cannot be sent only makes the server deliver the message again.
+    if (this.context.nats.up) message.respond(ACK);
   }
 
-  /** An answer that cannot be sent only makes the server deliver the message again. */
-  #answer(message: Msg, answer: string): void {
-    if (this.context.nats.up) message.respond(answer);
+  #reportProgress(): void {
+    this.context.nats
+      .run(async (connection) => {
+        for (const reply of this.#held.values()) connection.publish(reply, IN_PROGRESS);
+      })
+      .catch(() => {});
   }
+}
+
+/** JetStream writes "no limit" as nothing, 0 or -1. */
+function within(wanted: number, limit: number | undefined): number {
+  return limit !== undefined && limit > 0 ? Math.min(wanted, limit) : wanted;
 }

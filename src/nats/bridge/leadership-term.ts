@@ -1,15 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { JetStreamClient, KV } from 'nats';
 import type { Client } from '../../client/node.js';
 import type { Entry, Subscription } from '../../client/types.js';
 import type { BatchQueue } from '../../core/batch-queue.js';
 import { RangecastError } from '../../protocol/errors.js';
 import { type BridgeContext, ITEM_OVERHEAD_BYTES } from './context.js';
+import type { CursorStore } from './cursor-store.js';
 import type { Election } from './election.js';
 import type { OutboundMessage, SinkConnector } from './sink-connector.js';
 
 const SAVE_MS = 250;
-const BUCKET = 'rangecast-cursors';
 
 /**
  * One period in which this bridge leads an out-route: it subscribes in the mesh and feeds the sink. The
@@ -118,45 +117,4 @@ export class LeadershipTerm {
     await this.election.confirmLeadership();
     return this.#state !== 'ended' && !this.context.nats.closed;
   }
-}
-
-/** Where a term keeps its cursor in JetStream mode: one key of a bucket. Both calls retry through outages. */
-export class CursorStore {
-  #bucket: KV | undefined;
-  #saved: string | undefined;
-
-  constructor(
-    private readonly context: BridgeContext,
-    private readonly key: string,
-  ) {}
-
-  async load(): Promise<string | undefined> {
-    // A deleted key leaves an empty marker.
-    this.#saved = (await this.#inBucket((bucket) => bucket.get(this.key)))?.string() || undefined;
-    return this.#saved;
-  }
-
-  async save(cursor: string): Promise<void> {
-    if (cursor === this.#saved) return;
-    await this.#inBucket((bucket) => bucket.put(this.key, cursor));
-    this.#saved = cursor;
-  }
-
-  #inBucket<T>(work: (bucket: KV) => Promise<T>): Promise<T> {
-    const { nats } = this.context;
-    return this.context.retry('keep the cursor in JetStream', async () => {
-      const bucket = this.#bucket ?? (await nats.run((_, jetStream) => openBucket(jetStream)));
-      // After a failure the bucket may have to be created again.
-      this.#bucket = undefined;
-      const result = await nats.run(() => work(bucket));
-      this.#bucket = bucket;
-      return result;
-    });
-  }
-}
-
-/** The handle from the call that creates the bucket would read from any replica. A bound one asks the leader. */
-async function openBucket({ views }: JetStreamClient): Promise<KV> {
-  await views.kv(BUCKET);
-  return views.kv(BUCKET, { bindOnly: true });
 }

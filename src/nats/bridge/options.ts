@@ -33,6 +33,8 @@ export interface InRoute {
   queue?: string;
   /** Read through a durable JetStream consumer, and acknowledge only once the mesh has. */
   jetstream?: boolean;
+  /** With `jetstream`: the JetStream stream to read. By default, the only one that holds the subject. */
+  natsStream?: string;
 }
 
 /** From a stream to NATS subjects. */
@@ -71,6 +73,7 @@ export interface BridgeOptions {
 
 export const DEFAULT_NAME = 'rangecast';
 export const DEFAULT_BUFFER_BYTES = 64 * 1024 * 1024;
+const STREAM_NAME = /^[^\p{Cc}\p{Z}.*>/\\]{1,255}$/u;
 
 /** Throws an error that names the first fault. It needs no connection. */
 export function checkBridgeOptions(options: BridgeOptions): void {
@@ -94,6 +97,10 @@ export function checkBridgeOptions(options: BridgeOptions): void {
     checkName('queue', route.queue);
     if ((route.order !== undefined || route.merge) && route.key === undefined)
       throw new Error('A route with "order" or "merge" needs a "key"');
+    if (route.natsStream !== undefined && !route.jetstream)
+      throw new Error('A route with "natsStream" needs "jetstream"');
+    if (route.natsStream !== undefined && !STREAM_NAME.test(route.natsStream))
+      throw new Error(`${JSON.stringify(route.natsStream)} is not the name of a JetStream stream`);
     if (route.order === '') throw new Error('"order" must be the name of an attribute');
   }
   for (const route of outRoutes) {

@@ -1,10 +1,11 @@
 import type { Client } from '../../client/node.js';
 import { Deferred } from '../../core/deferred.js';
 import { stringifyJson } from '../../protocol/json.js';
-import { streamsFor, tokenFor } from '../connection/jetstream-api.js';
-import { type BridgeContext, type BridgeRoute, SetupError } from './context.js';
+import { tokenFor } from '../connection/jetstream-api.js';
+import type { BridgeContext, BridgeRoute } from './context.js';
+import { CursorStore } from './cursor-store.js';
 import { Election } from './election.js';
-import { CursorStore, LeadershipTerm } from './leadership-term.js';
+import { LeadershipTerm } from './leadership-term.js';
 import type { OutRoute } from './options.js';
 import { SinkConnector } from './sink-connector.js';
 import { OWN_SUBJECTS } from './subjects.js';
@@ -30,7 +31,7 @@ export class SharedOutRoute implements BridgeRoute {
   async start(): Promise<void> {
     const { context, route } = this;
     const mesh = await this.connectMesh();
-    if (route.jetstream) await this.#requireStream();
+    if (route.jetstream) await this.#sink.requireStream();
     const cursors = route.jetstream ? new CursorStore(context, this.#key) : undefined;
     const fields = { stream: route.stream, subject: route.subject };
     const active = new Deferred();
@@ -59,12 +60,5 @@ export class SharedOutRoute implements BridgeRoute {
   async drain(): Promise<void> {
     await this.#term?.drain();
     this.#election?.end();
-  }
-
-  async #requireStream(): Promise<void> {
-    const { context } = this;
-    const { pattern } = this.#sink.template;
-    const streams = await context.retry('find the JetStream stream', () => streamsFor(context.nats, pattern));
-    if (streams.length === 0) throw new SetupError(`A JetStream stream must hold ${pattern}, and none does`);
   }
 }

@@ -6,22 +6,36 @@ import { type ErrorCode, RangecastError } from '../../protocol/errors.js';
 import { failuresOf } from '../connection/jetstream-api.js';
 import { type Bundle, Bundler } from './bundle.js';
 import { type BridgeContext, ITEM_OVERHEAD_BYTES } from './context.js';
+import { headersOf } from './message-headers.js';
 import type { InRoute } from './options.js';
 import { DEAD_LETTER_HEADER, ORIGIN_HEADER, originOf, RELAY_PREFIX, routePrefix } from './origin.js';
-import { payloadReader } from './payload.js';
-import { isSystemSubject, SubjectPattern } from './subjects.js';
+import { type PayloadReader, payloadReader } from './payload.js';
+import { isSystemSubject, SubjectPattern, startsWithWildcard } from './subjects.js';
 
 /** Refusals that are the fault of some event in a batch. */
 const EVENT_FAULTS: ReadonlySet<ErrorCode> = new Set(['bad_event', 'bad_key', 'too_large', 'too_deep']);
 /** Tells an event that the token does not cover from a stream that it does not cover. Both are `forbidden`. */
 const OUTSIDE_TOKEN = /is outside this token's filter\.$/;
 
+const ORIGIN = ORIGIN_HEADER.toLowerCase();
+const DEAD_LETTER = DEAD_LETTER_HEADER.toLowerCase();
+
+/** For a reader that must answer NATS. Each message gets one of these calls. */
+export interface MessageOutcomes {
+  /** The mesh has it. */
+  passed(message: Msg): void;
+  /** It is not meant for the mesh. */
+  skipped(message: Msg): void;
+  /** It cannot enter the mesh. The reader counts it and sends the dead letter. */
+  rejected(message: Msg, error: unknown): void;
+}
+
 /** The mesh's end of an in-route: it decodes messages and publishes them, in order. */
 export class SourceConnector {
   readonly pattern: SubjectPattern;
   readonly #queue: BatchQueue<Bundle>;
   readonly #bundler = new Bundler((bundle, bytes) => this.#queue.add(bundle, bytes + ITEM_OVERHEAD_BYTES));
-  readonly #read: (message: Msg, data: Buffer) => Buffer;
+  readonly #read: PayloadReader;
   readonly #origin: string;
   readonly #matchesSystemSubjects: boolean;
   /** A connection has one publisher's name, so relayed events need their own. */
@@ -30,14 +44,13 @@ export class SourceConnector {
   constructor(
     private readonly context: BridgeContext,
     private readonly route: InRoute,
-    /** Called for each message once it is in the mesh, or never will be. */
-    private readonly settled?: (message: Msg) => void,
+    private readonly outcomes?: MessageOutcomes,
   ) {
     this.pattern = new SubjectPattern(route.subject);
     this.#queue = context.queue((bundles) => this.#send(bundles));
     this.#read = payloadReader(route, this.pattern);
     this.#origin = originOf(context.name, route.stream);
-    this.#matchesSystemSubjects = /^[*>]/.test(this.pattern.subject);
+    this.#matchesSystemSubjects = startsWithWildcard(this.pattern.subject);
   }
 
   /** The size of all that the mesh has not acknowledged yet. */
@@ -62,24 +75,27 @@ export class SourceConnector {
   take(message: Msg): void {
     const { context } = this;
     const { subject, data } = message;
-    try {
-      // Reading headers throws if they are malformed.
-      const { headers } = message;
-      const origin = headers?.get(ORIGIN_HEADER) ?? '';
-      if (origin === this.#origin || headers?.has(DEAD_LETTER_HEADER)) {
-        context.counters.looped++;
-      } else if (!(this.#matchesSystemSubjects && isSystemSubject(subject))) {
-        const json = this.#read(message, asBuffer(data));
+    const headers = headersOf(message);
+    const origin = headers.get(ORIGIN) ?? '';
+    if (origin === this.#origin) {
+      context.counters.looped++;
+      this.outcomes?.passed(message);
+    } else if (headers.has(DEAD_LETTER)) {
+      context.counters.looped++;
+      this.outcomes?.skipped(message);
+    } else if (this.#matchesSystemSubjects && isSystemSubject(subject)) {
+      this.outcomes?.skipped(message);
+    } else {
+      try {
+        const json = this.#read(subject, headers, asBuffer(data));
         // A dead letter must hold the payload as it came.
         const keep =
-          this.settled !== undefined || (json !== data && context.options.deadLetter !== undefined);
+          this.outcomes !== undefined || (json !== data && context.options.deadLetter !== undefined);
         this.#bundler.add(json, subject, origin !== '', keep ? message : undefined);
-        return;
+      } catch (error) {
+        this.#reject(subject, data, message, error);
       }
-    } catch (error) {
-      context.reject(subject, this.route.stream, data, error);
     }
-    this.settled?.(message);
   }
 
   #client(relayed: boolean): Promise<Client> {
@@ -113,7 +129,7 @@ export class SourceConnector {
     const client = await this.#client(bundle.relayed);
     await client.publishJson(stream, bundle.texts(), { key, order, merge });
     this.context.counters.in += bundle.count;
-    this.#settle(bundle);
+    for (const message of bundle.messages) if (message !== undefined) this.outcomes?.passed(message);
   }
 
   /** Removes each from the list once it is published or rejected, so that a retry goes on from there. */
@@ -122,15 +138,15 @@ export class SourceConnector {
       const [single] = singles;
       await this.#publish(single).catch((error) => {
         if (!isEventFault(error)) throw error;
-        const payload = single.messages[0]?.data ?? single.json;
-        this.context.reject(single.subjects, this.route.stream, payload, error);
-        this.#settle(single);
+        const [message] = single.messages;
+        this.#reject(single.subjects, message?.data ?? single.json, message, error);
       });
     }
   }
 
-  #settle({ messages }: Bundle): void {
-    for (const message of messages) if (message !== undefined) this.settled?.(message);
+  #reject(subject: string, payload: Uint8Array, message: Msg | undefined, error: unknown): void {
+    if (this.outcomes !== undefined && message !== undefined) this.outcomes.rejected(message, error);
+    else void this.context.reject(subject, this.route.stream, payload, error);
   }
 }
 

@@ -15,7 +15,7 @@ const DOT = /\.(?![^{]*\})/;
 const PLACEHOLDER = /\{([^{}]+)\}/;
 const NOT_LITERAL = /[\p{Cc}\p{Cs}\p{Z}*>{}]/u;
 const UNSAFE = /[\p{Cc}\p{Cs}\p{Z}\ufeff.*>%$]/gu;
-const NUMBER = /^-?\d+(e[-+]?\d+)?$/i;
+const NUMBER = /^-?\d+(\.\d+)?(e[-+]?\d+)?$/i;
 
 /** Percent-encodes whatever could end a token, a subject or a header. Different texts stay different. */
 export function escapeText(text: string): string {
@@ -24,6 +24,17 @@ export function escapeText(text: string): string {
     if (/\p{Cs}/u.test(character)) return `%u${character.charCodeAt(0).toString(16).toUpperCase()}`;
     return Buffer.from(character).toString('hex').toUpperCase().replace(/../g, '%$&');
   });
+}
+
+/** The text that a template writes as this token, or else the token itself. */
+function unescapeToken(token: string): string {
+  if (!token.includes('%')) return token;
+  const text = token.replace(/%u([0-9A-F]{4})|(?:%[0-9A-F]{2})+/g, (bytes, unit?: string) =>
+    unit === undefined
+      ? Buffer.from(bytes.replaceAll('%', ''), 'hex').toString()
+      : String.fromCharCode(Number.parseInt(unit, 16)),
+  );
+  return escapeText(text) === token.replace(/^%5F/, '_') ? text : token;
 }
 
 /** A subject to listen on. `{name}` or `{name:number}` is a `*` whose token becomes an attribute. */
@@ -57,15 +68,19 @@ export class SubjectPattern {
     return this.#lifts.length > 0;
   }
 
-  /** The attributes that a matching subject gives. Throws if a token is not the number that it should be. */
-  attributes(subject: string): [string, unknown][] {
+  /**
+   * The attributes that a matching subject gives. Throws if a token is not the number that it should be. Other
+   * publishers may mean a `%` as it stands, so text is decoded only if `escaped` agrees to the result.
+   */
+  attributes(subject: string, escaped?: (attribute: string, text: string) => boolean): [string, unknown][] {
     const tokens = subject.split('.');
     return this.#lifts.map(({ index, attribute, numeric }) => {
-      const token = tokens[index];
-      if (!numeric) return [attribute, token];
+      const token = unescapeToken(tokens[index]);
+      if (!numeric)
+        return [attribute, token === tokens[index] || escaped?.(attribute, token) ? token : tokens[index]];
       if (!NUMBER.test(token)) throw new Error(`the subject token for "${attribute}" is not a number`);
       const number = Number(token);
-      return [attribute, Number.isSafeInteger(number) || /e/i.test(token) ? number : BigInt(token)];
+      return [attribute, Number.isSafeInteger(number) || /[.e]/i.test(token) ? number : BigInt(token)];
     });
   }
 }
@@ -110,6 +125,20 @@ export class SubjectTemplate {
 /** Replies, JetStream's traffic and our own, which a pattern that starts with a wildcard also receives. */
 export function isSystemSubject(subject: string): boolean {
   return subject.startsWith('$') || subject.startsWith('_INBOX.') || subject.startsWith(`${OWN_SUBJECTS}.`);
+}
+
+export function startsWithWildcard(pattern: string): boolean {
+  return /^[*>]/.test(pattern);
+}
+
+/** Whether some subject matches both patterns, as NATS spells them. */
+export function overlap(first: string, second: string): boolean {
+  const [a, b] = [first.split('.'), second.split('.')];
+  for (let i = 0; i < a.length && i < b.length; i++) {
+    if (a[i] === '>' || b[i] === '>') return true;
+    if (a[i] !== b[i] && a[i] !== '*' && b[i] !== '*') return false;
+  }
+  return a.length === b.length;
 }
 
 /** Throws unless the text is one subject, with no wildcards or attributes. */

@@ -4,6 +4,7 @@ import { EchoGuard, RELAY_PREFIX, routePrefix } from '../../../src/nats/bridge/o
 import {
   checkPlainSubject,
   escapeText,
+  overlap,
   SubjectPattern,
   SubjectTemplate,
 } from '../../../src/nats/bridge/subjects.js';
@@ -23,6 +24,7 @@ describe('a subject template', () => {
         const subject = template.fill({ v: value, a: { b: value } });
         expect(subject).not.toMatch(/[\s*>\0]|^[_$]/);
         expect(subject.split('.').map(decodeURIComponent)).toEqual([value, 'x', `${value}-y`]);
+        expect(new SubjectPattern('{v}.>').attributes(subject, () => true)).toEqual([['v', value]]);
       }),
       seeded,
     );
@@ -58,6 +60,25 @@ describe('a subject pattern', () => {
     expect(Object.fromEntries(pattern.attributes('s.007.x.-12.y.z'))).toEqual({ site: '007', floor: -12 });
     expect(pattern.attributes('s.a.x.9007199254740993.y')[1][1]).toBe(9007199254740993n);
     expect(() => pattern.attributes('s.a.x.0x10.y')).toThrow('"floor" is not a number');
+  });
+
+  it('overlaps another exactly if some subject matches both', () => {
+    const words = (tokens: string[], length: number): string[] =>
+      length === 1
+        ? tokens
+        : [...tokens, ...words(tokens, length - 1).flatMap((rest) => tokens.map((t) => `${t}.${rest}`))];
+    const patterns = ['>', ...words(['a', 'b', '*'], 2).flatMap((pattern) => [pattern, `${pattern}.>`])];
+    const matches = (pattern: string, subject: string): boolean =>
+      new RegExp(`^${pattern.replaceAll('.', '\\.').replaceAll('*', '[ab]').replace('>', '.+')}$`).test(
+        subject,
+      );
+    const subjects = words(['a', 'b'], 3);
+    for (const first of patterns) {
+      for (const second of patterns)
+        expect(overlap(first, second)).toBe(
+          subjects.some((each) => matches(first, each) && matches(second, each)),
+        );
+    }
   });
 
   it.each(['', 'a.', '>.a', 'a*', 'a.x{y}', 'a b', 'a.'.repeat(28).concat('a')])('refuses %j', (text) => {
