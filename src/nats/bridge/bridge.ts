@@ -1,6 +1,6 @@
 /** Starts and closes a bridge, which is a set of routes over one shared context. */
 
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import type { Client } from '../../client/node.js';
 import { toError } from '../../client/reporter.js';
 import { Deferred, ignorable } from '../../core/deferred.js';
@@ -87,8 +87,9 @@ async function startRoutes(context: BridgeContext, routes: BridgeRoute[]): Promi
   const outward = routes.filter((route) => route instanceof SharedOutRoute);
   await Promise.all(outward.map((route) => route.start()));
   await Promise.all(routes.slice(outward.length).map((route) => route.start()));
-  // A subscription that NATS has refused ends the bridge by now.
-  await context.retry('subscribe on NATS', () => context.refusals.roundTrip());
+  // Each JetStream in-route subscribes for its first pull in this turn, which the server may refuse for a limit.
+  await nextTurn();
+  await context.retry('subscribe on NATS', () => nats.run((connection) => connection.flush()));
   context.ready = true;
 }
 

@@ -29,10 +29,11 @@ export interface RouteConsumer {
 
 /** `subject` is the route's, as NATS spells it. A consumer that exists keeps its settings. */
 export async function openConsumer(
-  { nats, name }: BridgeContext,
+  context: BridgeContext,
   route: InRoute,
   subject: string,
 ): Promise<RouteConsumer> {
+  const { nats, name } = context;
   const stream = await (route.natsStream === undefined
     ? onlyStream(nats, subject)
     : namedStream(nats, route.natsStream, subject));
@@ -50,7 +51,15 @@ export async function openConsumer(
         ack_wait: nanos(ACK_WAIT_MS),
       }),
   );
+  await requirePullPermission(context, `${stream.name}.${durable}`);
   return { info, ackDeletes: stream.config?.retention !== RetentionPolicy.Limits };
+}
+
+/** A pull that is denied only times out. This one has no reply subject, so the server delivers nothing for it. */
+async function requirePullPermission({ nats, denials }: BridgeContext, consumer: string): Promise<void> {
+  const subject = await nats.run(async (_, { apiPrefix }) => `${apiPrefix}.CONSUMER.MSG.NEXT.${consumer}`);
+  const denial = await denials.during((connection) => connection.publish(subject));
+  if (denial(subject)) throw new SetupError(`The NATS user needs permission to publish on ${subject}`);
 }
 
 async function onlyStream(nats: NatsClient, subject: string): Promise<FoundStream> {

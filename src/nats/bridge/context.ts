@@ -6,13 +6,12 @@ import { BatchQueue } from '../../core/batch-queue.js';
 import { systemClock } from '../../core/clock.js';
 import { type Logger, LogThrottle, silentLogger } from '../../core/logger.js';
 import { type ErrorCode, RangecastError } from '../../protocol/errors.js';
-import { explain } from '../connection/jetstream-api.js';
+import { explain, isForbidden } from '../connection/jetstream-api.js';
 import { NatsClient } from '../connection/nats-client.js';
 import type { BridgeCounters } from '../types.js';
 import { DeadLetters } from './dead-letters.js';
+import { DeniedPublishes } from './denied-publishes.js';
 import { type BridgeOptions, DEFAULT_NAME } from './options.js';
-import { Refusals } from './refusals.js';
-import { isPermissionError } from './stream-lookup.js';
 
 export interface BridgeRoute {
   /** Resolves once the route is active. */
@@ -44,7 +43,7 @@ export class BridgeContext {
   readonly log: Logger;
   readonly nats: NatsClient;
   readonly counters: BridgeCounters = { in: 0, out: 0, looped: 0, rejected: 0, dropped: 0, gaps: 0 };
-  readonly refusals: Refusals;
+  readonly denials: DeniedPublishes;
   /** Every route has been active. */
   ready = false;
   readonly #deadLetters: DeadLetters | undefined;
@@ -63,12 +62,9 @@ export class BridgeContext {
       `rangecast bridge ${this.name}`,
       this.log,
     );
-    this.refusals = new Refusals(this.nats, () => {
-      const advice = 'the bridge needs one for each route, and one more for JetStream';
-      fail(new SetupError(`NATS refused a subscription, because max_subscriptions is reached: ${advice}`));
-    });
+    this.denials = new DeniedPublishes(this.nats);
     if (options.deadLetter !== undefined)
-      this.#deadLetters = new DeadLetters(this.nats, this.refusals, this.log, options.deadLetter);
+      this.#deadLetters = new DeadLetters(this.nats, this.denials, this.log, options.deadLetter);
   }
 
   /**
@@ -123,8 +119,8 @@ export class BridgeContext {
   }
 
   /**
-   * Counts and logs something that can never be passed on, and sends it to the dead-letter subject. Resolves with
-   * whether all of it got there. `lastCopy` says that the original will then be deleted.
+   * Counts and logs something that can never be passed on, and sends it to the dead-letter subject. `lastCopy` says
+   * that the original is to be deleted, and the result then says whether that is safe.
    */
   async reject(
     subject: string,
@@ -148,7 +144,7 @@ export class BridgeContext {
 /** JetStream answers 503 while it cannot serve for now, as during an election, and 404 for what is yet to appear. */
 function isRefusedByNats(error: unknown): boolean {
   const status = error instanceof NatsError ? error.api_error?.code : undefined;
-  return isPermissionError(error) || (status !== undefined && status !== 503 && status !== 404);
+  return isForbidden(error) || (status !== undefined && status !== 503 && status !== 404);
 }
 
 /** A fault may recur for every message. The next line that is written says how many were `suppressed`. */

@@ -16,7 +16,6 @@ const STREAM = {
 /** Asked for only where a stream must have a size, since the account then has that much less for others. */
 const BUCKET_BYTES = 4 * 1024 * 1024;
 const NAME_IN_USE = 10058;
-const MAX_BYTES_REQUIRED = 10113;
 
 /** Where a term keeps its cursor in JetStream mode: one key of a bucket. All calls retry through outages. */
 export class CursorStore {
@@ -66,7 +65,7 @@ async function ensureBucket(manager: JetStreamManager): Promise<void> {
   await streams
     .add(STREAM)
     .catch(async (error) => {
-      if (apiErrorCode(error) !== MAX_BYTES_REQUIRED) throw error;
+      if (apiErrorCode(error) !== API_ERROR.sizeRequired) throw error;
       const { limits, tiers } = await manager.getAccountInfo();
       const allowed = (tiers?.R1?.limits ?? limits).storage_max_stream_bytes;
       return streams.add({ ...STREAM, max_bytes: Math.min(BUCKET_BYTES, allowed > 0 ? allowed : Infinity) });

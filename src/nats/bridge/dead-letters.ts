@@ -1,9 +1,9 @@
-import { headers } from 'nats';
+import { headers, type NatsConnection } from 'nats';
 import type { Logger } from '../../core/logger.js';
 import { explain, headerBytes, store, streamsFor } from '../connection/jetstream-api.js';
 import type { NatsClient } from '../connection/nats-client.js';
+import type { DeniedPublishes } from './denied-publishes.js';
 import { DEAD_LETTER_HEADER } from './origin.js';
-import type { Refusals } from './refusals.js';
 
 /** Publishes rejected messages on the dead-letter subject. */
 export class DeadLetters {
@@ -12,36 +12,38 @@ export class DeadLetters {
 
   constructor(
     private readonly nats: NatsClient,
-    private readonly refusals: Refusals,
+    private readonly denials: DeniedPublishes,
     private readonly log: Logger,
     private readonly subject: string,
   ) {}
 
   /**
-   * Says whether NATS has taken the whole payload. With `lastCopy` it waits through an outage, and if a stream
-   * holds the dead-letter subject, for that stream's acknowledgement.
+   * With `lastCopy` it waits through an outage, and says whether NATS has taken the whole payload: a stream that
+   * holds the dead-letter subject must have stored it. Otherwise it waits for no answer.
    */
   async send(subject: string, payload: Uint8Array, reason: string, lastCopy: boolean): Promise<boolean> {
-    const { nats, refusals } = this;
+    const { nats, denials } = this;
     const head = headers();
     head.set(DEAD_LETTER_HEADER, reason.replace(/\p{Cc}/gu, ' '));
     head.set('Rangecast-Subject', subject.replace(/\p{Cc}/gu, ' '));
     head.set('Rangecast-Bytes', String(payload.length));
     const kept = payload.subarray(0, Math.max(0, nats.maxPayload - headerBytes(head)));
-    const publish = async (): Promise<unknown> => {
-      if (lastCopy && (await this.#isStored())) return store(nats, this.subject, kept, head);
-      const refusal = refusals.fromNow();
-      await nats.run(async (connection) => connection.publish(this.subject, kept, { headers: head }));
-      await refusals.roundTrip();
-      const error = refusal(this.subject);
+    const publish = (connection: NatsConnection): void =>
+      connection.publish(this.subject, kept, { headers: head });
+    const confirmed = async (): Promise<unknown> => {
+      if (await this.#isStored()) return store(nats, this.subject, kept, head);
+      const denial = await denials.during(publish);
+      const error = denial(this.subject);
       if (error !== undefined) throw error;
     };
     const giveUp = (error: unknown): never => {
       throw error;
     };
     try {
-      await (lastCopy ? nats.retry('bridge', publish, giveUp) : publish());
-      return kept.length === payload.length;
+      await (lastCopy
+        ? nats.retry('bridge', confirmed, giveUp)
+        : nats.run(async (connection) => publish(connection)));
+      return lastCopy && kept.length === payload.length;
     } catch (error) {
       this.log.warn({ subject, reason: explain(nats, error) }, 'lost a dead letter');
       return false;

@@ -57,9 +57,14 @@ export class Election {
     const { context } = this;
     const { nats } = context;
     await context.retry('subscribe on NATS', () =>
-      nats.run(async (connection) => {
+      nats.run((connection) => {
+        if (this.#connection === undefined)
+          connection.subscribe(this.subject, {
+            callback: (error, message) => error ?? this.#hear(message),
+          });
         this.#connection = connection;
-        connection.subscribe(this.subject, { callback: (error, message) => error ?? this.#hear(message) });
+        // Fails if the subscription is beyond the server's limit.
+        return connection.flush();
       }),
     );
     nats.onUp(() => {

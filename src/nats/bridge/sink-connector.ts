@@ -91,14 +91,13 @@ export class SinkConnector {
 
   /** Core NATS never repeats a message, so a round that is not confirmed is not sent again. */
   async #publish(messages: OutboundMessage[]): Promise<void> {
-    const { nats, refusals, counters, log } = this.context;
-    const refusal = refusals.fromNow();
-    try {
-      await nats.run(async (connection) => {
+    const { denials, counters, log } = this.context;
+    const denial = await denials
+      .during((connection) => {
         for (const each of messages) connection.publish(each.subject, each.data, { headers: each.headers });
-      });
-      await refusals.roundTrip();
-    } catch {
+      })
+      .catch(() => undefined);
+    if (denial === undefined) {
       counters.dropped += messages.length;
       log.warn(
         { stream: this.route.stream, events: messages.length },
@@ -107,7 +106,7 @@ export class SinkConnector {
       return;
     }
     for (const message of messages) {
-      const error = refusal(message.subject);
+      const error = denial(message.subject);
       if (error === undefined) counters.out++;
       else this.#reject(message, error);
     }
@@ -115,20 +114,19 @@ export class SinkConnector {
 
   /** Removes each from the list once it is stored or rejected, so that a retry goes on from there. */
   async #store(left: OutboundMessage[], stillLeading: () => Promise<boolean>): Promise<void> {
-    const { nats, refusals, counters } = this.context;
+    const { nats, denials, counters } = this.context;
     if (this.#refusesWhenFull === undefined) await this.#inspectStreams();
     // A message that a full stream refuses would be overtaken by a smaller one, or by one that finds room later.
     const inFlight = this.#refusesWhenFull ? 1 : left.length;
     const known = new Map<string, FoundStream[]>();
     do {
-      const refusal = refusals.fromNow();
+      const denial = await nats.run(async (connection) => denials.fromNow(connection));
       const sent = left.slice(0, inFlight);
       const failed = await failuresOf(sent, (each) => store(nats, each.subject, each.data, each.headers));
       counters.out += sent.length - failed.length;
       left.splice(0, sent.length, ...failed.map(([message]) => message));
-      if (failed.length > 0) await refusals.roundTrip();
       for (const [message, error] of failed) {
-        const fault = refusal(message.subject) ?? (await this.#faultOf(message, error, known));
+        const fault = denial(message.subject) ?? (await this.#faultOf(message, error, known));
         if (fault === undefined) {
           this.#refusesWhenFull = undefined;
           throw error;

@@ -38,6 +38,8 @@ export class SourceConnector {
   readonly #read: PayloadReader;
   readonly #origin: string;
   readonly #matchesSystemSubjects: boolean;
+  /** Starts the subjects of the replies to this bridge. */
+  readonly #inboxes: string;
   /** A connection has one publisher's name, so relayed events need their own. */
   readonly #clients = new Map<boolean, Promise<Client>>();
 
@@ -50,6 +52,7 @@ export class SourceConnector {
     this.#queue = context.queue((bundles) => this.#send(bundles));
     this.#read = payloadReader(route, this.pattern);
     this.#origin = originOf(context.name, route.stream);
+    this.#inboxes = `${context.nats.inboxPrefix}.`;
     this.#matchesSystemSubjects = startsWithWildcard(this.pattern.subject);
   }
 
@@ -83,7 +86,10 @@ export class SourceConnector {
     } else if (headers.has(DEAD_LETTER)) {
       context.counters.looped++;
       this.outcomes?.skipped(message);
-    } else if (this.#matchesSystemSubjects && isSystemSubject(subject)) {
+    } else if (
+      this.#matchesSystemSubjects &&
+      (isSystemSubject(subject) || subject.startsWith(this.#inboxes))
+    ) {
       this.outcomes?.skipped(message);
     } else {
       try {

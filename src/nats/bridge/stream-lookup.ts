@@ -1,7 +1,7 @@
 /** Finds the JetStream streams behind a route, and their settings. */
 
-import { ErrorCode, NatsError, type StreamConfig } from 'nats';
-import { manage, streamsFor } from '../connection/jetstream-api.js';
+import type { StreamConfig } from 'nats';
+import { isForbidden, manage, streamsFor } from '../connection/jetstream-api.js';
 import type { NatsClient } from '../connection/nats-client.js';
 import { isSystemSubject, startsWithWildcard } from './subjects.js';
 
@@ -11,15 +11,11 @@ export interface FoundStream {
   readonly config: StreamConfig | undefined;
 }
 
-export function isPermissionError(error: unknown): boolean {
-  return error instanceof NatsError && error.code === ErrorCode.PermissionsViolation;
-}
-
 export async function describeStream(nats: NatsClient, name: string): Promise<FoundStream> {
   try {
     return { name, config: (await manage(nats, ({ streams }) => streams.info(name))).config };
   } catch (error) {
-    if (isPermissionError(error)) return { name, config: undefined };
+    if (isForbidden(error)) return { name, config: undefined };
     throw error;
   }
 }

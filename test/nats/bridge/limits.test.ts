@@ -36,8 +36,8 @@ describeWith('nats-server')('a bridge on a server with limits', () => {
     await manager.streams.add({ name: 'SILENT', subjects: ['y'], no_ack: true });
     await manager.consumers.add('S', { durable_name: 'other', ack_policy: 'explicit' });
     const route = { subject: 'x', stream: 's', jetstream: true };
-    await expect(bridge({ out: [route] })).rejects.toThrow(/rangecast-cursors.*maximum number of streams/);
-    await expect(bridge({ in: [route] })).rejects.toThrow(/consumer.*maximum consumers/);
+    await expect(bridge({ out: [route] })).rejects.toThrow(/rangecast-cursors.*max_streams/);
+    await expect(bridge({ in: [route] })).rejects.toThrow(/consumer.*max_consumers/);
     await expect(bridge({ out: [{ ...route, subject: 'y' }] })).rejects.toThrow('SILENT has no_ack');
   });
 
@@ -78,12 +78,15 @@ describeWith('nats-server')('a bridge on a server with limits', () => {
     for (const letter of dead) expect(letter.headers.get('Rangecast-Dead-Letter')).toContain('no permission');
   });
 
-  it('does not start if it may not save its cursor', async () => {
-    const { manager, bridge } = await bridgeRig({ config: denying('$KV.>') });
+  it('does not start if it may not save its cursor or read from its consumer', async () => {
+    const { manager, bridge } = await bridgeRig({ config: denying('$KV.>', '$JS.API.CONSUMER.MSG.>') });
     await manager.streams.add({ name: 'OUT', subjects: ['out'] });
     await expect(
       bridge({ natsAccess, out: [{ stream: 's', subject: 'out', jetstream: true }] }),
     ).rejects.toThrow(/Cannot keep the cursor.*Permissions Violation/);
+    await expect(
+      bridge({ natsAccess, in: [{ stream: 's', subject: 'out', jetstream: true }] }),
+    ).rejects.toThrow('permission to publish on $JS.API.CONSUMER.MSG.NEXT.OUT.');
   });
 
   it('keeps the order in a stream with discard: new, and rejects what could never fit', async () => {
@@ -122,9 +125,9 @@ describeWith('nats-server')('a bridge on a stream that deletes what is acknowled
       const messages = async () => (await manager.streams.info('IN')).state.messages;
       expect(await messages()).toBe(8);
 
-      // Shortens the wait for the redeliveries.
+      // Shortens the wait for the redeliveries, and sets a limit that each pull must fit.
       const [{ name }] = await manager.consumers.list('IN').next();
-      await manager.consumers.update('IN', name, { ack_wait: 200e6 });
+      await manager.consumers.update('IN', name, { ack_wait: 200e6, max_expires: 100e6 });
       const inMesh = await collect(client, 's');
       await bridge({ in: [{ ...route, key: 'id' }] });
       await untilLength(inMesh, 8);
@@ -135,9 +138,10 @@ describeWith('nats-server')('a bridge on a stream that deletes what is acknowled
 
   it('deletes a rejected message only once all of its dead letter has arrived', async () => {
     const { nats, manager, bridge, listen } = await bridgeRig({
-      config: `max_payload: 4096\n${denying('denied')}`,
+      config: `max_payload: 4096\n${denying('denied', '$JS.API.STREAM.INFO.full')}`,
     });
     await manager.streams.add({ name: 'DEAD', subjects: ['full'], max_msgs: 1, discard: 'new' });
+    // The bridge may not ask about the work queue `full`, so it has to assume that it is one.
     const heard = await listen('heard');
     /** The sequence number of the one message that is left in a work queue with these payloads. */
     const left = async (deadLetter: string, payloads: string[]): Promise<number> => {

@@ -33,7 +33,7 @@ describeWith('nats-server')("a bridge's in-routes", () => {
     await store('acme.x', { n: 0 });
     const [s, t, u] = await Promise.all(['s', 't', 'u'].map((stream) => collect(client, stream)));
     const route = { subject: '{tenant}.>', stream: 's', jetstream: true };
-    await bridge({ in: [route], out: [{ stream: 's', subject: 'out', jetstream: true }] });
+    const first = await bridge({ in: [route], out: [{ stream: 's', subject: 'out', jetstream: true }] });
     await manager.streams.add({ name: 'BETA', subjects: ['beta.>'] });
     await manager.streams.add({ name: 'COPY', mirror: { name: 'BETA' } });
     await store('beta.x', { n: 1 });
@@ -42,9 +42,20 @@ describeWith('nats-server')("a bridge's in-routes", () => {
     await expect(named('NONE')).rejects.toThrow('no JetStream stream named NONE');
     await expect(named('OUT')).rejects.toThrow('OUT holds out, and not *.>');
     await expect(named('a.b')).rejects.toThrow('is not the name of');
-    await Promise.all([named('BETA'), named('COPY', 'u')]);
+    const others = await Promise.all([named('BETA'), named('COPY', 'u')]);
     const beta = [{ n: 1, tenant: 'beta' }];
     await until(() => expect([s, t, u]).toEqual([[{ n: 0, tenant: 'acme' }], beta, beta]));
+    await Promise.all([first, ...others].map((each) => each.close()));
+  });
+
+  it('with a leading wildcard leave out the replies to a bridge with an inbox prefix', async () => {
+    const { nats, client, bridge } = await bridgeRig();
+    await bridge({ natsAccess: { inboxPrefix: 'mine' }, in: [{ subject: '>', stream: 's' }] });
+    const inMesh = await collect(client, 's');
+    nats.publish('mine.reply', '{"n":0}');
+    nats.publish('miners', '{"n":1}');
+    await untilLength(inMesh, 1);
+    expect(numbers(inMesh)).toEqual([1]);
   });
 
   it('pass on a message whose header has a space in its name', async () => {
