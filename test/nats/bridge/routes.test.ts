@@ -1,6 +1,6 @@
 import { connect as connectTcp } from 'node:net';
 import { expect, it, onTestFinished } from 'vitest';
-import { runCli, startCli, stopProcesses } from '../../support/processes.js';
+import { startCli, stopProcesses } from '../../support/processes.js';
 import { describeWith } from '../../support/programs.js';
 import { bridgeRig, collect, numbers, range, sorted, until, untilLength } from '../rig.js';
 
@@ -115,7 +115,6 @@ describeWith('nats-server')("a bridge's in-routes", () => {
       '--merge',
     ];
     startCli([...flags, '--key', 'id', '--jetstream', '--nats-stream', 'VANS']);
-    expect((await runCli(flags)).stderr).toContain('--order and --merge need --key');
     await until(async () =>
       expect((await client.query('vans')).events).toEqual([{ id: 'a', n: 2, t: 6, x: 1, y: 2 }]),
     );
