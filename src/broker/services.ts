@@ -67,10 +67,18 @@ export class Services implements Upstream, SegmentListener {
     this.producers = new ProducerTable(context, this.sources, this.directory);
     this.replayServer = new ReplayServer(context, this.sources);
     this.replay = new ReplayClient(context, this.directory, this.replayServer);
-    this.values = new ValueService(context, this.roster, this.routes, this.sources, this.detector, () => {
-      this.fanouts.invalidateViews();
-      this.fences.invalidate();
-    });
+    this.values = new ValueService(
+      context,
+      this.roster,
+      this.routes,
+      this.sources,
+      this.detector,
+      () => {
+        this.fanouts.invalidateViews();
+        this.fences.invalidate();
+      },
+      () => this.monitor?.status.sharedWith !== undefined,
+    );
     this.fences = new FenceService(
       context,
       this.roster,

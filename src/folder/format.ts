@@ -41,9 +41,7 @@ const SCHEMA = `
   );
   CREATE INDEX records_by_position ON records (source, "to");
   CREATE INDEX records_by_time ON records (source, time);
-  CREATE TABLE current_values (
-    row INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, version REAL NOT NULL, bytes BLOB NOT NULL
-  );
+  CREATE TABLE value_files (name TEXT NOT NULL UNIQUE, bytes BLOB NOT NULL);
   CREATE TABLE notes (number INTEGER PRIMARY KEY, sender TEXT NOT NULL, note TEXT NOT NULL);
 `;
 

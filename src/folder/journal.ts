@@ -4,20 +4,21 @@ import { BatchQueue } from '../core/batch-queue.js';
 import { systemClock } from '../core/clock.js';
 import { Deferred } from '../core/deferred.js';
 import { type Logger, silentLogger } from '../core/logger.js';
-import type { Journal, JournalEntry, JournalState, JournalValue, VersionOf } from '../log/journal.js';
+import type { FileListing, Journal, JournalEntry, JournalFile, JournalState } from '../log/journal.js';
 import { RangecastError } from '../protocol/errors.js';
 import { FolderRefusal } from './faults.js';
 import { StoreThread } from './thread.js';
-import type { FolderSettings, FolderWrite, ValueWrite } from './types.js';
-import { fromColumns, nameOf, toColumns } from './value-columns.js';
+import type { FolderSettings, FolderWrite } from './types.js';
 
 const MiB = 1024 * 1024;
 /** A transaction takes no more writes once it has this much. */
 const ROUND_BYTES = 2 * MiB;
 /** Beyond this much waiting to be stored, the journal is not writable. */
 const BACKLOG_BYTES = 64 * MiB;
-/** Counted for each waiting entry or value on top of its bytes, so that tiny ones are bounded too. */
+/** Counted for each waiting entry or file on top of its bytes, so that tiny ones are bounded too. */
 const WRITE_OVERHEAD_BYTES = 256;
+/** Files that are deleted in one transaction. */
+const DELETION_STEP = 64;
 const RETRY_MS = 100;
 /** A transaction that takes this long makes the journal unwritable until it ends. */
 const STALL_MS = 8000;
@@ -51,6 +52,7 @@ export async function openFolderJournal(
 
 /** Groups writes into transactions, and repeats each until it is stored. */
 class FolderJournal implements Journal {
+  readonly fileCapacity = Infinity;
   readonly #queue = new BatchQueue<PendingFolderWrite>({
     clock: systemClock,
     roundBytes: ROUND_BYTES,
@@ -101,7 +103,7 @@ class FolderJournal implements Journal {
 
   append(stream: string, source: string, { from, to, time, bytes }: JournalEntry): Promise<void> {
     // Cloning a view for the thread would copy all of the buffer behind it.
-    return this.#enqueue({ kind: 'append', stream, source, from, to, time, bytes: new Uint8Array(bytes) }, 1);
+    return this.#enqueue({ kind: 'append', stream, source, from, to, time, bytes: new Uint8Array(bytes) });
   }
 
   read(...request: Parameters<Journal['read']>): Promise<JournalEntry[]> {
@@ -116,20 +118,24 @@ class FolderJournal implements Journal {
     return this.#read(() => this.thread.call('sources', stream, since, after));
   }
 
-  storeValues(values: readonly JournalValue[], versionOf: VersionOf): Promise<void> {
-    return this.#enqueueValues('store', values, versionOf);
+  putFile(name: string, bytes: Uint8Array): Promise<void> {
+    return this.#enqueue({ kind: 'file', name, bytes: new Uint8Array(bytes) });
   }
 
-  forgetValues(values: readonly JournalValue[], versionOf: VersionOf): Promise<void> {
-    return this.#enqueueValues('forget', values, versionOf);
+  async listFiles(): Promise<FileListing> {
+    const names = await this.#read(() => this.thread.call('listFiles'));
+    return { files: names.map((name) => ({ name, parts: 1 })) };
   }
 
-  async loadValues(take: (values: JournalValue[]) => void): Promise<void> {
-    for (let row = 0; ; ) {
-      const page = await this.#read(() => this.thread.call('values', row));
-      if (page.names.length === 0) return;
-      take(fromColumns(page));
-      row = page.lastRow;
+  readFile({ name }: JournalFile): Promise<Uint8Array | undefined> {
+    return this.#read(() => this.thread.call('readFile', name));
+  }
+
+  /** It passes the queue, whose writes may be waiting for the room that this makes. */
+  async deleteFiles(files: readonly JournalFile[]): Promise<void> {
+    for (let at = 0; at < files.length; at += DELETION_STEP) {
+      const names = files.slice(at, at + DELETION_STEP).map(({ name }) => name);
+      await this.#read(() => this.thread.call('deleteFiles', names));
     }
   }
 
@@ -153,18 +159,9 @@ class FolderJournal implements Journal {
     return this.#closing;
   }
 
-  async #enqueueValues(
-    kind: ValueWrite['kind'],
-    values: readonly JournalValue[],
-    versionOf: VersionOf,
-  ): Promise<void> {
-    const versions = values.map(({ bytes }) => versionOf(bytes));
-    await this.#enqueue({ kind, versions, ...toColumns(values.map(nameOf), values) }, values.length);
-  }
-
-  #enqueue(write: FolderWrite, count: number): Promise<void> {
+  #enqueue(write: FolderWrite): Promise<void> {
     const stored = new Deferred();
-    this.#queue.add({ write, stored }, write.bytes.length + count * WRITE_OVERHEAD_BYTES);
+    this.#queue.add({ write, stored }, write.bytes.length + WRITE_OVERHEAD_BYTES);
     return stored.promise;
   }
 

@@ -10,8 +10,7 @@ import {
   readRecords,
   stateOf,
 } from './records.js';
-import type { FolderSettings, FolderWrite, ValuePage } from './types.js';
-import { forgetValues, readValues, storeValues } from './values.js';
+import type { FolderSettings, FolderWrite } from './types.js';
 
 /** The calls that the database's thread answers. */
 export class FolderStore {
@@ -27,10 +26,10 @@ export class FolderStore {
     const bytes = round.reduce((sum, write) => sum + write.bytes.length, 0);
     const entries = round.filter((write) => write.kind === 'append');
     this.#database.write(bytes, (sql) => {
-      for (const write of round) {
-        if (write.kind === 'store') storeValues(sql, write);
-        else if (write.kind === 'forget') forgetValues(sql, write);
-      }
+      // A write is repeated if its thread ended before it could answer.
+      for (const write of round)
+        if (write.kind === 'file')
+          sql.run('INSERT OR IGNORE INTO value_files VALUES (?, ?)', write.name, write.bytes);
       appendRecords(sql, entries);
       dropRecords(sql);
     });
@@ -52,8 +51,20 @@ export class FolderStore {
     return this.#database.read((sql) => listSources(sql, stream, since, after));
   }
 
-  values(afterRow: number): ValuePage {
-    return this.#database.read((sql) => readValues(sql, afterRow));
+  listFiles(): string[] {
+    const rows = this.#database.read((sql) => sql.all<{ name: string }>('SELECT name FROM value_files'));
+    return rows.map(({ name }) => name);
+  }
+
+  readFile(name: string): Uint8Array | undefined {
+    const query = 'SELECT bytes FROM value_files WHERE name = ?';
+    return this.#database.read((sql) => sql.get<{ bytes: Uint8Array }>(query, name))?.bytes;
+  }
+
+  deleteFiles(names: string[]): void {
+    this.#database.write(0, (sql) => {
+      for (const name of names) sql.run('DELETE FROM value_files WHERE name = ?', name);
+    });
   }
 
   announce(note: string): void {

@@ -20,26 +20,13 @@ export interface EntryWrite extends JournalEntry {
   readonly source: string;
 }
 
-/** Values by column, since a few arrays are cloned much faster than many small objects. */
-export interface ValueColumns {
-  /** A stream and a key, as a JSON array. */
-  readonly names: string[];
-  /** Where each value ends in `bytes`. */
-  readonly ends: number[];
+export interface FileWrite {
+  readonly kind: 'file';
+  readonly name: string;
   readonly bytes: Uint8Array;
 }
 
-export interface ValueWrite extends ValueColumns {
-  readonly kind: 'store' | 'forget';
-  readonly versions: number[];
-}
-
-export type FolderWrite = EntryWrite | ValueWrite;
-
-export interface ValuePage extends ValueColumns {
-  /** The next page starts after this row. */
-  readonly lastRow: number;
-}
+export type FolderWrite = EntryWrite | FileWrite;
 
 export interface FolderCall {
   readonly method: string;

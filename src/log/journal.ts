@@ -14,15 +14,25 @@ export interface JournalEntry {
   readonly bytes: Uint8Array;
 }
 
-/** The latest value of one key, or its tombstone. Its bytes are opaque to the journal. */
-export interface JournalValue {
-  readonly stream: string;
-  readonly key: string;
-  readonly bytes: Uint8Array;
+/** Bytes under a name that matches `[a-z0-9_-]+`. Both are opaque to the journal, and neither ever changes. */
+export interface JournalFile {
+  readonly name: string;
+  /** How many pieces the journal keeps it in. */
+  readonly parts: number;
 }
 
-/** Reads the version from a value's bytes. */
-export type VersionOf = (bytes: Uint8Array) => number;
+/** Current values as commit 06d38f0 stored them: one by one. */
+export interface SingleValues {
+  /** Passes the bytes of each to `take`, some at a time. */
+  load(take: (values: Uint8Array[]) => Promise<void>): Promise<void>;
+  delete(): Promise<void>;
+}
+
+export interface FileListing {
+  readonly files: JournalFile[];
+  /** Absent if there are none. */
+  readonly singleValues?: SingleValues;
+}
 
 /** The journal numbers its records of entries, over all streams, in the order stored. Retention drops the oldest. */
 export interface JournalState {
@@ -64,15 +74,16 @@ export interface Journal {
   head(stream: string, source: string): Promise<number | undefined>;
   /** The sources of a stream that have entries from the time `since` on, in a record numbered above `after`. */
   sources(stream: string, since: number, after: number): Promise<string[]>;
-  /**
-   * Resolves once each value, or one of a higher version, is stored. A value never replaces one of a higher
-   * version, however late it arrives. It stays whatever the retention of entries.
-   */
-  storeValues(values: readonly JournalValue[], versionOf: VersionOf): Promise<void>;
-  /** Removes what is stored for these keys, unless it has a higher version. */
-  forgetValues(values: readonly JournalValue[], versionOf: VersionOf): Promise<void>;
-  /** Passes every stored value to `take`, some at a time. */
-  loadValues(take: (values: JournalValue[]) => void): Promise<void>;
+  /** The most bytes that files may take together, as far as is known. */
+  readonly fileCapacity: number;
+  /** Resolves once stored, through any outage; it rejects only when the journal is closed. Retention takes no file. */
+  putFile(name: string, bytes: Uint8Array): Promise<void>;
+  /** The files that are whole, at some moment during the call. */
+  listFiles(): Promise<FileListing>;
+  /** Nothing if it has been deleted since it was listed. */
+  readFile(file: JournalFile): Promise<Uint8Array | undefined>;
+  /** It is tried once, and works while the journal is full. */
+  deleteFiles(files: readonly JournalFile[]): Promise<void>;
   /** Sends a short note to the other brokers that have this journal open now. It is not stored, and may be lost. */
   announce(note: string): void;
   onAnnounce(listener: (note: string) => void): void;

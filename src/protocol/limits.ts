@@ -30,6 +30,8 @@ export const DEFAULT_LIMITS = {
   logBytes: 256 * MiB,
   /** Current values on one broker, replicas included. */
   valueBytes: 2048 * MiB,
+  /** Values that are out of date may take this much in the journal, or twice what a broker's current ones do. */
+  checkpointBytes: 64 * MiB,
   /** Events in one query result. */
   queryResults: 100_000,
   /** Keys in view of one tracking subscription. */
@@ -86,6 +88,8 @@ export const DEFAULT_TIMERS = {
   query: 10_000,
   /** How long a deleted key is remembered, so that a healed split does not bring it back. */
   tombstone: 3_600_000,
+  /** How often an owner looks in the journal for late writes of its keys, and for files to take over or delete. */
+  checkpoint: 60_000,
   /** A connection must finish its handshake and present its credentials within this. */
   handshake: 10_000,
   /** A client that said `hello` hears from its broker at least this often. */

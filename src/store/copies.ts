@@ -2,7 +2,7 @@
 
 import { decodeBatch, isSeq } from '../log/record-batch.js';
 import { localExpiry, type PackedValue, unpackValue } from './packed-value.js';
-import { extraOf, type Store, type StoredValue } from './store.js';
+import { extraOf, type Store, type StoredValue, type ValueState } from './store.js';
 import { classify, record } from './writers.js';
 
 /** A batch of keyed events in the bytes that its owner published, with what the values need besides. */
@@ -31,6 +31,37 @@ export interface CopyRequest {
   wall: number;
 }
 
+/** The keys of a batch, and the state that each row gave its key. A row that changed no value has none. */
+export function statesOf(
+  { stream, source, bytes, expires: expiresAt, appliedFrom, extras }: CopiedBatch,
+  offset: number,
+): { keys: readonly string[]; stateAt(row: number): ValueState | undefined } {
+  const { keyed, events, publisher, base } = decodeBatch(bytes);
+  const valid = typeof stream === 'string' && typeof source === 'string' && isSeq(appliedFrom);
+  if (!valid || keyed === undefined || !Number.isFinite(expiresAt + offset))
+    throw new Error('malformed copy of a batch');
+  const { keys, versions, numbers, unstored } = keyed;
+  const expires = localExpiry(expiresAt, offset);
+  const stateAt = (row: number): ValueState | undefined =>
+    unstored?.[row]
+      ? undefined
+      : {
+          text: events.text(row),
+          version: versions[row],
+          expires,
+          expired: false,
+          extra: extraOf(extras?.[row]),
+          publisher,
+          number: numbers[row],
+          source,
+          seq: base + row,
+          earlier: undefined,
+          appliedFrom,
+          earlierFrom: undefined,
+        };
+  return { keys, stateAt };
+}
+
 /** Merges the values into the store, and returns the highest version. `changed` hears of each item that this changes. */
 export function takeCopies(
   store: Store,
@@ -40,41 +71,21 @@ export function takeCopies(
 ): number {
   const offset = wall - now;
   let highest = 0;
-  for (const { stream, source, bytes, expires: expiresAt, appliedFrom, extras } of batches) {
-    const { keyed, events, publisher, base } = decodeBatch(bytes);
-    const valid = typeof stream === 'string' && typeof source === 'string' && isSeq(appliedFrom);
-    if (!valid || keyed === undefined || !Number.isFinite(expiresAt + offset))
-      throw new Error('malformed copy of a batch');
-    const { keys, versions, numbers } = keyed;
-    const expires = localExpiry(expiresAt, offset);
-    const table = store.table(stream);
+  for (const batch of batches) {
+    const { keys, stateAt } = statesOf(batch, offset);
+    const table = store.table(batch.stream);
     for (let row = 0; row < keys.length; row++) {
-      // The value of such a key is among the copies.
-      if (keyed.unstored?.[row]) continue;
-      const text = events.text(row);
-      const extra = extraOf(extras?.[row]);
-      const version = versions[row];
-      const number = numbers[row];
+      const state = stateAt(row);
+      if (state === undefined) continue;
+      const { version, publisher, number } = state;
       let item: StoredValue | undefined = table.items.get(keys[row]) ?? store.create(table, keys[row]);
       if (version > item.version && classify(item, publisher, number) === 'new') {
-        record(item, publisher, number, appliedFrom);
-        item.extra = extra;
-        store.set(item, text, version, expires);
-        item.source = source;
-        item.seq = base + row;
-      } else {
-        const id = { publisher, number, appliedFrom, earlier: undefined, earlierFrom: undefined };
-        item = store.merge(stream, keys[row], {
-          text,
-          version,
-          expires,
-          expired: false,
-          extra,
-          source,
-          seq: base + row,
-          ...id,
-        });
-      }
+        record(item, publisher, number, state.appliedFrom);
+        item.extra = state.extra;
+        store.set(item, state.text, version, state.expires);
+        item.source = state.source;
+        item.seq = state.seq;
+      } else item = store.merge(batch.stream, keys[row], state);
       if (item !== undefined) changed(item, item.version > version);
       if (version > highest) highest = version;
     }

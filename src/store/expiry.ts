@@ -2,7 +2,6 @@ import { listFor } from '../core/collect.js';
 import type { Steps } from '../core/scheduler.js';
 import type { LogContext } from '../log/journal.js';
 import { EXPIRY, type Owner } from './owner.js';
-import { packValue, toJournal, versionOf } from './packed-value.js';
 import type { Placement } from './placement.js';
 import type { Store, StoredValue } from './store.js';
 
@@ -72,17 +71,8 @@ export class ExpirySweep {
   }
 
   private end(items: readonly StoredValue[]): void {
-    const { journal } = this.context;
     const due = new Map<string, string[]>();
     for (const { text, table, key } of items) if (text !== undefined) listFor(due, table.stream).push(key);
-    const tombstones = journal ? items.filter((item) => item.text === undefined) : [];
-    if (tombstones.length > 0)
-      journal
-        ?.forgetValues(
-          tombstones.map((item) => toJournal(packValue(item, 0))),
-          versionOf,
-        )
-        .catch(() => {});
     for (const [stream, keys] of due) {
       const expiry = {
         stream,

@@ -1,12 +1,17 @@
 import { wallOffset } from '../core/clock.js';
-import { hashText } from '../core/hash.js';
 import type { FailureDetector } from '../log/failure-detector.js';
-import type { Journal, JournalValue, LogContext } from '../log/journal.js';
-import { fromJournal, unpackValue } from './packed-value.js';
-import { BUCKETS, bucketOf, hashKey, type Placement } from './placement.js';
+import type { Journal, LogContext } from '../log/journal.js';
+import { Checkpointer } from './checkpointer.js';
+import { BUCKETS, type Placement } from './placement.js';
 import type { Replicator } from './replicator.js';
 import type { Store, StoredValue } from './store.js';
+import { SINGLE_VALUES_LOG, StaleListing, ValueCatalog } from './value-catalog.js';
+import type { ValueEntry } from './value-file.js';
+import { ValueLoader } from './value-loader.js';
+import { ValueLog } from './value-log.js';
 
+/** With more waiting for its turn in the log, writes wait. */
+const BACKLOG_BYTES = 64 * 1024 * 1024;
 const RETRY_MS = 1000;
 /** How long queries wait for a sweep that makes no progress, as in a split. */
 const SWEEP_WAIT = 500;
@@ -18,16 +23,24 @@ const MAX_STEP = 1000;
 
 /**
  * Keeps the owned buckets and the journal the same. It reads each bucket that this broker comes to own, since all
- * of its holders may have crashed, and all of them when a split ends, since the far side may have stored values and
- * died. It stores each owned value that the journal is not known to have.
+ * of its holders may have crashed. It reads what others have written to its buckets when a split ends, since the far
+ * side may have stored values and died, and now and then, since a dead owner's write may arrive late. It stores each
+ * owned value that the journal is not known to have.
  */
 export class JournalSync {
   private seen: Placement | undefined;
+  /** How many splits had ended when the last whole read began. */
   private resolved = 0;
   private readonly owned = new Uint8Array(BUCKETS);
-  /** Owned buckets that have not been read since they were gained or a split ended, and those of them that are being read. */
+  /** Owned buckets that have not been read since they were gained, and those of them that are being read. */
   private readonly unread = new Set<number>();
   private reading: Set<number> | undefined;
+  /** By log, the last file whose values the store has, for the owned buckets that are not `unread`. */
+  private readonly held = new Map<string, number>();
+  private catalog: ValueCatalog | undefined;
+  private log: ValueLog | undefined;
+  private readonly checkpointer: Checkpointer;
+  private reviewAt = 0;
   /** Some unread bucket may be one that no broker has handed over. */
   private blind = true;
   /** Buckets with a value that had expired when it was read, and when that was. The sweep ends it, with an event. */
@@ -42,6 +55,7 @@ export class JournalSync {
   /**
    * @param changed A value has changed without an event that says so.
    * @param sweepWaits Expiries are held up for a moment, by something else than a split.
+   * @param rivals Brokers that this one cannot reach may be writing the same keys now.
    */
   constructor(
     private readonly context: LogContext,
@@ -52,8 +66,33 @@ export class JournalSync {
     private readonly detector: Pick<FailureDetector, 'resolved'>,
     private readonly changed: () => void,
     private readonly sweepWaits: () => boolean,
+    private readonly rivals: () => boolean,
   ) {
     this.offset = wallOffset(context.clock);
+    this.checkpointer = new Checkpointer(context, journal, store, replicator, {
+      completeLog: () => (this.loaded ? this.currentLog : undefined),
+      held: this.held,
+    });
+  }
+
+  /** Each placement has a log of its own, so that a log's buckets never change. */
+  private get currentLog(): ValueLog {
+    this.follow();
+    this.log ??= new ValueLog(
+      this.context,
+      this.journal,
+      Array.from(this.owned.keys()).filter((bucket) => this.owned[bucket] === 1),
+      (log, number) => this.held.set(log, number),
+    );
+    return this.log;
+  }
+
+  /** Counts entries of owned keys, and gives the log that they belong in, however late they are appended. */
+  logFor(entries: readonly ValueEntry[]): ValueLog {
+    const log = this.currentLog;
+    log.expect(entries);
+    this.checkpointer.grown(log);
+    return log;
   }
 
   /** All owned buckets have been read, and what expired of this stream while nobody held it has been swept. */
@@ -63,16 +102,20 @@ export class JournalSync {
 
   private get loaded(): boolean {
     this.follow();
-    return this.unread.size === 0;
+    return this.unread.size === 0 && this.resolved === this.detector.resolved;
   }
 
   /** Writes need not wait for the read: all that this broker has inherited was handed over. */
   get writable(): boolean {
+    const { log } = this;
+    if (log !== undefined && (log.waitingBytes > BACKLOG_BYTES || this.checkpointer.holdsUp(log)))
+      return false;
     return this.loaded || !this.blind;
   }
 
   /** Marks values to be stored again: all, or only those that expire. */
   invalidate(all: boolean): void {
+    if (all) this.log = undefined;
     for (const bucket of this.store.buckets.values()) {
       bucket.unjournalled = true;
       for (const item of bucket.items) if (all || item.expires > 0) item.journalled = false;
@@ -86,24 +129,22 @@ export class JournalSync {
       this.offset = wallOffset(clock);
       this.invalidate(false);
     }
-    if (this.loaded) {
+    const { loaded } = this;
+    if (loaded) {
       this.awaitSweep();
       this.storeSome();
-      return;
-    }
-    this.blind &&= [...this.unread].some((bucket) => !this.store.buckets.has(bucket));
-    if (this.reading === undefined && clock.now() >= this.retryAt) this.read();
+    } else this.blind &&= [...this.unread].some((bucket) => !this.store.buckets.has(bucket));
+    const due = !loaded || (clock.now() >= this.reviewAt && !this.rivals());
+    if (due && this.reading === undefined && clock.now() >= this.retryAt) this.read(loaded);
   }
 
   /** Notes which buckets have been gained and lost. */
   follow(): void {
     const placement = this.placement();
-    const again = this.detector.resolved > this.resolved;
-    if (placement === this.seen && !again) return;
+    if (placement === this.seen) return;
     this.seen = placement;
-    this.resolved = this.detector.resolved;
-    // A read that is under way may have passed what was stored last.
-    if (again) this.reading?.clear();
+    this.log = undefined;
+    this.reviewAt = this.context.clock.now() + this.context.timers.checkpoint;
     for (let bucket = 0; bucket < BUCKETS; bucket++) {
       const owns = placement.owns(bucket);
       if (!owns) {
@@ -112,7 +153,7 @@ export class JournalSync {
       } else if (this.owned[bucket] === 0) {
         this.unread.add(bucket);
         this.blind = true;
-      } else if (again) this.unread.add(bucket);
+      }
       this.owned[bucket] = Number(owns);
     }
   }
@@ -133,46 +174,73 @@ export class JournalSync {
     stateChanged.notify();
   }
 
-  private read(): void {
-    const { clock, log, stateChanged } = this.context;
+  /** @param review The placement has been calm for a while, so a checkpoint would last. */
+  private read(review: boolean): void {
+    const { clock, log, timers, stateChanged } = this.context;
+    const { resolved } = this.detector;
     const reading = new Set(this.unread);
     this.reading = reading;
-    this.journal
-      .loadValues((values) => this.take(values, reading))
-      .then(
-        () => {
-          for (const bucket of reading) this.unread.delete(bucket);
-          this.blind &&= this.unread.size > 0;
-          stateChanged.notify();
-        },
-        (error: unknown) => {
-          log.warn({ cause: String(error) }, 'could not read current values from the journal');
-          this.retryAt = clock.now() + RETRY_MS;
-        },
-      )
-      .finally(() => {
-        this.reading = undefined;
+    const finish = (catalog: ValueCatalog): Promise<void> | undefined => {
+      this.reading = undefined;
+      this.hold(catalog);
+      for (const bucket of reading) this.unread.delete(bucket);
+      this.blind &&= this.unread.size > 0;
+      this.resolved = resolved;
+      this.reviewAt = clock.now() + timers.checkpoint;
+      stateChanged.notify();
+      return review ? this.checkpointer.review(catalog) : undefined;
+    };
+    this.load(reading)
+      .then(finish)
+      .catch((error: unknown) => {
+        if (this.reading === reading) this.reading = undefined;
+        if (error instanceof StaleListing) return;
+        log.warn({ cause: String(error) }, 'could not read or delete current values in the journal');
+        this.retryAt = clock.now() + RETRY_MS;
       });
   }
 
-  private take(values: readonly JournalValue[], buckets: ReadonlySet<number>): void {
-    const { store } = this;
-    const { clock, mesh } = this.context;
-    const [now, offset] = [clock.now(), wallOffset(clock)];
-    for (const { stream, key, bytes } of values) {
-      if (!buckets.has(bucketOf(hashKey(hashText(stream), key)))) continue;
-      const value = unpackValue(fromJournal(bytes), offset);
-      mesh.versions.observe(value.version);
-      const changed = store.merge(stream, key, value);
-      const item = changed ?? store.tables.get(stream)?.items.get(key);
-      if (item?.version === value.version) item.journalled = true;
-      if (changed !== undefined) this.changed();
-      // A neighbour that read it first may have handed it over already.
-      if (item?.text !== undefined && item.expires > 0 && item.expires <= now) {
-        this.overdue.set(item.bucket, now);
-        this.overdueStreams.add(stream);
+  private async load(reading: ReadonlySet<number>): Promise<ValueCatalog> {
+    const { context, journal, store, held, unread, owned } = this;
+    /** What this read has been through, for all of its buckets. */
+    const done = new Map<string, number>();
+    const heldUpTo = (log: string, bucket: number): number => {
+      if (owned[bucket] === 0 || (unread.has(bucket) && !reading.has(bucket)))
+        return Number.POSITIVE_INFINITY;
+      return Math.max(done.get(log) ?? 0, reading.has(bucket) ? 0 : (held.get(log) ?? 0));
+    };
+    const loader = new ValueLoader(context, journal, store, heldUpTo, (item, changed) =>
+      this.taken(item, changed),
+    );
+    for (;;) {
+      const catalog = await ValueCatalog.read(journal, this.catalog);
+      let again = false;
+      for (const log of catalog.logs) {
+        // Nothing shows that a single value was deleted during the read, so the files that replace it are looked for.
+        again = (await loader.read(catalog, log)) && log.id === SINGLE_VALUES_LOG;
+        done.set(log.id, log.last);
       }
+      if (!again) return catalog;
     }
+  }
+
+  /** The store now has all that the catalog lists. */
+  private hold(catalog: ValueCatalog): void {
+    const { held } = this;
+    const listed = new Set(catalog.logs.map(({ id }) => id));
+    for (const { id } of this.catalog?.logs ?? [])
+      if (!listed.has(id) && id !== this.log?.id) held.delete(id);
+    for (const { id, last } of catalog.logs) held.set(id, Math.max(last, held.get(id) ?? 0));
+    this.catalog = catalog;
+  }
+
+  private taken(item: StoredValue, changed: boolean): void {
+    const now = this.context.clock.now();
+    if (changed) this.changed();
+    // A neighbour that read it first may have handed it over already.
+    if (item.text === undefined || item.expires === 0 || item.expires > now) return;
+    this.overdue.set(item.bucket, now);
+    this.overdueStreams.add(item.table.stream);
   }
 
   private hasUnjournalled(): boolean {

@@ -145,7 +145,7 @@ export class Owner {
     const versions: number[] = [];
     const oldTexts: string[] = [];
     const extras: (string | undefined)[] = [];
-    const copied = this.replicator.hasReplicas;
+    const copied = this.replicator.keepsCopies;
     let seq = source.position;
     let oldBytes = 0;
     let keyBytes = 0;

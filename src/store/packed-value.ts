@@ -1,18 +1,14 @@
 /** Values on a link and in the journal. There, an expiry is a time of day by the clock of whoever packed it. */
 
-import type { JournalValue } from '../log/journal.js';
-import { internalCbor } from '../log/record-batch.js';
 import { extraOf, type StoredValue, type ValueState } from './store.js';
 import type { Writers } from './writers.js';
-
-/** Values are stored in the journal, so a change of layout needs a new number. Fields may be added at the end. */
-const VALUE_FORMAT = 1;
 
 /** Characters in one message of copies. */
 const CHUNK_SIZE = 512 * 1024;
 /** What a copy takes beside its stream, key and text, with room for the names of its writers. */
-const COPY_OVERHEAD = 128;
+export const COPY_OVERHEAD = 128;
 
+/** Values are stored in the journal, so fields may only be added at the end. */
 export type PackedValue = [
   stream: string,
   key: string,
@@ -114,14 +110,19 @@ export function localExpiry(expiresAt: number, offset: number): number {
   return expiresAt && Math.max(expiresAt - offset, Number.MIN_VALUE);
 }
 
+export function bytesOfCopy(value: PackedValue): number {
+  return (
+    COPY_OVERHEAD + value[0].length + value[1].length + (value[2]?.length ?? 0) + (value[13]?.length ?? 0)
+  );
+}
+
 /** Takes values as they are needed, and gives them in chunks that fit a message. */
 export function* chunksOf(values: Iterable<PackedValue>): Generator<PackedValue[]> {
   let copies: PackedValue[] = [];
   let size = 0;
   for (const value of values) {
     copies.push(value);
-    size +=
-      COPY_OVERHEAD + value[0].length + value[1].length + (value[2]?.length ?? 0) + (value[13]?.length ?? 0);
+    size += bytesOfCopy(value);
     if (size < CHUNK_SIZE) continue;
     yield copies;
     copies = [];
@@ -133,19 +134,4 @@ export function* chunksOf(values: Iterable<PackedValue>): Generator<PackedValue[
 /** The sources that published the values. */
 export function* sourcesOf(values: readonly PackedValue[]): Generator<string> {
   for (const value of values) yield value[7];
-}
-
-export function toJournal(value: PackedValue): JournalValue {
-  return { stream: value[0], key: value[1], bytes: internalCbor.encode([VALUE_FORMAT, value]) };
-}
-
-export function fromJournal(bytes: Uint8Array): PackedValue {
-  const [format, value] = internalCbor.decode(bytes) as [number, PackedValue];
-  if (format !== VALUE_FORMAT)
-    throw new Error(`a value in format ${Number(format)}, but this broker reads ${VALUE_FORMAT}`);
-  return value;
-}
-
-export function versionOf(bytes: Uint8Array): number {
-  return fromJournal(bytes)[3];
 }

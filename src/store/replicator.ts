@@ -5,9 +5,11 @@ import type { SourceTable } from '../log/source-table.js';
 import type { Member } from '../roster/roster.js';
 import type { Routes } from '../roster/routes.js';
 import type { CopiedBatch, CopyAnswer, CopyRequest } from './copies.js';
-import { chunksOf, type PackedValue, packValue, sourcesOf, toJournal, versionOf } from './packed-value.js';
+import { chunksOf, type PackedValue, packValue, sourcesOf } from './packed-value.js';
 import type { Placement } from './placement.js';
 import type { StoredValue } from './store.js';
+import type { ValueEntry } from './value-file.js';
+import type { ValueLog } from './value-log.js';
 import type { WriteOutcome } from './write.js';
 
 /** The bytes of batches in one message. */
@@ -35,10 +37,13 @@ export class Replicator {
     private readonly routes: Pick<Routes, 'call'>,
     private readonly sources: Pick<SourceTable, 'whenStored'>,
     private readonly placement: () => Placement,
+    /** Counts entries, and gives the log that they belong in. Nothing without a journal. */
+    private readonly logFor: (entries: readonly ValueEntry[]) => ValueLog | undefined,
   ) {}
 
-  get hasReplicas(): boolean {
-    return this.placement().replicas.length > 0;
+  /** Values go to replicas, or to the journal. */
+  get keepsCopies(): boolean {
+    return this.context.journal !== undefined || this.placement().replicas.length > 0;
   }
 
   /** A replica has no room, so values should not grow. */
@@ -60,13 +65,12 @@ export class Replicator {
     const { journal, clock } = this.context;
     const before = this.placement();
     const offset = wallOffset(clock);
-    const pack = (list: StoredValue[]): PackedValue[] =>
-      Array.from(new Set(list), (item) => packValue(item, offset));
-    const stored = journal === undefined ? [] : pack(items);
-    const copies = journal === undefined && before.replicas.length === 0 ? [] : pack(others);
+    const copies = this.keepsCopies ? Array.from(new Set(others), (item) => packValue(item, offset)) : [];
     if (journal !== undefined) for (const item of items) item.journalled = true;
     for (const batch of batches) batch.expires &&= batch.expires + offset;
-    this.sources.whenStored([...sourcesOf(stored), ...batches.map(({ source }) => source)], () => {
+    const entries = journal === undefined ? [] : [...batches, ...chunksOf(copies)];
+    const log = this.logFor(entries);
+    this.sources.whenStored([...sourcesOf(copies), ...batches.map(({ source }) => source)], () => {
       const placement = this.placement();
       const { replicas, digest } = placement;
       const parts = replicas.length === 0 || before.replicas.length === 0 ? [] : partsOf(batches, copies);
@@ -80,7 +84,8 @@ export class Replicator {
       );
       for (const replica of replicas)
         for (const part of parts) this.send(replica, part, offset, moved ? undefined : digest, finish);
-      this.store(stored, finish);
+      if (log === undefined) finish(true);
+      else log.append(entries, () => finish(true));
     });
   }
 
@@ -108,12 +113,14 @@ export class Replicator {
     next(true);
   }
 
-  /** Stores items that reached this broker in another way than by a write, or that the journal has lost. */
+  /** Stores owned items whole: for a checkpoint, or because they came here in another way than by a write. */
   journal(items: readonly StoredValue[], done: () => void): void {
     const offset = wallOffset(this.context.clock);
     const values = items.map((item) => packValue(item, offset));
     for (const item of items) item.journalled = true;
-    this.sources.whenStored(sourcesOf(values), () => this.store(values, done));
+    const entries = [...chunksOf(values)];
+    const log = this.logFor(entries);
+    this.sources.whenStored(sourcesOf(values), () => log?.append(entries, done));
   }
 
   private send(
@@ -131,13 +138,6 @@ export class Replicator {
       else if (answer) this.full.delete(to);
       done(answer !== false);
     });
-  }
-
-  private store(values: readonly PackedValue[], done: (ok: boolean) => void): void {
-    const { journal, clock } = this.context;
-    const finish = (ok: boolean) => (): void => clock.soon(() => done(ok));
-    if (journal === undefined) done(true);
-    else journal.storeValues(values.map(toJournal), versionOf).then(finish(true), finish(false));
   }
 }
 

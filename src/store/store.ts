@@ -236,6 +236,14 @@ export class Store {
     return item;
   }
 
+  /** Notes the writes that led to an older state of a key, so that they are not applied again. */
+  noteWriters(stream: string, key: string, older: WriterState): void {
+    const item = this.tables.get(stream)?.items.get(key);
+    if (item === undefined) return;
+    absorb(item, older);
+    this.count(item, sizeOf(item));
+  }
+
   /** Forgets the chosen items of a bucket, and works out its digest and next expiry afresh. */
   evict(id: number, chosen: (item: StoredValue) => boolean): void {
     const bucket = this.slots[id];

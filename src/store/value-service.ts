@@ -47,7 +47,10 @@ export class ValueService {
   private invalidateAt: number | undefined;
   private readonly invalidations = new RecentMap<string, true>(1000);
 
-  /** @param invalidated Somewhere in the mesh, values have changed without an event that says so. */
+  /**
+   * @param invalidated Somewhere in the mesh, values have changed without an event that says so.
+   * @param journalShared Another live mesh writes to the journal.
+   */
   constructor(
     private readonly context: LogContext,
     private readonly roster: Roster,
@@ -55,6 +58,7 @@ export class ValueService {
     sources: SourceTable,
     private readonly detector: Pick<FailureDetector, 'incomplete' | 'recentlySplit' | 'resolved'>,
     private readonly invalidated: () => void,
+    journalShared: () => boolean,
   ) {
     const { mesh, clock, journal } = context;
     const placement = (): Placement => this.placement;
@@ -63,7 +67,9 @@ export class ValueService {
     };
     this.placement = new Placement([], undefined, 0);
     this.store = new Store(clock, context.memory, context.limits.valueBytes);
-    const replicator = new Replicator(context, routes, sources, placement);
+    const replicator = new Replicator(context, routes, sources, placement, (entries) =>
+      this.journal?.logFor(entries),
+    );
     this.owner = new Owner(context, sources, this.store, replicator);
     this.replicator = replicator;
     this.sweep = new ExpirySweep(
@@ -86,6 +92,7 @@ export class ValueService {
         detector,
         diverged,
         () => this.owner.observer?.ready === false,
+        () => detector.incomplete || journalShared(),
       );
     this.queries = new QueryService(context, roster, routes, this.store, {
       placement,

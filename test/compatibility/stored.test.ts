@@ -38,10 +38,14 @@ describeWith('nats-server')('the journal of 06d38f0', () => {
     server = await startNatsServer();
     nats = await connectNats({ servers: server.url });
     await loadStreams(nats, dump);
-    broker = await startBroker({ port: 0, journal: { url: server.url } });
+    await start();
+  });
+
+  async function start() {
+    broker = await startBroker({ port: 0, journal: { url: server.url }, timers: { checkpoint: 500 } });
     await broker.ready();
     client = await connect(broker.url);
-  });
+  }
 
   afterAll(async () => {
     await Promise.all([stopProcesses(), client?.close(), nats?.close()]);
@@ -79,6 +83,23 @@ describeWith('nats-server')('the journal of 06d38f0', () => {
     const view = await client.track('keyed');
     expect(Object.fromEntries(view)).toEqual(published.values);
     await view.close();
+  });
+
+  test('moves the values into files, deletes their messages, and has them all after a restart', async () => {
+    const { streams } = await nats.jetstreamManager();
+    const kinds = async () => {
+      const { subjects } = (await streams.info('rangecast-values', { subjects_filter: '>' })).state;
+      return [...new Set(Object.keys(subjects).map((subject) => subject.split('.')[3]))].sort();
+    };
+    await expect.poll(kinds, { timeout: 20_000 }).toEqual(['files', 'format', 'identity']);
+    await client.close();
+    await broker.close();
+    await start();
+    const { events, partial } = await client.query('keyed');
+    expect([Object.fromEntries(events.map((event) => [event.id, event])), partial]).toEqual([
+      published.values,
+      false,
+    ]);
   });
 
   test.each(cursors.library)("the library's cursor resumes $stream at $next", ({ stream, cursor, next }) =>

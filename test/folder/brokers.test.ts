@@ -9,6 +9,7 @@ import { isFolder, mayMeanFolder } from '../../src/server/journal-address.js';
 import { readSettings } from '../../src/server/settings.js';
 import { WireClient } from '../compatibility/wire-client.js';
 import { collect, numbers, owned, range, readyBroker, sorted, until, untilLength } from '../nats/rig.js';
+import { storedValues } from '../store/stored-values.js';
 import { BrokerProcess, stopProcesses } from '../support/processes.js';
 import { setUp } from './rig.js';
 
@@ -70,11 +71,7 @@ it('counts the loss of the folder, stores the values again, and reports a second
   renameSync(folder, join(parent, 'moved'));
   await until(() => expect(first.status().journal.losses).toBe(1));
   const journal = await open();
-  await until(async () => {
-    const keys = [];
-    await journal.loadValues((values) => keys.push(...values));
-    expect(keys).toHaveLength(VANS.length);
-  });
+  await until(async () => expect((await storedValues(journal, 'vans')).size).toBe(VANS.length));
   const stranger = await readyBroker(options);
   await until(() => expect(first.status().journal.sharedWith).toBe(stranger.url));
 });

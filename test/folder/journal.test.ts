@@ -12,7 +12,7 @@ import {
 } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
-import { entry, loadAll, MiB, plain, put, readAll, value } from '../nats/journal/rig.js';
+import { entry, file, loadAll, MiB, plain, put, readAll } from '../nats/journal/rig.js';
 import { until } from '../nats/rig.js';
 import { setUp } from './rig.js';
 
@@ -21,7 +21,7 @@ describe('a journal in a folder', () => {
     const { open, folder } = setUp();
     const first = await open({ maxBytes: 2 * MiB });
     const entries = [0, 1, 2].map((i) => entry(i, 0.75 * MiB));
-    await Promise.all([first.append('s', 'a', entries[0]), put(first, value('k', 'v'))]);
+    await Promise.all([first.append('s', 'a', entries[0]), put(first, file('k', 'v'))]);
     const state = await first.inspect();
     expect(statSync(folder).mode & 0o777).toBe(0o700);
     await first.close();
@@ -31,7 +31,7 @@ describe('a journal in a folder', () => {
     writeFileSync(join(folder, 'notes.txt'), 'A stray file does not keep a broker from its data.');
     const second = await open({ retentionMs: 3_600_000 });
     expect(await second.inspect()).toEqual(state);
-    expect(await loadAll(second)).toEqual(plain([value('k', 'v')]));
+    expect(await loadAll(second)).toEqual(plain([file('k', 'v')]));
     await Promise.all(entries.slice(1).map((each) => second.append('s', 'a', each)));
     expect(plain(await readAll(second, 's', 'a'))).toEqual(plain(entries.slice(1)));
   });
@@ -74,7 +74,7 @@ describe('a journal in a folder', () => {
       rmSync(backup, { recursive: true, force: true });
       cpSync(folder, backup, { recursive: true });
       const time = Date.now();
-      await Promise.all([a.append('s', `lost-${i}`, { ...entry(0), time }), put(b, value('k', 'v'))]);
+      await Promise.all([a.append('s', `lost-${i}`, { ...entry(0), time }), put(b, file('k', 'v'))]);
       await lose();
       await b.append('s', `kept-${i}`, entry(0));
       const after = await a.inspect();
@@ -92,11 +92,11 @@ describe('a journal in a folder', () => {
     await until(() => expect(nameless.unwritableReason).toContain('belongs to the mesh "east"'));
     await expect(nameless.inspect()).rejects.toThrow("this broker's mesh has no name");
     await expect(open({ mesh: 'west' })).rejects.toThrow(/"east".*"west".*--journal-name/);
-    await put(named, value('k', 'v'));
+    await put(named, file('k', 'v'));
     await named.close();
     edit('UPDATE journal SET mesh = NULL');
     await until(() => expect(nameless.writable).toBe(true));
-    expect(await loadAll(nameless)).toEqual(plain([value('k', 'v')]));
+    expect(await loadAll(nameless)).toEqual(plain([file('k', 'v')]));
   });
 });
 

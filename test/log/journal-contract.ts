@@ -3,7 +3,7 @@
 import { randomBytes } from 'node:crypto';
 import { expect, it } from 'vitest';
 import type { Journal } from '../../src/log/journal.js';
-import { entry, forget, loadAll, MiB, plain, put, readAll, value } from '../nats/journal/rig.js';
+import { entry, file, forget, loadAll, MiB, plain, put, readAll } from '../nats/journal/rig.js';
 import { range, until } from '../nats/rig.js';
 
 const ODD_NAMES = [
@@ -22,8 +22,8 @@ const ODD_NAMES = [
 
 /** @param brokers Gives two brokers' handles on one journal. The tests share it, each with streams of its own. */
 export function journalContract(brokers: () => readonly [Journal, Journal]): void {
-  const valuesOf = async (journal: Journal, stream: string) =>
-    (await loadAll(journal)).filter((each) => each.stream === stream);
+  const filesOf = async (journal: Journal, prefix: string) =>
+    (await loadAll(journal)).filter(({ name }) => name.startsWith(prefix));
 
   it('reads from any number or time what a plain filter would, among other sources', async () => {
     const [a, b] = brokers();
@@ -46,22 +46,19 @@ export function journalContract(brokers: () => readonly [Journal, Journal]): voi
     expect(await b.read('read', 'nobody', 0, 0, MiB)).toEqual([]);
   });
 
-  it('stores a large entry and a large value whole', async () => {
+  it('stores a large entry and a large file whole', async () => {
     const [a, b] = brokers();
-    const [large, big] = [entry(0, 3 * MiB), value('k', randomBytes(MiB + 100), 1, 'large')];
+    const [large, big] = [entry(0, 3 * MiB), file('large', randomBytes(MiB + 100))];
     await Promise.all([a.append('large', 'a-3', large), put(a, big)]);
     expect(plain(await readAll(b, 'large', 'a-3'))).toEqual(plain([large]));
-    expect(await valuesOf(b, 'large')).toEqual(plain([big]));
-    await forget(a, big);
+    expect(await filesOf(b, 'large')).toEqual(plain([big]));
+    await forget(a, 'large');
   });
 
-  it('keeps streams and keys apart, whatever their names hold', async () => {
+  it('keeps streams apart, whatever their names hold', async () => {
     const [a, b] = brokers();
     await Promise.all(ODD_NAMES.map((name, i) => a.append(name, `odd-${i}`, entry(i))));
     for (const [i, name] of ODD_NAMES.entries()) expect(await b.sources(name, 0, 0)).toEqual([`odd-${i}`]);
-    const values = ODD_NAMES.toSorted().map((key, i) => value(key, `${i}`, 1, 'odd\0'));
-    await put(a, ...values);
-    expect(await valuesOf(b, 'odd\0')).toEqual(plain(values));
   });
 
   it('numbers the records of all brokers, and lists sources by time and by record', async () => {
@@ -89,33 +86,17 @@ export function journalContract(brokers: () => readonly [Journal, Journal]): voi
     expect(await b.read('heads', 'empty', 0, 0, MiB)).toEqual([]);
   });
 
-  it('never replaces or forgets a value of a higher version', async () => {
+  it("lists and reads all brokers' files, and tells that one has been deleted since", async () => {
     const [a, b] = brokers();
-    const at = (version: number, body = '') => value('k', body, version, 'versions');
-    await put(a, at(5, 'first'));
-    await put(b, at(4, 'late'));
-    await forget(b, at(4), value('absent', '', 1, 'versions'));
-    expect(await valuesOf(b, 'versions')).toEqual(plain([at(5, 'first')]));
-    await put(b, at(5, 'again'));
-    expect(await valuesOf(a, 'versions')).toEqual(plain([at(5, 'again')]));
-    await forget(a, at(5));
-    expect(await valuesOf(b, 'versions')).toEqual([]);
-  });
-
-  it('applies writes and removals that wait together in the order of their calls', async () => {
-    const [a, b] = brokers();
-    const [x, y] = ['x', 'y'].map((key) => value(key, key, 1, 'order'));
-    await Promise.all([put(a, x, y), forget(a, x, y), put(a, y)]);
-    expect(await valuesOf(b, 'order')).toEqual(plain([y]));
-  });
-
-  it('leaves the highest version of each of many keys when brokers race', async () => {
-    const [a, b] = brokers();
-    const keys = range(1000, 2107).map(String);
-    const round = (version: (i: number) => number) =>
-      keys.map((key, i) => value(key, key, version(i), 'race'));
-    await Promise.all([put(a, ...round((i) => i % 3)), put(b, ...round(() => 1))]);
-    expect(await valuesOf(a, 'race')).toEqual(plain(round((i) => Math.max(1, i % 3))));
+    const files = range(100, 200).map((i) => file(`many-${i}_1m`, i % 10 === 0 ? '' : `${i}`));
+    await Promise.all([put(a, ...files.slice(0, 50)), put(b, ...files.slice(50))]);
+    await put(a, files[0]);
+    expect(await filesOf(b, 'many')).toEqual(plain(files));
+    const listed = (await b.listFiles()).files.filter(({ name }) => name.startsWith('many'));
+    const gone = listed.filter(({ name }) => name < 'many-170');
+    await Promise.all([a.deleteFiles(gone), b.deleteFiles(gone.slice(0, 5))]);
+    expect(await b.readFile(gone[0])).toBeUndefined();
+    expect(await filesOf(a, 'many')).toEqual(plain(files.slice(70)));
   });
 
   it('passes a note to the other brokers only, and makes no record of it', async () => {
@@ -140,13 +121,13 @@ export function retentionContract(
     const { id, keptSince } = await journal.inspect();
     const time = Date.now() + 1;
     expect(keptSince).toBeLessThanOrEqual(time);
-    await put(journal, value('k', 'v'));
+    await put(journal, file('k', 'v'));
     await journal.append('s', 'a', { ...entry(0), time });
     await until(async () => expect(await journal.inspect()).toMatchObject({ id, first: 2, last: 1 }));
     expect((await journal.inspect()).keptSince).toBeGreaterThan(time);
     expect(await journal.read('s', 'a', 0, 0, 1)).toEqual([]);
     expect([await journal.head('s', 'a'), await journal.sources('s', 0, 0)]).toEqual([undefined, []]);
-    expect(await loadAll(journal)).toEqual(plain([value('k', 'v')]));
+    expect(await loadAll(journal)).toEqual(plain([file('k', 'v')]));
   });
 
   it('drops the oldest entries by size, and says so', async () => {

@@ -219,7 +219,7 @@ export function memoryJournal({ clock }: World, delay = () => 0) {
       state.keptSince = Math.max(state.keptSince, time + 1);
     }
   };
-  const values = new Map();
+  const files = new Map();
   const inOrder = () => {
     let last = 0;
     return (task) =>
@@ -231,11 +231,11 @@ export function memoryJournal({ clock }: World, delay = () => 0) {
   const [entryWrite, valueWrite] = [inOrder(), inOrder()];
   return {
     entries,
-    values,
+    files,
     drop,
     wipe() {
       drop(entries.length);
-      values.clear();
+      files.clear();
       Object.assign(state, { id: `${state.id}x`, first: 1 });
     },
     writable: true,
@@ -249,8 +249,10 @@ export function memoryJournal({ clock }: World, delay = () => 0) {
     head: async (_stream, source) => entries.findLast((entry) => entry.source === source)?.to,
     announce() {},
     onAnnounce() {},
-    storeValues: (stored) => valueWrite(() => stored.map((value) => values.set(value.key, value))),
-    forgetValues: (stored) => valueWrite(() => stored.map(({ key }) => values.delete(key))),
-    loadValues: async (take) => take([...values.values()]),
+    fileCapacity: Infinity,
+    putFile: (name, bytes) => valueWrite(() => files.set(name, Buffer.from(bytes))),
+    listFiles: async () => ({ files: [...files.keys()].map((name) => ({ name, parts: 1 })) }),
+    readFile: async ({ name }) => files.get(name),
+    deleteFiles: (list) => valueWrite(() => list.map(({ name }) => files.delete(name))),
   };
 }

@@ -8,12 +8,13 @@ import { afterAll, afterEach, expect, it } from 'vitest';
 import { connect } from '../../src/client/node.js';
 import { openJournal } from '../../src/nats/journal/journal.js';
 import { selfSigned } from '../server/certificate.js';
+import { storedValues } from '../store/stored-values.js';
 import { docText } from '../support/docs.js';
 import { startNatsServer } from '../support/nats-server.js';
 import { BrokerProcess, startCli, stopProcesses } from '../support/processes.js';
 import { describeWith } from '../support/programs.js';
 import { operatorMode } from './connection/operator.js';
-import { loadAll, MiB } from './journal/rig.js';
+import { MiB } from './journal/rig.js';
 import { collect, natsRig, numbers, owned, until, untilLength } from './rig.js';
 
 const directory = mkdtempSync(join(tmpdir(), 'rangecast-set-ups-'));
@@ -53,8 +54,7 @@ async function run(script, rig, moreVariables = {}) {
 }
 
 async function expectOrderIn(options) {
-  const values = await loadAll(await owned(openJournal(options)));
-  expect(values.filter(({ stream }) => stream === 'orders').map(({ key }) => key)).toEqual(['o1']);
+  expect([...(await storedValues(await owned(openJournal(options)), 'orders')).keys()]).toEqual(['o1']);
 }
 
 describeWith('nats-server')('the documented set-up', () => {

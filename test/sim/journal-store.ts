@@ -1,5 +1,5 @@
 import type { Clock } from '../../src/core/clock.js';
-import type { JournalEntry, JournalState, JournalValue, VersionOf } from '../../src/log/journal.js';
+import type { JournalEntry, JournalState } from '../../src/log/journal.js';
 
 export interface StoredRecord {
   readonly number: number;
@@ -8,12 +8,10 @@ export interface StoredRecord {
   readonly entry: JournalEntry;
 }
 
-const nameOf = ({ stream, key }: JournalValue) => JSON.stringify([stream, key]);
-
 /** What a simulated journal holds. Each record is one entry. */
 export class JournalStore {
   records: StoredRecord[] = [];
-  readonly values = new Map<string, JournalValue>();
+  readonly files = new Map<string, Uint8Array>();
   private wipes = 0;
   private last = 0;
   private keptSince = 0;
@@ -57,14 +55,6 @@ export class JournalStore {
     return [...new Set(found.map(({ source }) => source))];
   }
 
-  storeValues(values: readonly JournalValue[], versionOf: VersionOf): void {
-    for (const value of values) if (!this.hasNewer(value, versionOf)) this.values.set(nameOf(value), value);
-  }
-
-  forgetValues(values: readonly JournalValue[], versionOf: VersionOf): void {
-    for (const value of values) if (!this.hasNewer(value, versionOf)) this.values.delete(nameOf(value));
-  }
-
   trim(keep: number): void {
     for (const { entry } of this.records.splice(0, Math.max(0, this.records.length - keep)))
       this.keptSince = Math.max(this.keptSince, entry.time + 1);
@@ -72,7 +62,7 @@ export class JournalStore {
 
   wipe(): void {
     this.trim(0);
-    this.values.clear();
+    this.files.clear();
     this.wipes++;
     this.last = 0;
     this.keptSince = Math.max(this.keptSince, this.clock.wall());
@@ -80,10 +70,5 @@ export class JournalStore {
 
   private of(stream: string, source: string): StoredRecord[] {
     return this.records.filter((record) => record.source === source && record.stream === stream);
-  }
-
-  private hasNewer(value: JournalValue, versionOf: VersionOf): boolean {
-    const stored = this.values.get(nameOf(value));
-    return stored !== undefined && versionOf(stored.bytes) > versionOf(value.bytes);
   }
 }

@@ -2,8 +2,6 @@ import { expect, it } from 'vitest';
 import { Cluster } from './cluster.js';
 
 const entry = (to) => ({ from: to - 1, to, time: to, bytes: Buffer.of(to) });
-const value = (version) => [{ stream: 's', key: 'k', bytes: Buffer.of(version) }];
-const versionOf = (bytes) => bytes[0];
 
 function setUp() {
   const cluster = new Cluster(1);
@@ -27,16 +25,16 @@ it.each(['outage', 'freeze', 'delayWrites', 'loseWrites', 'loseAcknowledgements'
   },
 );
 
-it('lands the late writes of a dead broker, but not over a newer value', async () => {
+it('lands the late writes of a dead broker', async () => {
   const { cluster, journal, host, a, b, stored } = setUp();
   journal.delayWrites(1000, host);
   a.append('s', 'x', entry(1));
-  a.storeValues(value(1), versionOf);
+  a.putFile('late', Buffer.of(1));
   host.crash();
-  await cluster.outcome(b.storeValues(value(2), versionOf));
+  await cluster.outcome(b.putFile('early', Buffer.of(2)));
   expect(await stored()).toEqual([]);
   await cluster.run(1000);
-  expect([await stored(), [...journal.store.values.values()]]).toEqual([[1], value(2)]);
+  expect([await stored(), [...journal.store.files.keys()]]).toEqual([[1], ['early', 'late']]);
 });
 
 it('shows retention and a wipe in its state', async () => {

@@ -1,5 +1,5 @@
 import type { Clock, Random } from '../../src/core/clock.js';
-import type { Journal, JournalEntry, JournalState, JournalValue, VersionOf } from '../../src/log/journal.js';
+import type { FileListing, Journal, JournalEntry, JournalFile, JournalState } from '../../src/log/journal.js';
 import { JournalStore } from './journal-store.js';
 import type { Host } from './network.js';
 
@@ -114,6 +114,7 @@ export class MemoryJournal {
 /** One broker's connection. Its promises settle on the host's clock, so never after a crash. */
 class Handle implements Journal {
   readonly unwritableReason = 'the simulated journal does not answer';
+  readonly fileCapacity = Infinity;
   private readonly listeners: ((note: string) => void)[] = [];
   /** Entries that wait to be stored, by source. Only one request of a source is under way at a time. */
   private readonly queues = new Map<string, { entry: JournalEntry; stored: () => void }[]>();
@@ -165,18 +166,23 @@ class Handle implements Journal {
     return this.ask((store) => store.sources(stream, since, after));
   }
 
-  storeValues(values: readonly JournalValue[], versionOf: VersionOf): Promise<void> {
-    const copies = values.map((value) => ({ ...value, bytes: Buffer.from(value.bytes) }));
-    return new Promise((done) => this.write((store) => store.storeValues(copies, versionOf), done));
+  putFile(name: string, bytes: Uint8Array): Promise<void> {
+    const copy = Buffer.from(bytes);
+    return new Promise((done) => this.write(({ files }) => files.set(name, copy), done));
   }
 
-  forgetValues(values: readonly JournalValue[], versionOf: VersionOf): Promise<void> {
-    return new Promise((done) => this.write((store) => store.forgetValues(values, versionOf), done));
+  listFiles(): Promise<FileListing> {
+    return this.ask(({ files }) => ({ files: [...files.keys()].map((name) => ({ name, parts: 1 })) }));
   }
 
-  async loadValues(take: (values: JournalValue[]) => void): Promise<void> {
-    const values = await this.ask((store) => [...store.values.values()]);
-    for (let at = 0; at < values.length; at += 100) take(values.slice(at, at + 100));
+  readFile({ name }: JournalFile): Promise<Uint8Array | undefined> {
+    return this.ask(({ files }) => files.get(name));
+  }
+
+  /** A few at a time, so that a crash can leave some. */
+  async deleteFiles(list: readonly JournalFile[]): Promise<void> {
+    for (let at = 0; at < list.length; at += 3)
+      await this.ask(({ files }) => list.slice(at, at + 3).map(({ name }) => files.delete(name)));
   }
 
   announce(note: string): void {

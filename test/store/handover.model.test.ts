@@ -2,10 +2,10 @@
 
 import { expect, it } from 'vitest';
 import { decodeBatch } from '../../src/log/record-batch.js';
-import { fromJournal } from '../../src/store/packed-value.js';
 import { WriteQueue } from '../../src/store/write-queue.js';
 import { blockOf, forSeeds, memoryJournal, range } from '../log/world.js';
 import { heldBy, KEYS, mesh, query, writer } from './owners.js';
+import { valuesIn } from './stored-values.js';
 
 it("keeps every value through a join and a crash, and makes a new owner's events follow the old one's", () =>
   forSeeds(4, async (world) => {
@@ -135,10 +135,10 @@ it('lets no value reach a replica, a joiner or the journal before the journal ha
       for (const { source, bytes } of batches) check('batch', source, decodeBatch(bytes).base);
       return false;
     };
-    const { storeValues } = journal;
-    journal.storeValues = (values) => {
-      for (const { bytes } of values) check('journal', ...fromJournal(bytes).slice(7, 9));
-      return storeValues(values);
+    const { putFile } = journal;
+    journal.putFile = (name, bytes) => {
+      for (const { source, seq } of valuesIn([[name, bytes]])) check('journal', source, seq);
+      return putFile(name, bytes);
     };
     for (const step of range(30)) {
       writer(world.pick(brokers), `p${step}`).write(world.shuffled(KEYS).slice(0, 6), step);

@@ -4,6 +4,7 @@ import { expect, it } from 'vitest';
 import { parseFilter } from '../../src/filter/parse.js';
 import { eventsOf, forSeeds, memoryJournal, range } from '../log/world.js';
 import { heldBy, KEYS, mesh, query, writer } from './owners.js';
+import { valuesIn } from './stored-values.js';
 
 it("applies a publisher's writes once and in order, and publishes each change, though messages are lost", () =>
   forSeeds(8, async (world) => {
@@ -76,7 +77,7 @@ it('answers `ok` only when both replicas and the journal have the value, and the
       const done = () => {
         atAnswer = [
           brokers.map((broker) => heldBy(broker, key)),
-          journal.values.has(key),
+          valuesIn(journal.files).some((value) => value.key === key),
           journal.entries.length,
         ];
       };

@@ -68,9 +68,9 @@ function slowJournal(): Journal {
     head: async (_stream, source) => entries.findLast((entry) => entry.source === source)?.to,
     announce() {},
     onAnnounce() {},
-    async storeValues() {},
-    async forgetValues() {},
-    async loadValues() {},
+    fileCapacity: Infinity,
+    async putFile() {},
+    listFiles: async () => ({ files: [] }),
   };
 }
 

@@ -8,6 +8,8 @@ const STREAM = {
   name: `KV_${BUCKET}`,
   subjects: [`$KV.${BUCKET}.>`],
   max_msgs_per_subject: 1,
+  // Without it, nats-server 2.9 finds no limits for an account that has them by tier.
+  num_replicas: 1,
   discard: DiscardPolicy.New,
   allow_rollup_hdrs: true,
   allow_direct: true,

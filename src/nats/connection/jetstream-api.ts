@@ -36,6 +36,8 @@ export const API_ERROR = {
   sizeRequired: 10113,
 } as const;
 
+const PARALLEL_REQUESTS = 32;
+
 /** The setting behind an error whose description does not name it. */
 const LIMIT_NAMES: Record<number, string | undefined> = {
   [API_ERROR.tooManyConsumers]: 'max_consumers',
@@ -71,6 +73,18 @@ export async function failuresOf<T>(
 ): Promise<[T, unknown][]> {
   const results = await Promise.allSettled(items.map(work));
   return results.flatMap((result, i) => (result.status === 'rejected' ? [[items[i], result.reason]] : []));
+}
+
+/** Works on a few items at a time, in order, and rejects with the first failure. */
+export async function inParallel<T>(
+  items: readonly T[],
+  work: (item: T, index: number) => Promise<unknown>,
+): Promise<void> {
+  let next = 0;
+  const worker = async (): Promise<void> => {
+    while (next < items.length) await work(items[next], next++);
+  };
+  await Promise.all(Array.from({ length: Math.min(items.length, PARALLEL_REQUESTS) }, worker));
 }
 
 export function apiErrorCode(error: unknown): number | undefined {

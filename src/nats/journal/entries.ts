@@ -4,7 +4,15 @@ import type { BatchQueue } from '../../core/batch-queue.js';
 import { Deferred } from '../../core/deferred.js';
 import { RecentMap } from '../../core/recent-map.js';
 import type { JournalEntry } from '../../log/journal.js';
-import { getStored, manage, type StoredMessage, scan, store, tokenFor } from '../connection/jetstream-api.js';
+import {
+  getStored,
+  inParallel,
+  manage,
+  type StoredMessage,
+  scan,
+  store,
+  tokenFor,
+} from '../connection/jetstream-api.js';
 import { type PackedRecord, type Piece, packEntries, unpackPieces } from './records.js';
 import type { JournalStorage } from './storage.js';
 
@@ -22,7 +30,6 @@ interface Bookmark {
 /** In each of two generations. */
 const BOOKMARKS = 16;
 const BOOKMARK_MS = 10_000;
-const PARALLEL_LOOKUPS = 16;
 
 /** The journal's events: one subject for each source, holding its records in order. */
 export class JournalEntries {
@@ -81,16 +88,12 @@ export class JournalEntries {
     const { state } = await manage(nats, ({ streams }) =>
       streams.info(eventStream, { subjects_filter: `${prefix}*` }),
     );
-    const subjects = Object.keys(state.subjects ?? {});
     const found: string[] = [];
-    const lookUp = async (): Promise<void> => {
-      for (let subject = subjects.pop(); subject !== undefined; subject = subjects.pop()) {
-        const last = await getStored(nats, eventStream, { last_by_subj: subject });
-        if (last !== undefined && last.seq > after && lastPiece(last).time >= since)
-          found.push(subject.slice(prefix.length));
-      }
-    };
-    await Promise.all(Array.from({ length: PARALLEL_LOOKUPS }, lookUp));
+    await inParallel(Object.keys(state.subjects ?? {}), async (subject) => {
+      const last = await getStored(nats, eventStream, { last_by_subj: subject });
+      if (last !== undefined && last.seq > after && lastPiece(last).time >= since)
+        found.push(subject.slice(prefix.length));
+    });
     return found.sort();
   }
 

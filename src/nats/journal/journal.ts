@@ -4,8 +4,9 @@ import { NatsClient, type NatsTimers } from '../connection/nats-client.js';
 import type { JournalOptions } from '../types.js';
 import { Announcements } from './announcements.js';
 import { JournalEntries } from './entries.js';
+import { JournalFiles } from './files.js';
+import { SingleValueMessages } from './single-values.js';
 import { JournalStorage } from './storage.js';
-import { JournalValues } from './values.js';
 
 /**
  * Opens a journal in NATS JetStream, creating its streams if need be. While NATS is down it resolves to a
@@ -26,7 +27,8 @@ export async function openJournal(
     throw error;
   }
   const entries = new JournalEntries(storage);
-  const values = new JournalValues(storage);
+  const files = new JournalFiles(storage);
+  const singleValues = new SingleValueMessages(storage);
   const announcements = new Announcements(nats, `${storage.prefix}.notes`);
   return {
     get writable() {
@@ -40,9 +42,18 @@ export async function openJournal(
     head: (...request) => storage.readOnce(() => entries.head(...request)),
     sources: (...request) => storage.readOnce(() => entries.sources(...request)),
     inspect: () => storage.inspect(),
-    storeValues: (list, versionOf) => values.enqueue('store', list, versionOf),
-    forgetValues: (list, versionOf) => values.enqueue('remove', list, versionOf),
-    loadValues: (take) => storage.readOnce(() => values.load(take)),
+    get fileCapacity() {
+      return storage.valueSpace.capacity;
+    },
+    putFile: (name, bytes) => files.put(name, bytes),
+    listFiles: () =>
+      storage.readOnce(async () => {
+        // In this order: single values are deleted only after the files that replace them are stored.
+        const found = await singleValues.exist();
+        return { files: await files.list(), singleValues: found ? singleValues : undefined };
+      }),
+    readFile: (file) => storage.readOnce(() => files.read(file)),
+    deleteFiles: (list) => storage.readOnce(() => files.delete(list)),
     announce: (note) => announcements.send(note),
     onAnnounce: (listener) => announcements.listen(listener),
     close: () => nats.close(),

@@ -2,9 +2,9 @@
  * What the journal's messages hold. Each starts with a byte of format version. Numbers are big-endian.
  *
  *   entries   version, then pieces: from f64, to f64, time f64, total u32, offset u32, length u32, bytes
- *   value     version, label length u32, label, bytes; the label is JSON: [stream, key] or, for a value
+ *   value     as commit 06d38f0 stored each key: version, label length u32, label, bytes; the label is JSON: [stream, key] or, for a value
  *             kept in parts, [stream, key, digest, number of parts] with no bytes after it
- *   part      version, bytes
+ *   part      version, bytes: of a file, or of a value
  *   marker    a value with the label MARKER_LABEL, whose bytes are JSON about the journal itself
  */
 
@@ -14,6 +14,8 @@ import type { JournalEntry } from '../../log/journal.js';
 const VERSION = 1;
 const PIECE_HEAD = 36;
 const VALUE_HEAD = 5;
+/** Says that values are kept in files, by being a record of a version that earlier brokers refuse. */
+export const FORMAT_MARKER = Uint8Array.of(2);
 
 /** Some or all of an entry's bytes. An entry that does not fit in one record goes on in the next. */
 export interface Piece extends JournalEntry {
@@ -80,7 +82,7 @@ export function unpackPieces(record: Uint8Array): Piece[] {
 
 export type ValueLabel = [stream: string, key: string, digest?: string, parts?: number];
 
-export function packValue(label: ValueLabel, bytes: Uint8Array = new Uint8Array()): Uint8Array {
+function packValue(label: ValueLabel, bytes: Uint8Array = new Uint8Array()): Uint8Array {
   const text = JSON.stringify(label);
   const length = Buffer.byteLength(text);
   const data = Buffer.allocUnsafe(VALUE_HEAD + length + bytes.length);
@@ -103,10 +105,6 @@ export function unpackValue(record: Uint8Array): { label: ValueLabel; bytes: Uin
 /** It names a part that does not exist, so a broker that knows no markers passes over it as a replaced value. */
 const MARKER_LABEL: ValueLabel = ['', '', 'marker', 1];
 
-export function isMarker(label: ValueLabel): boolean {
-  return label[2] === MARKER_LABEL[2];
-}
-
 export function packMarker(content: unknown): Uint8Array {
   return packValue(MARKER_LABEL, Buffer.from(JSON.stringify(content)));
 }
@@ -120,10 +118,11 @@ export function unpackMarker(record: Uint8Array): unknown {
   }
 }
 
-/** Cuts bytes into records of at most `room` bytes. */
+/** Cuts bytes evenly into records of at most `room` bytes, so their number alone says where the cuts fall. */
 export function packParts(bytes: Uint8Array, room: number): Uint8Array[] {
-  const step = room - 1;
-  return Array.from({ length: Math.ceil(bytes.length / step) }, (_, i) =>
+  const count = Math.max(1, Math.ceil(bytes.length / (room - 1)));
+  const step = Math.ceil(bytes.length / count);
+  return Array.from({ length: count }, (_, i) =>
     Buffer.concat([Uint8Array.of(VERSION), bytes.subarray(i * step, (i + 1) * step)]),
   );
 }

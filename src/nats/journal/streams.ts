@@ -47,7 +47,7 @@ export async function ensureStreams(
   const values = await ensure(
     nats,
     { name: valueStream, subjects: [`${prefix}.values.>`], max_msgs_per_subject: 1 },
-    // At a limit, the default policy would drop the keys that have not changed for longest.
+    // At a limit, the default policy would drop values that are still current.
     { ...copies, discard: DiscardPolicy.New },
   );
   if (values.max_age > 0) {

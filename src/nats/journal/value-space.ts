@@ -11,11 +11,13 @@ const MAX_CREDIT_BYTES = 16 * 1024;
 
 /**
  * Keeps the values stream short of its `max_bytes`. `discard: new` is not enough: nats-server 2.9 leaves a
- * message's subject and framing out when it checks for room, and then drops the oldest key to make up for them.
+ * message's subject and framing out when it checks for room, and then drops the oldest message to make up for them.
  */
 export class ValueSpace {
   /** The bytes that may still be written without asking. */
   #credit = 0;
+  /** What the stream may hold, as of the last refresh. */
+  capacity = Infinity;
 
   constructor(
     private readonly nats: NatsClient,
@@ -43,6 +45,7 @@ export class ValueSpace {
     const { config, state } = await manage(this.nats, ({ streams }) => streams.info(this.stream));
     const limit = config.max_bytes > 0 ? config.max_bytes : Infinity;
     const reserve = Math.min(limit * RESERVE, MAX_RESERVE_BYTES);
+    this.capacity = limit - reserve;
     const free = limit - state.bytes;
     // Credit may be spent after other brokers have filled the stream, so all of theirs must fit in the reserve.
     this.#credit = Math.min(free - reserve, reserve * SHARE, MAX_CREDIT_BYTES);

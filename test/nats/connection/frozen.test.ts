@@ -5,7 +5,7 @@ import { silentLogger } from '../../../src/core/logger.js';
 import { NatsClient } from '../../../src/nats/connection/nats-client.js';
 import { startCli, stopProcesses } from '../../support/processes.js';
 import { describeWith } from '../../support/programs.js';
-import { entry, MiB, put, readAll, setUp, value } from '../journal/rig.js';
+import { entry, file, MiB, put, readAll, setUp } from '../journal/rig.js';
 import { startProxy } from '../proxy.js';
 import { bridgeRig, owned, range, until } from '../rig.js';
 
@@ -48,7 +48,7 @@ describeWith('nats-server')('while NATS is frozen', () => {
     process.kill(server.pid, 'SIGSTOP');
     const sources = range(0, 16).map((i) => `s${i}`);
     const stored = sources.map((source) => journal.append('s', source, entry(0, MiB)));
-    stored.push(put(journal, value('k', 'v')));
+    stored.push(put(journal, file('k', 'v')));
     await until(() => expect(journal.unwritableReason).toBe(`NATS at ${server.url} does not answer`));
     await expect(journal.inspect()).rejects.toMatchObject({ code: 'journal_unavailable' });
     process.kill(server.pid, 'SIGCONT');

@@ -4,7 +4,7 @@ import { openJournal } from '../../../src/nats/journal/journal.js';
 import { startNatsCluster } from '../../support/nats-server.js';
 import { describeWith } from '../../support/programs.js';
 import { owned, range, until } from '../rig.js';
-import { entry, loadAll, plain, put, readAll, value } from './rig.js';
+import { entry, file, loadAll, plain, put, readAll } from './rig.js';
 
 describeWith('nats-server')('a journal on a cluster of three', () => {
   it('keeps every entry and value, and its id, when the leader stops', async () => {
@@ -19,7 +19,7 @@ describeWith('nats-server')('a journal on a cluster of three', () => {
     const { id } = await until(() => journal.inspect());
 
     const entries = range(0, 60).map((i) => entry(i));
-    const values = range(0, 60).map((i) => value(`k${100 + i}`, `v${i}`));
+    const values = range(0, 60).map((i) => file(`k${100 + i}`, `v${i}`));
     const write = async (from, to) => {
       for (const i of range(from, to))
         await Promise.all([journal.append('s', 'a', entries[i]), put(journal, values[i])]);

@@ -2,7 +2,7 @@ import { cpSync, rmSync } from 'node:fs';
 import { expect, it } from 'vitest';
 import { describeWith } from '../../support/programs.js';
 import { recordingLog, until } from '../rig.js';
-import { entry, loadAll, plain, put, readAll, setUp, value } from './rig.js';
+import { entry, file, loadAll, plain, put, readAll, setUp } from './rig.js';
 
 const stateOf = (journal) => until(() => journal.inspect());
 const idOf = async (journal) => (await stateOf(journal)).id;
@@ -59,15 +59,15 @@ describeWith('nats-server')("a journal's identity", () => {
     const { open, inspect } = await setUp();
     const [a, b] = [await open(), await open()];
     await a.append('s', 'a', entry(0));
-    await put(a, value('k', 'v'));
+    await put(a, file('k', 'v'));
     const [before, time] = [await idOf(a), Date.now()];
     await (await inspect()).streams[action](stream);
     const state = await a.inspect();
     expect(state.id).not.toBe(before);
     expect(state.keptSince >= time).toBe(eventsLost);
     for (const journal of [b, await open()]) expect(await journal.inspect()).toEqual(state);
-    await put(a, value('k', 'again'));
-    expect(await loadAll(b)).toEqual(plain([value('k', 'again')]));
+    await put(a, file('k', 'again'));
+    expect(await loadAll(b)).toEqual(plain([file('k', 'again')]));
   });
 
   it('shows the loss of the events to a broker that never saw them', async () => {
@@ -182,12 +182,12 @@ describeWith('nats-server')('the claim of a mesh on a journal', () => {
   it('can be removed to rename the mesh, which keeps all else', async () => {
     const { open, inspect } = await setUp();
     const before = await open({ mesh: 'east' });
-    await put(before, value('k', 'v'));
+    await put(before, file('k', 'v'));
     const state = await before.inspect();
     await before.close();
     await (await inspect()).streams.purge('rangecast-values', { filter: '_RANGECAST.rangecast.values.mesh' });
     const after = await open({ mesh: 'west' });
-    expect([await after.inspect(), await loadAll(after)]).toEqual([state, plain([value('k', 'v')])]);
+    expect([await after.inspect(), await loadAll(after)]).toEqual([state, plain([file('k', 'v')])]);
   });
 });
 
@@ -221,7 +221,7 @@ describeWith('nats-server')('notes between brokers', () => {
     const journal = await (await setUp({ user: 'u', password: 'p', log }, { config })).open();
     await until(() => expect(log.lines.at(-1).subject).toBe('_RANGECAST.rangecast.notes'));
     journal.announce('note');
-    await put(journal, value('k', 'v'));
-    expect([journal.writable, await loadAll(journal)]).toEqual([true, plain([value('k', 'v')])]);
+    await put(journal, file('k', 'v'));
+    expect([journal.writable, await loadAll(journal)]).toEqual([true, plain([file('k', 'v')])]);
   });
 });

@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
-import { expect, it, onTestFinished } from 'vitest';
+import { expect, it, onTestFinished, vi } from 'vitest';
 import { describeWith } from '../../support/programs.js';
-import { until } from '../rig.js';
-import { entry, forget, loadAll, MiB, plain, put, readAll, setUp, value, valueMessages } from './rig.js';
+import { range, until } from '../rig.js';
+import { entry, file, fileMessages, forget, loadAll, MiB, plain, put, readAll, setUp } from './rig.js';
 
 describeWith('nats-server')('the journal of events', () => {
   it('reads from any number or time what a plain filter would, among other sources', async () => {
@@ -98,13 +98,13 @@ describeWith('nats-server')('the journal of events', () => {
       `NATS at ${server.url} is unreachable`,
     ]);
     await expect(journal.read('s', 'a', 0, 0, 1)).rejects.toMatchObject({ code: 'journal_unavailable' });
-    await expect(journal.loadValues(() => {})).rejects.toThrow('unreachable');
+    await expect(journal.listFiles()).rejects.toThrow('unreachable');
     const waiting = journal.append('s', 'a', entry(0));
     await server.restart();
     await waiting;
     expect(journal.writable).toBe(true);
     await server.stop();
-    const doomed = Promise.allSettled([journal.append('s', 'a', entry(1)), put(journal, value('k', 'v'))]);
+    const doomed = Promise.allSettled([journal.append('s', 'a', entry(1)), put(journal, file('k', 'v'))]);
     await journal.close();
     expect((await doomed).map((result) => result.reason.code)).toEqual(['closed', 'closed']);
   });
@@ -169,14 +169,14 @@ describeWith('nats-server')('the journal of events', () => {
     const { open, inspect } = await setUp();
     const journal = await open();
     await journal.append('s', 'a', entry(0));
-    await put(journal, value('k', 'v'));
+    await put(journal, file('k', 'v'));
     const { nats, streams } = await inspect();
     for (const name of ['rangecast-events', 'rangecast-values']) {
       const { subject } = await streams.getMessage(name, { seq: (await streams.info(name)).state.last_seq });
       await nats.request(subject, Uint8Array.of(2, 0, 0), { timeout: 30_000 });
     }
     await expect(journal.read('s', 'a', 0, 0, MiB)).rejects.toThrow('format version 2');
-    await expect(journal.loadValues(() => {})).rejects.toThrow('format version 2');
+    await expect(loadAll(journal)).rejects.toThrow('format version 2');
   });
 
   it('names a server without JetStream', async () => {
@@ -185,70 +185,37 @@ describeWith('nats-server')('the journal of events', () => {
   });
 });
 
-describeWith('nats-server')('the journal of current values', () => {
-  it.each(['SIGTERM', 'SIGKILL'])(
-    'keeps the last value of each key through %s of nats-server',
-    async (signal) => {
-      const { server, open } = await setUp({ retentionMs: 100 });
-      const journal = await open();
-      const keys = [
-        ...Array.from({ length: 1000 }, (_, i) => `k${i}`),
-        '',
-        '*',
-        'a b',
-        '__proto__',
-        '語'.repeat(512),
-      ];
-      const round = (n) => keys.sort().map((key) => value(key, `${key}=${n}`, n));
-      await put(journal, ...round(0));
-      await put(journal, ...round(1));
-      const stored = [put(journal, ...round(2)), server.restart(signal), put(journal, ...round(3))];
-      await Promise.all(stored);
-      await server.restart(signal);
-      expect(await loadAll(await open())).toEqual(plain(round(3)));
-    },
-  );
+describeWith('nats-server')("the journal's files", () => {
+  it.each(['SIGTERM', 'SIGKILL'])('last through %s of nats-server', async (signal) => {
+    const { server, open } = await setUp({ retentionMs: 100 });
+    const journal = await open();
+    const files = range(1000, 1300).map((i) => file(`f${i}`, `${i}`));
+    await put(journal, ...files.slice(0, 100));
+    await Promise.all([
+      put(journal, ...files.slice(100, 200)),
+      server.restart(signal),
+      put(journal, ...files.slice(200)),
+    ]);
+    await server.restart(signal);
+    expect(await loadAll(await open())).toEqual(plain(files));
+  });
 
-  it('stores values larger than max_payload, and leaves no parts behind', async () => {
-    const { open, inspect } = await setUp();
+  it('may be larger than max_payload, count only when whole, and leave no parts behind', async () => {
+    const { open, inspect } = await setUp({}, { config: 'max_payload: 2048' });
     const journal = await open();
     const { streams } = await inspect();
-    const messages = () => valueMessages(streams);
-    const large = value('k', randomBytes(MiB + 100));
-    await put(journal, value('k', randomBytes(MiB)));
+    const [large, cut] = [file('large', randomBytes(5000)), file('cut', randomBytes(3000))];
     await put(journal, large);
     await put(journal, large);
+    expect(await fileMessages(streams)).toBe(3);
+    await put(journal, cut);
+    await streams.purge('rangecast-values', { filter: '_RANGECAST.rangecast.values.files.cut.1.2' });
     expect(await loadAll(await open())).toEqual(plain([large]));
-    expect(await messages()).toBe(3);
-    await put(journal, value('k', 'small'));
-    expect(await messages()).toBe(1);
-    await put(journal, large);
-    await forget(journal, large);
-    expect(await messages()).toBe(0);
-  });
+    await forget(journal, 'large');
+    expect(await fileMessages(streams)).toBe(1);
 
-  it('applies writes and removals that wait together in the order of their calls', async () => {
-    const journal = await (await setUp()).open();
-    await Promise.all([
-      put(journal, value('a', 'x'), value('b', 'x'), value('c', 'old', 0)),
-      put(journal, value('c', 'new')),
-      forget(journal, value('a', 'x')),
-      forget(journal, value('b', 'x'), value('c', 'old', 0)),
-      put(journal, value('b', 'x')),
-    ]);
-    expect(await loadAll(journal)).toEqual(plain([value('b', 'x'), value('c', 'new')]));
-  });
-
-  it('forgets a value unless it has a higher version', async () => {
-    const journal = await (await setUp()).open();
-    expect(await loadAll(journal)).toEqual([]);
-    await Promise.all([
-      put(journal, value('a', '1'), value('b', '2'), value('c', '3'), value('b', '2', 1, 'other')),
-      forget(journal, value('a', 'old', 0), value('b', '2'), value('c', '3'), value('absent', '')),
-      put(journal, value('c', '3')),
-    ]);
-    expect(await loadAll(journal)).toEqual(
-      plain([value('a', '1'), value('b', '2', 1, 'other'), value('c', '3')]),
-    );
+    const later = vi.spyOn(performance, 'now').mockReturnValue(performance.now() + 3_601_000);
+    await journal.listFiles().finally(() => later.mockRestore());
+    expect(await fileMessages(streams)).toBe(0);
   });
 });

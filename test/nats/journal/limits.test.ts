@@ -3,9 +3,9 @@ import { nanos } from 'nats';
 import { expect, it } from 'vitest';
 import { describeWith } from '../../support/programs.js';
 import { range, until } from '../rig.js';
-import { entry, loadAll, MiB, plain, put, readAll, setUp, value } from './rig.js';
+import { entry, file, loadAll, MiB, plain, put, readAll, setUp } from './rig.js';
 
-const keys = (count, size = 100) => range(0, count).map((i) => value(`k${1000 + i}`, randomBytes(size)));
+const keys = (count, size = 100) => range(0, count).map((i) => file(`k${1000 + i}`, randomBytes(size)));
 const account = (limits, server = '') => ({
   config: `jetstream { ${server} }
     accounts { A { jetstream { ${limits} }, users: [{ user: u, password: p }] } }
@@ -21,7 +21,7 @@ async function expectRoundTrip(journal, count, size) {
 }
 
 describeWith('nats-server')("a journal within NATS's limits", () => {
-  it('refuses writes when the values are at max_bytes, loses no key, and goes on when that is raised', async () => {
+  it('refuses writes when the values are at max_bytes, loses no file, and goes on when that is raised', async () => {
     const { open, inspect } = await setUp();
     const [{ streams }, first] = await Promise.all([inspect(), open()]);
     const { id } = await first.inspect();
@@ -48,13 +48,13 @@ describeWith('nats-server')("a journal within NATS's limits", () => {
     expect([first.writable, (await restarted.inspect()).id]).toEqual([true, id]);
   });
 
-  it('has a values stream that drops its oldest keys refuse new ones instead', async () => {
+  it('has a values stream that drops its oldest files refuse new ones instead', async () => {
     const { open, inspect } = await setUp();
     const { streams } = await inspect();
     await put(await open(), ...keys(3));
-    await streams.update('rangecast-values', { discard: 'old', max_msgs: 4 });
+    await streams.update('rangecast-values', { discard: 'old', max_msgs: 5 });
     const journal = await open();
-    put(journal, value('more', 'x')).catch(() => {});
+    put(journal, file('more', 'x')).catch(() => {});
     await until(() => expect(journal.unwritableReason).toContain('maximum messages exceeded'));
     expect(await loadAll(journal)).toHaveLength(3);
 

@@ -32,15 +32,13 @@ export const entry = (i, size = 20) => ({
 });
 export const plain = (items) =>
   items.map((item) => ({ ...item, bytes: Buffer.from(item.bytes).toString('base64') }));
-/** Its first byte is its version. */
-export const value = (key, body, version = 1, stream = 's') => ({
-  stream,
-  key,
-  bytes: Buffer.concat([Buffer.of(version), Buffer.from(body)]),
-});
-export const versionOf = (bytes) => bytes[0];
-export const put = (journal, ...values) => journal.storeValues(values, versionOf);
-export const forget = (journal, ...values) => journal.forgetValues(values, versionOf);
+export const file = (name, body) => ({ name, bytes: Buffer.from(body) });
+export const put = (journal, ...files) =>
+  Promise.all(files.map(({ name, bytes }) => journal.putFile(name, bytes)));
+
+export async function forget(journal, ...names) {
+  await journal.deleteFiles((await journal.listFiles()).files.filter(({ name }) => names.includes(name)));
+}
 
 export async function readAll(journal, stream, source, after = 0, since = 0, maxBytes = MiB) {
   const all = [];
@@ -52,12 +50,12 @@ export async function readAll(journal, stream, source, after = 0, since = 0, max
 }
 
 export async function loadAll(journal) {
-  const all = [];
-  await journal.loadValues((values) => all.push(...values));
-  return plain(all.sort((a, b) => (a.key < b.key ? -1 : 1)));
+  const { files } = await journal.listFiles();
+  const all = await Promise.all(files.map(async (each) => file(each.name, await journal.readFile(each))));
+  return plain(all.sort((a, b) => (a.name < b.name ? -1 : 1)));
 }
 
-/** How many messages the values and their parts take. One more holds the journal's identity. */
-export async function valueMessages(streams) {
-  return (await streams.info('rangecast-values')).state.messages - 1;
+/** How many messages the files take. Two more hold the journal's identity and its format. */
+export async function fileMessages(streams) {
+  return (await streams.info('rangecast-values')).state.messages - 2;
 }

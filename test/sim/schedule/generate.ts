@@ -61,6 +61,8 @@ class Generator {
       ...(this.seed % 5 < 3 && { shortcuts: this.seed % 5 < 2 ? 0 : 1 }),
       // Deliveries and snapshots are cut after every few events, and all work waits for its turn.
       ...(this.seed % 7 >= 4 && { stepDeliveries: 1 + (this.seed % 11) ** 3, turn: 0 }),
+      // Owners write checkpoints, take over each other's logs and delete them, in the midst of the faults.
+      ...(this.seed % 4 > 0 && { checkpoint: 300 * (this.seed % 4) ** 2, checkpointBytes: 1 }),
       ...(tight && { pendingBytes: 48_000, linkBytes: 4000, bytesPerSecond: 200_000 }),
       ...(tight && this.chance(0.5) && { publishRate: 20 }),
     };

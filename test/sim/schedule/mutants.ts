@@ -56,9 +56,9 @@ export const MUTANTS = {
 
   /** A broker reads the journal when it starts, and not when it inherits keys. */
   heir: () =>
-    replace(JournalSync, 'follow', (self, follow) => {
-      const loaded = self.seen !== undefined && self.unread.size === 0;
-      follow();
-      if (loaded) self.unread.clear();
+    replace(JournalSync, 'read', (self, read, review) => {
+      if (self.catalog === undefined) return read(review);
+      self.unread.clear();
+      self.resolved = self.detector.resolved;
     }),
 };

@@ -29,10 +29,16 @@ export interface Verdict {
 
 export async function runSchedule({
   seed,
-  limits: { bytesPerSecond, turn = 10, ...limits },
+  limits: { bytesPerSecond, turn = 10, checkpoint = 60_000, ...limits },
   steps,
 }: Schedule): Promise<Verdict> {
-  const timers = { replayWindow: REPLAY_WINDOW, sourceMemory: SOURCE_MEMORY, overload: 1000, turn };
+  const timers = {
+    replayWindow: REPLAY_WINDOW,
+    sourceMemory: SOURCE_MEMORY,
+    overload: 1000,
+    turn,
+    checkpoint,
+  };
   const overlayTimers = { missingMs: REPLAY_WINDOW, probeMs: 2000, handshakeMs: 2000 };
   const cluster = new Cluster(seed, { limits, timers, overlayTimers, authenticate }, { bytesPerSecond });
   const start = cluster.clock.now();

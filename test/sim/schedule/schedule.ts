@@ -79,6 +79,8 @@ export interface Schedule {
     linkBytes?: number;
     stepDeliveries?: number;
     turn?: number;
+    checkpoint?: number;
+    checkpointBytes?: number;
     bytesPerSecond?: number;
   };
   steps: Step[];
