@@ -39,9 +39,17 @@ export const OPEN_GRANT: Grant = {
   confinement: () => undefined,
 };
 
+/** The `Idempotency-Key`s of recent POSTs are the current values of this stream. */
+export const IDEMPOTENCY_STREAM = '\u0000idempotency';
+
+/** The broker's own streams, which no client may name or see. */
+export function isInternal(stream: string): boolean {
+  return stream === FENCE_STREAM || stream === IDEMPOTENCY_STREAM;
+}
+
 /** Throws unless the grant allows this. Returns the filter that it is confined to, if any. */
 export function authorize(grant: Grant, action: Action, stream: string): Filter | undefined {
-  if (stream !== FENCE_STREAM && grant.allows(action, stream)) return grant.confinement(action, stream);
+  if (!isInternal(stream) && grant.allows(action, stream)) return grant.confinement(action, stream);
   throw new RangecastError(
     'forbidden',
     `The token may not ${action} to the stream ${JSON.stringify(stream)}.`,

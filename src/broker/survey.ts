@@ -1,8 +1,8 @@
-import { FENCE_STREAM } from '../fences/fence.js';
 import type { MeshContext } from '../overlay/context.js';
 import type { Point } from '../overlay/peer.js';
 import { ScatterGather } from '../overlay/scatter-gather.js';
 import type { TreeTable } from '../routing/tree-table.js';
+import { isInternal } from './grant.js';
 
 /** Trees that one broker lists in a survey. */
 const MAX_TREES = 256;
@@ -32,7 +32,7 @@ export function surveyor(
   const describe = (): BrokerSurvey => {
     const { self, neighbors } = context.mesh;
     const trees = [...table.trees.values()]
-      .filter(({ info }) => info.stream !== FENCE_STREAM)
+      .filter(({ info }) => !isInternal(info.stream))
       .sort((a, b) => (a.info.id < b.info.id ? -1 : 1))
       .slice(0, MAX_TREES)
       .map(({ info, uplink, received, wasted }) => ({

@@ -114,6 +114,8 @@ export function withAdvice(error: Error, { url, token, ca }: ConnectionFlags): E
   else if (error.message.includes('certificate') && !ca) advice = ' To trust a private authority, pass --ca.';
   else if (error.message.includes('socket hang up') && url.some((each) => each.startsWith('ws:')))
     advice = ' If the broker serves TLS, its URL starts with wss://.';
+  else if (error.message.includes('server response: 200'))
+    advice = ' A proxy must use HTTP/1.1, and pass on the headers Upgrade and Connection.';
   else if (/wrong version number|packet length too long/.test(error.message))
     advice = ' If the broker serves no TLS, its URL starts with ws://.';
   return new Error(error.message + advice, { cause: error });

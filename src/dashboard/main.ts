@@ -1,6 +1,7 @@
 /** The dashboard: it polls the broker that served it, and connects to it as any page would. */
 
 import { type Client, connect, RangecastError } from '../client/browser.js';
+import { pageCookie } from '../protocol/page-cookie.js';
 import type { Survey } from '../server/routes.js';
 import type { BrokerStatus } from '../server/start-broker.js';
 import { byId, html, setText } from './elements.js';
@@ -72,6 +73,8 @@ async function fetchJson<T>(path: string): Promise<T> {
 
 async function openClient(): Promise<Client | undefined> {
   try {
+    // biome-ignore lint/suspicious/noDocumentCookie: the Cookie Store API needs HTTPS
+    document.cookie = `${pageCookie(location.origin)}; SameSite=Strict`;
     // The page's policy lets it reach only the broker that served it.
     const opened = await connect(new URL('.', location.href).href, {
       token,

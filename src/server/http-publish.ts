@@ -1,36 +1,73 @@
 /** `POST /streams/NAME`. */
 
-import type { IncomingMessage } from 'node:http';
-import type { Grant } from '../broker/grant.js';
+import type { Broker } from '../broker/broker.js';
+import { OPEN_GRANT } from '../broker/grant.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Warning } from '../protocol/messages.js';
-import type { HttpSessions } from './http-session.js';
-import { StreamTarget } from './stream-target.js';
+import { IdempotencyKeys, idempotencyKeyOf } from './http-idempotency.js';
+import type { HttpCall, HttpSessions } from './http-session.js';
+import { KeyedStreams } from './keyed-streams.js';
+import { replyJson } from './reply.js';
+import { STREAMS_PATH, StreamTarget } from './stream-target.js';
 
-export const STREAMS_PATH = '/streams/';
+const PARAMETERS = ['key', 'ttl', 'radius', 'order', 'merge'];
 
-/** Resolves with the number of events and any warnings, once the broker has acknowledged them. */
-export async function postEvents(
-  sessions: HttpSessions,
-  request: IncomingMessage,
-  grant: Grant | undefined,
-): Promise<{ published: number; warnings?: Warning[] }> {
-  const target = new StreamTarget(request, STREAMS_PATH, ['key', 'ttl', 'radius', 'order', 'merge']);
-  const envelope = JSON.stringify({
-    op: 'pub',
-    id: 1,
-    stream: target.stream,
-    key: target.text('key'),
-    ttl: target.number('ttl'),
-    radius: target.number('radius'),
-    order: target.text('order'),
-    merge: target.flag('merge'),
-  });
-  return sessions.withBody(request, async (text) => {
-    const { array, count } = readEvents(text);
-    const { warnings } = await sessions.ask(`${envelope.slice(0, -1)},"events":${array}}`, grant);
-    return { published: count, warnings };
-  });
+const MISSING_KEY: Warning = {
+  code: 'missing_key',
+  message:
+    'The stream has current values, and events without a key change no value, view or fence. Name the attribute that holds the key, as in ?key=id.',
+};
+
+export class HttpPublisher {
+  private readonly idempotency: IdempotencyKeys;
+  private readonly keyed: KeyedStreams;
+
+  /** @param idempotencyMs How long an `Idempotency-Key` is remembered. */
+  constructor(
+    broker: Broker,
+    private readonly sessions: HttpSessions,
+    idempotencyMs: number,
+  ) {
+    this.idempotency = new IdempotencyKeys(broker, idempotencyMs);
+    this.keyed = new KeyedStreams(broker);
+  }
+
+  /** Answers with the number of events and any warnings, once the broker has acknowledged them. */
+  async post(call: HttpCall): Promise<void> {
+    const { request, response, grant = OPEN_GRANT } = call;
+    const target = new StreamTarget(request, STREAMS_PATH, PARAMETERS, 'ignored');
+    const { stream } = target;
+    const idempotencyKey = idempotencyKeyOf(request);
+    const fields = {
+      stream,
+      key: target.text('key'),
+      ttl: target.number('ttl'),
+      radius: target.number('radius'),
+      order: target.text('order'),
+      merge: target.flag('merge'),
+    };
+    const warnings: Warning[] = [];
+    const published = await this.sessions.withBody(request, async (text) => {
+      const { array, count } = readEvents(text);
+      // Without a publisher's name, `first` is ignored.
+      const pub = `{"op":"pub","id":1,"first":1,${JSON.stringify(fields).slice(1, -1)},"events":${array}}`;
+      const send = async (frame: string): Promise<void> => {
+        warnings.push(...((await this.sessions.write(call, frame)).warnings ?? []));
+      };
+      if (idempotencyKey === undefined) await send(pub);
+      else {
+        const outcome = await this.idempotency.once(grant, stream, idempotencyKey, pub, (publisher) =>
+          send(`[${JSON.stringify({ op: 'hello', publisher })},${pub}]`),
+        );
+        if (outcome === 'repeat') response.setHeader('idempotent-replayed', 'true');
+      }
+      return count;
+    });
+    const confinement = grant.confinement('publish', stream);
+    if (fields.key !== undefined) this.keyed.forget(stream, confinement);
+    else if (published > 0 && (await this.keyed.has(stream, confinement))) warnings.push(MISSING_KEY);
+    replyJson(response, 200, { published, warnings: target.warningsWith(warnings) });
+  }
 }
 
 /** The events as a JSON array in the sender's own spelling, which keeps every digit. */

@@ -1,13 +1,34 @@
-/** Turns an HTTP request into a client that sends one message, so that it meets the same rules as any other. */
+/** Turns an HTTP request into a client of the broker, so that it meets the same rules as any other. */
 
-import type { IncomingMessage } from 'node:http';
+import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Broker } from '../broker/broker.js';
 import type { Grant } from '../broker/grant.js';
+import type { ClientHandler, ClientSocket } from '../broker/wire/socket.js';
 import { Deferred } from '../core/deferred.js';
+import type { EventBlock } from '../match/event-block.js';
+import { scanFrame } from '../match/frame-scan.js';
 import { RangecastError } from '../protocol/errors.js';
-import { parseJson } from '../protocol/json.js';
 import type { BrokerMessage, OkMessage, ResultMessage } from '../protocol/messages.js';
+import { whenOver } from './reply.js';
 import type { Uploads } from './uploads.js';
+
+const NO_LIMITS = { nesting: Number.POSITIVE_INFINITY, eventBytes: Number.POSITIVE_INFINITY };
+
+/** A request whose token has been checked. On an open broker it has no grant. */
+export interface HttpCall {
+  readonly request: IncomingMessage;
+  readonly response: ServerResponse;
+  readonly grant: Grant | undefined;
+}
+
+/** A message from the broker. Its events stay the text that was published, which keeps every digit. */
+export type Received<M = BrokerMessage> = M extends unknown
+  ? Omit<M, 'events'> & { events: 'events' extends keyof M ? EventBlock : undefined }
+  : never;
+
+export function readMessages(frame: Buffer): Received[] {
+  return scanFrame(frame, NO_LIMITS).map(({ fields, events }) => ({ ...fields, events }) as Received);
+}
 
 export class HttpSessions {
   constructor(
@@ -27,38 +48,37 @@ export class HttpSessions {
     }
   }
 
-  /** Sends a message with an id, given as JSON. Resolves with the answer, and rejects with a refusal. */
-  async ask<A extends OkMessage | ResultMessage = OkMessage>(
-    json: string,
-    grant: Grant | undefined,
-  ): Promise<A> {
-    const answered = new Deferred<A>();
-    let open = true;
-    const session = this.broker.acceptClient(
-      {
-        send(bytes) {
-          for (const message of [parseJson(bytes.toString())].flat() as BrokerMessage[]) {
-            if (message.op === 'ok' || message.op === 'result') answered.resolve(message as A);
-            if (message.op === 'error') answered.reject(new RangecastError(message.code, message.message));
-          }
-        },
-        close(_status, reason) {
-          open = false;
-          answered.reject(new RangecastError('unavailable', `The broker closed the request (${reason}).`));
-        },
-        pause() {},
-        resume() {},
-        buffered: 0,
-      },
-      'json',
-      grant,
-    );
+  /** Sends a frame of JSON to a new session, which lasts until the response is over. */
+  open({ response, grant }: HttpCall, socket: ClientSocket, json: string): ClientHandler {
+    const session = this.broker.acceptClient(socket, 'json', grant);
+    whenOver(response, () => session.closed());
+    session.frame(Buffer.from(json), false);
+    return session;
+  }
+
+  /** Sends a message that writes. Resolves with the answer, even if the sender has gone, and rejects with a refusal. */
+  async write({ grant }: HttpCall, json: string): Promise<Received<OkMessage>> {
+    const socket = new AnswerSocket<OkMessage>();
+    const session = this.broker.acceptClient(socket, 'json', grant);
     try {
-      if (open) session.frame(Buffer.from(json), false);
-      return await answered.promise;
+      session.frame(Buffer.from(json), false);
+      return await socket.answer.promise;
     } finally {
       session.closed();
     }
+  }
+
+  /** Sends a message that reads. Until the client has taken the response, that counts as the session's backlog. */
+  async read<A extends OkMessage | ResultMessage = ResultMessage>(
+    call: HttpCall,
+    message: object,
+  ): Promise<Received<A>> {
+    const socket = new AnswerSocket<A>(call.response);
+    const session = this.open(call, socket, JSON.stringify({ id: 1, ...message }));
+    whenOver(call.response, () => socket.close(0, 'the client has gone'));
+    const answer = await socket.answer.promise;
+    setImmediate(() => session.drained());
+    return answer;
   }
 
   private async readBody(request: IncomingMessage, chunks: Buffer[]): Promise<void> {
@@ -84,6 +104,37 @@ export class HttpSessions {
       chunks.push(chunk);
     }
   }
+}
+
+/** The socket of a session that has one answer to give. */
+class AnswerSocket<A> implements ClientSocket {
+  readonly answer = new Deferred<Received<A>>();
+
+  constructor(private readonly response?: ServerResponse) {}
+
+  get buffered(): number {
+    return this.response?.writableLength ?? 0;
+  }
+
+  send(frame: Buffer): void {
+    for (const message of readMessages(frame)) {
+      if (message.op === 'ok' || message.op === 'result')
+        this.answer.resolve(message as unknown as Received<A>);
+      if (message.op === 'error') this.answer.reject(new RangecastError(message.code, message.message));
+    }
+  }
+
+  close(_status: number, reason: string): void {
+    this.answer.reject(new RangecastError('unavailable', `The broker closed the request (${reason}).`));
+  }
+
+  abort(): void {
+    this.response?.destroy();
+  }
+
+  pause(): void {}
+
+  resume(): void {}
 }
 
 function decode(body: Buffer): string {

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { createServer as createHttpServer, type Server } from 'node:http';
+import { createServer as createHttpServer, IncomingMessage, type Server } from 'node:http';
 import { createServer as createHttpsServer } from 'node:https';
 import type { AddressInfo, Server as NetServer, Socket } from 'node:net';
 import { hostAndPort } from './address.js';
@@ -33,7 +33,11 @@ export class Listener {
     this.server.maxConnections = limits.connections + limits.spareSockets;
     // For a client that stops reading its answer. It must outlast the broker's own waits.
     this.server.timeout = Math.min(2 ** 31 - 1, timers.upload + timers.publish + timers.query);
-    this.server.on('drop', (peer) => refusals.record('sockets', { remote: peer?.remoteAddress }));
+    this.server.on('drop', (peer) => {
+      refusals.record('sockets', { remote: peer?.remoteAddress });
+      // Connections that are only kept alive make room for the next attempt.
+      this.server.closeIdleConnections();
+    });
     this.server.on('connection', (socket) => {
       this.sockets.add(socket);
       socket.on('close', () => this.sockets.delete(socket));
@@ -95,9 +99,28 @@ export async function listenOn(server: NetServer, { host, port, tls, log }: Sett
   return { url: `${tls?.cert ? 'wss' : 'ws'}://${hostAndPort(host, bound)}`, port: bound };
 }
 
+/**
+ * A server may ignore an offer to upgrade, such as the `h2c` that Java's client adds to a POST. Node instead gives
+ * every request whose `upgrade` is true to the listener for WebSockets, with its body unparsed.
+ */
+class PortRequest extends IncomingMessage {
+  /** Without an initial value, since the base class sets it first. */
+  declare private offered: boolean;
+
+  get upgrade(): boolean {
+    return this.offered && (this.method === 'CONNECT' || this.headers.upgrade?.toLowerCase() === 'websocket');
+  }
+
+  set upgrade(offered: boolean) {
+    this.offered = offered;
+  }
+}
+
 function createServer({ limits, timers, tls }: Settings): Server {
   const options = {
+    IncomingMessage: PortRequest,
     noDelay: true,
+    keepAliveTimeout: timers.keepAlive,
     maxHeaderSize: limits.headerBytes,
     headersTimeout: timers.handshake,
     requestTimeout: Math.max(timers.upload, timers.handshake),

@@ -1,7 +1,11 @@
 /** Which web pages may use a broker. A browser lets any page open a WebSocket or send a POST anywhere. */
 
 import type { IncomingHttpHeaders } from 'node:http';
+import { pageCookie } from '../protocol/page-cookie.js';
 import { isAddress, isLoopback, tryUrl } from './address.js';
+
+/** What nginx sends for an `upstream` block. A rebound name has a domain, and the broker's port. */
+const UPSTREAM_NAME = /^[\w-]+$/;
 
 export interface OriginSettings {
   /** Origins as browsers write them, or `*`. */
@@ -15,33 +19,52 @@ export interface OriginSettings {
 export class OriginPolicy {
   private readonly local: boolean;
   private readonly names: Set<string | undefined>;
+  /** The origin of the advertised address. */
+  private readonly advertised: string | undefined;
 
   constructor(private readonly settings: OriginSettings) {
     const urls = [...settings.origins, settings.advertise ?? ''].flatMap((text) => tryUrl(text) ?? []);
     this.names = new Set([settings.host.toLowerCase(), ...urls.map((url) => url.hostname)]);
     this.local = isLoopback(settings.host);
+    this.advertised = tryUrl(settings.advertise?.replace(/^ws/, 'http') ?? '')?.origin;
   }
 
   /** Why the request is refused, or undefined if it may go on. */
-  refusalReason({ origin, host }: IncomingHttpHeaders): string | undefined {
-    const { origins, open } = this.settings;
+  refusalReason(headers: IncomingHttpHeaders): string | undefined {
+    const { origin, host } = headers;
+    const { origins } = this.settings;
     if (origins.includes('*')) return undefined;
-    // DNS rebinding points a foreign name at this broker, which makes a foreign page its "own".
-    // Such a page has no token, so only an open broker must check the Host header.
-    const trustedHost =
-      !open || host === undefined || this.isOwnName(tryUrl(`http://${host}`)?.hostname ?? '');
     if (origin === undefined) {
       // A page's GET to its own origin has no Origin header.
-      if (trustedHost || !this.local) return undefined;
+      if (!this.local || this.trusts(host)) return undefined;
       return `This broker does not go by the name ${quote(host)}. Add it with --advertise or --origin.`;
     }
-    if (origins.includes(origin)) return undefined;
-    const page = tryUrl(origin);
-    if (page !== undefined && this.local && isLocalName(page.hostname)) return undefined;
-    if (page !== undefined && trustedHost && page.host === tryUrl(`${page.protocol}//${host}`)?.host) {
-      return undefined;
-    }
+    if (origins.includes(origin) || this.isOwnPage(origin, headers)) return undefined;
     return `Pages from ${quote(origin)} may not use this broker. Allow them with --origin.`;
+  }
+
+  /** A proxy may have replaced the Host header, so there are other ways to tell. */
+  private isOwnPage(origin: string, headers: IncomingHttpHeaders): boolean {
+    const page = tryUrl(origin);
+    if (page === undefined) return false;
+    if (page.origin === this.advertised || (this.local && isLocalName(page.hostname))) return true;
+    const { host, cookie = '' } = headers;
+    const forwarded = headers['x-forwarded-host']?.toString().split(',')[0].trim();
+    const isPageHost = (name: string | undefined): boolean =>
+      name !== undefined && this.trusts(name) && page.host === tryUrl(`${page.protocol}//${name}`)?.host;
+    if (isPageHost(host) || isPageHost(forwarded)) return true;
+    // These show only that the page and the request have one host, which is also so after DNS rebinding.
+    if (this.settings.open) return false;
+    return headers['sec-fetch-site'] === 'same-origin' || cookie.split(/; */).includes(pageCookie(origin));
+  }
+
+  /**
+   * DNS rebinding points a foreign name at this broker, which makes a foreign page its "own".
+   * Such a page has no token, so only an open broker must check the Host header.
+   */
+  private trusts(host: string | undefined): boolean {
+    if (!this.settings.open || host === undefined || UPSTREAM_NAME.test(host)) return true;
+    return this.isOwnName(tryUrl(`http://${host}`)?.hostname ?? '');
   }
 
   private isOwnName(name: string): boolean {

@@ -2,7 +2,8 @@
 
 import { type OutgoingHttpHeaders, type ServerResponse, STATUS_CODES } from 'node:http';
 import type { Duplex } from 'node:stream';
-import type { ErrorCode, RangecastError } from '../protocol/errors.js';
+import type { EventBlock } from '../match/event-block.js';
+import { type ErrorCode, RangecastError } from '../protocol/errors.js';
 
 /** Any other code is the sender's fault: 400. */
 const HTTP_STATUS: Partial<Record<ErrorCode, number>> = {
@@ -20,6 +21,39 @@ const HTTP_STATUS: Partial<Record<ErrorCode, number>> = {
   memory_full: 503,
   store_full: 507,
 };
+
+/** A refusal for which HTTP has a closer status than its code's. */
+export class HttpRefusal extends RangecastError {
+  constructor(
+    readonly status: number,
+    code: ErrorCode,
+    message: string,
+  ) {
+    super(code, message);
+  }
+}
+
+function statusOf(error: RangecastError): number {
+  return error instanceof HttpRefusal ? error.status : (HTTP_STATUS[error.code] ?? 400);
+}
+
+/** The same request may succeed in a moment, or on another broker. */
+export function isTemporary(error: RangecastError): boolean {
+  return [409, 429, 503].includes(statusOf(error));
+}
+
+/** Runs a task once the response has been sent or its connection has gone, and at once if that is so already. */
+export function whenOver(response: ServerResponse, task: () => void): void {
+  // A response that waits behind another on its connection is not told when that closes.
+  const { socket } = response.req;
+  const over = (): void => {
+    response.off('close', over);
+    socket.off('close', over);
+    task();
+  };
+  if (socket.destroyed) task();
+  else for (const emitter of [response, socket]) emitter.on('close', over);
+}
 
 export function reply(
   response: ServerResponse,
@@ -47,16 +81,26 @@ export function replyJson(
   reply(response, status, 'application/json', `${JSON.stringify(value)}\n`, headers);
 }
 
-export function replyError(response: ServerResponse, { code, message }: RangecastError): void {
-  const status = HTTP_STATUS[code] ?? 400;
+/** An object whose first member lists events as they were published. `rest` must not be empty. */
+export function replyEvents(response: ServerResponse, name: string, events: EventBlock, rest: object): void {
+  const { bytes, spans, count } = events;
+  const list = count === 0 ? [] : [bytes.subarray(spans[0], spans[2 * count - 1])];
+  const body = [Buffer.from(`{"${name}":[`), ...list, Buffer.from(`],${JSON.stringify(rest).slice(1)}\n`)];
+  reply(response, 200, 'application/json', Buffer.concat(body));
+}
+
+export function replyError(response: ServerResponse, error: RangecastError): void {
+  const { code, message } = error;
+  const status = statusOf(error);
   if (status === 401) response.setHeader('www-authenticate', 'Bearer');
-  if (status === 429 || status === 503) response.setHeader('retry-after', 1);
+  if (isTemporary(error)) response.setHeader('retry-after', 1);
   replyJson(response, status, { code, message });
 }
 
 /** An upgrade has left the HTTP server, so its refusal is written by hand. */
-export function refuseUpgrade(socket: Duplex, { code, message }: RangecastError, status?: number): void {
-  const number = status ?? HTTP_STATUS[code] ?? 400;
+export function refuseUpgrade(socket: Duplex, error: RangecastError): void {
+  const { code, message } = error;
+  const number = statusOf(error);
   const body = `${JSON.stringify({ code, message })}\n`;
   const head = [
     `HTTP/1.1 ${number} ${STATUS_CODES[number]}`,

@@ -2,18 +2,23 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { prometheusContentType } from 'prom-client';
 import type { Broker, BrokerSurvey } from '../broker/broker.js';
 import { RangecastError } from '../protocol/errors.js';
-import { stringifyJson } from '../protocol/json.js';
 import type { BrokerStatus } from '../protocol/status.js';
 import type { AccessControl } from './access-control.js';
 import { ASSETS, serveAsset } from './assets.js';
 import { deleteFence, FENCES_PATH, listFences, putFence } from './http-fences.js';
-import { postEvents, STREAMS_PATH } from './http-publish.js';
-import { HttpSessions } from './http-session.js';
+import { HttpPublisher } from './http-publish.js';
+import { type HttpCall, HttpSessions } from './http-session.js';
+import { subscribe } from './http-subscribe.js';
+import { deleteValues, queryValues, VALUES_PATH } from './http-values.js';
 import { reply, replyError, replyJson } from './reply.js';
 import { targetOf } from './request.js';
 import type { Settings } from './settings.js';
+import { STREAMS_PATH } from './stream-target.js';
 import type { Uploads } from './uploads.js';
 import { sharedIdOf } from './workers/names.js';
+
+/** The name of a stream follows these. */
+const NAMED_PATHS = [STREAMS_PATH, VALUES_PATH, FENCES_PATH];
 
 /** What `/readyz`, `/status` and `/metrics` tell of: one broker, or all the workers behind the port. */
 export interface MonitorSource {
@@ -43,7 +48,7 @@ export function httpHandler(
     try {
       const { path } = targetOf(request);
       await dispatch(
-        routes.get([STREAMS_PATH, FENCES_PATH].find((prefix) => path.startsWith(prefix)) ?? path),
+        routes.get(NAMED_PATHS.find((prefix) => path.startsWith(prefix)) ?? path),
         access,
         request,
         response,
@@ -70,19 +75,22 @@ async function dispatch(
 ): Promise<void> {
   if (route === undefined) {
     const message =
-      'No such path. There are /, /healthz, /readyz, /status, /metrics, /forget, /streams/NAME and /fences/NAME.';
+      'No such path. There are /, /healthz, /readyz, /status, /metrics, /forget, /streams, /streams/NAME, /values/NAME and /fences/NAME.';
     return replyJson(response, 404, { code: 'bad_message', message });
   }
   if (!route.open) {
     access.checkOrigin(request);
-    if (request.headers.origin) response.setHeader('access-control-allow-origin', request.headers.origin);
+    if (request.headers.origin) {
+      response.setHeader('access-control-allow-origin', request.headers.origin);
+      response.setHeader('access-control-expose-headers', 'idempotent-replayed, retry-after');
+    }
   }
   const allow = Object.keys(route.methods).join(', ');
   const answer = route.methods[request.method === 'HEAD' ? 'GET' : String(request.method)];
   if (request.method === 'OPTIONS') {
     response.writeHead(204, {
       'access-control-allow-methods': allow,
-      'access-control-allow-headers': 'authorization, content-type',
+      'access-control-allow-headers': 'authorization, content-type, idempotency-key, last-event-id',
       'access-control-max-age': '600',
     });
     response.end();
@@ -115,13 +123,11 @@ function createRoutes(
       },
     },
   });
+  const publisher = new HttpPublisher(broker, sessions, settings.timers.idempotency);
   const asClient =
-    (perform: typeof listFences): HttpAnswer =>
-    async (request, response) => {
-      const answer = await perform(sessions, request, await access.grant(request));
-      // A fence's filter or `meta` may hold integers beyond 2^53.
-      reply(response, 200, 'application/json', `${stringifyJson(answer)}\n`);
-    };
+    (perform: (sessions: HttpSessions, call: HttpCall) => void | Promise<void>): HttpAnswer =>
+    async (request, response) =>
+      perform(sessions, { request, response, grant: await access.grant(request) });
   const forget: HttpAnswer = async (request, response) => {
     await access.require('admin', request);
     const id = targetOf(request).query.get('broker') ?? '';
@@ -146,7 +152,16 @@ function createRoutes(
     ['/metrics', monitored(async (to) => reply(to, 200, prometheusContentType, await monitor.metrics()))],
     ['/survey', monitored(async (to) => replyJson(to, 200, await survey()))],
     ['/forget', { methods: { POST: forget } }],
-    [STREAMS_PATH, { methods: { POST: asClient(postEvents) } }],
+    [
+      STREAMS_PATH,
+      {
+        methods: {
+          GET: asClient((_, call) => subscribe(sessions, call, settings)),
+          POST: asClient((_, call) => publisher.post(call)),
+        },
+      },
+    ],
+    [VALUES_PATH, { methods: { GET: asClient(queryValues), DELETE: asClient(deleteValues) } }],
     [
       FENCES_PATH,
       { methods: { GET: asClient(listFences), PUT: asClient(putFence), DELETE: asClient(deleteFence) } },

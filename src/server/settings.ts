@@ -31,6 +31,10 @@ const SERVER_TIMERS = {
   linger: 5000,
   /** An HTTP request must arrive whole within this. */
   upload: 60_000,
+  /** An idle HTTP connection stays open this long. A proxy must give up its own sooner, and most do after 60 s. */
+  keepAlive: 75_000,
+  /** How long the `Idempotency-Key` of a POST is remembered. */
+  idempotency: 600_000,
   /** How long one survey of the mesh serves all dashboards. */
   surveyCache: 900,
   /** A worker whose event loop stands still for this long is killed, and started again. */

@@ -7,7 +7,7 @@ import type { AccessControl } from './access-control.js';
 import { MESH_PATH } from './address.js';
 import type { ClientServer } from './client-server.js';
 import type { LinkServer } from './link-server.js';
-import { refuseUpgrade } from './reply.js';
+import { HttpRefusal, refuseUpgrade } from './reply.js';
 import { targetOf } from './request.js';
 
 /** `dialer` is the address that a relayed link has come from. */
@@ -38,7 +38,7 @@ export function upgradeHandler(
         gate.checkOrigin(request);
         const access = await gate.optionalGrant(request).catch((refusal: RangecastError) => refusal);
         clients.accept(request, socket, head, access);
-      } else refuseUpgrade(socket, new RangecastError('bad_message', 'Clients connect to the path /.'), 404);
+      } else throw new HttpRefusal(404, 'bad_message', 'Clients connect to the path /.');
     } catch (error) {
       if (error instanceof RangecastError) return refuseUpgrade(socket, error);
       log.error({ err: error }, 'an upgrade failed');

@@ -1,8 +1,9 @@
 import { once } from 'node:events';
-import { createServer } from 'node:net';
+import { Agent } from 'node:http';
+import { connect, createServer } from 'node:net';
 import { describe, expect, it } from 'vitest';
 import { cachedSurvey } from '../../src/server/routes.js';
-import { defer, http, listen, meshSecret, Raw, serve, until } from './harness.js';
+import { defer, http, jwtSecret, listen, meshSecret, Raw, serve, token, until } from './harness.js';
 
 describe('POST /streams/NAME', () => {
   const two = [{ n: 1 }, { n: 2 }];
@@ -64,6 +65,79 @@ describe('POST /streams/NAME', () => {
     expect(broker.status()).toMatchObject({ counters: { published: 0 }, gauges: { connections: 0 } });
   });
 
+  const warned = async (...call: Parameters<typeof http>) =>
+    (await http(...call)).json.warnings?.map(({ code }) => code);
+
+  it('warns of a slash at the end and of a repeated parameter, and still publishes', async () => {
+    const broker = await serve();
+    const client = await Raw.open(broker.url);
+    await client.ask({ op: 'sub', stream: 'vans/' });
+    expect(await warned(broker, '/streams/vans/', { body: '{"n":1}' })).toEqual(['trailing_slash']);
+    expect(await warned(broker, '/streams/vans%2F', { body: '{"n":2}' })).toBeUndefined();
+    expect(await warned(broker, '/streams/vans%2F?key=n&key=m', { body: '{"n":3}' })).toEqual([
+      'unused_option',
+    ]);
+    await until(() => client.events.length === 3);
+    for (const path of ['/values/vans/', '/fences/vans/'])
+      expect(await warned(broker, path)).toEqual(['trailing_slash']);
+  });
+
+  it('warns without a key if the stream has values, also on a broker that holds none of them', async () => {
+    const brokers = [await serve()];
+    while (brokers.length < 5) brokers.push(await serve({ join: [brokers[0].url] }));
+    const body = '{"id":"van-1"}';
+    expect(await warned(brokers[0], '/streams/vans', { body })).toBeUndefined();
+    expect(await warned(brokers[0], '/streams/vans?key=id', { body })).toBeUndefined();
+    expect(brokers.some((broker) => broker.status().gauges.keys === 0)).toBe(true);
+    for (const broker of brokers) {
+      expect(await until(() => warned(broker, '/streams/vans', { body }))).toEqual(['missing_key']);
+      expect(await warned(broker, '/streams/other', { body })).toBeUndefined();
+    }
+  });
+
+  it("does not tell a confined token of others' values", async () => {
+    const broker = await serve({ jwtSecret });
+    const as = async (tenant: string) => ({
+      token: await token({ publish: ['vans'], filter: { tenant } }),
+      body: JSON.stringify({ id: tenant, tenant }),
+    });
+    await http(broker, '/streams/vans?key=id', await as('a'));
+    expect(await warned(broker, '/streams/vans', await as('a'))).toEqual(['missing_key']);
+    expect(await warned(broker, '/streams/vans', await as('b'))).toBeUndefined();
+  });
+
+  it('ignores an offer of HTTP/2, however the body arrives, and keeps the connection', async () => {
+    const broker = await serve();
+    const socket = connect(broker.port, '127.0.0.1').setEncoding('utf8');
+    defer(() => socket.destroy());
+    let text = '';
+    socket.on('data', (chunk) => {
+      text += chunk;
+    });
+    const offer = 'Connection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AAEAAEAA\r\n';
+    const head = (line: string) => `${line} HTTP/1.1\r\nHost: localhost\r\n${offer}`;
+    socket.write(`${head('POST /streams/s')}Content-Length: 2\r\n\r\n{}`);
+    await until(() => text.includes('{"published":1}'));
+    socket.write(`${head('POST /streams/s')}Transfer-Encoding: chunked\r\nExpect: 100-continue\r\n\r\n`);
+    await until(() => text.includes('100 Continue'));
+    socket.write('7\r\n[{},{}]\r\n0\r\n\r\n');
+    await until(() => text.includes('{"published":2}'));
+    socket.write(`${head('GET /healthz')}\r\n`);
+    await until(() => text.includes('{"alive":true}'));
+    expect(broker.status().counters.published).toBe(3);
+  });
+
+  it("keeps an idle connection for longer than a proxy's 60 s, and past the time for a handshake", async () => {
+    const broker = await serve({ timers: { handshake: 200 } });
+    const agent = new Agent({ keepAlive: true });
+    defer(() => agent.destroy());
+    const { headers } = await http(broker, '/streams/s', { body: '{}', agent });
+    expect(headers['keep-alive']).toBe('timeout=75');
+    // One that says nothing is closed after that time.
+    await once(connect(broker.port, '127.0.0.1').resume(), 'close');
+    expect(Object.values(agent.freeSockets).flat()).toHaveLength(1);
+  });
+
   it('is unavailable on a broker that has not joined', async () => {
     const broker = await listen({ join: [(await serve({ meshSecret })).url], timers: { publish: 100 } });
     expect(await http(broker, '/streams/s', { body: '{}' })).toMatchObject({
@@ -121,9 +195,12 @@ describe('a broker', () => {
 
   it('names wrong paths and methods', async () => {
     const broker = await serve();
-    for (const path of ['/nothing', '/../package.json', '/__proto__', '//'])
+    for (const path of ['/nothing', '/../package.json', '/__proto__', '///'])
       expect((await http(broker, path)).status).toBe(404);
-    expect(await http(broker, '/streams/s')).toMatchObject({ status: 405, headers: { allow: 'POST' } });
+    expect(await http(broker, '/streams/s', { method: 'PUT' })).toMatchObject({
+      status: 405,
+      headers: { allow: 'GET, POST' },
+    });
     await expect(Raw.open(`${broker.url}/nothing`)).rejects.toThrow('404');
   });
 

@@ -1,4 +1,5 @@
 import { describe, expect, it } from 'vitest';
+import { pageCookie } from '../../src/protocol/page-cookie.js';
 import { OriginPolicy } from '../../src/server/origin.js';
 import { http, Raw, serve } from './harness.js';
 
@@ -32,6 +33,45 @@ describe('the origin policy', () => {
   ])('decides on %s', (_name, settings, origin, host, allowed) => {
     expect(new OriginPolicy(settings).refusalReason({ origin, host }) === undefined).toBe(allowed);
   });
+
+  const page = 'https://fleet.test';
+  const advertised = { ...local, advertise: 'wss://fleet.test/live' };
+  it.each([
+    ['a program, by the name of an upstream block', local, { host: 'live_brokers' }, true],
+    ["a name with no domain but the broker's port", local, { host: 'printer:7400' }, false],
+    ['a page at the advertised address', advertised, { origin: page }, true],
+    ['that page without TLS', advertised, { origin: 'http://fleet.test' }, false],
+    [
+      'a page at the forwarded host',
+      guarded,
+      { origin: page, 'x-forwarded-host': 'fleet.test, inner' },
+      true,
+    ],
+    ['a page at another', guarded, { origin: page, 'x-forwarded-host': 'other.test' }, false],
+    ['a page that the browser vouches for', guarded, { origin: page, 'sec-fetch-site': 'same-origin' }, true],
+    ['a page of the same site only', guarded, { origin: page, 'sec-fetch-site': 'same-site' }, false],
+    ["the dashboard's cookie", guarded, { origin: page, cookie: `a=b; ${pageCookie(page)}` }, true],
+    [
+      'that cookie from another page',
+      guarded,
+      { origin: 'https://foreign.test', cookie: pageCookie(page) },
+      false,
+    ],
+    [
+      'all three signs on an open broker, where a rebound page would have them',
+      local,
+      {
+        origin: page,
+        'x-forwarded-host': 'fleet.test',
+        'sec-fetch-site': 'same-origin',
+        cookie: pageCookie(page),
+      },
+      false,
+    ],
+  ])('decides behind a proxy on %s', (_name, settings, headers, allowed) => {
+    const reason = new OriginPolicy(settings).refusalReason({ host: '127.0.0.1:7400', ...headers });
+    expect(reason === undefined).toBe(allowed);
+  });
 });
 
 describe('a broker', () => {
@@ -62,7 +102,7 @@ describe('a broker', () => {
     const preflight = await http(broker, '/streams/s', { headers, method: 'OPTIONS' });
     expect(preflight.headers).toMatchObject({
       'access-control-allow-origin': 'https://app.test',
-      'access-control-allow-headers': 'authorization, content-type',
+      'access-control-allow-headers': 'authorization, content-type, idempotency-key, last-event-id',
     });
     expect((await http(broker, '/streams/s', { headers, body: '{}' })).status).toBe(200);
     await expect(Raw.open(`${broker.url}/mesh`, { headers })).rejects.toThrow('403');

@@ -5,6 +5,9 @@ import { CLIENT_LIMITS } from '../limits.js';
 
 const isSecure = (url: string): boolean => url.startsWith('wss:');
 const trimmed = (url: string): string => url.replace(/\/$/, '');
+/** A worker's path is the broker's own. Any other is a proxy's. */
+export const isProxied = (url: string): boolean =>
+  /^wss?:\/\/[^/?]+\/(?!workers\/\d+\/?(\?|$))[^?]/.test(url);
 
 /** Reads addresses as people write them: `ws://`, `wss://`, `http://`, `https://` or a bare `host:port`. */
 export function parseUrls(input: string | readonly string[]): string[] {
@@ -23,7 +26,9 @@ function toUrl(text: string): string | undefined {
   try {
     const url = new URL(text.includes('://') ? text.replace(/^http/i, 'ws') : `ws://${text}`);
     url.hash = '';
-    return url.protocol === 'ws:' || url.protocol === 'wss:' ? trimmed(url.href) : undefined;
+    if (url.protocol !== 'ws:' && url.protocol !== 'wss:') return undefined;
+    // To a proxy, `/live/` and `/live` are different paths.
+    return isProxied(url.href) ? url.href : trimmed(url.href);
   } catch {
     return undefined;
   }
@@ -69,17 +74,19 @@ export class Addresses {
 
   /**
    * Moves to the address given up longest ago. Among equals, busy brokers come later, and last those that the
-   * mesh no longer names. Other ties are broken at random, to spread a lost broker's clients.
+   * mesh no longer names. Other ties are broken at random, to spread a lost broker's clients. The brokers
+   * behind a proxy may be out of the client's reach, so the proxy has its turn after each of them.
    */
   moveOn(): void {
     const all = [...this.given, ...this.learnt];
     if (all.includes(this.current)) this.leftAt.set(this.current, ++this.failovers);
     const lastLeft = (url: string): number => this.leftAt.get(url) ?? 0;
-    const oldest = Math.min(...all.map(lastLeft));
-    const choices = all.filter((url) => lastLeft(url) === oldest);
+    const due = this.given.some(isProxied) && !this.given.includes(this.current) ? this.given : all;
+    const oldest = Math.min(...due.map(lastLeft));
+    const choices = due.filter((url) => lastLeft(url) === oldest);
     const { urls, busy } = this.latest;
     const named = choices.filter((url) => urls.includes(url) || this.given.includes(url));
-    const withRoom = named.filter((url) => !busy?.includes(url));
+    const withRoom = named.filter((url) => !busy?.includes(trimmed(url)));
     this.current = this.pick(withRoom.length > 0 ? withRoom : named.length > 0 ? named : choices);
   }
 

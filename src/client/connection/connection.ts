@@ -8,6 +8,7 @@ import type { ClientOptions, ClientState } from '../types.js';
 import { Addresses } from './addresses.js';
 import { decodeFrame } from './codec.js';
 import type { FrameSender } from './frame-sender.js';
+import { openAtPath } from './proxy-path.js';
 import { type Mover, Referral, type Standby } from './referral.js';
 import type { Platform, Socket, SocketFrame, SocketHandler } from './socket.js';
 import { TokenProvider } from './token-provider.js';
@@ -136,7 +137,7 @@ export class BrokerConnection {
     this.awaitBroker();
     const handler = this.handler();
     try {
-      this.socket = this.platform.open(this.url, this.sender.codec.subprotocol, handler);
+      this.socket = openAtPath(this.platform, this.url, this.sender.codec.subprotocol, handler);
     } catch (error) {
       handler.closed(toError(error).message);
     }

@@ -4,6 +4,7 @@ import type { BrokerMessage, ReferMessage, WelcomeMessage } from '../../protocol
 import { CLIENT_TIMERS } from '../limits.js';
 import { decodeFrame } from './codec.js';
 import type { FrameSender } from './frame-sender.js';
+import { openAtPath } from './proxy-path.js';
 import type { Platform, Socket, SocketFrame, SocketHandler } from './socket.js';
 
 /** What a move needs from the client's publishes, subscriptions and views. */
@@ -63,7 +64,7 @@ export class Referral {
     this.standby = standby;
     this.deadline.start(CLIENT_TIMERS.move, fail);
     try {
-      standby.socket = this.platform.open(url, this.sender.codec.subprotocol, {
+      standby.socket = openAtPath(this.platform, url, this.sender.codec.subprotocol, {
         open: () => standby.handler.open(),
         frame: (frame) => standby.handler.frame(frame),
         closed: (cause) => standby.handler.closed(cause),

@@ -22,7 +22,7 @@ export function sharedIdOf({ id, url }: BrokerName): string | undefined {
 
 /** Splits a request's target into the worker that it names, if any, and the rest. */
 export function splitTarget(target: string): { worker?: number; rest: string } {
-  const match = /^\/workers\/(\d+)(?:\/|(?=\?|$))(.*)$/s.exec(target);
+  const match = /^\/\/?workers\/(\d+)(?:\/|(?=\?|$))(.*)$/s.exec(target);
   return match ? { worker: Number(match[1]), rest: `/${match[2]}` } : { rest: target };
 }
 
