@@ -36,7 +36,7 @@ export class OriginPolicy {
     if (origins.includes('*')) return undefined;
     if (origin === undefined) {
       // A page's GET to its own origin has no Origin header.
-      if (!this.local || this.trusts(host)) return undefined;
+      if (!this.local || this.trusts(host) || UPSTREAM_NAME.test(host ?? '')) return undefined;
       return `This broker does not go by the name ${quote(host)}. Add it with --advertise or --origin.`;
     }
     if (origins.includes(origin) || this.isOwnPage(origin, headers)) return undefined;
@@ -54,7 +54,7 @@ export class OriginPolicy {
       name !== undefined && this.trusts(name) && page.host === tryUrl(`${page.protocol}//${name}`)?.host;
     if (isPageHost(host) || isPageHost(forwarded)) return true;
     // These show only that the page and the request have one host, which is also so after DNS rebinding.
-    if (this.settings.open) return false;
+    if (!this.trusts(page.host)) return false;
     return headers['sec-fetch-site'] === 'same-origin' || cookie.split(/; */).includes(pageCookie(origin));
   }
 
@@ -63,7 +63,7 @@ export class OriginPolicy {
    * Such a page has no token, so only an open broker must check the Host header.
    */
   private trusts(host: string | undefined): boolean {
-    if (!this.settings.open || host === undefined || UPSTREAM_NAME.test(host)) return true;
+    if (!this.settings.open || host === undefined) return true;
     return this.isOwnName(tryUrl(`http://${host}`)?.hostname ?? '');
   }
 

@@ -24,8 +24,9 @@ describe('Idempotency-Key', () => {
   it.each(['/streams/s', '/streams/s?key=id'])(
     'publishes %s once: at the same time on three brokers, again later, and after one has left',
     async (path) => {
-      const a = await serve();
-      const brokers = [a, await serve({ join: [a.url] }), await serve({ join: [a.url] })];
+      const timers = { request: 10_000 };
+      const a = await serve({ timers });
+      const brokers = [a, await serve({ join: [a.url], timers }), await serve({ join: [a.url], timers })];
       const reader = await Raw.open(brokers[2].url);
       await reader.ask({ op: 'sub', stream: 's' });
       const answers = await Promise.all([...brokers, ...brokers].map((broker) => post(broker, path, 'k')));

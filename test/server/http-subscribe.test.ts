@@ -1,6 +1,11 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
 import { describe, expect, it } from 'vitest';
+import { randomId } from '../../src/core/clock.js';
+import { cursorOfId } from '../../src/server/event-id.js';
+import { subscribe } from '../../src/server/http-subscribe.js';
 import { EventReader } from './event-stream.js';
-import { http, jwtSecret, serve, token, until } from './harness.js';
+import { defer, http, jwtSecret, serve, token, until } from './harness.js';
 
 const post = (broker, path: string, events: object) => http(broker, path, { body: JSON.stringify(events) });
 const numbered = (from: number, to: number) => Array.from({ length: to - from }, (_, i) => ({ n: from + i }));
@@ -87,6 +92,22 @@ describe('GET /streams/NAME', () => {
     ]);
   });
 
+  it('sends a long id only with the last event of a batch', async () => {
+    const sources = Object.fromEntries(Array.from({ length: 300 }, () => [randomId(Math.random), 1]));
+    const cursor = { v: 1, time: 1, floor: 1, sources, closed: [] };
+    const batch = { op: 'events', events: numbered(0, 3), source: 'a', base: 5, at: [0, 1, 2] };
+    const sessions = {
+      open: (_call, socket) => socket.send(Buffer.from(JSON.stringify([{ op: 'cursor', cursor }, batch]))),
+    };
+    const server = createServer((request, response) => subscribe(sessions, { request, response }, {}));
+    await once(server.listen(0, '127.0.0.1'), 'listening');
+    defer(() => server.close());
+    const reader = await EventReader.open(server.address(), '/streams/s');
+    await reader.take(3);
+    const resumed = reader.all.map(({ id }) => cursorOfId(id, 's').sources);
+    expect(resumed).toEqual([sources, sources, { ...sources, a: 7 }]);
+  });
+
   it('splits a stream into shares', async () => {
     const broker = await serve();
     const readers = await Promise.all([0, 1].map((i) => EventReader.open(broker, `/streams/s?share=${i},2`)));
@@ -133,9 +154,9 @@ describe('GET /streams/NAME', () => {
   it('takes a token in the URL, keeps to its filter, and ends when it expires', async () => {
     const broker = await serve({ jwtSecret, timers: { clientBeat: 100, repair: 20 } });
     const writer = await token({ publish: ['s'] });
-    const given = await token({ subscribe: ['s'], filter: { tenant: 'a' }, ttl: 2 });
     expect((await http(broker, '/streams/s')).status).toBe(401);
-    expect((await http(broker, `/streams/t?token=${given}`)).status).toBe(403);
+    expect((await http(broker, `/streams/s?token=${writer}`)).status).toBe(403);
+    const given = await token({ subscribe: ['s'], filter: { tenant: 'a' }, ttl: 2 });
     const reader = await EventReader.open(broker, `/streams/s?token=${given}`);
     await http(broker, '/streams/s', { token: writer, body: '[{"tenant":"b"},{"tenant":"a"}]' });
     await until(() => reader.ended);

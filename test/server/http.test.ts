@@ -138,6 +138,18 @@ describe('POST /streams/NAME', () => {
     expect(Object.values(agent.freeSockets).flat()).toHaveLength(1);
   });
 
+  it('closes idle connections once sockets run out', async () => {
+    const broker = await serve({ limits: { connections: 1, spareSockets: 1 } });
+    const agents = [new Agent({ keepAlive: true }), new Agent({ keepAlive: true })];
+    for (const agent of agents) {
+      defer(() => agent.destroy());
+      await http(broker, '/healthz', { agent });
+    }
+    await expect(http(broker, '/healthz', { agent: false })).rejects.toThrow();
+    await until(() => agents.every(({ freeSockets }) => Object.keys(freeSockets).length === 0));
+    expect((await http(broker, '/streams/s', { body: '{}', agent: false })).status).toBe(200);
+  });
+
   it('is unavailable on a broker that has not joined', async () => {
     const broker = await listen({ join: [(await serve({ meshSecret })).url], timers: { publish: 100 } });
     expect(await http(broker, '/streams/s', { body: '{}' })).toMatchObject({

@@ -35,10 +35,18 @@ describe('the origin policy', () => {
   });
 
   const page = 'https://fleet.test';
+  const byAddress = 'http://192.0.2.1:8080';
   const advertised = { ...local, advertise: 'wss://fleet.test/live' };
   it.each([
     ['a program, by the name of an upstream block', local, { host: 'live_brokers' }, true],
     ["a name with no domain but the broker's port", local, { host: 'printer:7400' }, false],
+    ['a page by such a name', local, { origin: 'http://printer', host: 'printer' }, false],
+    [
+      'the dashboard of an open broker, by address',
+      insecure,
+      { origin: byAddress, cookie: pageCookie(byAddress) },
+      true,
+    ],
     ['a page at the advertised address', advertised, { origin: page }, true],
     ['that page without TLS', advertised, { origin: 'http://fleet.test' }, false],
     [

@@ -108,11 +108,10 @@ describeWith('nginx')('behind nginx', () => {
       const broker = await serve(secured);
       const page = await visit(`http://fleet.test:${(await proxy([broker])).port}/live`);
       await page.fill('#token', await token({ monitor: true, subscribe: ['*'] }));
+      const frames = [];
+      page.on('websocket', (socket) => socket.on('framereceived', ({ payload }) => frames.push(payload)));
       await page.press('#token', 'Enter');
-      const [frame] = await new Promise((resolve) =>
-        page.on('websocket', (socket) => socket.once('framereceived', ({ payload }) => resolve([payload]))),
-      );
-      expect(String(frame)).toContain('welcome');
+      expect(String(await until(() => frames[0]))).toContain('welcome');
     });
 
     it("resumes an EventSource of another origin on another broker, with no loss, and refuses a foreign page's", async () => {

@@ -7,6 +7,7 @@ import { join } from 'node:path';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { codeIn, docRows } from '../../support/docs.js';
 import { jsonLines, ROOT } from '../../support/processes.js';
+import { EventReader } from '../event-stream.js';
 import { defer, http, Raw, serve, until } from '../harness.js';
 import { directory, expectNoLoss, isRunning, open, rangecast, startMachine } from './machine.js';
 
@@ -53,6 +54,33 @@ describe('three workers', () => {
     expect(status).toMatchObject({ counters: { published: 1, delivered: 9 }, gauges: { connections: 9 } });
     // An HTTP connection that is kept alive counts as load too.
     expect(Math.min(...connections(status))).toBeGreaterThanOrEqual(2);
+  });
+
+  it('each take a POST that is sent again, resume an event stream, and answer for the values', async () => {
+    const first = await EventReader.open(machine, '/streams/vans');
+    const start = await until(() => first.lastId);
+    const post = (id: string) => {
+      const headers = { 'idempotency-key': id, connection: 'upgrade, close', upgrade: 'h2c' };
+      return http(machine, '/streams/vans?key=id', { body: JSON.stringify({ id }), headers, agent: false });
+    };
+    // Open streams go to different workers, and each changes which one has the fewest sockets.
+    const readers = [first];
+    for (let i = 0; i < 3; i++) {
+      expect((await post('a')).json).toEqual({ published: 1 });
+      readers.push(await EventReader.open(machine, '/streams/vans', start));
+    }
+    await machine.whole((status) => connections(status).every((count) => count > 0));
+    await post('b');
+    for (const reader of readers)
+      expect((await reader.take(2)).map(({ id }) => id).sort()).toEqual(['a', 'b']);
+    const call = { agent: false };
+    expect((await http(machine, '/values/vans?key=a', { ...call, method: 'DELETE' })).status).toBe(200);
+    expect((await http(machine, '/values/vans', call)).json.events).toEqual([{ id: 'b' }]);
+    expect((await http(machine, '/streams', call)).json.streams).toContainEqual({
+      name: 'vans',
+      values: 1,
+      fences: 0,
+    });
   });
 
   it('serve every metric of one broker for each worker, and those that the docs add', async () => {
