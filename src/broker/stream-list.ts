@@ -1,9 +1,8 @@
-import { FENCE_STREAM } from '../fences/fence.js';
 import { EVERY_STREAM } from '../log/source-info.js';
 import type { ListedStream } from '../protocol/messages.js';
 import type { ResultRow } from '../query/partial-result.js';
 import { visibleScope } from './fence-fields.js';
-import type { Grant } from './grant.js';
+import { type Grant, isInternal } from './grant.js';
 import type { Services } from './services.js';
 
 /**
@@ -19,7 +18,7 @@ export function listStreams(
   const { sets } = fences.directory;
   const fenced = [...sets.values()].filter(({ count }) => count > 0).map(({ stream }) => stream);
   return [...new Set([...values.keys(), ...fenced, ...directory.streams])]
-    .filter((name) => name !== FENCE_STREAM && name !== EVERY_STREAM && grant.allows('subscribe', name))
+    .filter((name) => !isInternal(name) && name !== EVERY_STREAM && grant.allows('subscribe', name))
     .sort()
     .map((name) => {
       const set = sets.get(name);

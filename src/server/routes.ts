@@ -10,10 +10,10 @@ import { HttpPublisher } from './http-publish.js';
 import { type HttpCall, HttpSessions } from './http-session.js';
 import { subscribe } from './http-subscribe.js';
 import { deleteValues, queryValues, VALUES_PATH } from './http-values.js';
-import { reply, replyError, replyJson } from './reply.js';
+import { reply, replyError, replyEvents, replyJson } from './reply.js';
 import { targetOf } from './request.js';
 import type { Settings } from './settings.js';
-import { STREAMS_PATH } from './stream-target.js';
+import { checkParameters, STREAMS_PATH } from './stream-target.js';
 import type { Uploads } from './uploads.js';
 import { sharedIdOf } from './workers/names.js';
 
@@ -152,6 +152,7 @@ function createRoutes(
     ['/metrics', monitored(async (to) => reply(to, 200, prometheusContentType, await monitor.metrics()))],
     ['/survey', monitored(async (to) => replyJson(to, 200, await survey()))],
     ['/forget', { methods: { POST: forget } }],
+    ['/streams', { methods: { GET: asClient(getStreams) } }],
     [
       STREAMS_PATH,
       {
@@ -167,6 +168,12 @@ function createRoutes(
       { methods: { GET: asClient(listFences), PUT: asClient(putFence), DELETE: asClient(deleteFence) } },
     ],
   ]);
+}
+
+async function getStreams(sessions: HttpSessions, call: HttpCall): Promise<void> {
+  checkParameters(call.request, []);
+  const { events, partial } = await sessions.read(call, { op: 'streams' });
+  replyEvents(call.response, 'streams', events, { partial });
 }
 
 /** The answer to `GET /survey`. */

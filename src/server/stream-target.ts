@@ -25,12 +25,7 @@ export class StreamTarget {
     private readonly repeats: 'refused' | 'ignored' = 'refused',
   ) {
     const { path, query } = targetOf(request);
-    const known = [...parameters, 'token'];
-    for (const name of query.keys()) {
-      if (known.includes(name)) continue;
-      const message = `There is no parameter ${JSON.stringify(name.slice(0, 80))}. ${suggest(name, known)}`;
-      throw new RangecastError('bad_message', message);
-    }
+    checkParameters(request, parameters);
     this.query = query;
     try {
       this.stream = decodeURIComponent(path.slice(prefix.length));
@@ -106,6 +101,16 @@ export class StreamTarget {
     if (text === undefined) return undefined;
     if (['', 'true', 'false'].includes(text)) return text !== 'false';
     throw mustBe(name, 'true or false');
+  }
+}
+
+/** @param parameters Those that the route takes, beside `token`. */
+export function checkParameters(request: IncomingMessage, parameters: readonly string[]): void {
+  const known = [...parameters, 'token'];
+  for (const name of targetOf(request).query.keys()) {
+    if (known.includes(name)) continue;
+    const message = `There is no parameter ${JSON.stringify(name.slice(0, 80))}. ${suggest(name, known)}`;
+    throw new RangecastError('bad_message', message);
   }
 }
 

@@ -64,7 +64,10 @@ describe('Idempotency-Key', () => {
       await post(broker, path, 'k', '{}', await as(subject));
     expect(published(broker)).toBe(3);
     expect((await http(broker, '/values/%00idempotency', await as('a'))).status).toBe(403);
-    expect((await http(broker, '/survey', await as('a'))).text).not.toContain('idempotency');
+    for (const path of ['/survey', '/streams']) {
+      const { status, text } = await http(broker, path, await as('a'));
+      expect([status, text.includes('idempotency')]).toEqual([200, false]);
+    }
     const reader = { token: await token({ subscribe: ['*'] }) };
     expect((await post(broker, '/streams/s', 'k', '{}', reader)).status).toBe(403);
     expect(broker.status().gauges.keys).toBe(3);

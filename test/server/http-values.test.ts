@@ -13,6 +13,27 @@ async function fleet(options = {}, call = {}) {
   return broker;
 }
 
+describe('GET /streams', () => {
+  it('lists what the token may see', async () => {
+    const all = { token: await token({ publish: ['*'], subscribe: ['*'] }) };
+    const broker = await fleet({ jwtSecret }, all);
+    await http(broker, '/streams/alerts', { ...all, body: '{}' });
+    expect((await http(broker, '/streams', all)).json).toEqual({
+      streams: [
+        { name: 'alerts', values: 0, fences: 0 },
+        { name: 'vans', values: 4, fences: 0 },
+      ],
+      partial: false,
+    });
+    const confined = await token({ subscribe: ['vans'], filter: { tenant: 'a' } });
+    expect((await http(broker, `/streams?token=${confined}`)).json.streams).toEqual([
+      { name: 'vans', fences: 0 },
+    ]);
+    expect((await http(broker, '/streams')).status).toBe(401);
+    expect((await http(broker, '/streams?filter=x', all)).status).toBe(400);
+  });
+});
+
 describe('/values/NAME', () => {
   it('answers each kind of query', async () => {
     const broker = await fleet();
