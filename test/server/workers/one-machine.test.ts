@@ -57,27 +57,27 @@ describe('three workers', () => {
   });
 
   it('each take a POST that is sent again, resume an event stream, and answer for the values', async () => {
-    const first = await EventReader.open(machine, '/streams/vans');
+    const first = await EventReader.open(machine, '/streams/cars');
     const start = await until(() => first.lastId);
     const post = (id: string) => {
       const headers = { 'idempotency-key': id, connection: 'upgrade, close', upgrade: 'h2c' };
-      return http(machine, '/streams/vans?key=id', { body: JSON.stringify({ id }), headers, agent: false });
+      return http(machine, '/streams/cars?key=id', { body: JSON.stringify({ id }), headers, agent: false });
     };
     // Open streams go to different workers, and each changes which one has the fewest sockets.
     const readers = [first];
     for (let i = 0; i < 3; i++) {
       expect((await post('a')).json).toEqual({ published: 1 });
-      readers.push(await EventReader.open(machine, '/streams/vans', start));
+      readers.push(await EventReader.open(machine, '/streams/cars', start));
     }
     await machine.whole((status) => connections(status).every((count) => count > 0));
     await post('b');
     for (const reader of readers)
       expect((await reader.take(2)).map(({ id }) => id).sort()).toEqual(['a', 'b']);
     const call = { agent: false };
-    expect((await http(machine, '/values/vans?key=a', { ...call, method: 'DELETE' })).status).toBe(200);
-    expect((await http(machine, '/values/vans', call)).json.events).toEqual([{ id: 'b' }]);
+    expect((await http(machine, '/values/cars?key=a', { ...call, method: 'DELETE' })).status).toBe(200);
+    expect((await http(machine, '/values/cars', call)).json.events).toEqual([{ id: 'b' }]);
     expect((await http(machine, '/streams', call)).json.streams).toContainEqual({
-      name: 'vans',
+      name: 'cars',
       values: 1,
       fences: 0,
     });
