@@ -9,14 +9,15 @@ export const FIELDS_BY_OP: ReadonlyMap<string, readonly string[]> = new Map(
     unsub: 'stream',
     pub: 'stream events radius key ttl first after order merge',
     del: 'stream keys first filter',
-    query: 'stream filter limit after count nearest skyline fields aggregate',
+    query: 'stream filter limit after count nearest skyline fields aggregate get keys',
     sample: 'stream',
+    streams: '',
     hello: 'token publisher movable',
     auth: 'token',
     fence: 'stream name filter to detect dwell idle margin ignore meta lift scope confine',
     unfence: 'stream name scope',
     fences: 'stream limit after',
-  }).map(([op, names]) => [op, names.split(' ')]),
+  }).map(([op, names]) => [op, names.split(' ').filter(Boolean)]),
 );
 
 /** Unknown fields that one answer names. */
@@ -50,7 +51,7 @@ export function unknownFields(op: string, fields: Fields): Warning[] {
     const start = name.slice(0, 40);
     warnings.push({
       code: 'unknown_field',
-      message: `"${op}" has no field ${JSON.stringify(start)}, so it is ignored.${didYouMean(start, known)}`,
+      message: `"${op}" has no field ${JSON.stringify(start)}, so it is ignored.${didYouMean(start, ['id', ...known])}`,
     });
   }
   return warnings;

@@ -9,6 +9,7 @@ import type {
   EventData,
   FenceDefinition,
   ListedFence,
+  ListedStream,
   OkMessage,
   QueryOptions,
   ResultMessage,
@@ -38,6 +39,7 @@ import type {
   PublishOptions,
   QueryResult,
   SampleResult,
+  StreamList,
   SubscribeOptions,
   Subscription,
   TrackOptions,
@@ -228,6 +230,14 @@ export class Client {
     return this.callWith('sample', options, async () => {
       const { events, partial, count = 0 } = await this.queries.ask({ op: 'sample', stream }, options);
       return { events: events as T[], count, partial };
+    });
+  }
+
+  /** The streams that have current values, fences or recent events, and that the token may read. */
+  streams(options?: AbortOptions): Promise<StreamList> {
+    return this.callWith('streams', options, async () => {
+      const { events, partial } = await this.queries.ask({ op: 'streams' }, options);
+      return { streams: events as unknown as ListedStream[], partial };
     });
   }
 

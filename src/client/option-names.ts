@@ -54,6 +54,7 @@ const OPTION_NAMES = {
   ready: ABORT,
   flush: ABORT,
   sample: ABORT,
+  streams: ABORT,
   fences: ABORT,
 };
 

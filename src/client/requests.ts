@@ -9,6 +9,7 @@ import type {
   QueryMessage,
   ResultMessage,
   SampleMessage,
+  StreamsMessage,
   UnfenceMessage,
 } from '../protocol/messages.js';
 import { checkStream, requestJson } from './arguments.js';
@@ -18,7 +19,7 @@ import type { AbortOptions, AbortSource } from './types.js';
 
 type WithoutId<M> = M extends unknown ? Omit<M, 'id'> : never;
 type RepeatableRequest = WithoutId<
-  QueryMessage | SampleMessage | FenceMessage | UnfenceMessage | FencesMessage
+  QueryMessage | SampleMessage | FenceMessage | UnfenceMessage | FencesMessage | StreamsMessage
 >;
 
 interface PendingRequest<A> {
@@ -62,7 +63,7 @@ export class PendingRequests<A extends OkMessage | ResultMessage> {
     options?: AbortOptions & { orderKey?: string },
   ): Promise<Omit<A, 'op' | 'id'>> {
     const { orderKey, signal } = options ?? {};
-    checkStream(message.stream);
+    if (message.op !== 'streams') checkStream(message.stream);
     if (this.unanswered - this.sent.size >= CLIENT_LIMITS.waitingRequests) {
       throw new RangecastError(
         'too_many',

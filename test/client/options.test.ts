@@ -118,6 +118,7 @@ describe('a signal', () => {
     track: (client, options) => client.track('s', {}, options),
     query: (client, options) => client.query('s', {}, options),
     sample: (client, options) => client.sample('s', options),
+    streams: (client, options) => client.streams(options),
     fences: (client, options) => client.fences('s', options),
   };
 
