@@ -60,6 +60,8 @@ const MAX_REPEATED_BYTES = 16 * 2 ** 20;
 const MAX_TAGS = 2 ** 20;
 const MAX_OPEN_TAGS = 2 * MAX_DEPTH;
 const MAX_NAME_BYTES = 200;
+/** The most levels that a flaw's path names. */
+export const NAMED_LEVELS = 16;
 
 /** Where in the input a flaw is. Valid only during the call that gets it. */
 export interface FlawPlace {
@@ -126,7 +128,7 @@ class CborTranscoder implements FlawPlace {
   }
 
   path(): string[] {
-    return TRAIL.slice(0, this.depth).map((step) => {
+    return TRAIL.slice(0, Math.min(this.depth, NAMED_LEVELS)).map((step) => {
       if (step < 0) return String(~step);
       const start = utf8.decode(this.out.subarray(step, Math.min(step + MAX_NAME_BYTES, this.o)));
       return /^"((?:[^"\\]|\\.)*)/.exec(start)?.[1] ?? '';

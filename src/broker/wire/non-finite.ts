@@ -1,12 +1,10 @@
 /** Finds the `NaN` and `Infinity` that Python's `json` writes, in a frame that is otherwise JSON. */
 
 import { decodeString, skipString } from '../../match/json-syntax.js';
-import type { FlawPlace, Substitute } from '../../protocol/cbor-to-json.js';
+import { type FlawPlace, NAMED_LEVELS, type Substitute } from '../../protocol/cbor-to-json.js';
 import { FLAWS } from '../../protocol/values.js';
 
 const WORDS = new Map([FLAWS.nan, FLAWS.infinity, FLAWS.minusInfinity].map((flaw) => [flaw.what[0], flaw]));
-/** Levels that a path names. */
-const MAX_LEVELS = 16;
 const MAX_NAME_BYTES = 1024;
 
 /** A copy with each replaced, and padded so that a syntax error keeps its offset. Nothing else is checked. */
@@ -30,10 +28,10 @@ export function replaceNonFinite(frame: Buffer, substitute: Substitute): Buffer 
     const step = trail[depth - 1];
     if (character === '"') {
       const end = skipString(bytes, at);
-      if (step === undefined && depth > 0 && depth <= MAX_LEVELS) trail[depth - 1] = [at, end];
+      if (step === undefined && depth > 0 && depth <= NAMED_LEVELS) trail[depth - 1] = [at, end];
       at = end - 1;
     } else if (character === '[' || character === '{') {
-      if (depth++ < MAX_LEVELS) trail[depth - 1] = character === '[' ? 0 : undefined;
+      if (depth++ < NAMED_LEVELS) trail[depth - 1] = character === '[' ? 0 : undefined;
     } else if (character === ']' || character === '}') depth = Math.max(0, depth - 1);
     else if (character === ',') {
       if (step !== undefined) trail[depth - 1] = typeof step === 'number' ? step + 1 : undefined;
