@@ -12,7 +12,7 @@ import { MAX_FRAME_BYTES } from '../overlay/codec.js';
 import { RangecastError } from '../protocol/errors.js';
 import { AccessControl } from './access-control.js';
 import { ClientServer } from './client-server.js';
-import { isFolder, mayMeanFolder } from './journal-address.js';
+import { isFolder, isMistypedUrl, mayMeanFolder } from './journal-address.js';
 import { LinkServer } from './link-server.js';
 import { Listener } from './listener.js';
 import { createMetrics } from './metrics.js';
@@ -181,7 +181,12 @@ async function openJournalOf({
     const { openFolderJournal } = await import('../folder/journal.js');
     return openFolderJournal({ ...journal, folder: journal.url, mesh: meshName, log });
   }
-  if (mayMeanFolder(journal.url))
+  if (isMistypedUrl(journal.url))
+    log.warn(
+      {},
+      'the address of the journal should look like nats://HOST:PORT or tls://HOST:PORT, or be a folder such as ./data',
+    );
+  else if (mayMeanFolder(journal.url))
     log.warn(
       {},
       'the journal is taken for the name of a NATS host; the path of a folder starts with ./ or /',

@@ -7,7 +7,7 @@ import type { JournalOptions } from '../nats/types.js';
 import { DEFAULT_OVERLAY_TIMERS } from '../overlay/timers.js';
 import { DEFAULT_LIMITS, DEFAULT_TIMERS } from '../protocol/limits.js';
 import { brokerUrl, isLoopback, isWildcard, tryUrl, unbracket } from './address.js';
-import { isFolder, isMistypedUrl } from './journal-address.js';
+import { isFolder } from './journal-address.js';
 import { defaultBudget, fitLimits } from './memory-limits.js';
 import { jwtSecretSchema, pemSchema } from './token.js';
 import { closedObject, SettingsError, validate } from './validation.js';
@@ -169,12 +169,7 @@ const schema = closedObject({
   limits: table(ALL_LIMITS, (name) => HIGHEST_LIMITS[name] ?? Number.MAX_SAFE_INTEGER),
   timers: table(ALL_TIMERS, () => MAX_INT32),
   journal: closedObject({
-    url: z
-      .string('is needed: nats://HOST:PORT, or a folder such as ./data.')
-      .refine(
-        (address) => !isMistypedUrl(address),
-        'must look like nats://HOST:PORT or tls://HOST:PORT, or be a folder such as ./data.',
-      ),
+    url: z.string('is needed: nats://HOST:PORT, or a folder such as ./data.'),
     name: text,
     retentionMs: count,
     maxBytes: count,

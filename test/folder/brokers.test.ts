@@ -5,7 +5,7 @@ import { join, resolve } from 'node:path';
 import { afterEach, describe, expect, it } from 'vitest';
 import { connect } from '../../src/client/node.js';
 import { gatherSettings } from '../../src/server/gather-settings.js';
-import { isFolder, mayMeanFolder } from '../../src/server/journal-address.js';
+import { isFolder, isMistypedUrl, mayMeanFolder } from '../../src/server/journal-address.js';
 import { readSettings } from '../../src/server/settings.js';
 import { WireClient } from '../compatibility/wire-client.js';
 import { collect, numbers, owned, range, readyBroker, sorted, until, untilLength } from '../nats/rig.js';
@@ -107,11 +107,10 @@ describe('--journal', () => {
     '://a.test',
     'nat://a.test',
     'file:///data',
-  ])('refuses %s', (journal) =>
-    expect(() => readSettings(gatherSettings({ journal }, {}))).toThrow(
-      /must look like nats:\/\/.*or be a folder/,
-    ),
-  );
+  ])('takes %s for NATS, as ever, and knows it for a slip', (url) => {
+    expect(readSettings(gatherSettings({ journal: url }, {})).journal).toEqual({ url });
+    expect([isFolder(url), isMistypedUrl(url)]).toEqual([false, true]);
+  });
 
   it('starts a folder in a config file at that file, and refuses replicas for it', () => {
     const { parent, folder } = setUp();

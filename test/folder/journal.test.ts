@@ -54,12 +54,12 @@ describe('a journal in a folder', () => {
   });
 
   it('is noticed by every broker when it is emptied or replaced', async () => {
-    const { open, parent, folder, file } = setUp();
+    const { open, parent, folder, file: database } = setUp();
     const backup = join(parent, 'backup');
     const [a, b] = await Promise.all([open(), open()]);
     const losses = [
       () => renameSync(folder, join(parent, 'moved')),
-      () => rmSync(file),
+      () => rmSync(database),
       () => {
         // Brokers may make a new folder between the two steps.
         const swap = () => {

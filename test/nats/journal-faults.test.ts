@@ -1,5 +1,7 @@
 /** Real brokers on a real nats-server, through the faults that could lose something in the journal. */
 
+import { openJournal } from '../../src/nats/journal/journal.js';
+import { storedValues } from '../store/stored-values.js';
 import { rmSync } from 'node:fs';
 import { afterEach, expect, it } from 'vitest';
 import { connect } from '../../src/client/node.js';
@@ -29,9 +31,10 @@ async function valuesAfterRestart(server) {
   return events.sort((a, b) => a.n - b.n);
 }
 
-/** Beside the values, the stream holds the journal's identity. */
-const untilValuesStored = (manager, count) =>
-  until(async () => expect((await manager.streams.info('rangecast-values')).state.messages).toBe(count + 1));
+async function untilValuesStored({ url }, count) {
+  const journal = await owned(openJournal({ url }));
+  await until(async () => expect((await storedValues(journal, 'cars')).size).toBe(count));
+}
 
 /** The cursor of a subscriber that has had event 0, and misses events 1 to 3. */
 async function cursorBeforeEvents(reader, writer = reader) {
@@ -103,7 +106,7 @@ describeWith('nats-server')('brokers with a journal', () => {
     await server.restart();
     for (const { errors } of logs)
       await until(() => expect(errors).toContainEqual(expect.stringContaining('the journal has lost')));
-    await untilValuesStored(manager, CARS.length);
+    await untilValuesStored(server, CARS.length);
     await Promise.all([first.close(), second.close()]);
 
     const { events, gaps } = await resume(await readyBroker(options), cursor);
@@ -127,7 +130,7 @@ describeWith('nats-server')('brokers with a journal', () => {
     await Promise.all([reader.close(), writer.close()]);
     await b.close();
     const newB = await readyBroker({ ...options, join: newA.url });
-    await untilValuesStored(manager, CARS.length);
+    await untilValuesStored(server, CARS.length);
     await Promise.all([newA.close(), newB.close()]);
 
     const { events, gaps } = await resume(await readyBroker(options), cursor);

@@ -17,7 +17,7 @@ interface PartMessage {
  * The journal's files of values. Each part is a message on `PREFIX.values.files.NAME.INDEX.COUNT`, so a list of
  * subjects shows which files are whole, and a part that is sent again takes its own place.
  */
-export class JournalFiles {
+export class FileMessages {
   /** When each file that is not whole was first listed, by `NAME COUNT`. */
   #partial = new Map<string, number>();
   /** The id of the journal that has been given the marker of the format. */

@@ -4,7 +4,7 @@ import { NatsClient, type NatsTimers } from '../connection/nats-client.js';
 import type { JournalOptions } from '../types.js';
 import { Announcements } from './announcements.js';
 import { JournalEntries } from './entries.js';
-import { JournalFiles } from './files.js';
+import { FileMessages } from './files.js';
 import { SingleValueMessages } from './single-values.js';
 import { JournalStorage } from './storage.js';
 
@@ -27,7 +27,7 @@ export async function openJournal(
     throw error;
   }
   const entries = new JournalEntries(storage);
-  const files = new JournalFiles(storage);
+  const files = new FileMessages(storage);
   const singleValues = new SingleValueMessages(storage);
   const announcements = new Announcements(nats, `${storage.prefix}.notes`);
   return {
