@@ -49,6 +49,7 @@ export {
 export {
   type BrokerOptions,
   type BrokerStatus,
+  type Credentials,
   type RunningBroker,
   startBroker,
 } from './server/start-broker.js';

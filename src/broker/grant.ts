@@ -28,7 +28,7 @@ export interface Grant {
   writtenConfinement?(action: Action, stream: string): unknown;
 }
 
-/** Rejects with `unauthorized` or `token_expired`. */
+/** Rejects with `unauthorized` or `token_expired`, or with `not_ready` if the keys are out of reach. */
 export type Authenticate = (token: string) => Promise<Grant>;
 
 /** For a broker that asks for no credentials. */

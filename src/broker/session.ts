@@ -3,7 +3,7 @@ import type { Scheduler } from '../core/scheduler.js';
 import type { LogContext } from '../log/journal.js';
 import type { ScannedMessage } from '../match/frame-scan.js';
 import type { Peer } from '../overlay/peer.js';
-import { CLOSE_STATUS, type CloseReason, RangecastError } from '../protocol/errors.js';
+import { CLOSE_STATUS, type CloseReason, closeReasonOf, RangecastError } from '../protocol/errors.js';
 import {
   type Format,
   type Id,
@@ -194,7 +194,7 @@ export class Session implements ClientHandler {
   /** Sends the error and closes the connection with it. */
   closeWith(error: RangecastError, id?: Id): void {
     this.answer(id, error);
-    this.end(error.code in CLOSE_STATUS ? (error.code as CloseReason) : 'unauthorized');
+    this.end(closeReasonOf(error));
   }
 
   /** Drops what waits for the client, so that it reads the reason next. One whose socket holds most of it is cut off. */

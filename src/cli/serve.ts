@@ -1,7 +1,9 @@
-/** `rangecast serve`: runs one broker or several workers, and drains at the first signal. */
+/** `rangecast serve`: runs one broker or several workers, reloads at SIGHUP, and drains at SIGTERM or SIGINT. */
 
 import { extname } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 import { Command, Option } from 'commander';
+import type { Logger } from '../core/logger.js';
 import { gatherSettings } from '../server/gather-settings.js';
 import { tuneHeapGrowth } from '../server/heap-growth.js';
 import { SETTINGS } from '../server/setting-list.js';
@@ -20,7 +22,8 @@ const WORKER_ENTRY = new URL(`./serve-worker${extname(import.meta.url)}`, import
 
 const EXAMPLES = `
 Each flag is also a variable (RANGECAST_MESH_SECRET_FILE) and a key in the --config file
-(meshSecretFile). A flag beats a variable, which beats the file.
+(meshSecretFile). A flag beats a variable, which beats the file. SIGHUP reloads
+certificates and keys.
 
 Examples:
   rangecast serve
@@ -50,12 +53,17 @@ export function serveCommand(): Command {
 }
 
 async function serve(flags: Record<string, unknown>): Promise<void> {
-  const { logLevel = 'info', workers: wanted, ...options } = gatherSettings(flags, process.env);
+  const ignored: string[] = [];
+  const settings = gatherSettings(flags, process.env, (name) => ignored.push(name));
+  const { logLevel = 'info', workers: wanted, ...options } = settings;
   const level = LOG_LEVELS.find((each) => each === logLevel);
   if (level === undefined) throw new SettingsError(`The log level must be one of ${LOG_LEVELS.join(', ')}.`);
   const workers = readWorkerCount(wanted);
   const log = await openLog(level);
-  const broker = await start({ ...options, log }, workers, level);
+  if (ignored.length > 0) log.warn({ variables: ignored }, 'ignoring variables that are not settings');
+  const starting = start({ ...options, log }, workers, level);
+  process.on('SIGHUP', () => reload(starting, flags, settings, log));
+  const broker = await starting;
   const signal = firstSignal();
   process.stdout.write(`${JSON.stringify({ id: broker.id, url: broker.url, port: broker.port })}\n`);
   // `ready` rejects if the broker refuses to start, and it has then closed itself.
@@ -64,6 +72,32 @@ async function serve(flags: Record<string, unknown>): Promise<void> {
     'draining; a second signal stops at once',
   );
   await broker.close();
+}
+
+/** Reads the settings' files again. Whatever is wrong with them, the broker goes on as it was. */
+async function reload(
+  starting: Promise<Pick<RunningBroker, 'reload'>>,
+  flags: Record<string, unknown>,
+  atStart: Record<string, unknown>,
+  log: Logger,
+): Promise<void> {
+  try {
+    const { credentialsOf } = await import('../server/credentials.js');
+    const broker = await starting;
+    const settings = gatherSettings(flags, process.env);
+    const credentials = credentialsOf(settings);
+    broker.reload(credentials);
+    log.info({}, 'reloaded certificates and keys');
+    const changed = Object.keys({ ...atStart, ...settings }).filter(
+      (name) => !(name in credentials || isDeepStrictEqual(atStart[name], settings[name])),
+    );
+    if (changed.length > 0) log.warn({ settings: changed }, 'these changes take a restart');
+  } catch (error) {
+    log.error(
+      { cause: (error as Error).message },
+      'could not reload; keeping the certificates and keys in use',
+    );
+  }
 }
 
 /** The code is loaded here, so that the help and a usage error do not wait for it. */

@@ -19,6 +19,8 @@ interface TokenFlags {
   admin?: boolean;
   ttl: string;
   subject?: string;
+  jwtIssuer?: string;
+  jwtAudience?: string;
   jwtSecret?: string;
   jwtSecretFile?: string;
   jwtPrivateKey?: string;
@@ -66,6 +68,10 @@ export function tokenCommand(): Command {
       key('--jwt-secret <SECRET>', 'the same, but other users can see flags', 'RANGECAST_JWT_SECRET'),
     )
     .addOption(key('--jwt-private-key <FILE>', 'or sign with this PEM key', 'RANGECAST_JWT_PRIVATE_KEY'))
+    .addOption(key('--jwt-issuer <ISS>', 'for brokers that ask for this issuer', 'RANGECAST_JWT_ISSUER'))
+    .addOption(
+      key('--jwt-audience <AUD>', 'for brokers that ask for this audience', 'RANGECAST_JWT_AUDIENCE'),
+    )
     .addHelpText('after', EXAMPLES);
   return command.action(async (flags: TokenFlags) => {
     try {
@@ -94,6 +100,8 @@ function claimsOf(flags: TokenFlags): TokenOptions {
     monitor,
     admin,
     subject,
+    issuer: flags.jwtIssuer || undefined,
+    audience: flags.jwtAudience || undefined,
     ttl: seconds,
   };
 }

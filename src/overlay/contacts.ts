@@ -40,7 +40,7 @@ interface Contact {
   tries: number;
   /** The last probe was answered. */
   answered: boolean;
-  /** The last probe showed that no broker of this mesh is there. */
+  /** The last probe that failed showed that no broker of this mesh is there. Absent until one has failed. */
   refused?: boolean;
   /** Stretches each delay by up to a half, so that brokers started together do not probe together. */
   jitter: number;
@@ -59,7 +59,7 @@ export class Contacts {
   constructor(
     private readonly context: OverlayContext,
     private readonly links: LinkTable,
-    join: readonly string[],
+    private readonly join: readonly string[],
     private readonly events: ContactEvents,
   ) {
     this.startedAt = context.clock.now();
@@ -69,6 +69,17 @@ export class Contacts {
   /** There is no join address but this broker's own. */
   get founder(): boolean {
     return ![...this.byUrl.values()].some(({ permanent }) => permanent);
+  }
+
+  /**
+   * The first join address is this broker's own, and it has looked for the others in vain. Brokers that share a list
+   * then agree on which of them starts the mesh. It goes on probing, so a mesh that was only out of reach merges.
+   */
+  get mayStartAlone(): boolean {
+    const { clock, timers } = this.context;
+    if (this.byUrl.has(this.join[0]) || clock.now() - this.startedAt < timers.aloneMs) return false;
+    const failed = ({ answered, refused }: Contact): boolean => !answered && refused !== undefined;
+    return this.links.linkedPeers().length === 0 && [...this.byUrl.values()].every(failed);
   }
 
   /** No join address has ever answered, and one may be out of reach rather than unused. */

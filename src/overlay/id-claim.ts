@@ -103,15 +103,17 @@ export class IdClaim {
   /** When to stop waiting for a sure answer. By then the mesh has closed round any silent broker. */
   private giveUpAt: number | undefined;
   private readonly failureLog: LogThrottle;
+  private readonly startedAt: number;
 
   constructor(
     private readonly context: OverlayContext,
     private readonly dial: Dial,
-    join: readonly string[],
+    private readonly join: readonly string[],
     private readonly done: (holder: string | undefined) => void,
   ) {
     this.addresses = new Set(join.filter((url) => url !== context.self.url));
     this.failureLog = new LogThrottle(context.clock, FAILURE_LOG_MS);
+    this.startedAt = context.clock.now();
   }
 
   /** A broker that dials this one can be asked too, should the join addresses be gone. */
@@ -139,7 +141,9 @@ export class IdClaim {
     const { clock, timers, log, self } = this.context;
     const { holder, unsure, balance } = mergeAnswers(answers);
     const answered = answers.length > 0;
-    const free = answered ? !unsure && balance === 0 : this.addresses.size === 0;
+    // The broker at the first join address is about to start the mesh, so there is nobody to ask.
+    const alone = !this.addresses.has(this.join[0]) && clock.now() - this.startedAt >= timers.aloneMs;
+    const free = answered ? !unsure && balance === 0 : this.addresses.size === 0 || alone;
     this.stop();
     this.giveUpAt = answered ? (this.giveUpAt ?? clock.now() + timers.deadMs) : undefined;
     if (holder || free) this.done(holder);

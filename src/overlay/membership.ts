@@ -154,10 +154,14 @@ export class Membership {
     const nobodyLeft =
       this.rejoinBy !== undefined && (this.context.clock.now() >= this.rejoinBy || this.contacts.exhausted);
     const exchanged = this.currentNeighbors.length > 0;
-    this.hasJoined = exchanged || nobodyLeft || (this.rejoinBy === undefined && this.contacts.founder);
+    const founds = this.rejoinBy === undefined && (this.contacts.founder || this.contacts.mayStartAlone);
+    this.hasJoined = exchanged || nobodyLeft || founds;
     if (!this.hasJoined) return;
     this.rejoinBy = undefined;
-    this.context.log.info({ neighbors: this.currentNeighbors.length }, 'Joined the mesh');
+    const { log } = this.context;
+    if (founds && !exchanged && !this.contacts.founder)
+      log.warn({}, "No other join address answers, and the first is this broker's, so it starts the mesh");
+    else log.info({ neighbors: this.currentNeighbors.length }, 'Joined the mesh');
   }
 
   /** Reports a change, if there has been one since the last report. */

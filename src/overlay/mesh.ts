@@ -23,7 +23,7 @@ export interface MeshOptions {
   url: string;
   /** Derived from the id if absent. */
   position?: Point;
-  /** Addresses of brokers in the mesh. They may include this broker's own. */
+  /** Addresses of brokers in the mesh. They may include this broker's own; if that is first, it may start the mesh. */
   join: readonly string[];
   /** Brokers link only if their names are equal, or both absent. */
   meshName?: string;

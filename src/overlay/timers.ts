@@ -20,6 +20,8 @@ export interface OverlayTimers {
   missingMs: number;
   /** The longest delay between probes of an address that seems to be outside the mesh. */
   probeMs: number;
+  /** How long the broker at the first join address waits for the others, before it starts the mesh alone. */
+  aloneMs: number;
 }
 
 export const DEFAULT_OVERLAY_TIMERS: Readonly<OverlayTimers> = {
@@ -33,4 +35,5 @@ export const DEFAULT_OVERLAY_TIMERS: Readonly<OverlayTimers> = {
   tombstoneMs: 3000,
   missingMs: 60_000,
   probeMs: 5000,
+  aloneMs: 5000,
 };

@@ -42,6 +42,7 @@ export class RangecastError extends Error {
 export const CLOSE_STATUS = {
   draining: 1001,
   internal: 1011,
+  not_ready: 1013,
   unauthorized: 4401,
   token_expired: 4401,
   slow_consumer: 4408,
@@ -49,3 +50,7 @@ export const CLOSE_STATUS = {
 } as const satisfies Partial<Record<ErrorCode, number>>;
 
 export type CloseReason = keyof typeof CLOSE_STATUS;
+
+export function closeReasonOf({ code }: RangecastError): CloseReason {
+  return code in CLOSE_STATUS ? (code as CloseReason) : 'unauthorized';
+}

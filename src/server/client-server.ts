@@ -4,7 +4,7 @@ import type { Duplex } from 'node:stream';
 import { type Server, WebSocketServer } from 'ws';
 import type { Broker } from '../broker/broker.js';
 import type { Grant } from '../broker/grant.js';
-import { CLOSE_STATUS, RangecastError } from '../protocol/errors.js';
+import { CLOSE_STATUS, closeReasonOf, RangecastError } from '../protocol/errors.js';
 import { CBOR_SUBPROTOCOL } from '../protocol/messages.js';
 import { type ClientContext, ClientWebSocket, ExplainingWebSocket } from './client-socket.js';
 import { closeSockets } from './close-sockets.js';
@@ -66,7 +66,7 @@ export class ClientServer {
   private adopt(ws: ExplainingWebSocket, socket: Socket, access?: Grant | RangecastError): void {
     const client = new ClientWebSocket(ws, socket, this.settings);
     if (access instanceof RangecastError) {
-      client.refuse(CLOSE_STATUS.unauthorized, access.code, access.message);
+      client.refuse(CLOSE_STATUS[closeReasonOf(access)], access.code, access.message);
       return;
     }
     const slot = this.slots[this.accepted++ % PING_SLOTS];

@@ -2,8 +2,9 @@
 
 import { dirname } from 'node:path';
 import { isRecord } from '../protocol/values.js';
+import { isForeignVariable } from './foreign-variables.js';
 import { readTextFile, SETTINGS, type Setting } from './setting-list.js';
-import { SettingsError, suggest } from './validation.js';
+import { nearName, SettingsError, suggest } from './validation.js';
 
 type SettingsObject = Record<string, unknown>;
 type Variables = Record<string, string | undefined>;
@@ -19,8 +20,6 @@ interface SettingValue {
 
 const PREFIX = 'RANGECAST_';
 const CONFIG_VARIABLE = `${PREFIX}CONFIG`;
-/** Those of other commands, which share the environment. */
-const FOREIGN_VARIABLES = /^RANGECAST_(URL|TOKEN|REQUIRE_PROGRAMS|JWT_PRIVATE_KEY|NATS(_.*)?)$/;
 
 function variableOf({ flag }: Setting, row?: string): string {
   const words = row === undefined ? flag : `${flag}-${row.replace(/[A-Z]/g, '-$&')}`;
@@ -34,15 +33,19 @@ function fileKeyOf(setting: Setting): string {
 
 /**
  * Options for `startBroker`, which has yet to check them, with `logLevel` and `workers`.
- * `flags` are by camel-case name.
+ * `flags` are by camel-case name. `onIgnored` hears of variables that are like no setting.
  * @throws SettingsError that names the flag, variable or key.
  */
-export function gatherSettings(flags: SettingsObject, environment: Variables): SettingsObject {
+export function gatherSettings(
+  flags: SettingsObject,
+  environment: Variables,
+  onIgnored?: (name: string) => void,
+): SettingsObject {
   const options: SettingsObject = {};
   const file = (flags.config as string | undefined) ?? (environment[CONFIG_VARIABLE] || undefined);
   const layers: [SettingValue[], string][] = [
     [file === undefined ? [] : fromFile(file), dirname(file ?? '.')],
-    [fromEnvironment(environment), '.'],
+    [fromEnvironment(environment, onIgnored), '.'],
     [fromFlags(flags), '.'],
   ];
   for (const [layer, directory] of layers) apply(options, layer, directory);
@@ -68,24 +71,33 @@ function fromFlags(flags: SettingsObject): SettingValue[] {
   });
 }
 
-function fromEnvironment(environment: Variables): SettingValue[] {
+function fromEnvironment(environment: Variables, onIgnored?: (name: string) => void): SettingValue[] {
   const known = new Map(
     SETTINGS.flatMap((setting) =>
       (setting.names ?? [undefined]).map((row) => [variableOf(setting, row), { setting, row }] as const),
     ),
   );
   return Object.entries(environment).flatMap(([name, value]): SettingValue[] => {
-    if (!name.startsWith(PREFIX) || !value) return [];
+    if (!name.startsWith(PREFIX) || !value || isForeignVariable(name, value, known.has(name))) return [];
     const place = known.get(name);
     if (place !== undefined) {
       const isList = place.setting.list && place.row === undefined;
       return [{ name, ...place, value: isList ? value.split(/[\s,]+/).filter(Boolean) : value }];
     }
-    if (name === CONFIG_VARIABLE || FOREIGN_VARIABLES.test(name)) return [];
-    throw new SettingsError(
-      `There is no setting ${name}. ${suggest(name, [...known.keys(), CONFIG_VARIABLE])}`,
-    );
+    if (name === CONFIG_VARIABLE) return [];
+    const names = [...known.keys(), CONFIG_VARIABLE];
+    if (mayMeanSetting(name, names))
+      throw new SettingsError(`There is no setting ${name}. ${suggest(name, names)}`);
+    onIgnored?.(name);
+    return [];
   });
+}
+
+/** It is near a setting's name or starts with the same word. To go on without it might leave out TLS or a key. */
+function mayMeanSetting(variable: string, known: string[]): boolean {
+  const [name, ...names] = [variable, ...known].map((each) => each.slice(PREFIX.length));
+  const [word] = name.split('_');
+  return nearName(name, names) !== undefined || names.some((each) => each.split('_')[0] === word);
 }
 
 function fromFile(file: string): SettingValue[] {

@@ -12,6 +12,7 @@ import { MAX_FRAME_BYTES } from '../overlay/codec.js';
 import { RangecastError } from '../protocol/errors.js';
 import { AccessControl } from './access-control.js';
 import { ClientServer } from './client-server.js';
+import { renewCredentials } from './credentials.js';
 import { isFolder, mayMeanFolder } from './journal-address.js';
 import { LinkServer } from './link-server.js';
 import { Listener } from './listener.js';
@@ -21,7 +22,7 @@ import { Refusals } from './refusals.js';
 import { httpHandler, type MonitorSource } from './routes.js';
 import { needsTokens, type Settings, warnOfExposure } from './settings.js';
 import type { RunningBroker } from './start-broker.js';
-import { authenticator } from './token.js';
+import { TokenVerifier } from './token-verifier.js';
 import { type UpgradeListener, upgradeHandler } from './upgrade.js';
 import { Uploads } from './uploads.js';
 import { packageVersion } from './version.js';
@@ -52,9 +53,8 @@ export interface SharedPort {
 
 export async function launchBroker(settings: Settings, shared?: SharedPort): Promise<RunningBroker> {
   const { limits, timers, log } = settings;
-  const authenticate = needsTokens(settings)
-    ? authenticator(settings.jwtSecret, settings.jwtPublicKey)
-    : undefined;
+  const verifier = needsTokens(settings) ? new TokenVerifier(settings) : undefined;
+  const authenticate = verifier?.authenticate;
   const refusals = new Refusals(log);
   const listener = new Listener(settings, refusals);
   const journal = await openJournalOf(settings);
@@ -131,6 +131,7 @@ export async function launchBroker(settings: Settings, shared?: SharedPort): Pro
   if (shared) shared.attach({ broker, listener, refusals, metrics, onRequest, onUpgrade });
   else listener.server.on('request', onRequest).on('upgrade', onUpgrade);
   broker.start();
+  verifier?.provider?.refresh();
   if (shared) log.info({ id, url }, 'a worker has started');
   else {
     log.info({ id, url, listening: address.url, join: settings.join }, 'listening');
@@ -142,16 +143,25 @@ export async function launchBroker(settings: Settings, shared?: SharedPort): Pro
     broker.context.stateChanged.notify();
     await new Promise<void>((resolve) => broker.drain(resolve));
     broker.stop();
+    verifier?.provider?.close();
     if (shared) await shared.drained();
     await Promise.all([listener.close(), clients.close(), links.close(), journal?.close()]);
     log.info({ id }, 'stopped');
   };
   let closing: Promise<void> | undefined;
+  let current = settings;
   return {
     id,
     url,
     port: address.port,
     status: () => broker.status(),
+    reload(credentials) {
+      current = renewCredentials(current, credentials);
+      listener.useCertificate(current.tls);
+      links.useCredentials({ secret: current.meshSecret ?? '', ca: current.tls?.ca });
+      verifier?.useKeys(current);
+      verifier?.provider?.refresh();
+    },
     async ready() {
       await broker.context.stateChanged.until(() => closing !== undefined || broker.ready);
       if (closing) throw failure ?? new RangecastError('closed', 'The broker has been closed.');

@@ -21,13 +21,18 @@ export class LinkServer {
   private readonly options;
   private readonly server: WebSocketServer;
 
-  constructor(private readonly settings: LinkSettings) {
+  constructor(private settings: LinkSettings) {
     this.options = {
       maxPayload: settings.frameBytes,
       closeTimeout: settings.lingerMs,
       perMessageDeflate: false,
     };
     this.server = new WebSocketServer({ ...this.options, noServer: true, clientTracking: false });
+  }
+
+  /** For the links that open from now on. */
+  useCredentials(credentials: Pick<LinkSettings, 'secret' | 'ca'>): void {
+    this.settings = { ...this.settings, ...credentials };
   }
 
   dial(url: string, handler: WireHandler): Wire {

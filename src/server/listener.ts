@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { createServer as createHttpServer, type Server } from 'node:http';
-import { createServer as createHttpsServer } from 'node:https';
+import { createServer as createHttpsServer, Server as HttpsServer } from 'node:https';
 import type { AddressInfo, Server as NetServer, Socket } from 'node:net';
 import { hostAndPort } from './address.js';
 import type { Refusals } from './refusals.js';
@@ -43,6 +43,11 @@ export class Listener {
   /** Resolves with where it listens. */
   listen(): Promise<BoundAddress> {
     return listenOn(this.server, this.settings);
+  }
+
+  /** For the handshakes from now on. */
+  useCertificate({ cert, key }: Settings['tls'] = {}): void {
+    if (this.server instanceof HttpsServer) this.server.setSecureContext({ cert, key });
   }
 
   get size(): number {

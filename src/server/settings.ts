@@ -35,6 +35,10 @@ const SERVER_TIMERS = {
   surveyCache: 900,
   /** A worker whose event loop stands still for this long is killed, and started again. */
   workerStall: 30_000,
+  /** Between fetches of an identity provider's keys. */
+  jwksRefresh: 300_000,
+  /** The shortest time between two such fetches, which tokens with unknown keys bring forward. */
+  jwksPause: 2000,
 };
 
 export const DEFAULT_HOST = '127.0.0.1';
@@ -66,8 +70,14 @@ export interface BrokerOptions {
   compress?: boolean;
   /** Clients need a token signed with this secret, of 32 characters or more. */
   jwtSecret?: string;
-  /** Or one signed by the other half of this key, in PEM form. */
+  /** Or one signed by the other half of a key in this PEM text, which may hold several. */
   jwtPublicKey?: string | Buffer;
+  /** Or, also beside either, one signed by a key that an identity provider publishes at this address. */
+  jwksUrl?: string;
+  /** A token's `iss` must be this. */
+  jwtIssuer?: string;
+  /** A token's `aud` must be or hold this. */
+  jwtAudience?: string;
   /** The same on every broker of the mesh, of 16 characters or more. */
   meshSecret?: string;
   /** PEM text. `cert` and `key` serve TLS; `ca` vouches for other brokers in place of the system's list. */
@@ -147,6 +157,9 @@ const schema = closedObject({
   compress: z.boolean().default(false),
   jwtSecret: jwtSecretSchema.optional(),
   jwtPublicKey: pemSchema.optional(),
+  jwksUrl: z.string().refine(isWebAddress, 'must look like https://HOST/PATH, with no password.').optional(),
+  jwtIssuer: z.string().min(1, 'is empty.').optional(),
+  jwtAudience: z.string().min(1, 'is empty.').optional(),
   meshSecret: z
     .string()
     .min(16, 'must have 16 characters or more. Make one with: openssl rand -hex 32')
@@ -208,6 +221,11 @@ export function readSettings(options: unknown, processes = 1): Settings {
         'On a network that you trust, --insecure goes without.',
     );
   }
+  if (!needsTokens(settings) && (settings.jwtIssuer ?? settings.jwtAudience) !== undefined) {
+    throw new SettingsError(
+      'An issuer or an audience needs a key for tokens: --jwks-url, --jwt-public-key or --jwt-secret-file.',
+    );
+  }
   if (isWildcard(host) && advertise === undefined) {
     throw new SettingsError(
       `Other brokers and clients cannot dial ${host}. Say where they reach this broker: --advertise ws://HOST:PORT.`,
@@ -222,8 +240,8 @@ export function readSettings(options: unknown, processes = 1): Settings {
   return { ...settings, limits, log: settings.log ?? silentLogger };
 }
 
-export function needsTokens({ jwtSecret, jwtPublicKey }: BrokerOptions): boolean {
-  return jwtSecret !== undefined || jwtPublicKey !== undefined;
+export function needsTokens({ jwtSecret, jwtPublicKey, jwksUrl }: BrokerOptions): boolean {
+  return (jwtSecret ?? jwtPublicKey ?? jwksUrl) !== undefined;
 }
 
 export function warnOfExposure(settings: Settings): void {
@@ -239,6 +257,19 @@ export function warnOfExposure(settings: Settings): void {
   }
   if (exposed && tls?.cert === undefined)
     log.warn({ host }, 'there is no TLS: tokens and events travel in the clear');
+  if (settings.jwksUrl === undefined) return;
+  const { protocol, hostname } = new URL(settings.jwksUrl);
+  if (protocol === 'http:' && !isLoopback(hostname))
+    log.warn({ host: hostname }, 'the JWKS address has no TLS: whoever can answer for it can mint tokens');
+  if (settings.jwtAudience === undefined)
+    log.warn({}, "there is no --jwt-audience: the provider's tokens for other meshes are accepted too");
+}
+
+function isWebAddress(text: string): boolean {
+  const address = tryUrl(text);
+  return (
+    address !== undefined && /^https?:$/.test(address.protocol) && !address.username && !address.password
+  );
 }
 
 function isCertificate(pem: string | Buffer): boolean {

@@ -1,8 +1,9 @@
 import type { BrokerStatus } from '../protocol/status.js';
+import type { Credentials } from './credentials.js';
 import { launchBroker } from './launch-broker.js';
 import { type BrokerOptions, readSettings } from './settings.js';
 
-export type { BrokerOptions, BrokerStatus };
+export type { BrokerOptions, BrokerStatus, Credentials };
 
 export interface RunningBroker {
   readonly id: string;
@@ -16,6 +17,11 @@ export interface RunningBroker {
    */
   ready(): Promise<void>;
   status(): BrokerStatus;
+  /**
+   * Replaces those of the certificates, keys and secrets that are given. Open connections and links stay.
+   * @throws SettingsError, having changed nothing, if one is wrong, or would turn TLS or tokens on or off.
+   */
+  reload(credentials: Credentials): void;
   /** Drains: answers what it has taken, moves clients on, leaves the mesh, and frees every socket. */
   close(): Promise<void>;
 }

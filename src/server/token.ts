@@ -1,15 +1,13 @@
 /** JSON Web Tokens: what they claim, how one is minted, and the grant that a valid one gives. */
 
-import { createPrivateKey, createPublicKey, createSecretKey, type KeyObject } from 'node:crypto';
-import { CompactSign, errors, jwtVerify } from 'jose';
+import { CompactSign, type JWTPayload } from 'jose';
 import { z } from 'zod';
-import type { Authenticate, Grant } from '../broker/grant.js';
+import type { Grant } from '../broker/grant.js';
 import type { Filter } from '../filter/box.js';
 import { omissionsOf } from '../filter/omissions.js';
 import { type FilterInput, parseFilter } from '../filter/parse.js';
-import { checkUniqueKeys } from '../filter/refusal.js';
-import { RangecastError } from '../protocol/errors.js';
 import { stringifyJson } from '../protocol/json.js';
+import { signingKey } from './token-keys.js';
 import { closedObject, SettingsError, validate } from './validation.js';
 
 /** A stream's name, or a prefix followed by `*`. Its own filter replaces the token's. */
@@ -38,6 +36,10 @@ export interface TokenOptions extends TokenClaims {
   ttl?: number;
   /** Who holds it. One holder's events are never taken for duplicates of another's. */
   subject?: string;
+  /** The brokers' `jwtIssuer`, if they have one. */
+  issuer?: string;
+  /** The brokers' `jwtAudience`, if they have one. */
+  audience?: string;
 }
 
 const DEFAULT_TOKEN_SECONDS = 3600;
@@ -76,22 +78,18 @@ const optionsSchema = closedObject({
   privateKey: pemSchema.optional(),
   ttl: z.number().positive('must be more than 0 seconds.').default(DEFAULT_TOKEN_SECONDS),
   subject: z.string().optional(),
+  issuer: z.string().optional(),
+  audience: z.string().optional(),
 });
-
-/** By the key's type or curve. A token's header never chooses beyond these; the first one mints. */
-const ALGORITHMS: Record<string, string[] | undefined> = {
-  secret: ['HS256', 'HS384', 'HS512'],
-  rsa: ['RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512'],
-  prime256v1: ['ES256'],
-  secp384r1: ['ES384'],
-  secp521r1: ['ES512'],
-  ed25519: ['EdDSA', 'Ed25519'],
-};
 
 /** Signs a token that brokers with the same secret, or the matching public key, accept. */
 export async function mintToken(options: TokenOptions): Promise<string> {
-  const { secret, privateKey, ttl, subject, ...claims } = validate(optionsSchema, options, 'A token');
-  const key = readKey(secret, privateKey, createPrivateKey, 'private key');
+  const { secret, privateKey, ttl, subject, issuer, audience, ...claims } = validate(
+    optionsSchema,
+    options,
+    'A token',
+  );
+  const { key, algorithms } = signingKey(secret, privateKey);
   // Throws for a filter that brokers would refuse.
   grantOf(claims, undefined);
   const entries = [...(claims.publish ?? []), ...(claims.subscribe ?? [])];
@@ -104,59 +102,21 @@ export async function mintToken(options: TokenOptions): Promise<string> {
   const payload = stringifyJson({
     rangecast: claims,
     sub: subject,
+    iss: issuer,
+    aud: audience,
     iat: Math.floor(now),
     exp: Math.ceil(now + ttl),
   });
   return new CompactSign(Buffer.from(payload))
-    .setProtectedHeader({ alg: algorithmsFor(key)[0], typ: 'JWT' })
+    .setProtectedHeader({ alg: algorithms[0], typ: 'JWT' })
     .sign(key);
 }
 
-/** The function rejects with `unauthorized` or `token_expired`. */
-export function authenticator(
-  secret: string | undefined,
-  publicKey: string | Buffer | undefined,
-): Authenticate {
-  const key = readKey(secret, publicKey, createPublicKey, 'public key');
-  const algorithms = algorithmsFor(key);
-  return async (token) => {
-    try {
-      const { payload } = await jwtVerify(token, key, { algorithms });
-      checkUniqueKeys(Buffer.from(token.split('.')[1], 'base64url').toString());
-      const claims = validate(claimsSchema, payload.rangecast, 'Its "rangecast" claim');
-      const grant = grantOf(claims, payload.exp === undefined ? undefined : payload.exp * 1000);
-      return payload.sub === undefined ? grant : { ...grant, holder: String(payload.sub) };
-    } catch (error) {
-      if (error instanceof errors.JWTExpired)
-        throw new RangecastError('token_expired', 'The token has expired.');
-      const cause = (error as Error).message.replace(/\.?$/, '.');
-      throw new RangecastError('unauthorized', `The token is not valid: ${cause}`);
-    }
-  };
-}
-
-function readKey(
-  secret: string | undefined,
-  pem: string | Buffer | undefined,
-  read: (pem: string | Buffer) => KeyObject,
-  kind: string,
-): KeyObject {
-  if (secret !== undefined && pem === undefined) return createSecretKey(secret, 'utf8');
-  if (secret !== undefined || pem === undefined) {
-    throw new SettingsError(`Tokens need either a JWT secret or a ${kind}, and not both.`);
-  }
-  try {
-    return read(pem);
-  } catch {
-    throw new SettingsError(`The JWT ${kind} is not a ${kind} in PEM form.`);
-  }
-}
-
-function algorithmsFor(key: KeyObject): string[] {
-  const { namedCurve, modulusLength = Infinity } = key.asymmetricKeyDetails ?? {};
-  const algorithms = ALGORITHMS[namedCurve ?? key.asymmetricKeyType ?? key.type];
-  if (algorithms !== undefined && modulusLength >= 2048) return algorithms;
-  throw new SettingsError('The JWT key must be Ed25519, P-256, P-384, P-521, or RSA of 2048 bits or more.');
+/** @throws Error if a verified token's `rangecast` claim is wrong. */
+export function readGrant({ rangecast, exp, sub }: JWTPayload): Grant {
+  const claims = validate(claimsSchema, rangecast, 'Its "rangecast" claim');
+  const grant = grantOf(claims, exp === undefined ? undefined : exp * 1000);
+  return sub === undefined ? grant : { ...grant, holder: String(sub) };
 }
 
 function grantOf(claims: z.output<typeof claimsSchema>, expires: number | undefined): Grant {

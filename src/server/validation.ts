@@ -8,13 +8,17 @@ export class SettingsError extends Error {
   override readonly name = 'SettingsError';
 }
 
-/** A sentence that offers the nearest known name, or all of them if none is near. */
-export function suggest(name: string, known: readonly string[]): string {
+/** The known name that this one may be a misspelling of. */
+export function nearName(name: string, known: readonly string[]): string | undefined {
   const away = (other: string): number => distance(name.toLowerCase(), other.toLowerCase());
   const nearest = known.reduce((best, other) => (away(other) < away(best) ? other : best));
-  return away(nearest) <= Math.min(4, Math.max(2, name.length / 3))
-    ? `Did you mean "${nearest}"?`
-    : `The known names are ${known.join(', ')}.`;
+  return away(nearest) <= Math.min(4, Math.max(2, name.length / 3)) ? nearest : undefined;
+}
+
+/** A sentence that offers the nearest known name, or all of them if none is near. */
+export function suggest(name: string, known: readonly string[]): string {
+  const near = nearName(name, known);
+  return near === undefined ? `The known names are ${known.join(', ')}.` : `Did you mean "${near}"?`;
 }
 
 /** An object that refuses names that it does not know. */

@@ -20,7 +20,8 @@ const COMMON_NAME = hex('0603550403');
 const SUBJECT_ALT_NAME = hex('0603551d11');
 const LOOPBACK = der(0x87, Buffer.from([127, 0, 0, 1]));
 
-export function selfSigned(): { cert: string; key: string } {
+/** With `signer`, that key signs it in place of its own. */
+export function selfSigned(signer?: string): { cert: string; key: string } {
   const { publicKey, privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' });
   const name = sequence(der(0x31, sequence(COMMON_NAME, der(0x0c, Buffer.from(randomUUID())))));
   const body = sequence(
@@ -33,7 +34,11 @@ export function selfSigned(): { cert: string; key: string } {
     publicKey.export({ type: 'spki', format: 'der' }),
     der(0xa3, sequence(sequence(SUBJECT_ALT_NAME, der(0x04, sequence(LOOPBACK))))),
   );
-  const signed = sequence(body, ECDSA_WITH_SHA256, der(0x03, hex('00'), sign('sha256', body, privateKey)));
+  const signed = sequence(
+    body,
+    ECDSA_WITH_SHA256,
+    der(0x03, hex('00'), sign('sha256', body, signer ?? privateKey)),
+  );
   const lines = signed.toString('base64').replace(/.{64}(?=.)/g, '$&\n');
   return {
     cert: `-----BEGIN CERTIFICATE-----\n${lines}\n-----END CERTIFICATE-----\n`,

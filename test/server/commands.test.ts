@@ -2,9 +2,8 @@ import { afterEach, describe, expect, it, vi } from 'vitest';
 import { serveCommand } from '../../src/cli/serve.js';
 import { tokenCommand } from '../../src/cli/token.js';
 import { matches } from '../../src/filter/evaluate.js';
-import { authenticator } from '../../src/server/token.js';
 import { BrokerProcess, jsonLines, stopProcesses } from '../support/processes.js';
-import { http, jwtSecret, listen, meshSecret, Raw, token } from './harness.js';
+import { authenticator, http, jwtSecret, listen, meshSecret, Raw, token } from './harness.js';
 
 afterEach(() => {
   vi.restoreAllMocks();
@@ -69,7 +68,7 @@ describe('rangecast token', () => {
     const write = vi.spyOn(process.stdout, 'write').mockReturnValue(true);
     const claims = ['--publish', 'a', '--publish', 'b.*', '--filter', 'x > 1', '--ttl', '2h'];
     await run(tokenCommand(), [...claims, '--jwt-secret', jwtSecret]);
-    const grant = await authenticator(jwtSecret, undefined)(write.mock.calls[0][0].trim());
+    const grant = await authenticator({ jwtSecret })(write.mock.calls[0][0].trim());
     expect(['a', 'b.c', 'c'].map((stream) => grant.allows('publish', stream))).toEqual([true, true, false]);
     expect([1, 2].map((x) => matches(grant.confinement('publish', 'a'), { x }))).toEqual([false, true]);
     expect(Math.round((grant.expires - Date.now()) / 3_600_000)).toBe(2);
@@ -79,7 +78,7 @@ describe('rangecast token', () => {
     const write = vi.spyOn(process.stdout, 'write').mockReturnValue(true);
     const filters = ['--filter', "tenant = 'a'", '--filter', '{"x": [1, 2]}'];
     await run(tokenCommand(), ['--subscribe', 's', ...filters, '--jwt-secret', jwtSecret]);
-    const grant = await authenticator(jwtSecret, undefined)(write.mock.calls[0][0].trim());
+    const grant = await authenticator({ jwtSecret })(write.mock.calls[0][0].trim());
     const sees = (tenant, x) => matches(grant.confinement('subscribe', 's'), { tenant, x });
     expect([sees('a', 1), sees('b', 1), sees('a', 3)]).toEqual([true, false, false]);
   });
@@ -101,7 +100,7 @@ describe('rangecast token', () => {
       text,
     ]);
     await run(tokenCommand(), [...grants, ...own, '--jwt-secret', jwtSecret]);
-    const grant = await authenticator(jwtSecret, undefined)(write.mock.calls[0][0].trim());
+    const grant = await authenticator({ jwtSecret })(write.mock.calls[0][0].trim());
     const tested = (action, stream) =>
       [...'abcd']
         .filter((name) => !matches(grant.confinement(action, stream), { a: 1, b: 1, c: 1, d: 1, [name]: 0 }))

@@ -7,6 +7,7 @@ import { INPUT_LIMITS } from '../../src/input/reading.js';
 import { MAX_SOURCES } from '../../src/log/source-directory.js';
 import { MAX_FRAME_BYTES } from '../../src/overlay/codec.js';
 import { MAX_DIGITS } from '../../src/protocol/values.js';
+import { MAX_JWKS_BYTES } from '../../src/server/provider-keys.js';
 import { parseDuration, parseSize } from '../../src/server/quantities.js';
 import { ALL_LIMITS, ALL_TIMERS } from '../../src/server/settings.js';
 import { codeIn, docRows, docText } from '../support/docs.js';
@@ -25,6 +26,7 @@ describe('settings.md', () => {
       ...fixed('filter', FILTER_LIMITS),
       ...fixed('input', INPUT_LIMITS),
       ...fixed('mesh', { sources: MAX_SOURCES, frameBytes: MAX_FRAME_BYTES }),
+      ...fixed('jwks', { bytes: MAX_JWKS_BYTES }),
       ...fixed('event', { digits: MAX_DIGITS }),
     });
   });

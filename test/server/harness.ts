@@ -4,8 +4,10 @@ import { once } from 'node:events';
 import { type Agent, request } from 'node:http';
 import { afterEach, vi } from 'vitest';
 import { type ClientOptions, WebSocket } from 'ws';
+import { readSettings } from '../../src/server/settings.js';
 import { type BrokerOptions, startBroker } from '../../src/server/start-broker.js';
 import { mintToken, type TokenOptions } from '../../src/server/token.js';
+import { TokenVerifier } from '../../src/server/token-verifier.js';
 
 export const jwtSecret = 'a secret that is only ever used in tests';
 export const meshSecret = 'the mesh secret of the tests';
@@ -18,6 +20,9 @@ export function defer(cleanup: () => unknown) {
 }
 
 export const token = (options: TokenOptions) => mintToken({ secret: jwtSecret, ...options });
+
+export const authenticator = (options: BrokerOptions) =>
+  new TokenVerifier(readSettings(options)).authenticate;
 
 export const until = <T>(probe: () => T | Promise<T>) =>
   vi.waitUntil(probe, { timeout: 30_000, interval: 10 });

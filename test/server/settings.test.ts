@@ -136,6 +136,46 @@ describe('flags, variables and a file', () => {
   });
 
   it.each([
+    'rangecast',
+    'rangecast-mesh',
+    'rangecast-journal',
+    'rangecast-tls',
+    'rangecast-limit-2',
+    'rangecast_1',
+  ])('leave alone what Kubernetes and Docker set for a service called %s', (service) => {
+    const address = 'tcp://10.0.0.11:7400';
+    const injected = {
+      SERVICE_HOST: '10.0.0.11',
+      SERVICE_PORT: '7400',
+      SERVICE_PORT_WEB_SOCKET: '7400',
+      PORT: address,
+      PORT_7400_TCP: address,
+      PORT_7400_TCP_PROTO: 'tcp',
+      PORT_7400_TCP_PORT: '7400',
+      PORT_7400_TCP_ADDR: '10.0.0.11',
+      PORT_53_UDP: 'udp://[fd00::1]:53',
+      PORT_7400_TCP_PORT_START: '7400',
+      NAME: `/web/${service}`,
+      ENV_RANGECAST_JWT_SECRET: 'of the linked container',
+    };
+    const prefix = service.replaceAll('-', '_').toUpperCase();
+    const variables = Object.entries(injected).map(([name, value]) => [`${prefix}_${name}`, value]);
+    const environment = { ...Object.fromEntries(variables), RANGECAST_VERSION: '1.2', RANGECAST_ID: 'a' };
+    const ignored: string[] = [];
+    expect(gatherSettings({}, environment, (name) => ignored.push(name))).toEqual({ id: 'a' });
+    expect(ignored).toEqual([]);
+  });
+
+  it('report a variable that is like no setting, and go on', () => {
+    const ignored: string[] = [];
+    const environment = { RANGECAST_BUILD_DATE: 'today', RANGECAST_MESH_NAME: 'fleet' };
+    expect(gatherSettings({}, environment, (name) => ignored.push(name))).toEqual({ meshName: 'fleet' });
+    expect(ignored).toEqual(['RANGECAST_BUILD_DATE']);
+  });
+
+  it.each([
+    [{}, { RANGECAST_TLS_CERTIFICATE_FILE: 'x' }, /no setting RANGECAST_TLS_CERTIFICATE_FILE/],
+    [{}, { RANGECAST_PROT: '1' }, /Did you mean "RANGECAST_PORT"/],
     [{}, { RANGECAST_MESH_SECERT: 'x' }, /RANGECAST_MESH_SECERT. Did you mean "RANGECAST_MESH_SECRET"/],
     [{}, { RANGECAST_INSECURE: 'no' }, /RANGECAST_INSECURE must be true or false/],
     [{ limit: ['stream=1'] }, {}, /--limit stream. Did you mean "streams"/],

@@ -1,10 +1,11 @@
 import { createHmac, generateKeyPairSync } from 'node:crypto';
 import { describe, expect, it } from 'vitest';
 import { matches } from '../../src/filter/evaluate.js';
-import { authenticator, mintToken } from '../../src/server/token.js';
-import { jwtSecret, token } from './harness.js';
+import { mintToken } from '../../src/server/token.js';
+import { selfSigned } from './certificate.js';
+import { authenticator, jwtSecret, recordingLog, token } from './harness.js';
 
-const authenticate = authenticator(jwtSecret, undefined);
+const authenticate = authenticator({ jwtSecret });
 
 /** As another JWT library would write it. */
 function signed(payload: object, secret = jwtSecret, alg = 'HS256') {
@@ -66,9 +67,46 @@ describe('a token', () => {
     ['RSA', () => generateKeyPairSync('rsa', { modulusLength: 2048 })],
   ])('is checked against a public %s key, which is no shared secret', async (_name, generate) => {
     const { publicKey, privateKey } = pems(generate());
-    const check = authenticator(undefined, publicKey);
+    const check = authenticator({ jwtPublicKey: publicKey });
     expect((await check(await mintToken({ privateKey, monitor: true }))).monitor).toBe(true);
     await expect(check(signed({ rangecast: {} }, publicKey))).rejects.toMatchObject({ code: 'unauthorized' });
+  });
+
+  it('may come from a clock that is up to a minute ahead, but not outlast its expiry', async () => {
+    const at = (claim: string, seconds: number) =>
+      authenticate(
+        signed({ rangecast: { monitor: true }, [claim]: Math.floor(Date.now() / 1000) + seconds }),
+      );
+    for (const seconds of [12, 60]) expect((await at('nbf', seconds)).monitor).toBe(true);
+    await expect(at('nbf', 90)).rejects.toMatchObject({ code: 'unauthorized' });
+    await expect(at('exp', -1)).rejects.toMatchObject({ code: 'token_expired' });
+  });
+
+  it('is checked against every key of a PEM file, whatever their types and whatever else it holds', async () => {
+    const ed25519 = () => generateKeyPairSync('ed25519');
+    const [stranger, ...pairs] = [
+      ed25519(),
+      ed25519(),
+      ed25519(),
+      generateKeyPairSync('ec', { namedCurve: 'P-384' }),
+    ].map(pems);
+    const weak = pems(generateKeyPairSync('rsa', { modulusLength: 1024 })).publicKey;
+    const log = recordingLog();
+    const blocks = [...pairs.map(({ publicKey }) => publicKey), weak];
+    const check = authenticator({ jwtPublicKey: blocks.join('# next\n').replaceAll('\n', '\r\n'), log });
+    for (const { privateKey } of pairs)
+      expect((await check(await mintToken({ privateKey, admin: true }))).admin).toBe(true);
+    await expect(check(await mintToken({ privateKey: stranger.privateKey }))).rejects.toThrow(/signature/);
+    expect(log.lines).toEqual([expect.stringMatching(/2048 bits.*ignoring one/)]);
+  });
+
+  it("is checked against a certificate's key, and not against that of its authority", async () => {
+    const [authority, other] = [selfSigned(), selfSigned()];
+    const leaf = selfSigned(authority.key);
+    const check = authenticator({ jwtPublicKey: leaf.cert + authority.cert + other.cert });
+    const by = async ({ key }) => check(await mintToken({ privateKey: key, admin: true }));
+    for (const signer of [leaf, other]) expect((await by(signer)).admin).toBe(true);
+    await expect(by(authority)).rejects.toThrow(/signature/);
   });
 
   it.each([

@@ -22,6 +22,7 @@ export type Settings = Pick<
   | 'authenticate'
   | 'zone'
   | 'knownAddress'
+  | 'onIdInUse'
   | 'measureLoad'
   | 'sharedAddress'
 > & {

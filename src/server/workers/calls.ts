@@ -2,6 +2,7 @@
 
 import type { Socket } from 'node:net';
 import type { BrokerStatus } from '../../protocol/status.js';
+import type { Credentials } from '../credentials.js';
 import type { BrokerOptions } from '../settings.js';
 import type { BrokerName } from './names.js';
 
@@ -32,6 +33,7 @@ export interface WorkerCalls {
   status(): BrokerStatus;
   /** In the JSON form of `prom-client`. */
   metrics(): Promise<object[]>;
+  reload(credentials: Credentials): Promise<void>;
   drain(): void;
 }
 

@@ -2,6 +2,7 @@
 
 import { randomId, systemClock } from '../../core/clock.js';
 import { Signal } from '../../core/signal.js';
+import { type Credentials, credentialsOf, renewCredentials } from '../credentials.js';
 import { type BrokerOptions, readSettings, type Settings, warnOfExposure } from '../settings.js';
 import type { WorkerAssignment } from './calls.js';
 import { SocketDispatcher } from './dispatcher.js';
@@ -25,7 +26,7 @@ export class Primary {
   readonly id: string;
   url = '';
   port = 0;
-  private readonly settings: Settings;
+  private settings: Settings;
   private readonly changed = new Signal(systemClock);
   private readonly slots: WorkerSlot[];
   private readonly dispatcher: SocketDispatcher;
@@ -70,6 +71,13 @@ export class Primary {
   /** Rejects, once every worker has gone, if one could not start. */
   ready(): Promise<void> {
     return this.until(() => this.isReady);
+  }
+
+  /** Checks the credentials once for all workers, and keeps them for those that start later. */
+  reload(credentials: Credentials): void {
+    this.settings = renewCredentials(this.settings, credentials);
+    Object.assign(this.assignment.options, credentialsOf(this.settings));
+    for (const slot of this.slots) slot.reload(credentials);
   }
 
   /** Drains all workers at once, so that none hands its values to another. Rejects if one fails to. */
@@ -126,7 +134,11 @@ export class Primary {
     for (const slot of slots) {
       if (slot.phase !== 'waiting' || (ready.length === 0 && slots.some(({ assigned }) => assigned)))
         continue;
-      slot.start({ ...assignment, worker: slot.worker, options: { ...assignment.options, join } });
+      // The worker that starts alone stands for the machine at the head of the join list, and so may start the mesh.
+      const heads = ready.length === 0 && this.settings.join[0] === this.url;
+      const own = heads ? [workerName(assignment.shared, slot.worker).url] : [];
+      const options = { ...assignment.options, join: [...own, ...join] };
+      slot.start({ ...assignment, worker: slot.worker, options });
     }
     this.changed.wait(this.assignWaiting);
   };

@@ -3,6 +3,7 @@ import { backoff, systemClock } from '../../core/clock.js';
 import type { Logger } from '../../core/logger.js';
 import type { Signal } from '../../core/signal.js';
 import { Watchdog } from '../../core/watchdog.js';
+import type { Credentials } from '../credentials.js';
 import type { PrimaryCalls, WorkerAssignment, WorkerCalls, WorkerState } from './calls.js';
 import { NoAnswerError, ProcessChannel } from './channel.js';
 
@@ -118,6 +119,13 @@ export class WorkerSlot {
     this.hasBeenReady ||= state.ready;
     this.watchdog.feed();
     this.context.changed.notify();
+  }
+
+  reload(credentials: Credentials): void {
+    if (!this.assigned) return;
+    this.channel?.call('reload', credentials).catch(({ message }: Error) => {
+      this.context.log.error({ worker: this.worker, cause: message }, 'a worker could not reload');
+    });
   }
 
   /** Drains the broker if there is one, and starts no other. */

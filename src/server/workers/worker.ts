@@ -2,8 +2,10 @@
 
 import type { Socket } from 'node:net';
 import { coalesced, systemClock } from '../../core/clock.js';
+import { Deferred } from '../../core/deferred.js';
 import type { Logger } from '../../core/logger.js';
 import type { BrokerStatus } from '../../protocol/status.js';
+import type { Credentials } from '../credentials.js';
 import { tuneHeapGrowth } from '../heap-growth.js';
 import { type BrokerParts, launchBroker, type SharedPort } from '../launch-broker.js';
 import { readSettings, type Settings } from '../settings.js';
@@ -26,15 +28,18 @@ export function runWorker(openLog: LogOpener): void {
   const worker = new WorkerBroker(openLog);
   // A terminal or a supervisor may signal every process at once, so a repeat does not hurry a worker.
   for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => worker.drain());
+  // The primary reads the files, so that all workers get the same.
+  process.on('SIGHUP', () => {});
 }
 
 class WorkerBroker implements WorkerCalls {
   private readonly primary = new ProcessChannel<WorkerCalls, PrimaryCalls>(process, this);
   private readonly updateSoon = coalesced(systemClock, () => this.primary.call('update', this.state));
-  /** The primary makes no other call until `start` has set these. */
+  /** The primary makes no other call but `reload` until `start` has set these. */
   private parts!: BrokerParts;
   private port!: WorkerPort;
   private running: RunningBroker | undefined;
+  private readonly started = new Deferred<RunningBroker>();
   private draining = false;
 
   constructor(private readonly openLog: LogOpener) {
@@ -50,6 +55,7 @@ class WorkerBroker implements WorkerCalls {
       assignment.linkPorts.length,
     );
     this.running = await launchBroker(settings, this.sharedPort(assignment, settings));
+    this.started.resolve(this.running);
     tuneHeapGrowth();
     setInterval(this.updateSoon, settings.timers.workerStall / BEATS_PER_STALL);
     this.reportReadiness();
@@ -71,6 +77,10 @@ class WorkerBroker implements WorkerCalls {
 
   metrics(): Promise<object[]> {
     return this.parts.metrics.getMetricsAsJSON();
+  }
+
+  async reload(credentials: Credentials): Promise<void> {
+    (await this.started.promise).reload(credentials);
   }
 
   drain(): void {

@@ -25,8 +25,8 @@ buildSync({ entryPoints: sources.map((path) => join(ROOT, 'src', path)), outdir:
 copyFileSync(join(ROOT, 'package.json'), join(directory, 'package.json'));
 symlinkSync(join(ROOT, 'node_modules'), join(directory, 'node_modules'));
 
-export const rangecast = (...args: string[]) =>
-  new NodeProcess([join(directory, 'dist/cli/main.js'), ...args], { plain: true });
+export const BUILT_MAIN = join(directory, 'dist/cli/main.js');
+export const rangecast = (...args: string[]) => new NodeProcess([BUILT_MAIN, ...args], { plain: true });
 
 /** `access` has the `token` and `ca` of a broker that needs them. */
 export async function startMachine(flags: string[], access = {}) {
