@@ -14,7 +14,7 @@ const NETWORK = new URL('./stand-in-network.mjs', import.meta.url).href;
 export const example = (name: string) => readFileSync(join(ROOT, 'examples/deploy', name), 'utf8');
 export const access = { token: await token({ publish: ['*'], subscribe: ['*'], monitor: true }) };
 
-export async function freePort() {
+async function freePort() {
   const server = createServer();
   await once(server.listen(0, '127.0.0.1'), 'listening');
   const { port } = server.address() as AddressInfo;

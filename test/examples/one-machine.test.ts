@@ -1,22 +1,22 @@
 /** The brokers of the systemd example, behind a real nginx with the example's site. */
 
-import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { type RequestOptions, request } from 'node:https';
 import { join } from 'node:path';
-import { afterAll, beforeAll, describe, expect, it } from 'vitest';
+import { beforeAll, describe, expect, it } from 'vitest';
 import { selfSigned } from '../server/certificate.js';
 import { defer, http, jwtSecret, meshSecret, Raw, token, until } from '../server/harness.js';
 import { expectNoLoss, open } from '../server/workers/machine.js';
-import { describeWith, findProgram } from '../support/programs.js';
+import { startNginx } from '../support/nginx.js';
+import { describeWith } from '../support/programs.js';
 import {
   access,
   type Deployed,
   Deployment,
   example,
   expectOneMesh,
-  freePort,
+  
   publishVans,
 } from './deployment.js';
 
@@ -53,7 +53,6 @@ beforeAll(async () => {
 describeWith('nginx')('the nginx site', () => {
   const { cert: ca, key } = selfSigned();
   let host: string;
-  let stop: () => Promise<unknown>;
 
   async function get(path: string, options: RequestOptions = {}, body?: string) {
     const headers = { authorization: `Bearer ${access.token}` };
@@ -64,30 +63,16 @@ describeWith('nginx')('the nginx site', () => {
   }
 
   beforeAll(async () => {
-    host = `127.0.0.1:${await freePort()}`;
-    const site = example('nginx.conf')
-      .replace('listen 443', `listen ${host}`)
+    const site = machine
+      .rooted(example('nginx.conf'))
       .replace(/(?<=127\.0\.0\.1:)740\d\b/g, (port) => String(brokers[ports.indexOf(port)].port));
-    const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
-      (use) => `${use}_temp_path ${use};`,
-    );
     machine.write('/etc/ssl/certs/fleet.example.com.pem', ca);
     machine.write('/etc/ssl/private/fleet.example.com.key', key);
     machine.write('/var/log/nginx/rangecast.log', '');
-    machine.write(
-      '/nginx.conf',
-      `daemon off; master_process off; pid nginx.pid; events {} http { access_log off; ${temporary.join(' ')}\n${site} }`,
-    );
-    const args = ['-p', machine.root, '-c', 'nginx.conf', '-e', 'stderr'];
-    const nginx = spawn(findProgram('nginx') as string, args, { stdio: ['ignore', 'ignore', 'pipe'] });
-    const errors = nginx.stderr.toArray();
-    stop = () => (nginx.kill('SIGKILL') ? errors : Promise.resolve());
-    await until(async () => {
-      if (nginx.exitCode !== null) throw new Error((await errors).join(''));
-      return get('/live/readyz').catch(() => false);
-    });
+    const nginx = await startNginx((listen) => `\n${site.replace('listen 443', `listen ${listen}`)}`);
+    host = `127.0.0.1:${nginx.port}`;
+    return nginx.close;
   });
-  afterAll(() => stop());
 
   it('passes a large POST, and server-sent events as they come, and logs no token', async () => {
     const events = await get(`/live/streams/alerts?filter=n%3D1&token=${access.token}`, { headers: {} });
