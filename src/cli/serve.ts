@@ -54,13 +54,23 @@ export function serveCommand(): Command {
 
 async function serve(flags: Record<string, unknown>): Promise<void> {
   const ignored: string[] = [];
-  const settings = gatherSettings(flags, process.env, (name) => ignored.push(name));
+  const reportIgnored = (log: Logger): void => {
+    if (ignored.length > 0) log.warn({ variables: ignored }, 'ignoring variables that are not settings');
+  };
+  let settings: Record<string, unknown>;
+  try {
+    settings = gatherSettings(flags, process.env, (name) => ignored.push(name));
+  } catch (error) {
+    // One of them may have been meant to replace the setting that is wrong.
+    reportIgnored(await openLog('warn'));
+    throw error;
+  }
   const { logLevel = 'info', workers: wanted, ...options } = settings;
   const level = LOG_LEVELS.find((each) => each === logLevel);
   if (level === undefined) throw new SettingsError(`The log level must be one of ${LOG_LEVELS.join(', ')}.`);
   const workers = readWorkerCount(wanted);
   const log = await openLog(level);
-  if (ignored.length > 0) log.warn({ variables: ignored }, 'ignoring variables that are not settings');
+  reportIgnored(log);
   const starting = start({ ...options, log }, workers, level);
   process.on('SIGHUP', () => reload(starting, flags, settings, log));
   const broker = await starting;

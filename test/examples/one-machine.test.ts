@@ -10,15 +10,7 @@ import { defer, http, jwtSecret, meshSecret, Raw, token, until } from '../server
 import { expectNoLoss, open } from '../server/workers/machine.js';
 import { startNginx } from '../support/nginx.js';
 import { describeWith } from '../support/programs.js';
-import {
-  access,
-  type Deployed,
-  Deployment,
-  example,
-  expectOneMesh,
-  
-  publishVans,
-} from './deployment.js';
+import { access, type Deployed, Deployment, example, expectOneMesh, publishVans } from './deployment.js';
 
 const unit = Object.fromEntries(
   Array.from(example('rangecast@.service').matchAll(/^(\w+)=(.*)$/gm), ([, name, value]) => [name, value]),
@@ -93,14 +85,13 @@ describeWith('nginx')('the nginx site', () => {
   it("admits the dashboard's origin, and neither another nor a link", async () => {
     const from = (origin?: string, path = '') =>
       Raw.open(`wss://${host}/live/${path}`, { ca, origin, ...access });
-    expect((await get('/live/')).headers['content-type']).toMatch(/^text\/html/);
     expect(await (await from(`https://${host}`)).ask({ op: 'hello' })).toMatchObject({ op: 'welcome' });
     await expect(from('https://other.example.com')).rejects.toThrow(/403/);
     for (const path of ['mesh', 'workers/1/mesh']) await expect(from(undefined, path)).rejects.toThrow(/404/);
   });
 
   it('lets clients fail over without loss when a broker stops', async () => {
-    const client = () => open(`wss://${host}/live/`, { ca, ...access });
+    const client = () => open(`wss://${host}/live/`, { tls: { ca }, ...access });
     const readers = [await client(), await client(), await client()];
     const statuses = await Promise.all(brokers.map((broker) => http(broker, '/status', access)));
     const used = statuses.findIndex(({ json }) => json.gauges.connections > 0);

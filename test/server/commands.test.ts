@@ -74,6 +74,16 @@ describe('rangecast token', () => {
     expect(Math.round((grant.expires - Date.now()) / 3_600_000)).toBe(2);
   });
 
+  it('names the issuer and the audience that brokers ask for', async () => {
+    vi.stubEnv('RANGECAST_JWT_ISSUER', 'us');
+    const write = vi.spyOn(process.stdout, 'write').mockReturnValue(true);
+    await run(tokenCommand(), ['--monitor', '--jwt-audience', 'fleet', '--jwt-secret', jwtSecret]);
+    const check = (jwtAudience: string) =>
+      authenticator({ jwtSecret, jwtIssuer: 'us', jwtAudience })(write.mock.calls[0][0].trim());
+    expect((await check('fleet')).monitor).toBe(true);
+    await expect(check('billing')).rejects.toThrow(/"aud"/);
+  });
+
   it('confines the token to every --filter', async () => {
     const write = vi.spyOn(process.stdout, 'write').mockReturnValue(true);
     const filters = ['--filter', "tenant = 'a'", '--filter', '{"x": [1, 2]}'];
