@@ -8,7 +8,7 @@ import type { Settings } from './settings.js';
 import { readGrant } from './token.js';
 import { PUBLIC_ALGORITHMS, type TokenKey, verifyingKeys } from './token-keys.js';
 
-/** How far the issuer's clock may be ahead. It does not extend `exp`, since a client renews its token in good time. */
+/** How far the issuer's clock may be ahead. It does not extend `exp`, which is when a holder's access ends. */
 const LEEWAY_SECONDS = 60;
 
 /** Checks tokens against the broker's own keys and those of its identity provider. */

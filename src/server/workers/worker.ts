@@ -80,7 +80,8 @@ class WorkerBroker implements WorkerCalls {
   }
 
   async reload(credentials: Credentials): Promise<void> {
-    (await this.started.promise).reload(credentials);
+    // A running broker must not wait, or the next socket might get the old certificate.
+    (this.running ?? (await this.started.promise)).reload(credentials);
   }
 
   drain(): void {
