@@ -16,7 +16,7 @@ test('when nothing matches, it shows events seen and what is wrong with the filt
   await sub.waitFor('stderr', /3 events seen on "typo", 0 matched/);
   await sub.waitFor('stderr', /Did you mean "magnitude"/);
   await sub.waitFor('stderr', /"depth" with a number, but recent events hold text/);
-  expect(await sub.stop('SIGINT')).toMatchObject({ status: 0, stdout: '' });
+  expect(await sub.stop('SIGHUP')).toMatchObject({ status: 0, stdout: '' });
 });
 
 test('a cursor file carries on from the last line printed, with no hole and no repeat', async () => {

@@ -54,7 +54,7 @@ it.each([
           if (world.chance(0.2)) await world.run(world.int(1500), 10);
         }
         while (KEYS.some((key) => heldBy(brokers[0], key) !== model.get(key))) await world.run(50, 10);
-await world.run(world.int(1000) + 100, 10);
+        await world.run(world.int(1000) + 100, 10);
         await acknowledged(world, publisher, KEYS.slice(0, 6), ++v);
         for (const key of KEYS.slice(0, 6)) model.set(key, v);
         await world.run(world.int(40), 5);
