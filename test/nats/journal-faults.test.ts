@@ -91,7 +91,7 @@ describeWith('nats-server')('brokers with a journal', () => {
   });
 
   it('log the loss, report a gap and store their values again when NATS comes back empty', async () => {
-    const { server, manager } = await natsRig();
+    const { server } = await natsRig();
     const logs = [errorLog(), errorLog()];
     const options = { timers, journal: { url: server.url } };
     const first = await readyBroker({ ...options, log: logs[0] });
@@ -116,7 +116,7 @@ describeWith('nats-server')('brokers with a journal', () => {
   });
 
   it('store existing values, and lose no event in silence, when a rolling restart turns it on', async () => {
-    const { server, manager } = await natsRig();
+    const { server } = await natsRig();
     const options = { timers, journal: { url: server.url } };
     const a = await readyBroker({ timers });
     const b = await readyBroker({ timers, join: a.url });
