@@ -13,6 +13,7 @@ import { RangecastError } from '../protocol/errors.js';
 import { DEFAULT_LIMITS, DEFAULT_TIMERS, type Limits, type Timers } from '../protocol/limits.js';
 import type { Format, PeerAddresses } from '../protocol/messages.js';
 import type { BrokerStatus } from '../protocol/status.js';
+import { reportClients } from './client-report.js';
 import { FailoverList } from './failover-list.js';
 import type { Authenticate, Grant } from './grant.js';
 import { LoadMonitor, type MeasureLoad } from './load-monitor.js';
@@ -28,6 +29,8 @@ export type { BrokerSurvey };
 /** A leaving broker serves replay until nobody has asked for this long. */
 const LINGER = 1000;
 const SESSIONS_PER_STEP = 500;
+/** So many clients that keep up have their lag measured in a second, at most. */
+const LAG_PROBES = 250;
 
 export interface BrokerConfig extends Pick<MeshOptions, 'meshName' | 'knownAddress' | 'onIdInUse'> {
   id: string;
@@ -127,7 +130,10 @@ export class Broker implements SessionHost {
     this.services = new Services(this.context, options.zone);
     this.writeTurns = new Scheduler(clock, timers.turn);
     this.guard = new MemoryGuard(this.context, this.services, this.sessions);
-    this.survey = surveyor(this.context, this.services.trees);
+    this.survey = surveyor(this.context, this.services.trees, () => ({
+      clients: reportClients(this.sessions),
+      journal: this.services.monitor?.status,
+    }));
     this.version = options.version ?? '';
     const { roster, routes } = this.services;
     const admits = (): boolean =>
@@ -215,6 +221,7 @@ export class Broker implements SessionHost {
       clockSkew: Math.round(mesh.skew),
       load: Math.round(100 * this.loadMonitor.load) / 100,
       journal: monitor?.status,
+      clients: reportClients(this.sessions),
       version: this.version,
       counters: { ...counters },
       memory: { limit: memory.limit, ...memory.used },
@@ -305,9 +312,10 @@ export class Broker implements SessionHost {
   }
 
   private *tickSessions(): Steps {
+    const lagPeriod = Math.max(this.context.timers.clientBeat, (1000 * this.sessions.size) / LAG_PROBES);
     let count = 0;
     for (const session of [...this.sessions]) {
-      session.tick();
+      session.tick(lagPeriod);
       if (++count % SESSIONS_PER_STEP === 0) yield;
     }
   }

@@ -11,8 +11,10 @@ import {
   type PeerAddresses,
   PROTOCOL_VERSION,
 } from '../protocol/messages.js';
+import type { ClientStatus } from '../protocol/status.js';
 import { FenceHandler } from './fence-handler.js';
 import type { Authenticate, Grant } from './grant.js';
+import { LagMeter } from './lag-meter.js';
 import { PublishHandler } from './publish-handler.js';
 import { QueryHandler } from './query-handler.js';
 import type { Services } from './services.js';
@@ -31,6 +33,9 @@ const OPS = [...FIELDS_BY_OP.keys()];
 /** These go through although their connection has closed. */
 const WRITING_OPS = ['pub', 'del', 'fence', 'unfence'];
 const MAX_PUBLISHER_LENGTH = 64;
+/** How much of its streams and its holder's name a client's status has. */
+const LISTED_STREAMS = 3;
+const LISTED_HOLDER_LENGTH = 256;
 
 /** What a session needs from its broker. */
 export interface SessionHost {
@@ -85,6 +90,8 @@ export class Session implements ClientHandler {
   work = 0;
   /** Nothing more is read or sent. */
   ended = false;
+  /** When it connected, in milliseconds since 1970. */
+  readonly since: number;
   /** The broker's, with a clock whose tasks run inside the boundary. */
   private readonly context: LogContext;
   private readonly requests: RequestQueue;
@@ -95,6 +102,7 @@ export class Session implements ClientHandler {
   private queryHandler: QueryHandler | undefined;
   private ticksAtBeat = 0;
   private window: ReadWindow | undefined;
+  private lagMeter: LagMeter | undefined;
   /** The message whose unknown fields have been noted. One that has to wait is handled several times. */
   private checked: Fields | undefined;
   private faulted = false;
@@ -109,6 +117,7 @@ export class Session implements ClientHandler {
     this.boundary = new FaultBoundary(host.context.clock, (error) => this.fault(error));
     const context = { ...host.context, clock: this.boundary };
     this.context = context;
+    this.since = Math.floor(context.clock.wall());
     this.output = new SendBuffer(context, this.boundary, host.writeTurns, socket, format, () =>
       this.overflow(),
     );
@@ -139,6 +148,30 @@ export class Session implements ClientHandler {
   /** Every publish that has arrived has been answered, or after a fault never will be. */
   get idle(): boolean {
     return this.faulted || (this.requests.empty && !this.publishHandler?.open && !this.fenceHandler?.open);
+  }
+
+  get lag(): number {
+    return Math.round(this.lagMeter?.lag ?? 0);
+  }
+
+  get pendingBytes(): number {
+    return this.output.pending;
+  }
+
+  get status(): ClientStatus {
+    const { subscribeHandler, publisher, since, lag, pendingBytes } = this;
+    return {
+      broker: this.context.mesh.self.id,
+      address: this.socket.address,
+      holder: this.grant.holder?.slice(0, LISTED_HOLDER_LENGTH),
+      publisher,
+      since,
+      subscriptions: subscribeHandler?.size ?? 0,
+      streams: [...(subscribeHandler?.streams ?? [])].slice(0, LISTED_STREAMS),
+      lag,
+      pendingBytes,
+      replaying: subscribeHandler?.replaying ?? false,
+    };
   }
 
   frame(bytes: Buffer, binary: boolean): void {
@@ -230,8 +263,11 @@ export class Session implements ClientHandler {
     this.publishHandler?.release();
   }
 
-  /** Runs twice in each beat period. */
-  tick(): void {
+  /**
+   * Runs twice in each beat period.
+   * @param lagPeriod How often to measure the lag of a subscriber that keeps up.
+   */
+  tick(lagPeriod: number): void {
     // A token may be waiting, unread, for the broker to join.
     const failure = this.host.serving || this.requests.empty ? this.auth.failure() : undefined;
     if (failure !== undefined) this.closeWith(failure);
@@ -239,6 +275,10 @@ export class Session implements ClientHandler {
       this.output.send({ op: 'beat' });
       this.ticksAtBeat = -1;
     } else this.ticksAtBeat = this.output.ticks;
+    if (this.subscribeHandler !== undefined && !this.ended) {
+      this.lagMeter ??= new LagMeter(this.context.clock, this.output);
+      this.lagMeter.tick(lagPeriod, this.work, !this.requests.paused);
+    }
     // A socket gives no word when a small backlog has gone.
     this.drained();
   }

@@ -73,6 +73,18 @@ export class SubscribeHandler {
     this.aggregates = new AggregateHandler(context, services, caller);
   }
 
+  get size(): number {
+    return this.subscriptions.size + this.aggregates.size;
+  }
+
+  get streams(): Set<string> {
+    return new Set([...Array.from(this.groups.values(), ({ stream }) => stream), ...this.aggregates.streams]);
+  }
+
+  get replaying(): boolean {
+    return [...this.groups.values()].some(({ cursor }) => cursor.catchUp !== undefined);
+  }
+
   sub(fields: Fields): void {
     const id = idOf(fields, this.context.limits.nameLength);
     if (id !== undefined) this.hurry(id);
@@ -125,8 +137,7 @@ export class SubscribeHandler {
         packFilter(grant.confinement('subscribe', stream) ?? []),
       ]) +
       (grant.confinement('subscribe', stream) === undefined);
-    const streams = [...Array.from(this.groups.values(), ({ stream }) => stream), ...this.aggregates.streams];
-    return streams.every((stream) => rights(next, stream) === rights(this.caller.grant, stream));
+    return [...this.streams].every((stream) => rights(next, stream) === rights(this.caller.grant, stream));
   }
 
   private request(fields: Fields): void {
@@ -237,7 +248,7 @@ export class SubscribeHandler {
     if (
       replacing
         ? this.unanswered >= subscriptionsPerConnection + MAX_UNANSWERED
-        : this.subscriptions.size + this.aggregates.size >= subscriptionsPerConnection
+        : this.size >= subscriptionsPerConnection
     ) {
       throw new RangecastError(
         'too_many',

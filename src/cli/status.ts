@@ -10,11 +10,12 @@ It prints one line for each broker in --url. Where brokers check tokens, it need
 
 Examples:
   rangecast status
-  rangecast status --url ws://127.0.0.1:7400,ws://127.0.0.1:7401 | jq .counters`;
+  rangecast status --url ws://127.0.0.1:7400,ws://127.0.0.1:7401 | jq .counters
+  rangecast status | jq '.clients.worst[]'`;
 
 export function statusCommand(): Command {
   const command = new Command('status')
-    .description("print a broker's position, neighbours and counters")
+    .description("print a broker's neighbours, counters and slowest clients")
     .addHelpText('after', EXAMPLES);
   return withConnectionFlags(command).action(async (flags: ConnectionFlags) => {
     const answers = await Promise.allSettled(

@@ -1,5 +1,6 @@
 /** Which attributes can be plotted, and how their values are written on an axis and in a filter. */
 
+import { readAttribute } from '../filter/attribute.js';
 import type { Axis } from '../filter/box.js';
 import { coordinate } from '../filter/evaluate.js';
 
@@ -31,6 +32,17 @@ export function axesOf(events: readonly object[]): Axis[] {
   };
   for (const event of events) visit(event, '', 1);
   return [...found.values()];
+}
+
+/** Of the events that have a value on each axis. */
+export function pointsOf(events: readonly object[], axes: readonly Axis[]): number[][] {
+  return events
+    .map((event) => axes.map(({ attribute, kind }) => coordinate(readAttribute(event, attribute), kind)))
+    .filter((point) => point.every(Number.isFinite));
+}
+
+export function rescale(value: number, from: Span, to: Span): number {
+  return to[0] + ((value - from[0]) / (from[1] - from[0])) * (to[1] - to[0]);
 }
 
 /** Round values across a span, about `count` of them, each with its label. */

@@ -39,3 +39,10 @@ export function setOptions(
 export function setText(element: Element, text: string): void {
   if (element.textContent !== text) element.textContent = text;
 }
+
+/** Adds or removes children until there are so many. */
+export function setChildCount(parent: Element, count: number, tag: string): HTMLElement[] {
+  while (parent.children.length > count) parent.lastElementChild?.remove();
+  while (parent.children.length < count) parent.append(html(tag));
+  return [...parent.children] as HTMLElement[];
+}

@@ -1,14 +1,18 @@
 /** The dashboard: it polls the broker that served it, and connects to it as any page would. */
 
 import { type Client, connect, RangecastError } from '../client/browser.js';
+import { parseJson } from '../protocol/json.js';
 import type { Survey } from '../server/routes.js';
 import type { BrokerStatus } from '../server/start-broker.js';
+import { showClients } from './clients-panel.js';
 import { byId, html, setText } from './elements.js';
-import { compactNumber } from './format.js';
+import { compactNumber, shortened } from './format.js';
+import { showJournal } from './journal-panel.js';
 import { showMemory } from './memory-panel.js';
 import { MeshPanel } from './mesh-panel.js';
 import { Rates } from './rates.js';
 import { StreamPanel } from './stream-panel.js';
+import { StreamPicker } from './stream-picker.js';
 
 const RATE_COUNTERS = ['published', 'delivered', 'forwarded', 'received', 'wasted'] as const;
 
@@ -19,11 +23,18 @@ const FETCH_TIMEOUT_MS = 15_000;
 const TOKEN_CODES = ['unauthorized', 'token_expired'];
 
 const mesh = new MeshPanel();
-const streams = new StreamPanel();
+const panel = new StreamPanel(fetchJson);
+const picker = new StreamPicker((name) => {
+  stream = name;
+  panel.use(connected, stream);
+  mesh.follow(stream);
+});
 
 /** Held in memory only, and never put in a URL. */
 let token: string | undefined;
 let client: Promise<Client | undefined> | undefined;
+let connected: Client | undefined;
+let stream = '';
 /** The broker wants another token, so there is no point in asking it anything until then. */
 let refused = false;
 
@@ -46,6 +57,31 @@ function showCounters({ counters, gauges }: BrokerStatus): void {
   );
 }
 
+function showSurvey(survey: Survey | undefined): void {
+  showClients(survey);
+  showJournal(survey);
+  if (survey === undefined) mesh.clear();
+  else {
+    mesh.show(survey);
+    picker.show(survey);
+  }
+}
+
+function useClient(opened: Client | undefined): void {
+  connected = opened;
+  picker.use(opened);
+  panel.use(opened, stream);
+  document.body.classList.toggle('connected', opened !== undefined);
+}
+
+/** Takes off the page what only a token with `monitor` shows. */
+function stopMonitoring(): void {
+  document.body.classList.remove('monitoring');
+  for (const id of ['broker', 'tiles', 'lost', 'memory-total', 'memory-meter', 'memory-uses'])
+    byId(id).replaceChildren();
+  showSurvey(undefined);
+}
+
 function askForToken(reason: string): void {
   setText(byId('login-reason'), reason);
   byId('login').hidden = false;
@@ -64,7 +100,8 @@ async function fetchJson<T>(path: string): Promise<T> {
     headers: token === undefined ? {} : { authorization: `Bearer ${token}` },
     signal: AbortSignal.timeout(FETCH_TIMEOUT_MS),
   });
-  const body = await response.json();
+  // A fence may hold integers beyond 2^53.
+  const body = parseJson(await response.text()) as T & Pick<RangecastError, 'code' | 'message'>;
   if (asked !== token) throw new RangecastError('closed', 'The answer is for an earlier token.');
   if (!response.ok) throw new RangecastError(body.code, body.message);
   return body;
@@ -78,7 +115,7 @@ async function openClient(): Promise<Client | undefined> {
       discover: false,
       onError: report,
     });
-    streams.use(opened);
+    useClient(opened);
     return opened;
   } catch (error) {
     client = undefined;
@@ -95,22 +132,21 @@ async function pollStatus(): Promise<void> {
     showState(status.ready ? 'ready' : 'not ready');
     showCounters(status);
     showMemory(status.memory);
-    const survey = await fetchJson<Survey>('survey');
-    mesh.show(survey);
-    streams.offer(
-      [...new Set(survey.brokers.flatMap(({ trees }) => trees.map(({ stream }) => stream)))].sort(),
-    );
+    const lost = status.lost.map(({ id }) => id).join(', ');
+    setText(byId('lost'), lost && `Out of reach, so answers may be partial: ${shortened(lost, 200)}`);
+    document.body.classList.add('monitoring');
+    showSurvey(await fetchJson<Survey>('survey'));
   } catch (error) {
     if (!(error instanceof RangecastError)) showState('unreachable');
     else if (error.code !== 'forbidden') report(error);
     else if (token === undefined) {
       showState('refused');
-      setText(byId('mesh-summary'), error.message);
+      setText(byId('lost'), error.message);
     } else {
       // A tenant can still plot its own streams.
       client ??= openClient();
       showState('streams only');
-      askForToken('To see the mesh, use a token made with --monitor.');
+      askForToken('To see the mesh, its clients and its journal, use a token made with --monitor.');
     }
   }
 }
@@ -131,10 +167,14 @@ byId('login').addEventListener('submit', async (event) => {
   byId('login').hidden = true;
   refused = true;
   await (await client)?.close();
-  streams.use(undefined);
+  useClient(undefined);
+  stopMonitoring();
   [token, client, refused] = [given, undefined, false];
   await pollStatus();
 });
 
 void repeat(pollStatus);
-void repeat(() => streams.sample());
+void repeat(() => {
+  picker.tick();
+  return panel.tick(picker.figuresOf(stream)?.fences);
+});

@@ -10,25 +10,43 @@ export class MeshPanel {
   private readonly sources = byId<HTMLSelectElement>('source');
   private readonly rates = new Rates();
   private survey: Survey | undefined;
+  /** The stream whose tree is to be shown, until the user picks a source. */
+  private followed: string | undefined;
 
   constructor() {
-    this.sources.addEventListener('change', () => this.draw());
+    this.sources.addEventListener('change', () => {
+      this.followed = undefined;
+      this.draw();
+    });
     new ResizeObserver(() => this.draw()).observe(this.surface);
+  }
+
+  follow(stream: string): void {
+    this.followed = stream;
+    if (this.survey !== undefined) this.show(this.survey);
+  }
+
+  clear(): void {
+    this.survey = undefined;
+    for (const part of [this.surface, this.sources, byId('mesh-summary')]) part.replaceChildren();
   }
 
   show(survey: Survey): void {
     this.survey = survey;
     const totals = new Map<string, number>();
     const labels = new Map<string, string>();
+    const ofFollowed = new Set<string>();
     for (const { id, trees } of survey.brokers) {
       for (const { source, stream, origin, received, wasted } of trees) {
         totals.set(`received ${source} ${id}`, received).set(`wasted ${source} ${id}`, wasted);
         labels.set(source, `${shortened(stream, 60)} from ${origin}`);
+        if (stream === this.followed) ofFollowed.add(source);
       }
     }
     this.rates.add(survey.time, totals);
     const options = [...labels].sort((a, b) => a[1].localeCompare(b[1]));
     setOptions(this.sources, options.length > 0 ? options : [['', 'nothing is being published']]);
+    if (ofFollowed.size > 0 && !ofFollowed.has(this.sources.value)) [this.sources.value] = ofFollowed;
     this.draw();
   }
 

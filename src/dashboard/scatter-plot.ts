@@ -1,8 +1,9 @@
 import { coalesced, systemClock } from '../core/clock.js';
-import { readAttribute } from '../filter/attribute.js';
 import type { Axis, Filter } from '../filter/box.js';
-import { coordinate } from '../filter/evaluate.js';
-import { condition, type Span, ticks } from './axes.js';
+import { condition, pointsOf, rescale, type Span, ticks } from './axes.js';
+import { frameOf } from './framing.js';
+import { drawOutlines } from './outline-drawing.js';
+import { type Outline, spanOf } from './outlines.js';
 
 type Pair = [number, number];
 
@@ -13,6 +14,15 @@ export interface Scene {
   /** What the subscription has delivered. */
   matched: readonly object[];
   filter?: Filter;
+  /** Current values: x, y and, for a cell, how many it has. */
+  values: number[][];
+  /** The value that has been looked up. */
+  found?: object;
+  /** The same array for as long as they are the same. */
+  fences: readonly Outline[];
+  chosenFence: readonly Outline[];
+  /** What to show of the axes. The default is all. */
+  window?: Span[];
   /** Shown while there is nothing to plot. */
   notice: string;
 }
@@ -25,10 +35,13 @@ const MIN_DRAG = 4;
 /** The newest matches are drawn larger. */
 const FRESH = 12;
 
-/** Events on two axes. Dragging a rectangle calls back with its filter, as text. */
+/** Events, values and fences on two axes. Dragging a rectangle calls back with its filter, as text. */
 export class ScatterPlot {
-  private scene: Scene = { seen: [], matched: [], notice: '' };
+  private scene: Scene = { seen: [], matched: [], values: [], fences: [], chosenFence: [], notice: '' };
   private spans: Span[] | undefined;
+  /** Thousands of fences take far longer to draw than the dots, and change less often. */
+  private readonly fenceLayer = document.createElement('canvas');
+  private layerOf: [fences: readonly Outline[], view: string] | undefined;
   private drag: { from: Pair; to: Pair } | undefined;
   private readonly redraw = coalesced({ ...systemClock, soon: (task) => requestAnimationFrame(task) }, () =>
     this.draw(),
@@ -86,17 +99,18 @@ export class ScatterPlot {
 
   private draw(): void {
     const { canvas } = this;
-    const { axes, notice } = this.scene;
+    const { axes, notice, values, fences, window } = this.scene;
     canvas.width = canvas.clientWidth * devicePixelRatio;
     canvas.height = canvas.clientHeight * devicePixelRatio;
     const context = canvas.getContext('2d');
     if (context === null) return;
     context.scale(devicePixelRatio, devicePixelRatio);
-    const [seen, matched] = [this.scene.seen, this.scene.matched].map((events) =>
-      axes ? pointsOf(events, axes) : [],
+    const [seen, matched, found] = [this.scene.seen, this.scene.matched, [this.scene.found ?? {}]].map(
+      (events) => (axes ? pointsOf(events, axes) : []),
     );
     // The axes hold still under a drag.
-    if (this.drag === undefined) this.spans = spansOf([...seen, ...matched]);
+    if (this.drag === undefined)
+      this.spans = window ?? frameOf([...seen, ...matched, ...values, ...found], fences, this.spans);
     const { spans } = this;
     if (axes === undefined || spans === undefined) {
       Object.assign(context, {
@@ -108,11 +122,19 @@ export class ScatterPlot {
       return;
     }
     const toPixels = (point: number[]): Pair =>
-      point.map((value, i) => clamp(rescale(value, spans[i], this.pixels(i)), this.pixels(i))) as Pair;
+      spans.map((span, i) => clamp(rescale(point[i], span, this.pixels(i)), this.pixels(i))) as Pair;
+    const inView = (points: number[][]): number[][] =>
+      points
+        .filter((point) => spans.every(([low, high], i) => point[i] >= low && point[i] <= high))
+        .map((point) => [...toPixels(point), ...point.slice(2)]);
     this.drawGrid(context, axes, spans);
-    this.drawDots(context, seen.map(toPixels), 'muted', 2, 0.55);
-    this.drawDots(context, matched.map(toPixels), 'accent', 2.4, 0.75);
-    this.drawDots(context, matched.slice(-FRESH).map(toPixels), 'text', 3, 0.9);
+    this.drawFences(context, spans);
+    this.drawDots(context, inView(seen), 'muted', 2, values.length > 0 ? 0.25 : 0.55);
+    this.drawDots(context, inView(values), 'value', 3, 0.85);
+    this.drawDots(context, inView(matched), 'accent', 2.4, 0.75);
+    this.drawDots(context, inView(matched.slice(-FRESH)), 'text', 3, 0.9);
+    this.drawDots(context, inView(found), 'warn', 11, 0.35);
+    this.drawDots(context, inView(found), 'warn', 4.5, 1);
     if (this.drag !== undefined) this.drawRectangle(context, this.drag.from, this.drag.to);
     else
       for (const [low, high] of cornersOf(this.scene.filter ?? [], axes))
@@ -138,18 +160,47 @@ export class ScatterPlot {
     });
   }
 
+  private drawFences(context: CanvasRenderingContext2D, spans: Span[]): void {
+    const { canvas, fenceLayer } = this;
+    const { fences, chosenFence } = this.scene;
+    const pixels = [this.pixels(0), this.pixels(1)];
+    const [[left, right], [bottom, top]] = pixels;
+    const paint = (on: CanvasRenderingContext2D, outlines: readonly Outline[], colour: string): void => {
+      on.save();
+      on.beginPath();
+      on.rect(left, top, right - left, bottom - top);
+      on.clip();
+      on.fillStyle = on.strokeStyle = this.colour(colour);
+      drawOutlines(on, outlines, spans, pixels);
+      on.restore();
+    };
+    if (fences.length === 0 || canvas.width * canvas.height === 0) return;
+    const view = JSON.stringify([spans, canvas.width, canvas.height]);
+    const layer = fenceLayer.getContext('2d');
+    if (layer !== null && (this.layerOf?.[0] !== fences || this.layerOf[1] !== view)) {
+      this.layerOf = [fences, view];
+      [fenceLayer.width, fenceLayer.height] = [canvas.width, canvas.height];
+      layer.scale(devicePixelRatio, devicePixelRatio);
+      paint(layer, fences, 'fence');
+    }
+    context.drawImage(fenceLayer, 0, 0, canvas.clientWidth, canvas.clientHeight);
+    paint(context, chosenFence, 'warn');
+  }
+
+  /** A dot with a count has an area in proportion to it. */
   private drawDots(
     context: CanvasRenderingContext2D,
-    dots: Pair[],
+    dots: number[][],
     colour: string,
     radius: number,
     alpha: number,
   ): void {
     context.fillStyle = this.colour(colour);
     context.globalAlpha = alpha;
-    for (const [x, y] of dots) {
+    const fullest = Math.max(...dots.map((dot) => dot[2] ?? 1));
+    for (const [x, y, count] of dots) {
       context.beginPath();
-      context.arc(x, y, radius, 0, 2 * Math.PI);
+      context.arc(x, y, count ? 1 + radius * Math.sqrt(count / fullest) : radius, 0, 2 * Math.PI);
       context.fill();
     }
   }
@@ -171,34 +222,12 @@ export class ScatterPlot {
   }
 }
 
-function pointsOf(events: readonly object[], axes: Axis[]): number[][] {
-  return events
-    .map((event) => axes.map(({ attribute, kind }) => coordinate(readAttribute(event, attribute), kind)))
-    .filter((point) => point.every(Number.isFinite));
-}
-
-function spansOf(points: number[][]): Span[] | undefined {
-  if (points.length === 0) return undefined;
-  return [0, 1].map((axis) => {
-    const values = points.map((point) => point[axis]);
-    const [low, high] = [Math.min(...values), Math.max(...values)];
-    const margin = (high - low) * 0.05 || Math.max(1, Math.abs(low) * 1e-9);
-    return [low - margin, high + margin];
-  });
-}
-
 /** The low and high corner of each box that bounds either axis. */
 function cornersOf(filter: Filter, axes: Axis[]): number[][][] {
-  return filter.flatMap((box) => {
-    const places = axes.map(({ attribute }) => box.axes.findIndex((axis) => axis.attribute === attribute));
-    const corner = (end: number, open: number): number[] =>
-      places.map((at) => (at < 0 ? open : box.bounds[2 * at + end]));
-    return places.some((at) => at >= 0) ? [[corner(0, -Infinity), corner(1, Infinity)]] : [];
-  });
-}
-
-function rescale(value: number, from: Span, to: Span): number {
-  return to[0] + ((value - from[0]) / (from[1] - from[0])) * (to[1] - to[0]);
+  return filter
+    .map((box) => axes.map((axis) => spanOf(box, axis)))
+    .filter((spans) => spans.flat().some(Number.isFinite))
+    .map((spans) => [0, 1].map((end) => spans.map((span) => span[end])));
 }
 
 function clamp(value: number, [a, b]: Span): number {

@@ -37,6 +37,9 @@ export class JournalMonitor {
   private marks: JournalMark[] = [];
   private markedAt = 0;
   private nextInspection = 0;
+  /** When the inspection that is under way began. */
+  private inspectingSince: number | undefined;
+  private delay = 0;
   private losses = 0;
   private foreign = { url: '', notes: 0, at: 0 };
   /** When each source's trace is due again. A source leaves when it is no longer live. */
@@ -67,7 +70,17 @@ export class JournalMonitor {
     const { writable, unwritableReason } = this.journal;
     const { url, notes } = this.foreign;
     const sharedWith = notes >= FOREIGN_NOTES ? url : undefined;
-    return { writable, reason: writable ? undefined : unwritableReason, losses: this.losses, sharedWith };
+    const { state, context } = this;
+    const now = context.clock.now();
+    return {
+      writable,
+      reason: writable ? undefined : unwritableReason,
+      losses: this.losses,
+      sharedWith,
+      delay: Math.round(Math.max(this.delay, now - (this.inspectingSince ?? now))),
+      records: state && state.last + 1 - state.first,
+      keptSince: state?.keptSince,
+    };
   }
 
   /** Leaves a trace of a source that may have no journal, so that readers learn of it when the mesh has forgotten it. */
@@ -86,8 +99,12 @@ export class JournalMonitor {
       if (this.directory.isLive(info)) this.trace(info);
       else this.traced.delete(info);
     }
+    const began = clock.now();
+    this.inspectingSince = began;
     const finish = (): void => {
       this.tried = true;
+      this.inspectingSince = undefined;
+      this.delay = clock.now() - began;
       this.nextInspection = clock.now() + timers.heartbeat;
       stateChanged.notify();
     };

@@ -32,6 +32,66 @@ export interface JournalStatus {
   losses: number;
   /** A broker of another live mesh that uses the same journal. */
   sharedWith?: string;
+  /** Milliseconds that it took to answer the last inspection, or has taken so far if that is more. */
+  delay: number;
+  /** The records of events that it holds. Absent, like `keptSince`, until it has answered once. */
+  records?: number;
+  /** It has every event from this time on, in milliseconds since 1970. */
+  keptSince?: number;
+}
+
+/** A client lags from so many milliseconds on. */
+export const LAGGING = 1000;
+/** The most clients that a report lists. */
+export const LISTED_CLIENTS = 20;
+
+export interface ClientStatus {
+  /** The id of the broker that it is connected to. */
+  broker: string;
+  /** The other end of its socket, which may be a proxy. */
+  address?: string;
+  /** Its token's `sub`. */
+  holder?: string;
+  /** The name that it gave in `hello`. */
+  publisher?: string;
+  /** When it connected, in milliseconds since 1970. */
+  since: number;
+  subscriptions: number;
+  /** The first few that it subscribes to. */
+  streams: string[];
+  /** Milliseconds from when the broker has output for it until it has read that. */
+  lag: number;
+  /** Output that waits in the broker. */
+  pendingBytes: number;
+  /** It is being served from a cursor or a time in the past. */
+  replaying: boolean;
+}
+
+export interface ClientReport {
+  count: number;
+  /** Those with a lag of `LAGGING` or more. */
+  lagging: number;
+  /** At most `LISTED_CLIENTS`, the furthest behind first. */
+  worst: ClientStatus[];
+}
+
+export function worstFirst<Client extends Pick<ClientStatus, 'lag' | 'pendingBytes' | 'since'>>(
+  a: Client,
+  b: Client,
+): number {
+  return b.lag - a.lag || b.pendingBytes - a.pendingBytes || a.since - b.since;
+}
+
+/** One report for several brokers. */
+export function mergeClientReports(reports: readonly ClientReport[]): ClientReport {
+  return {
+    count: reports.reduce((sum, { count }) => sum + count, 0),
+    lagging: reports.reduce((sum, { lagging }) => sum + lagging, 0),
+    worst: reports
+      .flatMap(({ worst }) => worst)
+      .sort(worstFirst)
+      .slice(0, LISTED_CLIENTS),
+  };
 }
 
 /** What `/status` answers. */
@@ -54,6 +114,7 @@ export interface BrokerStatus {
   load: number;
   /** Absent without a journal. */
   journal?: JournalStatus;
+  clients: ClientReport;
   /** Of the package. */
   version: string;
   counters: Counters;

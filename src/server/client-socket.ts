@@ -100,6 +100,13 @@ export class ClientWebSocket implements ClientSocket, Uploader {
     });
   }
 
+  get address(): string | undefined {
+    const { remoteAddress, remotePort } = this.socket;
+    return (
+      remoteAddress && `${remoteAddress.includes(':') ? `[${remoteAddress}]` : remoteAddress}:${remotePort}`
+    );
+  }
+
   get buffered(): number {
     return this.ws.bufferedAmount;
   }

@@ -32,6 +32,11 @@ const METRICS: MetricDefinition[] = [
     'Times that the journal lost its contents',
     (s) => s.journal?.losses ?? 0,
   ],
+  [
+    'rangecast_journal_delay_seconds',
+    'How long the journal takes to answer',
+    (s) => (s.journal?.delay ?? 0) / 1000,
+  ],
   ['rangecast_events_published_total', 'Events accepted from clients', (s) => s.counters.published],
   ['rangecast_events_delivered_total', 'Events sent to clients', (s) => s.counters.delivered],
   ['rangecast_events_forwarded_total', 'Events sent on links, once per link', (s) => s.counters.forwarded],
@@ -49,6 +54,12 @@ const METRICS: MetricDefinition[] = [
   ['rangecast_referrals_total', 'Clients asked to move to a broker with room', (s) => s.counters.referred],
   ['rangecast_load', 'Share of the last few seconds that the event loop was busy', (s) => s.load],
   ['rangecast_connections', 'Client connections', (s) => s.gauges.connections],
+  ['rangecast_lagging_clients', 'Clients that are a second or more behind', (s) => s.clients.lagging],
+  [
+    'rangecast_client_lag_seconds',
+    'The lag of the client that is furthest behind',
+    (s) => (s.clients.worst[0]?.lag ?? 0) / 1000,
+  ],
   ['rangecast_subscriptions', 'Subscriptions of these clients', (s) => s.gauges.subscriptions],
   ['rangecast_streams', 'Streams in use', (s) => s.gauges.streams],
   ['rangecast_sources', 'Sources on this broker', (s) => s.gauges.sources],
@@ -64,7 +75,18 @@ const METRICS: MetricDefinition[] = [
 ];
 
 /** No label holds a user's text, so the number of series is fixed. */
-export function createMetrics(status: () => BrokerStatus, refusals: Refusals): Registry {
+export function createMetrics(readStatus: () => BrokerStatus, refusals: Refusals): Registry {
+  // A status looks at every client, so the metrics of one scrape share one.
+  let shared: BrokerStatus | undefined;
+  const status = (): BrokerStatus => {
+    if (shared === undefined) {
+      shared = readStatus();
+      queueMicrotask(() => {
+        shared = undefined;
+      });
+    }
+    return shared;
+  };
   const registry = new Registry();
   const registers = [registry];
   for (const [name, help, read] of METRICS) {

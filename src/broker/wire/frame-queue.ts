@@ -25,6 +25,8 @@ export interface QueuedOutput {
 export class FrameQueue {
   /** The sum of the frames' sizes. */
   size = 0;
+  /** The sum of the sizes of those that have left. */
+  passed = 0;
   private frames: (QueuedOutput | undefined)[] = [];
   private first = 0;
   /** What has been counted for the socket and for the frame that is being written. */
@@ -90,6 +92,7 @@ export class FrameQueue {
       this.first = 0;
     }
     this.size -= frame.size;
+    this.passed += frame.size;
     memory.add('queues', -frame.bytes - FRAME_OVERHEAD);
     if (frame.shared !== undefined) memory.release('queues', frame.shared);
     return frame;

@@ -41,7 +41,8 @@ export class RequestQueue {
   /** The last frames, which have messages to prepare. */
   private unprepared = 0;
   private blocked = false;
-  private paused = false;
+  /** The socket is not being read. */
+  paused = false;
   private scheduled = false;
   private servedIn = -1;
 

@@ -35,6 +35,8 @@ export class SendBuffer implements Backlog {
   private awaited = false;
   /** Tasks of `whenRead` whose output has not all been given to the socket. */
   private receipts: (() => void)[] | undefined;
+  /** The task of `probe`, until the queue has passed on as much as `after`. */
+  private probing: { after: number; task: () => void } | undefined;
 
   /**
    * @param turns Shared by the writes to all clients.
@@ -80,6 +82,12 @@ export class SendBuffer implements Backlog {
   whenRead(task: () => void): void {
     this.receipts ??= [];
     this.receipts.push(task);
+    this.flushInTurn();
+  }
+
+  /** As `whenRead`, for one task at a time, but it does not wait for what is queued later. */
+  probe(task: () => void): void {
+    this.probing = { after: this.queue.passed + this.queue.size, task };
     this.flushInTurn();
   }
 
@@ -191,7 +199,16 @@ export class SendBuffer implements Backlog {
       break;
     }
     if (this.frame.length > 0 && queue.empty && !queue.blocked) this.socket.send(this.frame.take());
-    if (this.receipts !== undefined && queue.empty && this.frame.length === 0) this.askReceipt(this.receipts);
+    if (this.receipts !== undefined && queue.empty && this.frame.length === 0) {
+      const { receipts } = this;
+      this.receipts = undefined;
+      this.askReceipt(receipts);
+    }
+    if (this.probing !== undefined && queue.passed >= this.probing.after) {
+      const { task } = this.probing;
+      this.probing = undefined;
+      this.askReceipt([task]);
+    }
     this.settle();
   }
 
@@ -199,7 +216,6 @@ export class SendBuffer implements Backlog {
     const read = this.boundary.wrap(() => {
       for (const task of tasks) task();
     });
-    this.receipts = undefined;
     if (this.socket.whenRead) this.socket.whenRead(read);
     else read();
   }

@@ -5,6 +5,8 @@ export interface ClientSocket {
   close(status: number, reason: string): void;
   /** Runs a task once the other end has read all that has been sent so far. */
   whenRead?(task: () => void): void;
+  /** Of the other end. */
+  readonly address?: string;
   /** The memory that it takes beyond a plain one's, as for compression. */
   readonly extraBytes?: number;
   /** Ends the connection at once, and frees what the socket holds. */

@@ -1,5 +1,10 @@
 import { AggregatorRegistry, Counter, Gauge } from 'prom-client';
-import type { BrokerStatus, Counters, JournalStatus } from '../../protocol/status.js';
+import {
+  type BrokerStatus,
+  type Counters,
+  type JournalStatus,
+  mergeClientReports,
+} from '../../protocol/status.js';
 import { type BrokerName, sharedIdOf, workerName } from './names.js';
 import type { WorkerSlot } from './worker-slot.js';
 
@@ -44,6 +49,7 @@ export class WorkerReports {
       clockSkew: statuses.map(({ clockSkew }) => clockSkew).sort((a, b) => Math.abs(b) - Math.abs(a))[0],
       load: Math.max(...statuses.map(({ load }) => load)),
       journal: worstOf(statuses.flatMap(({ journal }) => journal ?? [])),
+      clients: mergeClientReports(statuses.map(({ clients }) => clients)),
       counters: sumOf([...this.counters.values()].flatMap(({ latest, earlier }) => [latest, ...earlier])),
       memory: sumOf(statuses.map(({ memory }) => memory)),
       gauges: sumOf(statuses.map(({ gauges }) => gauges)),
@@ -111,6 +117,7 @@ function worstOf(journals: JournalStatus[]): JournalStatus | undefined {
   return {
     ...(journals.find(({ writable }) => !writable) ?? journals[0]),
     losses: Math.max(...journals.map(({ losses }) => losses)),
+    delay: Math.max(...journals.map(({ delay }) => delay)),
     sharedWith: journals.find(({ sharedWith }) => sharedWith)?.sharedWith,
   };
 }
