@@ -23,7 +23,7 @@ export function frameOf(points: number[][], outlines: readonly Outline[], last?:
   });
 }
 
-/** One fence with its surroundings. */
+/** Some shapes with their surroundings. */
 export function frameAround(outlines: readonly Outline[]): Span[] | undefined {
   if (outlines.length === 0) return undefined;
   return [0, 1].map((axis) => widened(cover(outlines.map(({ spans }) => spans[axis])), 0.4));

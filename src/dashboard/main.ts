@@ -44,12 +44,13 @@ function showState(state: string): void {
 }
 
 /** The row of figures about the broker that serves the page. */
-function showCounters({ counters, gauges }: BrokerStatus): void {
+function showCounters({ counters, gauges, clients }: BrokerStatus): void {
   counterRates.add(performance.now(), new Map(Object.entries(counters)));
   const figures: [string, number][] = [
     ...RATE_COUNTERS.map((name): [string, number] => [`${name} / s`, counterRates.perSecond(name)]),
     ['connections', gauges.connections],
     ['subscriptions', gauges.subscriptions],
+    ['lagging', clients.lagging],
     ['gaps', counters.gaps],
   ];
   byId('tiles').replaceChildren(
@@ -158,6 +159,8 @@ async function repeat(task: () => Promise<void>): Promise<void> {
   }
 }
 
+byId('change-token').addEventListener('click', () => askForToken('Another token:'));
+
 byId('login').addEventListener('submit', async (event) => {
   event.preventDefault();
   const field = byId<HTMLInputElement>('token');
@@ -165,6 +168,7 @@ byId('login').addEventListener('submit', async (event) => {
   if (!/^[\w.-]+$/.test(given)) return askForToken('That is not a token.');
   field.value = '';
   byId('login').hidden = true;
+  byId('change-token').hidden = false;
   refused = true;
   await (await client)?.close();
   useClient(undefined);

@@ -1,21 +1,27 @@
-import { MEMORY_USES } from '../core/memory-budget.js';
+import { MEMORY_USES, type MemoryUse } from '../core/memory-budget.js';
 import type { BrokerStatus } from '../protocol/status.js';
 import { byId, html, setText } from './elements.js';
 import { compactBytes } from './format.js';
 
-/** A bar of the memory budget, with a part for each use that takes any. */
+/** Small uses come and go from one second to the next, and would make the page jump. */
+const NAMED_USES = 4;
+const HUES = [210, 265, 170, 35, 0, 130, 315, 60, 190, 95, 340];
+
+/** A bar of the memory budget, with a part for each use, and the largest of those by name. */
 export function showMemory(memory: BrokerStatus['memory']): void {
-  const [caption, meter, legend] = ['memory-total', 'memory-meter', 'memory-uses'].map((id) => byId(id));
   const uses = MEMORY_USES.filter((use) => memory[use] > 0).sort((a, b) => memory[b] - memory[a]);
   const total = uses.reduce((sum, use) => sum + memory[use], 0);
-  const colored = (element: HTMLElement, use: (typeof uses)[number]): HTMLElement => {
-    element.style.setProperty('--hue', String((137 * MEMORY_USES.indexOf(use) + 210) % 360));
+  const label = (use: MemoryUse): string => `${use} ${compactBytes(memory[use])}`;
+  const colored = (element: HTMLElement, use: MemoryUse): HTMLElement => {
+    element.title = label(use);
+    element.style.setProperty('--hue', String(HUES[MEMORY_USES.indexOf(use) % HUES.length]));
     element.style.setProperty('--share', `${(100 * memory[use]) / Math.max(total, memory.limit)}%`);
     return element;
   };
-  setText(caption, `${compactBytes(total)} of ${compactBytes(memory.limit)}`);
-  meter.replaceChildren(...uses.map((use) => colored(html('span'), use)));
-  legend.replaceChildren(
-    ...uses.map((use) => colored(html('li', `${use} ${compactBytes(memory[use])}`), use)),
+  const percent = Math.round((100 * total) / memory.limit);
+  setText(byId('memory-total'), `${compactBytes(total)} of ${compactBytes(memory.limit)}, ${percent}%`);
+  byId('memory-meter').replaceChildren(...uses.map((use) => colored(html('span'), use)));
+  byId('memory-uses').replaceChildren(
+    ...uses.slice(0, NAMED_USES).map((use) => colored(html('li', label(use)), use)),
   );
 }

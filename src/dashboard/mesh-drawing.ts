@@ -23,7 +23,7 @@ export interface MeshPicture {
 /** Beyond this many brokers, labels would cover each other, and are left to tooltips. */
 const MAX_LABELLED = 30;
 /** Roughly, in pixels. */
-const LETTER = { width: 7, height: 14 };
+const LETTER = { width: 7.5, height: 14 };
 
 /** Each link between two surveyed brokers, once. */
 export function linksOf(brokers: BrokerSurvey[]): [string, string][] {
@@ -118,9 +118,12 @@ function label(kind: string, text: string, [x, y]: ScreenPoint, angle: number, g
 
 /** On a narrow surface, a label beside the outermost broker would be cut off. */
 function keepInside(text: SVGElement, width: number): void {
-  const half = ((text.textContent ?? '').length * LETTER.width) / 2;
+  const half = (text as SVGTextElement).getComputedTextLength() / 2 + 4;
   const x = Number(text.getAttribute('x'));
-  text.setAttribute('x', String(Math.max(half, Math.min(x, width - half))));
+  const inside = Math.max(half, Math.min(x, width - half));
+  text.setAttribute('x', String(inside));
+  // Moved sideways, it would cover its broker.
+  if (inside !== x) text.setAttribute('dy', String(-LETTER.height));
 }
 
 /** The direction from a broker that is furthest from all its links. */

@@ -19,15 +19,17 @@ export function drawOutlines(
   const visible = outlines.filter((outline) =>
     outline.spans.every(([low, high], axis) => high >= spans[axis][0] && low <= spans[axis][1]),
   );
-  const strength = Math.max(0.25, Math.min(1, CROWD / visible.length));
+  const isSmall = (outline: Outline): boolean =>
+    outline.spans.every(([low, high], axis) => length(high - low, axis) < SMALLEST);
+  const [small, large] = [visible.filter(isSmall), visible.filter((outline) => !isSmall(outline))];
+  context.globalAlpha = 0.9 * strengthAmong(small);
+  for (const outline of small) {
+    const [x, y] = outline.spans.map(([low, high], axis) => at((low + high) / 2, axis) - MARK / 2);
+    context.fillRect(x, y, MARK, MARK);
+  }
+  const strength = strengthAmong(large);
   context.lineJoin = context.lineCap = 'round';
-  for (const { paths, isArea, reach, spans: own } of visible) {
-    if (own.every(([low, high], axis) => length(high - low, axis) < SMALLEST)) {
-      const [x, y] = own.map(([low, high], axis) => at((low + high) / 2, axis) - MARK / 2);
-      context.globalAlpha = 0.9 * strength;
-      context.fillRect(x, y, MARK, MARK);
-      continue;
-    }
+  for (const { paths, isArea, reach } of large) {
     context.beginPath();
     for (const path of paths) {
       let [x, y] = [at(path[0], 0), at(path[1], 1)];
@@ -51,8 +53,12 @@ export function drawOutlines(
       context.restore();
     }
     context.globalAlpha = 0.9 * strength;
-    context.lineWidth = 1.25;
+    context.lineWidth = 1.5;
     context.stroke();
   }
   context.globalAlpha = 1;
+}
+
+function strengthAmong(outlines: Outline[]): number {
+  return Math.max(0.15, Math.min(1, CROWD / outlines.length));
 }

@@ -35,12 +35,14 @@ export class Refresher<T> {
     const { load } = this;
     const began = performance.now();
     if (load === undefined || this.loading || began < this.due) return;
-    this.loading = true;
+    [this.loading, this.due] = [true, Infinity];
     const [outcome] = await Promise.allSettled([load()]);
     if (load !== this.load) return;
     const now = performance.now();
     this.loading = false;
-    this.due = now + Math.max(this.periodMs, Math.min(LONGEST_REST_MS, REST * (now - began)));
+    const rest = Math.max(this.periodMs, Math.min(LONGEST_REST_MS, REST * (now - began)));
+    // A refresh that was asked for meanwhile stays due.
+    this.due = Math.min(this.due, now + rest);
     if (outcome.status === 'fulfilled') [this.value, this.failure] = [outcome.value, undefined];
     else this.failure = outcome.reason.message;
     this.changed();

@@ -128,9 +128,9 @@ export class ScatterPlot {
         .filter((point) => spans.every(([low, high], i) => point[i] >= low && point[i] <= high))
         .map((point) => [...toPixels(point), ...point.slice(2)]);
     this.drawGrid(context, axes, spans);
-    this.drawFences(context, spans);
     this.drawDots(context, inView(seen), 'muted', 2, values.length > 0 ? 0.25 : 0.55);
     this.drawDots(context, inView(values), 'value', 3, 0.85);
+    this.drawFences(context, spans);
     this.drawDots(context, inView(matched), 'accent', 2.4, 0.75);
     this.drawDots(context, inView(matched.slice(-FRESH)), 'text', 3, 0.9);
     this.drawDots(context, inView(found), 'warn', 11, 0.35);
@@ -187,7 +187,7 @@ export class ScatterPlot {
     paint(context, chosenFence, 'warn');
   }
 
-  /** A dot with a count has an area in proportion to it. */
+  /** A dot with a count grows with it. */
   private drawDots(
     context: CanvasRenderingContext2D,
     dots: number[][],
@@ -200,7 +200,7 @@ export class ScatterPlot {
     const fullest = Math.max(...dots.map((dot) => dot[2] ?? 1));
     for (const [x, y, count] of dots) {
       context.beginPath();
-      context.arc(x, y, count ? 1 + radius * Math.sqrt(count / fullest) : radius, 0, 2 * Math.PI);
+      context.arc(x, y, count ? radius * (0.3 + 0.6 * Math.sqrt(count / fullest)) : radius, 0, 2 * Math.PI);
       context.fill();
     }
   }

@@ -1,6 +1,6 @@
 import type { Client } from '../client/browser.js';
 import { coalesced, systemClock } from '../core/clock.js';
-import type { Axis } from '../filter/box.js';
+import type { Axis, Filter } from '../filter/box.js';
 import { geographicPositionOf } from '../filter/position.js';
 import { stringifyJson } from '../protocol/json.js';
 import { axesOf, type Span } from './axes.js';
@@ -46,6 +46,8 @@ export class StreamPanel {
   private monitor: StreamMonitor | undefined;
   private axes: Axis[] = [];
   private axesPicked = false;
+  /** The filter that the plot is zoomed in on. */
+  private zoomedTo: Filter | undefined;
 
   constructor(fetchJson: <T>(path: string) => Promise<T>) {
     this.fences = new FencesPanel(fetchJson, () => this.redraw());
@@ -56,6 +58,10 @@ export class StreamPanel {
       });
     }
     byId('refit').addEventListener('click', () => this.monitor?.clear());
+    byId('zoom').addEventListener('click', () => {
+      this.zoomedTo = this.zoomedTo === undefined ? this.monitor?.filter : undefined;
+      this.redraw();
+    });
     byId('unsubscribe').addEventListener('click', () => this.monitor?.unsubscribe());
     byId('subscribe').addEventListener('submit', (event) => {
       event.preventDefault();
@@ -67,7 +73,7 @@ export class StreamPanel {
     this.client = client;
     this.monitor?.unsubscribe();
     this.monitor = client && stream ? new StreamMonitor(client, stream, () => this.redraw()) : undefined;
-    [this.axes, this.axesPicked, this.dotsOf] = [[], false, undefined];
+    [this.axes, this.axesPicked, this.dotsOf, this.zoomedTo] = [[], false, undefined, undefined];
     for (const select of this.axisSelects) setOptions(select, []);
     this.dots.ask(undefined);
     this.values.use(client, stream);
@@ -92,8 +98,12 @@ export class StreamPanel {
     );
     const axes: [Axis, Axis] | undefined = x && y && [x, y];
     const outlines = this.outlinesOn(axes);
-    const chosenFence = axes ? outlinesOf(fences.chosen?.compiled ?? [], axes) : [];
-    const window = frameAround(chosenFence);
+    const [chosenFence, zoomed, subscribed] = [fences.chosen?.compiled, this.zoomedTo, filter].map((each) =>
+      each && axes ? outlinesOf(each, axes) : [],
+    );
+    const window = frameAround(chosenFence) ?? frameAround(zoomed);
+    byId<HTMLButtonElement>('zoom').disabled = this.zoomedTo === undefined && subscribed.length === 0;
+    setText(byId('zoom'), this.zoomedTo === undefined ? 'Zoom in' : 'Zoom out');
     this.askForDots(values.listed.length > 0 ? axes : undefined, window);
     const { dots = [], note } = this.dots.value ?? {};
     const empty =
@@ -174,7 +184,7 @@ export class StreamPanel {
 }
 
 function tallyOf({ filter, seenCount, matchedCount }: StreamMonitor): string {
-  if (filter === undefined) return 'Drag a rectangle to subscribe to it.';
+  if (filter === undefined) return 'Drag a rectangle to subscribe.';
   // A confined token is not told the whole stream's count.
   const seen = Math.max(seenCount, matchedCount);
   return `Subscribed: ${matchedCount.toLocaleString('en')} matched of ${plural(seen, 'event')} seen.`;

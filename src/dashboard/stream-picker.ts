@@ -8,8 +8,9 @@ import { Refresher } from './refresher.js';
 const REFRESH_MS = 3000;
 const BUTTONS = 6;
 const SUGGESTIONS = 200;
+const COUNTED_STREAMS = 20;
 
-export interface StreamFigures {
+interface StreamFigures {
   name: string;
   /** Events a second. */
   rate: number;
@@ -22,9 +23,7 @@ export interface StreamFigures {
 /** Which stream the page shows: the busiest, until the user names another. */
 export class StreamPicker {
   private readonly field = byId<HTMLInputElement>('stream');
-  private readonly listed = new Refresher<Awaited<ReturnType<Client['streams']>>>(REFRESH_MS, () =>
-    this.rank(),
-  );
+  private readonly listed = new Refresher<StreamFigures[]>(REFRESH_MS, () => this.rank());
   private rates = new Rates();
   private survey: Survey | undefined;
   private surveys = 0;
@@ -47,7 +46,7 @@ export class StreamPicker {
       [this.rates, this.survey, this.surveys, this.settled] = [new Rates(), undefined, 0, false];
       this.choose('');
     }
-    this.listed.ask(client && (() => client.streams()));
+    this.listed.ask(client && (() => listStreams(client)));
   }
 
   figuresOf(stream: string): StreamFigures | undefined {
@@ -80,7 +79,7 @@ export class StreamPicker {
   private rank(): void {
     const { value: listed } = this.listed;
     const visible = new Set(listed?.map(({ name }) => name));
-    this.byName = new Map(listed?.map((stream) => [stream.name, { ...stream, rate: 0, events: 0 }]));
+    this.byName = new Map(listed?.map((stream) => [stream.name, { ...stream }]));
     for (const { id, published } of this.survey?.brokers ?? []) {
       for (const [name, events] of published) {
         const figures = this.byName.get(name) ?? { name, rate: 0, events: 0, values: 0, fences: 0 };
@@ -98,7 +97,8 @@ export class StreamPicker {
     // A token may monitor streams that it may not read.
     const busiest = ranked.find(({ name }) => visible.has(name)) ?? ranked[0];
     if (this.settled || busiest === undefined || (listed ?? this.listed.failure) === undefined) return;
-    this.settled = this.surveys !== 1;
+    if (this.surveys === 0 && this.stream !== '') return;
+    this.settled = this.surveys > 1;
     this.choose(busiest.name);
   }
 
@@ -120,6 +120,18 @@ export class StreamPicker {
       };
     }
   }
+}
+
+/** The list has no count of values for a confined token, so the first few streams are asked for its own. */
+async function listStreams(client: Client): Promise<StreamFigures[]> {
+  const listed: StreamFigures[] = [];
+  let counted = 0;
+  for (const { name, values, fences } of (await client.streams()).streams) {
+    const asks = values === undefined && counted++ < COUNTED_STREAMS;
+    const own = asks ? (await client.query(name, undefined, { count: true })).count : values;
+    listed.push({ name, values: own ?? 0, fences, rate: 0, events: 0 });
+  }
+  return listed;
 }
 
 function totalName(broker: string, stream: string): string {

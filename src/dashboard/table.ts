@@ -17,7 +17,11 @@ export function showTable(table: HTMLTableElement, heads: string[], rows: TableR
   const [head] = setChildCount(table.createTHead(), 1, 'tr');
   for (const [i, cell] of setChildCount(head, rows.length === 0 ? 0 : heads.length, 'th').entries())
     setText(cell, shortened(heads[i], CELL_LENGTH));
-  for (const [i, line] of setChildCount(table.tBodies[0] ?? table.createTBody(), rows.length, 'tr').entries()) {
+  for (const [i, line] of setChildCount(
+    table.tBodies[0] ?? table.createTBody(),
+    rows.length,
+    'tr',
+  ).entries()) {
     const { cells, mark = '', choose } = rows[i];
     line.className = mark;
     for (const [column, cell] of setChildCount(line, cells.length, 'td').entries()) {
@@ -28,4 +32,3 @@ export function showTable(table: HTMLTableElement, heads: string[], rows: TableR
     }
   }
 }
-

@@ -36,7 +36,9 @@ export async function loadValueDots(
   // Only numbers have cells.
   if (axes.some(({ kind }) => kind === 'time')) return some;
 
-  const ends = await client.query<CellFigures>(stream, filter, { aggregate: { by: {}, min: names, max: names } });
+  const ends = await client.query<CellFigures>(stream, filter, {
+    aggregate: { by: {}, min: names, max: names },
+  });
   const [all] = ends.events;
   const widths = names.map((name) => (all?.max[name] ?? 0) / GRID - (all?.min[name] ?? 0) / GRID || 1);
   const by = Object.fromEntries(

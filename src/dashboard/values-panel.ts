@@ -77,7 +77,7 @@ export class ValuesPanel {
   private find(key: string): void {
     const [client, stream = ''] = this.source ?? [];
     this.field.value = this.key = key;
-    this.lookUp.ask(client && key !== '' ? () => client.query(stream, undefined, { key }) : undefined);
+    this.lookUp.ask(client && key !== '' ? () => client.query(stream, undefined, { get: key }) : undefined);
   }
 
   private draw(): void {

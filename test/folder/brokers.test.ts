@@ -37,7 +37,8 @@ it('keeps values, their ttl, fences and cursors through SIGKILL of every worker'
   await subscription.close();
   for (const n of range(0, 5)) await client.publish('s', { n });
   const { workers, journal } = await machine.status();
-  expect(journal).toEqual({ writable: true, losses: 0 });
+  const figure = expect.any(Number);
+  expect(journal).toEqual({ writable: true, losses: 0, delay: figure, records: figure, keptSince: figure });
   await client.publish('vans', { n: 99, x: 50 }, { key: 'n', ttl: 1 });
   // Stopped, the primary starts no new worker.
   machine.signal('SIGSTOP');

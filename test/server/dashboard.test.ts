@@ -1,14 +1,22 @@
+import { mkdtempSync, renameSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { type Browser, chromium, type Page } from 'playwright-core';
 import { afterAll, beforeAll, expect, it } from 'vitest';
 import { connect } from '../../src/client/node.js';
 import { describeWith, findProgram } from '../support/programs.js';
-import { defer, http, jwtSecret, meshSecret, serve, token, until } from './harness.js';
+import { defer, http, jwtSecret, meshSecret, Raw, serve, token, until } from './harness.js';
 
 const FLAGS = [
   '--disable-gpu',
   '--disable-quic',
   '--disable-background-networking',
   '--disable-component-update',
+];
+const [VALUE, FENCE, CHOSEN] = [
+  [108, 178, 255],
+  [199, 155, 255],
+  [255, 180, 84],
 ];
 const grid = Array.from({ length: 121 }, (_, i) => ({ lon: i % 11, lat: Math.floor(i / 11) }));
 
@@ -34,13 +42,25 @@ describeWith('chromium')('the dashboard', () => {
   const shows = (page: Page, selector: string, text: string | RegExp) =>
     page.locator(selector, { hasText: text }).first().waitFor({ state: 'attached' });
 
+  const column = (page: Page, table: string, n = 1) =>
+    page.locator(`${table} td:nth-child(${n})`).allTextContents();
+
+  /** How many pixels of the plot have about this colour. */
+  const pixels = (page: Page, colour: number[]) =>
+    page.evaluate<number>(`{
+      const plot = document.querySelector('#plot');
+      const { data } = plot.getContext('2d').getImageData(0, 0, plot.width, plot.height);
+      const near = (at) => ${JSON.stringify(colour)}.every((part, i) => Math.abs(data[at + i] - part) < 12);
+      data.filter((alpha, i) => i % 4 === 3 && alpha > 150 && near(i - 3)).length;
+    }`);
+
   async function publisher(url: string, options = {}) {
     const client = await connect(url, options);
     defer(() => client.close());
     return client;
   }
 
-  it("draws the mesh, and a source's tree with its rates and dead ends", async () => {
+  it("opens on the busiest stream, and draws the mesh and that stream's tree with its rates and dead ends", async () => {
     // A chain, whose far end reports one box for two ranges and so draws the events between them.
     const limits = { summaryBoxes: 1, shortcuts: 0 };
     const west = await serve({ id: 'west', position: [0, 0], limits });
@@ -48,6 +68,12 @@ describeWith('chromium')('the dashboard', () => {
     const east = await serve({ id: 'east', position: [20, 0], join: [west.url], limits });
     await (await publisher(east.url)).subscribe('s', [{ n: [0, 1] }, { n: [8, 9] }], () => {});
     const source = await publisher(west.url);
+    // It comes first by name and by its total, but is not busy.
+    await source.publish(
+      'archive',
+      Array.from({ length: 1000 }, (_, id) => ({ id })),
+      { key: 'id' },
+    );
     const timer = setInterval(() => source.publish('s', [{ n: 1 }, { n: 5 }]), 100);
     const { page, faults } = await visit(east);
     try {
@@ -58,6 +84,10 @@ describeWith('chromium')('the dashboard', () => {
       await shows(page, '#mesh .self', 'east');
       await shows(page, '#tiles div', /^received \/ s[1-9]/);
       await shows(page, '#memory li', /^connections \d+ KiB$/);
+      await shows(page, '#busiest [aria-pressed=true]', /^s[\d.]+\/s$/);
+      await shows(page, '#journal-state', 'none');
+      await page.click('#busiest button:has-text("archive")');
+      await shows(page, '#values-count', '1–8 of 1,000');
     } finally {
       clearInterval(timer);
     }
@@ -97,6 +127,9 @@ describeWith('chromium')('the dashboard', () => {
     await source.publish('grid', grid);
     await shows(page, '#tally', `Subscribed: ${inside.length} matched of 121 events seen`);
 
+    await page.click('#zoom');
+    await shows(page, '#zoom', 'Zoom out');
+
     await page.setViewportSize({ width: 380, height: 800 });
     expect(await page.evaluate('document.documentElement.scrollWidth')).toBeLessThanOrEqual(380);
 
@@ -112,13 +145,91 @@ describeWith('chromium')('the dashboard', () => {
     expect(faults).toEqual([]);
   });
 
-  it('keeps markup in a stream, an attribute and a value as text', async () => {
+  it('shows a stream that holds only values, with its fences, in a bounded page', async () => {
+    const broker = await serve({ timers: { replayWindow: 300 } });
+    const source = await publisher(broker.url);
+    const vans = Array.from({ length: 2500 }, (_, i) => ({
+      id: `v${1000 + i}`,
+      lon: i % 50,
+      lat: Math.floor(i / 50),
+    }));
+    const stops = Array.from({ length: 600 }, (_, i) => ({
+      name: `stop-${100 + i}`,
+      filter: { $within: { circle: [i % 50, 60], metres: 50 } },
+    }));
+    const fences = [
+      { name: 'depot', filter: { $within: { circle: [20, 20], metres: 500_000 } } },
+      { name: 'fast', filter: 'speed > 100' },
+      ...stops,
+    ];
+    await Promise.all(fences.map((fence) => source.fence('vans', { ...fence, to: 'visits' })));
+    await source.publish('vans', vans, { key: 'id' });
+    await until(async () => (await source.sample('vans')).events.length === 0);
+    const { page, faults } = await visit(broker);
+    await shows(page, '#values-count', '1–8 of 2,500');
+    await shows(page, '#key-values', 'grouped in cells');
+    await shows(page, '#key-fences', '601 fence shapes');
+    await until(async () => (await pixels(page, VALUE)) > 2500 && (await pixels(page, FENCE)) > 50);
+    expect(await pixels(page, CHOSEN)).toBe(0);
+
+    await page.click('#values-next');
+    await shows(page, '#values-count', '9–16 of');
+    expect(await column(page, '#values')).toEqual(vans.slice(8, 16).map(({ id }) => id));
+    await page.fill('#key', 'v3499');
+    await page.press('#key', 'Enter');
+    await shows(page, '#found', '{"id":"v3499","lon":49,"lat":49}');
+    await until(async () => (await pixels(page, CHOSEN)) > 20);
+    await source.delete('vans', 'v3499');
+
+    await page.fill('#fence-name', 'STOP-69');
+    await shows(page, '#fences-count', '1–5 of 10');
+    await page.fill('#fence-name', '');
+    await page.click('#fences button:text("depot")');
+    await shows(page, '#definition', '"metres":500000');
+    // Around one fence there are few enough values for a dot each.
+    await shows(page, '#key-values', /^current values$/);
+    await shows(page, '#found', 'No value has the key "v3499"');
+    expect(await page.locator('*').count()).toBeLessThan(500);
+    await page.setViewportSize({ width: 380, height: 800 });
+    expect(await page.evaluate('document.documentElement.scrollWidth')).toBeLessThanOrEqual(380);
+    expect(faults).toEqual([]);
+  });
+
+  it("shows a client that lags on another broker, and the journal's health", async () => {
+    const parent = mkdtempSync(join(tmpdir(), 'rangecast-'));
+    const options = { journal: { url: join(parent, 'journal') }, timers: { heartbeat: 200 } };
+    const here = await serve({ ...options, id: 'here' });
+    const there = await serve({ ...options, id: 'there', join: [here.url] });
+    defer(() => Promise.all([here.close(), there.close()]).then(() => rmSync(parent, { recursive: true })));
+    const stalled = await Raw.open(there.url);
+    await stalled.ask({ op: 'hello', publisher: '<i/class=theirs>' });
+    await stalled.ask({ op: 'sub', stream: 's' });
+    stalled.ws.pause();
+    await http(here, '/streams/s', { body: '{"n":1}' });
+    const { page, faults } = await visit(here);
+    await shows(page, '#journal-facts', /Holds [1-9]\d* records?/);
+    renameSync(options.journal.url, join(parent, 'moved'));
+    await shows(page, '#clients-summary', '1 lagging');
+    await shows(page, '#clients tr.warn:first-child', /^<i\/class=theirs>[\d.]+ s0 B1: sthere127\.0\.0\.1:/);
+    await shows(page, '#journal-state', 'has lost data');
+    await shows(page, '#journal-faults', /here.*: found emptied 1 time/);
+    expect(faults).toEqual([]);
+  });
+
+  it('keeps markup in a stream, an attribute, a key, a value and a fence as text', async () => {
     const broker = await serve();
     const markup = '<b class="theirs">bold</b>';
-    await (await publisher(broker.url)).publish(markup, { [markup]: 1, note: '<i class=theirs>x</i>' });
+    const source = await publisher(broker.url);
+    await source.publish(markup, { [markup]: 1, note: '<i class=theirs>x</i>' }, { key: 'note' });
+    await source.fence(markup, { name: markup, filter: { note: markup }, to: `${markup}2` });
     const { page, faults } = await visit(broker);
     await shows(page, '#source', markup);
     await shows(page, '#x', markup);
+    for (const part of ['#busiest', '#values th']) await shows(page, part, markup);
+    await page.click('#values button');
+    await shows(page, '#found', '<i class=theirs>x</i>');
+    await page.click('#fences button');
+    await shows(page, '#definition', 'bold</b>');
     await shows(page, '#latest', '<i class=theirs>x</i>');
     await page.fill('#filter', 'note > 1');
     await page.press('#filter', 'Enter');
@@ -132,29 +243,41 @@ describeWith('chromium')('the dashboard', () => {
 
   it('asks for a token, and shows as much as that grants', async () => {
     const broker = await serve({ jwtSecret, meshSecret });
-    const source = await publisher(broker.url, { token: await token({ publish: ['*'] }) });
-    await source.publish('s', [
-      { x: 1, y: 1, tenant: 'a' },
-      { x: 2, y: 2, tenant: 'b' },
-    ]);
+    const source = await publisher(broker.url, {
+      token: await token({ publish: ['*'], subscribe: ['*'], subject: 'secret-client' }),
+    });
+    const own = { id: 'ours', x: 1, y: 1, tenant: 'a' };
+    await source.publish('s', [own, { id: 'secret-van', x: 2, y: 2, tenant: 'b' }], { key: 'id' });
+    await source.publish('secret-stream', { x: 1 });
+    await source.fence('s', { name: 'secret-fence', filter: 'x > 5', to: 'visits' });
     const { page, faults } = await visit(broker);
     const enter = async (text: string) => {
       await page.fill('#token', text);
       await page.press('#token', 'Enter');
     };
     await shows(page, '#state', 'needs a token');
+    expect(await page.content()).not.toContain('secret');
     await enter('a.b.c');
     await shows(page, '#login-reason', 'not valid');
-    await enter(await token({ subscribe: ['s'], filter: { tenant: 'a' } }));
-    await shows(page, '#state', 'streams only');
-    await page.fill('#stream', 's');
-    await page.press('#stream', 'Tab');
-    await shows(page, '#latest', '"tenant":"a"');
-    expect(await page.locator('#mesh .broker').count()).toBe(0);
     await enter(await token({ subscribe: ['*'], monitor: true }));
     await shows(page, '#mesh-summary', '1 broker');
     await shows(page, '#latest', '"tenant":"b"');
-    expect([await page.isVisible('#login'), faults]).toEqual([false, []]);
+    for (const part of ['#values', '#fences', '#clients', '#busiest']) await shows(page, part, 'secret');
+    expect(await page.isVisible('#login')).toBe(false);
+
+    // Nothing stays of what the earlier token showed.
+    await page.click('#change-token');
+    await enter(await token({ subscribe: ['s'], filter: { tenant: 'a' } }));
+    await shows(page, '#state', 'streams only');
+    await shows(page, '#latest', '"tenant":"a"');
+    await shows(page, '#values-count', '1–1 of 1');
+    await shows(page, '#busiest', /^s1 value$/);
+    await shows(page, '#fences-note', 'No fences');
+    expect(await page.content()).not.toContain('secret');
+    await page.fill('#key', 'secret-van');
+    await page.press('#key', 'Enter');
+    await shows(page, '#found', 'No value has the key');
+    expect([await page.locator('#mesh .broker').count(), faults]).toEqual([0, []]);
   });
 
   it("serves the client to other origins' pages", async () => {

@@ -146,7 +146,8 @@ describeWith('nats-server')('with a journal', () => {
     defer(() => nats.close());
     const machine = await startMachine(['--workers', '2', '--journal', nats.url]);
     const { workers, journal } = await machine.whole();
-    expect(journal).toEqual({ writable: true, losses: 0 });
+    const figure = expect.any(Number);
+    expect(journal).toEqual({ writable: true, losses: 0, delay: figure, records: figure, keptSince: figure });
     const [writer, reader] = [await open(machine.url), await open(machine.url)];
     await writer.publish(
       'vans',

@@ -51,6 +51,13 @@ describe('three workers', () => {
     await until(() => clients.every(({ events }) => events.length === 1));
     const status = await machine.status();
     expect(status).toMatchObject({ counters: { published: 1, delivered: 9 }, gauges: { connections: 9 } });
+    const survey = (await http(machine, '/survey')).json;
+    for (const listed of [status.clients.worst, survey.brokers.flatMap(({ clients }) => clients.worst)]) {
+      expect(listed.map(({ address }) => address).sort()).toEqual(
+        clients.map(({ ws }) => `127.0.0.1:${ws._socket.localPort}`).sort(),
+      );
+      expect(new Set(listed.map(({ broker }) => broker))).toEqual(new Set(['a-1', 'a-2', 'a-3']));
+    }
     // An HTTP connection that is kept alive counts as load too.
     expect(Math.min(...connections(status))).toBeGreaterThanOrEqual(2);
   });
