@@ -50,7 +50,7 @@ function showCounters({ counters, gauges, clients }: BrokerStatus): void {
     ...RATE_COUNTERS.map((name): [string, number] => [`${name} / s`, counterRates.perSecond(name)]),
     ['connections', gauges.connections],
     ['subscriptions', gauges.subscriptions],
-    ['lagging', clients.lagging],
+    ['lagging here', clients.lagging],
     ['gaps', counters.gaps],
   ];
   byId('tiles').replaceChildren(

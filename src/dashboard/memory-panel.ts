@@ -5,7 +5,7 @@ import { compactBytes } from './format.js';
 
 /** Small uses come and go from one second to the next, and would make the page jump. */
 const NAMED_USES = 4;
-const HUES = [210, 265, 170, 35, 0, 130, 315, 60, 190, 95, 340];
+const HUES = [210, 265, 170, 45, 315, 130, 25, 65, 190, 95, 290];
 
 /** A bar of the memory budget, with a part for each use, and the largest of those by name. */
 export function showMemory(memory: BrokerStatus['memory']): void {

@@ -74,6 +74,7 @@ describeWith('chromium')('the dashboard', () => {
       Array.from({ length: 1000 }, (_, id) => ({ id })),
       { key: 'id' },
     );
+    await source.publish('s', { n: 1 });
     const timer = setInterval(() => source.publish('s', [{ n: 1 }, { n: 5 }]), 100);
     const { page, faults } = await visit(east);
     try {
