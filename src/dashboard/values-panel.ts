@@ -11,7 +11,7 @@ const COLUMNS = 12;
 const FOUND_LENGTH = 10_000;
 const PARTIAL = 'A broker is out of reach, so some may be missing.';
 
-interface ValuePage extends QueryResult {
+interface ShownValues extends QueryResult {
   /** The values on the pages before it. */
   skipped: number;
 }
@@ -19,7 +19,7 @@ interface ValuePage extends QueryResult {
 /** A stream's current values, a page at a time in the order of their keys, and the look-up of one key. */
 export class ValuesPanel {
   private readonly field = byId<HTMLInputElement>('key');
-  private readonly page = new Refresher<ValuePage>(REFRESH_MS, () => this.draw());
+  private readonly page = new Refresher<ShownValues>(REFRESH_MS, () => this.draw());
   private readonly lookUp = new Refresher<QueryResult>(REFRESH_MS, () => this.draw());
   private source: [Client, stream: string] | undefined;
   /** Where each page up to this one starts. */
@@ -85,9 +85,8 @@ export class ValuesPanel {
     const { events = [], keys = [], count = 0, skipped = 0, next, partial } = value ?? {};
     const names = [...new Set(events.flatMap((event) => Object.keys(event).slice(0, COLUMNS)))];
     // The attribute that holds the key would repeat the first column.
-    const columns = names
-      .filter((name) => events.some((event, i) => cellOf(event, name) !== keys[i]))
-      .slice(0, COLUMNS);
+    const keyName = names.find((name) => events.every((event, i) => cellOf(event, name) === keys[i]));
+    const columns = names.filter((name) => name !== keyName).slice(0, COLUMNS);
     const rows = events.map((event, i) => ({
       cells: [keys[i], ...columns.map((name) => cellOf(event, name))],
       mark: keys[i] === this.key ? ('chosen' as const) : undefined,
