@@ -1,9 +1,9 @@
-import { FENCE_STREAM } from '../fences/fence.js';
 import type { MeshContext } from '../overlay/context.js';
 import type { Point } from '../overlay/peer.js';
 import { ScatterGather } from '../overlay/scatter-gather.js';
 import { type ClientReport, type JournalStatus, mergeClientReports } from '../protocol/status.js';
 import type { TreeTable } from '../routing/tree-table.js';
+import { isInternal } from './grant.js';
 
 /** Trees, and streams, that one broker lists in a survey. */
 const MAX_TREES = 256;
@@ -38,7 +38,7 @@ export function surveyor(
 ): (done: (brokers: BrokerSurvey[]) => void) => void {
   const describe = (): BrokerSurvey => {
     const { self, neighbors } = context.mesh;
-    const all = [...table.trees.values()].filter(({ info }) => info.stream !== FENCE_STREAM);
+    const all = [...table.trees.values()].filter(({ info }) => !isInternal(info.stream));
     const published = new Map<string, number>();
     for (const { info, position } of all)
       if (info.origin.id === self.id)

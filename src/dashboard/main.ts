@@ -2,6 +2,7 @@
 
 import { type Client, connect, RangecastError } from '../client/browser.js';
 import { parseJson } from '../protocol/json.js';
+import { pageCookie } from '../protocol/page-cookie.js';
 import type { Survey } from '../server/routes.js';
 import type { BrokerStatus } from '../server/start-broker.js';
 import { showClients } from './clients-panel.js';
@@ -110,6 +111,8 @@ async function fetchJson<T>(path: string): Promise<T> {
 
 async function openClient(): Promise<Client | undefined> {
   try {
+    // biome-ignore lint/suspicious/noDocumentCookie: the Cookie Store API needs HTTPS
+    document.cookie = `${pageCookie(location.origin)}; SameSite=Strict`;
     // The page's policy lets it reach only the broker that served it.
     const opened = await connect(new URL('.', location.href).href, {
       token,

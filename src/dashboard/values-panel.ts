@@ -11,7 +11,7 @@ const COLUMNS = 12;
 const FOUND_LENGTH = 10_000;
 const PARTIAL = 'A broker is out of reach, so some may be missing.';
 
-interface ShownValues extends QueryResult {
+interface ListedValues extends QueryResult {
   /** The values on the pages before it. */
   skipped: number;
 }
@@ -19,7 +19,7 @@ interface ShownValues extends QueryResult {
 /** A stream's current values, a page at a time in the order of their keys, and the look-up of one key. */
 export class ValuesPanel {
   private readonly field = byId<HTMLInputElement>('key');
-  private readonly page = new Refresher<ShownValues>(REFRESH_MS, () => this.draw());
+  private readonly page = new Refresher<ListedValues>(REFRESH_MS, () => this.draw());
   private readonly lookUp = new Refresher<QueryResult>(REFRESH_MS, () => this.draw());
   private source: [Client, stream: string] | undefined;
   /** Where each page up to this one starts. */

@@ -5,6 +5,7 @@ import type { Logger } from '../core/logger.js';
 import { encodeCbor } from '../protocol/cbor.js';
 import type { ErrorCode } from '../protocol/errors.js';
 import { CBOR_SUBPROTOCOL, type ErrorMessage, type Format } from '../protocol/messages.js';
+import { remoteOf } from './address.js';
 import type { Refusals } from './refusals.js';
 import type { Uploader, Uploads } from './uploads.js';
 
@@ -101,10 +102,7 @@ export class ClientWebSocket implements ClientSocket, Uploader {
   }
 
   get address(): string | undefined {
-    const { remoteAddress, remotePort } = this.socket;
-    return (
-      remoteAddress && `${remoteAddress.includes(':') ? `[${remoteAddress}]` : remoteAddress}:${remotePort}`
-    );
+    return remoteOf(this.socket);
   }
 
   get buffered(): number {
