@@ -1,17 +1,12 @@
 /**
- * The bridge beside a bare NATS subscriber, and the cost of the journal. Prints one JSON line per case.
+ * The bridge beside a bare NATS subscriber. Prints one JSON line.
  *
- *   npx tsx bench/bridge.ts [bridge|journal]... [--events N] [--rounds N]
+ *   npx tsx bench/bridge.ts [--events N] [--rounds N]
  *
- * bridge   One publisher sends fleet events, one to a message, as fast as its reader keeps up. The reader is
- *          a subscriber that parses each message, or a bridge whose events a broker has acknowledged.
- *          NATS, the publisher, the reader and the broker are separate processes. `ratio` compares rates
- *          by the clock, and `cpuRatio` rates for each second of the reader's own CPU time.
- * journal  One client publishes to a broker with and without `--journal`: the rate in bulk, the rate with
- *          keys, and the time to acknowledge one event. The events are encoded beforehand, so that the
- *          client is not the bottleneck.
- *
- * Figures are medians of interleaved rounds, after one round of warming up.
+ * One publisher sends fleet events, one to a message, as fast as its reader keeps up. The reader is a subscriber that
+ * parses each message, or a bridge whose events a broker has acknowledged. NATS, the publisher, the reader and the
+ * broker are separate processes. `ratio` compares rates by the clock, and `cpuRatio` rates for each second of the
+ * reader's own CPU time. Figures are medians of interleaved rounds, after one round of warming up.
  */
 
 import { createInterface } from 'node:readline';
@@ -19,7 +14,6 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { connect as connectNats, type NatsConnection } from 'nats';
-import { type Client, connect } from '../src/client/node.js';
 import { startBridge } from '../src/nats/bridge/bridge.js';
 import { startNatsServer } from '../test/support/nats-server.js';
 import { BrokerProcess, NodeProcess, stopProcesses } from '../test/support/processes.js';
@@ -31,7 +25,6 @@ const DISTINCT_EVENTS = 20_000;
 const AHEAD = 60_000;
 const BURST = 1000;
 const REPORT_MS = 10;
-const SINGLE_PUBLISHES = 500;
 
 interface Progress {
   count: number;
@@ -133,7 +126,6 @@ async function benchBridge(natsUrl: string, events: string[]): Promise<void> {
   const readers = await Promise.all(kinds.map((kind) => startReader(kind, natsUrl, broker.url)));
   const [bare, bridge] = await compare(kinds.map((kind, i) => () => feed(nats, kind, payloads, readers[i])));
   report({
-    case: 'bridge',
     barePerSecond: bare[0],
     bridgePerSecond: bridge[0],
     ratio: bridge[0] / bare[0],
@@ -144,71 +136,15 @@ async function benchBridge(natsUrl: string, events: string[]): Promise<void> {
   await nats.close();
 }
 
-async function publishRate(client: Client, events: string[], count: number, key?: string): Promise<number> {
-  const start = performance.now();
-  let sent = 0;
-  for (; sent < count; sent += BURST) {
-    const at = sent % events.length;
-    void client.publishJson(key === undefined ? 'fleet' : 'vehicles', events.slice(at, at + BURST), { key });
-    await client.ready();
-  }
-  await client.flush();
-  return sent / ((performance.now() - start) / 1000);
-}
-
-async function acknowledgeMs(client: Client, events: string[]): Promise<number> {
-  const times: number[] = [];
-  for (const event of events.slice(0, SINGLE_PUBLISHES)) {
-    const start = performance.now();
-    await client.publishJson('fleet', [event]);
-    times.push(performance.now() - start);
-  }
-  return median(times);
-}
-
-async function benchJournal(natsUrl: string, events: string[]): Promise<void> {
-  const brokers = await Promise.all([BrokerProcess.start(), BrokerProcess.start(['--journal', natsUrl])]);
-  const clients = await Promise.all(brokers.map((broker) => connect(broker.url)));
-  const [memory, journal] = await compare(
-    clients.map((client) => async () => [
-      await publishRate(client, events, eventCount),
-      await publishRate(client, events, eventCount / 10, 'id'),
-      await acknowledgeMs(client, events),
-    ]),
-  );
-  for (const [i, figure] of [
-    'events per second',
-    'keyed events per second',
-    'ms to acknowledge one',
-  ].entries()) {
-    report({
-      case: 'journal',
-      figure,
-      memory: memory[i],
-      journal: journal[i],
-      ratio: journal[i] / memory[i],
-    });
-  }
-  await Promise.all(clients.map((client) => client.close()));
-}
-
 if (values.reader !== undefined) {
   await read(values.reader, positionals[0], positionals[1]);
 } else {
-  const cases = new Map([
-    ['bridge', benchBridge],
-    ['journal', benchJournal],
-  ]);
   const events = fleetWorkload({ events: DISTINCT_EVENTS }).events.map((event) => JSON.stringify(event));
-  for (const name of positionals.length > 0 ? positionals : cases.keys()) {
-    const run = cases.get(name);
-    if (run === undefined) throw new Error(`There is no case "${name}": choose bridge or journal`);
-    const server = await startNatsServer();
-    try {
-      await run(server.url, events);
-    } finally {
-      await stopProcesses();
-      await server.close();
-    }
+  const server = await startNatsServer();
+  try {
+    await benchBridge(server.url, events);
+  } finally {
+    await stopProcesses();
+    await server.close();
   }
 }

@@ -6,6 +6,12 @@ import WebSocket from 'ws';
 import type { Deliver, LoadTarget } from '../../src/load/load.js';
 import type { LoadEvent, LoadFilter } from '../../src/load/workload.js';
 
+export async function startPlainServer(): Promise<{ url: string; process: ChildProcess }> {
+  const server = fork(new URL('./plain-server.mjs', import.meta.url), { execArgv: [] });
+  const [port] = await once(server, 'message');
+  return { url: `ws://127.0.0.1:${port}`, process: server };
+}
+
 export class PlainTarget implements LoadTarget {
   private constructor(
     readonly server: ChildProcess,
@@ -14,13 +20,12 @@ export class PlainTarget implements LoadTarget {
   ) {}
 
   static async open(connections: number): Promise<PlainTarget> {
-    const server = fork(new URL('./plain-server.mjs', import.meta.url), { execArgv: [] });
-    const [port] = await once(server, 'message');
+    const { url, process: server } = await startPlainServer();
     // It skips masking on loopback, as rangecast's client does.
     const options = { perMessageDeflate: false, generateMask: (mask: Buffer) => void mask.fill(0) };
     const sockets = Array.from(
       { length: connections + 1 },
-      () => new WebSocket(`ws://127.0.0.1:${port}`, options),
+      () => new WebSocket(url, options),
     );
     await Promise.all(sockets.map((socket) => once(socket, 'open')));
     return new PlainTarget(server, sockets[0], sockets.slice(1));
