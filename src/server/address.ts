@@ -51,3 +51,16 @@ export function brokerUrl(text: string): string | undefined {
   if (url.username || url.password || url.search || url.hash) return undefined;
   return url.href.replace(/\/+$/, '');
 }
+
+/** The other end of a socket, as `host:port`. A closed one may have none. */
+export function remoteOf({
+  remoteAddress,
+  remotePort,
+}: {
+  remoteAddress?: string;
+  remotePort?: number;
+}): string | undefined {
+  return (
+    remoteAddress && `${remoteAddress.includes(':') ? `[${remoteAddress}]` : remoteAddress}:${remotePort}`
+  );
+}

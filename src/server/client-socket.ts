@@ -5,6 +5,7 @@ import type { Logger } from '../core/logger.js';
 import { encodeCbor } from '../protocol/cbor.js';
 import type { ErrorCode } from '../protocol/errors.js';
 import { CBOR_SUBPROTOCOL, type ErrorMessage, type Format } from '../protocol/messages.js';
+import { remoteOf } from './address.js';
 import type { Refusals } from './refusals.js';
 import type { Uploader, Uploads } from './uploads.js';
 
@@ -98,6 +99,10 @@ export class ClientWebSocket implements ClientSocket, Uploader {
       this.endUpload();
       handler.closed();
     });
+  }
+
+  get address(): string | undefined {
+    return remoteOf(this.socket);
   }
 
   get buffered(): number {

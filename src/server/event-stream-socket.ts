@@ -1,5 +1,6 @@
 import type { ServerResponse } from 'node:http';
 import type { ClientSocket } from '../broker/wire/socket.js';
+import { remoteOf } from './address.js';
 import { whenOver } from './reply.js';
 import type { Settings } from './settings.js';
 
@@ -24,6 +25,10 @@ export class EventStreamSocket implements ClientSocket {
     private readonly settings: Pick<Settings, 'timers' | 'log'>,
   ) {
     response.on('drain', () => this.flush());
+  }
+
+  get address(): string | undefined {
+    return remoteOf(this.response.req.socket);
   }
 
   get buffered(): number {
