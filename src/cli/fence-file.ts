@@ -60,8 +60,8 @@ export async function readFeatures(
       );
   };
   try {
-    // The notes are about events, whose attributes filters compare.
-    for await (const entries of readEvents(input, { format: 'json' }, () => {})) {
+    // The notes are about events, whose attributes filters compare. Without them, no encoding may be guessed.
+    for await (const entries of readEvents(input, { format: 'json', encoding: 'utf-8' }, () => {})) {
       for (const entry of entries) {
         if (entry instanceof InputError) throw entry;
         count++;

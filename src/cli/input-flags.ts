@@ -7,9 +7,15 @@ import { collect, wholeNumber } from './arguments.js';
 export function withInputFlags(command: Command): Command {
   return command
     .optionsGroup('Input:')
-    .addOption(new Option('--format <FORMAT>', 'instead of detecting it').choices(['json', 'csv', 'tsv']))
-    .option('--encoding <NAME>', 'for text that is neither UTF-8 nor UTF-16, such as windows-1252', encoding)
-    .option('--each <ATTR>', 'the events are in this array of a JSON object')
+    .addOption(
+      new Option('--format <FORMAT>', 'instead of detecting it').choices(['json', 'csv', 'tsv', 'gpx']),
+    )
+    .option(
+      '--encoding <NAME>',
+      'for text that is neither Unicode nor Windows-1252, such as shift_jis',
+      encoding,
+    )
+    .option('--each <ATTR>', 'the events are in this array of a JSON object, or these GPX points')
     .option('--skip-bad-rows', 'report a bad row and go on, instead of stopping')
     .optionsGroup('Tables:')
     .option('--delimiter <CHAR>', 'what separates cells: one character, or "tab"', delimiter)

@@ -19,7 +19,6 @@ import { rateLimiter } from './rate-limiter.js';
 import { Upload } from './upload.js';
 
 interface PubFlags extends ConnectionFlags, ReadOptions {
-  key?: string;
   /** In milliseconds. */
   ttl?: number;
   order?: string;
@@ -36,14 +35,14 @@ type EventConsumer = (entry: InputEvent) => Promise<void> | undefined;
 const BAD_ROW = new Set(['bad_event', 'bad_key', 'too_large', 'too_deep']);
 
 const EXAMPLES = `
-It reads JSON lines, JSON arrays, GeoJSON, CSV and TSV, and exits once every event is acknowledged.
+It reads JSON lines, JSON arrays, GeoJSON, CSV, TSV and GPX, also in gzip, and exits once every event is acknowledged.
 
 Examples:
   echo '{"mag": 4.5, "net": "ci"}' | rangecast pub quakes
   rangecast pub quakes all_week.geojson --rate 100
   rangecast pub fleet vans.csv --key id --ttl 10m
   rangecast pub fleet batteries.jsonl --key id --order t --merge
-  rangecast pub fleet export.csv --encoding windows-1252 --decimal comma --dry-run`;
+  rangecast pub fleet export.csv --encoding windows-1250 --decimal comma --dry-run`;
 
 export function pubCommand(): Command {
   const command = new Command('pub')

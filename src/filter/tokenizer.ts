@@ -14,7 +14,10 @@ const SPACE = /\s*/y;
 /** A third of the tokens of a long outline, so no pattern is tried for these. */
 const PUNCTUATION = new Set('(),');
 const PATTERNS = [
-  ['time', /\d{4}-\d\d-\d\d(?:T[\d:.]+(?:Z|[+-]\d\d(?::?\d\d)?)?)?/iy],
+  [
+    'time',
+    /(?:\d{4}-\d\d-\d\d|\d{8}(?=T\d))(?:(?:T| (?=\d\d:))[\d:.]+(?: ?(?:Z|UTC|GMT)\b| ?[+-]\d\d(?::?\d\d)?|Z)?)?/iy,
+  ],
   ['number', /[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?(?![\p{L}\p{N}_.])/iuy],
   ['word', /[\p{L}_$@][\p{L}\p{M}\p{N}_$@.-]{0,1024}/uy],
   ['symbol', /<=|>=|<>|!=|==|[<>=]/y],

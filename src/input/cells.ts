@@ -1,14 +1,16 @@
 /** What the text of one cell can mean. */
 
+import { parseInstant } from '../filter/time.js';
 import type { DateOrder, DecimalMark } from './reading.js';
 
 /**
  * - `number` reads the same with either decimal mark; `point` and `comma` only with that one.
  * - `either` is a different number with each, as 1.234 is.
  * - `code` has digits that a number would lose: a leading zero, or a telephone number's plus.
+ * - `label` is an id of letters and digits, such as A02 or 12b. An amount such as 12km is `text`.
  * - `missing` is what programs write where they have no number.
  */
-export type CellKind = 'number' | DecimalMark | 'either' | 'code' | 'boolean' | 'missing' | 'text';
+export type CellKind = 'number' | DecimalMark | 'either' | 'code' | 'label' | 'boolean' | 'missing' | 'text';
 
 const NUMBER = {
   point:
@@ -17,11 +19,13 @@ const NUMBER = {
 };
 const GROUPING = { point: /[, '’]/g, comma: /[. '’]/g };
 const CODE = /^(?:0\d+|\+\d{7,})$/;
+const LABEL = /^(?!\d+\p{Ll}{2,}$)(?=.*\d)(?=.*\p{L})[\p{L}\d]+(?:[-_/][\p{L}\d]+)*$/u;
 const BOOLEAN = /^(?:true|false)$/i;
-const MISSING = /^(?:n\/?a|nan|null|none|nil|\\N|[-–—.?]|#(?:n\/a|(?:div\/0|value|ref|num|null)!|name\?))$/i;
+const MISSING = /^(?:n\/?a|nan|[+-]?inf(?:inity)?|null|none|nil|\\N|[-–—.?]|#(?:n\/a|(?:div\/0|value|ref|num|null)!|name\?))$/i;
 const DATE = /^(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})(?:,? +(\d{1,2}):(\d\d)(:\d\d(?:\.\d+)?)? *([ap]m)?)?$/i;
 const ISO_DATE = /^\d{4}-\d\d-\d\d/;
-const WORDY_DATE = /^(?:\d{1,2}[ -][a-z]{3,9}[ -]|[a-z]{3,9} \d{1,2},? )\d{4}\b/i;
+const WORDY_DATE = /^(?:[a-z]{3,9},? )?(?:\d{1,2}[ -][a-z]{3,9}[ -]|[a-z]{3,9} \d{1,2},? )\d{4}\b/i;
+const DATE_AND_TIME = /^\d{1,4}([-/.])\d\d?\1\d{1,4},?[T ]+\d\d?:\d\d/i;
 const AMOUNT = /^(?:-?\p{Sc} ?-?\d[\d.,]*|-?\d[\d., ]* ?[%\p{Sc}])$/u;
 
 /** Full-width digits, no-break spaces and the typographic minus, as their plain forms. */
@@ -40,11 +44,12 @@ export function classify(cell: string): CellKind {
   if (point && comma) return /[.,]/.test(text) ? 'either' : 'number';
   if (point || comma) return point ? 'point' : 'comma';
   if (BOOLEAN.test(text)) return 'boolean';
-  return MISSING.test(text) ? 'missing' : 'text';
+  if (MISSING.test(text)) return 'missing';
+  return LABEL.test(text) ? 'label' : 'text';
 }
 
 export function isNumeric(kind: CellKind): boolean {
-  return kind !== 'text' && kind !== 'boolean' && kind !== 'missing';
+  return kind !== 'text' && kind !== 'label' && kind !== 'boolean' && kind !== 'missing';
 }
 
 /** The value of a numeric cell. An integer beyond 2^53 is a `bigint`. */
@@ -55,6 +60,11 @@ export function toNumber(cell: string, mark: DecimalMark): number | bigint {
   return digits === undefined ? value : BigInt(digits);
 }
 
+/** Whether a cell's number prints as the cell does, so that the two are one key. */
+export function isCanonical(cell: string): boolean {
+  return /^(?:0|-?[1-9]\d*)$/.test(cell) || (/\d/.test(cell) && String(Number(cell)) === cell);
+}
+
 /** A date in digits that is not in the ISO 8601 form, which is the one that filters compare. */
 export function isLocalDate(cell: string): boolean {
   const parts = DATE.exec(cell);
@@ -63,6 +73,7 @@ export function isLocalDate(cell: string): boolean {
 
 /** Text that a person would take for a date or an amount, and so expect range filters to work on. */
 export function looksOrdered(cell: string): boolean {
+  if (DATE_AND_TIME.test(cell)) return Number.isNaN(parseInstant(cell));
   return WORDY_DATE.test(cell) || AMOUNT.test(cell);
 }
 

@@ -1,19 +1,19 @@
-/** JSON lines, arrays, GeoJSON and runs of pretty-printed objects to events. Values are never changed. */
+/** JSON lines, arrays, GeoJSON and runs of pretty-printed objects to events. */
 
 import { isRecord } from '../protocol/values.js';
 import { isLocalDate, looksOrdered } from './cells.js';
 import { JsonSplitter } from './json-splitter.js';
-import { excerpt, type InputEvent, type Note, type ReadResult } from './reading.js';
+import { excerpt, type InputEvent, type Note, type ReadOptions, type ReadResult } from './reading.js';
 
 /** Whole numbers in quotes are left alone: they are usually ids. */
 const QUOTED_FRACTION = /^-?\d+\.\d+$/;
 
 export async function* readJson(
   text: AsyncIterable<string>,
-  each: string | undefined,
+  options: ReadOptions,
   note: Note,
 ): AsyncGenerator<ReadResult[]> {
-  const splitter = new JsonSplitter(each);
+  const splitter = new JsonSplitter(options, note);
   let count = 0;
   let first: InputEvent | undefined;
   for await (const chunk of text) {
@@ -28,7 +28,7 @@ export async function* readJson(
   }
   yield splitter.end();
   splitter.checkRecoverable();
-  if (first && count === 1 && each === undefined) noteWrapper(first, note);
+  if (first && count === 1 && options.each === undefined) noteWrapper(first, note);
 }
 
 function noteQuotedValue({ event, line }: InputEvent, note: Note): void {

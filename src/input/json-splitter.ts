@@ -2,7 +2,15 @@
 
 import { parseJson, tryParseJson } from '../protocol/json.js';
 import { isRecord } from '../protocol/values.js';
-import { countNewlines, excerpt, INPUT_LIMITS, InputError, type ReadResult } from './reading.js';
+import {
+  countNewlines,
+  excerpt,
+  INPUT_LIMITS,
+  InputError,
+  type Note,
+  type ReadOptions,
+  type ReadResult,
+} from './reading.js';
 
 /** Between events: white space, commas, the separator of JSON text sequences, the marks of joined files. */
 // biome-ignore lint/suspicious/noControlCharactersInRegex: RFC 7464 puts this character before each value
@@ -11,6 +19,8 @@ const SEPARATORS = /[\s,\x1e]*/y;
 const OPENS_ARRAY = /("(?:[^"\\]|\\.)*")\s*:\s*\[\s*$/;
 /** Strings are matched so that the words in them are passed over. */
 const STRING_OR_WORD = /"[^"\\]*(?:\\.[^"\\]*)*"|(?<![\w.'])(-?[A-Za-z]\w*)/g;
+/** What Python and others write for a number that JSON cannot hold. */
+const NOT_FINITE = /^-?(?:NaN|Infinity)$/;
 
 /**
  * Finds where each event's text ends, and leaves the parsing to `parseJson`. A wrapper is an object
@@ -36,7 +46,19 @@ export class JsonSplitter {
   /** Where an object starts that comes first in an array of a top-level object. */
   private element = -1;
 
-  constructor(private readonly each: string | undefined) {}
+  private readonly each: string | undefined;
+  /** Finds a key that is a number with a fraction or an exponent. Undefined once that has been noted. */
+  private numericKey: RegExp | undefined;
+  private notedNotFinite = false;
+
+  constructor(
+    { each, key }: ReadOptions,
+    private readonly note: Note,
+  ) {
+    this.each = each;
+    const name = key && JSON.stringify(key.split('.').at(-1)).replace(/\W/g, '\\$&');
+    if (name) this.numericKey = new RegExp(`${name}\\s*:\\s*(-?\\d+[.eE][-+.\\deE]+)`);
+  }
 
   push(chunk: string): ReadResult[] {
     this.text += chunk;
@@ -95,7 +117,7 @@ export class JsonSplitter {
       const end = this.text.indexOf('\n');
       const value = this.text[end - 1] === '}' ? tryParseJson(this.text.slice(0, end)) : undefined;
       if (value === undefined) return false;
-      this.emit(value);
+      this.emit(value, this.text.slice(0, end));
       this.consume(end);
     }
     return true;
@@ -152,7 +174,7 @@ export class JsonSplitter {
     if (this.place !== 'top') return false;
     const name = OPENS_ARRAY.exec(this.text.slice(Math.max(0, start - 1024), start))?.[1];
     if (name === undefined || tryParseJson(name) !== (this.each ?? 'features')) return false;
-    if (!this.eventsIn(tryParseJson(`${this.text.slice(0, this.at + 1)}]}`))) return false;
+    if (!this.eventsIn(tryParseJson(`${finite(this.text.slice(0, this.at + 1))}]}`))) return false;
     this.consume(start);
     this.openArray('wrapped');
     return true;
@@ -169,10 +191,11 @@ export class JsonSplitter {
   }
 
   private take(end: number): boolean {
-    const text = this.text.slice(0, end);
+    const written = this.text.slice(0, end);
+    const text = finite(written, (word, at) => this.noteNotFinite(word, at));
     try {
       const value = parseJson(text);
-      if (this.place !== 'tail') this.emit(value);
+      if (this.place !== 'tail') this.emit(value, text);
     } catch (error) {
       const { offset, reason } = faultOf(text, error as Error);
       this.entries.push(
@@ -184,8 +207,26 @@ export class JsonSplitter {
     return true;
   }
 
-  private emit(value: unknown): void {
+  private noteNotFinite(word: string, at: number): void {
+    if (this.notedNotFinite) return;
+    this.notedNotFinite = true;
+    const line = this.line + countNewlines(this.text.slice(0, at));
+    this.note(`line ${line}: ${word} is not JSON, and is read as null, here and below`);
+  }
+
+  /** JSON's numbers have no spelling, so `1E10` and `10E9` are one key. */
+  private noteRespeltKey(text: string): void {
+    const written = this.numericKey?.exec(text)?.[1];
+    if (written === undefined || String(Number(written)) === written) return;
+    this.numericKey = undefined;
+    this.note(
+      `line ${this.line}: the key ${written} is the number ${Number(written)}; in quotes it stays as written`,
+    );
+  }
+
+  private emit(value: unknown, text: string): void {
     const { line } = this;
+    this.noteRespeltKey(text);
     const wrapped = this.place === 'top' ? this.eventsIn(value) : undefined;
     if (!wrapped && this.each !== undefined && this.place !== 'wrapped') {
       this.entries.push(
@@ -230,7 +271,17 @@ export class JsonSplitter {
   }
 }
 
-/** For a bare word, such as the NaN that Python writes, the parser names one letter and no position. */
+/** The text with `null` for each number that is not finite. */
+function finite(text: string, found?: (word: string, at: number) => void): string {
+  if (!/NaN|Infinity/.test(text)) return text;
+  return text.replace(STRING_OR_WORD, (token, word: string | undefined, at: number) => {
+    if (word === undefined || !NOT_FINITE.test(word)) return token;
+    found?.(word, at);
+    return 'null';
+  });
+}
+
+/** For a bare word, such as Python's `True`, the parser names one letter and no position. */
 function faultOf(text: string, { message }: Error): { offset: number; reason: string } {
   const position = /position (\d+)/.exec(message)?.[1];
   if (/^(Unexpected token|No number after minus)/.test(message)) {

@@ -136,5 +136,5 @@ function checkHeader(names: string[], line: number, rows: CsvRow[], options: Rea
 }
 
 function isValue(cell: string): boolean {
-  return isNumeric(classify(cell)) || isLocalDate(cell) || /^\d{4}-\d\d-\d\d/.test(cell);
+  return isNumeric(classify(cell)) || isLocalDate(cell) || /^(?:\d{4}-\d\d-\d\d|\d{8}T\d{4})/.test(cell);
 }

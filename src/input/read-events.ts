@@ -3,6 +3,7 @@
 import { createReadStream } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { extname } from 'node:path';
+import { readGpx } from './gpx.js';
 import { readJson } from './json-events.js';
 import { lookAhead } from './look-ahead.js';
 import type { Note, ReadOptions, ReadResult } from './reading.js';
@@ -25,7 +26,12 @@ const FORMATS = new Map<string, ReadOptions['format']>([
   ['.jsonl', 'json'],
   ['.ndjson', 'json'],
   ['.geojson', 'json'],
+  ['.gpx', 'gpx'],
 ]);
+
+/** A table may start with `<` too, as in `<DATE>,<TIME>`. */
+const XML_START = /^<(?:\?xml|gpx\s|!--)/;
+const XML_START_LENGTH = 5;
 
 const TABLE_OPTIONS = ['delimiter', 'decimal', 'dates', 'headerLine', 'columns', 'text', 'number'] as const;
 
@@ -49,18 +55,34 @@ export async function* readEvents(
   options: ReadOptions,
   note: Note,
 ): AsyncGenerator<ReadResult[]> {
-  const decode = (bytes: AsyncIterable<Buffer>): AsyncIterable<string> => decodeText(bytes, options.encoding);
-  const { head, all } = await lookAhead(decode(input.bytes), (chunks) => /\S/.test(chunks.at(-1) ?? ''));
-  const format = options.format ?? FORMATS.get(extname(input.name).toLowerCase());
-  if (format ? format === 'json' : ['{', '[', '\x1e'].includes(head.at(-1)?.trimStart()[0] ?? '')) {
-    if (TABLE_OPTIONS.some((option) => options[option] !== undefined)) {
-      note('the input is JSON, whose values are never changed: the flags for tables have no effect');
-    }
-    yield* readJson(all, options.each, note);
+  // A table is decoded twice, and either pass may be the first to come upon a guess.
+  let guessed = false;
+  const decode = (bytes: AsyncIterable<Buffer>): AsyncIterable<string> =>
+    decodeText(bytes, options.encoding, (guess) => {
+      if (!guessed) note(guess);
+      guessed = true;
+    });
+  const { head, all } = await lookAhead(decode(input.bytes), (chunks) => {
+    if (!/\S/.test(chunks.at(-1) ?? '')) return false;
+    const start = chunks.join('').trimStart();
+    return start[0] !== '<' || start.length >= XML_START_LENGTH;
+  });
+  const extension = extname(input.name.toLowerCase().replace(/\.gz$/, ''));
+  const format = options.format ?? FORMATS.get(extension) ?? formatOf(head.join('').trimStart());
+  if (format === 'json' || format === 'gpx') {
+    if (TABLE_OPTIONS.some((option) => options[option] !== undefined))
+      note(`the input is ${format.toUpperCase()}: the flags for tables have no effect`);
+    yield* format === 'json' ? readJson(all, options, note) : readGpx(all, options.each);
   } else {
     if (options.each !== undefined) note('the input is a table, which --each does not apply to');
     const { again } = input;
     const delimiter = options.delimiter ?? (options.format === 'tsv' ? '\t' : undefined);
     yield* readTable(all, again && (() => decode(again())), { ...options, format, delimiter }, note);
   }
+}
+
+/** Undefined for what may be a table. */
+function formatOf(start: string): ReadOptions['format'] {
+  if (['{', '[', '\x1e'].includes(start[0])) return 'json';
+  return XML_START.test(start) ? 'gpx' : undefined;
 }

@@ -5,20 +5,24 @@ import type { EventData } from '../protocol/messages.js';
 
 /** What keeps the memory of `rangecast pub` constant. Lengths are in characters. */
 export const INPUT_LIMITS = {
-  /** One row of a table. It bounds what a quote that is never closed can swallow. */
+  /** One row of a table, or one point of GPX. It bounds what a quote that is never closed can swallow. */
   rowLength: 4 * 1024 * 1024,
   /** One JSON value. No frame could carry a longer event. */
   valueLength: DEFAULT_LIMITS.frameBytes,
   /** How far a file is read ahead to choose the types of its columns. */
   surveyRows: 250_000,
+  /** The distinct whole numbers kept meanwhile, shared among the columns, to see which refer to others. */
+  surveyNumbers: 1_000_000,
 } as const;
 
 /** The flags of `rangecast pub` that say how to read. Error messages name the one that helps. */
 export interface ReadOptions {
-  format?: 'json' | 'csv' | 'tsv';
+  format?: 'json' | 'csv' | 'tsv' | 'gpx';
   encoding?: string;
-  /** The attribute of a top-level JSON object whose array holds the events. */
+  /** The attribute of a top-level JSON object whose array holds the events, or the element of GPX points. */
   each?: string;
+  /** The attribute whose values are keys, which must stay as they are written. */
+  key?: string;
   delimiter?: string;
   decimal?: DecimalMark;
   dates?: DateOrder;

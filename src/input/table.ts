@@ -90,8 +90,9 @@ class CsvTable {
         `no column is named ${excerpt(unknown)}; there are ${known}`,
       );
     }
+    const maxWholes = INPUT_LIMITS.surveyNumbers / names.length;
     this.columns = names.map(
-      (name) => new CsvColumn(name, { ...options, delimiter: layout.delimiter }, note),
+      (name) => new CsvColumn(name, { ...options, delimiter: layout.delimiter }, note, maxWholes),
     );
     this.minCells = layout.names.findLastIndex(Boolean) + 1;
   }
@@ -112,6 +113,7 @@ class CsvTable {
     }
     const marks = new Set(this.columns.flatMap((column) => column.chooseType() ?? []));
     if (marks.size === 1) for (const column of this.columns) [column.tableMark] = marks;
+    for (const column of this.columns) column.followReferences(this.columns);
     if (!this.options.skipBadRows) for (const column of this.columns) column.checkSamples();
   }
 

@@ -34,6 +34,25 @@ test("a spreadsheet's export becomes current values, readable once pub has exite
   ]);
 });
 
+test('keys are read as written, and times in any spelling are ordered and filtered', async () => {
+  const rows = [
+    '1E10,2026-01-05 10:00:00 +0100',
+    '10E9,20260105T100000Z',
+    '1E10,20260105T085959Z',
+    '10E9,2026-01-05 10:30:00 +0100',
+  ];
+  const input = `id,t\n${rows.join('\n')}\n`;
+  expect((await mesh.run(['pub', 'spelt', '--key', 'id', '--order', 't'], input)).status).toBe(0);
+  const ids = async (filter: string) => (await mesh.client.query('spelt', filter)).events.map(({ id }) => id);
+  expect(await ids('t = 2026-01-05T09:00:00Z')).toEqual(['1E10']);
+  expect(await ids('t = 2026-01-05 11:00:00 +0100 and id exists')).toEqual(['10E9']);
+  expect(await ids('t between 20260105T090000Z and 2026-01-05 10:00 UTC')).toEqual(['10E9', '1E10']);
+
+  const body = '{"id":"2E10"}\n{"id":"20E9"}';
+  await fetch(`${mesh.far.url.replace('ws', 'http')}/streams/spelt?key=id`, { method: 'POST', body });
+  expect(await ids('t not exists')).toEqual(['20E9', '2E10']);
+});
+
 test('a live pipe is published line by line, and a bad line ends it with the tally', async () => {
   const events = await mesh.collect('live');
   const pub = mesh.start(['pub', 'live']);

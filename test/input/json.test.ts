@@ -98,6 +98,26 @@ describe('JSON forms', () => {
     });
   });
 
+  test.each([1, 4096])("Python's NaN and Infinity are null, with one note (chunks of %i)", async (size) => {
+    const text = '{"a": 1}\n{"a": NaN, "b": "NaN \\" NaN"}\n{"NaN": [Infinity, -Infinity]}\n';
+    expect(await readPipe(text, size)).toMatchObject({
+      events: [{ a: 1 }, { a: null, b: 'NaN " NaN' }, { NaN: [null, null] }],
+      bad: [],
+      notes: [expect.stringMatching(/^line 2: NaN .*read as null/)],
+    });
+    const collection = JSON.stringify({ type: 'FeatureCollection', features: [feature(0), feature(2)] });
+    expect((await readPipe(collection.replace('0', 'NaN'), size)).events).toEqual([
+      feature(null),
+      feature(2),
+    ]);
+  });
+
+  test('a key in quotes stays as written, and a number that is spelt another way gets a note', async () => {
+    const { events, notes } = await read('{"id":"1E10"}\n{"id":1.5,"v":1.0}\n{"id":10E9}\n', { key: 'id' });
+    expect(events.map(({ id }) => id)).toEqual(['1E10', 1.5, 1e10]);
+    expect(notes).toEqual([expect.stringMatching(/^line 3: the key 10E9 is the number 10000000000/)]);
+  });
+
   test('large integers keep every digit', async () => {
     expect((await read('[{"id":9007199254740993}]')).events).toEqual([{ id: 9007199254740993n }]);
   });
@@ -110,7 +130,7 @@ describe('JSON forms', () => {
 });
 
 describe('bad JSON', () => {
-  test.each(['{"a":1', '{"a":"x', '{"a":', '{"a":1,', '{a:1}', '{"a":NaN}', '42', 'oops'])(
+  test.each(['{"a":1', '{"a":"x', '{"a":', '{"a":1,', '{a:1}', '{"a":nan}', '42', 'oops'])(
     'the line %s is named, and the lines around it are read',
     async (line) => {
       const result = await read(`{"n":1}\n\n${line}\n{"n":2}\n{"n":3}\n`);
@@ -125,13 +145,10 @@ describe('bad JSON', () => {
     expect(bad).toEqual([expect.stringMatching(/^line 4: not valid JSON/)]);
   });
 
-  test.each(['NaN', '-Infinity', 'True', 'nan'])(
-    'the bare word %s is named, with its own line',
-    async (word) => {
-      const { bad } = await read(`[\n {\n  "a \\" b": [1e5, null],\n  "c": ${word}\n }\n]`);
-      expect(bad).toEqual([expect.stringContaining(`line 4: not valid JSON: "${word}" is not a value`)]);
-    },
-  );
+  test.each(['None', '-inf', 'True', 'nan'])('the bare word %s is named, with its own line', async (word) => {
+    const { bad } = await read(`[\n {\n  "a \\" b": [1e5, null],\n  "c": ${word}\n }\n]`);
+    expect(bad).toEqual([expect.stringContaining(`line 4: not valid JSON: "${word}" is not a value`)]);
+  });
 
   test('an element that is not an object is a bad row', async () => {
     const { events, bad } = await read('[{"a":1},\n7,\n[1],\n"x]",{"a":2}]');

@@ -41,15 +41,6 @@ describe('a table as people save it', () => {
     expect((await read(content, {}, 3)).events).toEqual(EVENTS);
   });
 
-  test('a code page must be named', async () => {
-    const bytes = iconv.encode(CLEAN, 'windows-1252');
-    expect(await read(bytes)).toMatchObject({
-      events: [],
-      fatal: expect.stringMatching(/^line 2: .*--encoding/),
-    });
-    expect((await read(bytes, { encoding: 'windows-1252' })).events).toEqual(EVENTS);
-  });
-
   test('real postal codes keep their zeros, and their coordinates are numbers', async () => {
     const path = 'node_modules/vega-datasets/data/zipcodes.csv';
     const rows = readFileSync(path, 'utf8').trim().split(/\r?\n/).slice(1);
@@ -115,8 +106,8 @@ describe('values', () => {
   });
 
   test('a marker among numbers is no value, with a note', async () => {
-    const { events, notes } = await readPipe('k,v\na,NA\nb,2\nc,#DIV/0!\n', 1);
-    expect(events).toEqual([{ k: 'a' }, { k: 'b', v: 2 }, { k: 'c' }]);
+    const { events, notes } = await readPipe('k,v\na,NA\nb,2\nc,#DIV/0!\nd,-inf\n', 1);
+    expect(events).toEqual([{ k: 'a' }, { k: 'b', v: 2 }, { k: 'c' }, { k: 'd' }]);
     expect(notes).toEqual([expect.stringMatching(/^line 2: "NA".*no value/)]);
   });
 
@@ -136,6 +127,17 @@ describe('values', () => {
     expect((await read('k,v\na,30.02.2024\n', { dates: 'dmy' })).fatal).toMatch(/^line 2: .*not a date/);
   });
 
+  test.each([
+    ['2026-01-05 10:00:00 +0100', 0],
+    ['20260105T100000Z', 0],
+    ['2026-01-05 10:00:00 CET', 1],
+    ['05/01/2026 10:00 +0100', 1],
+    ['Mon, 05 Jan 2026 10:00:00 GMT', 1],
+  ])('the time %s stays text, with a note if filters miss it', async (v, count) => {
+    const { events, notes } = await read(`k,v\na,"${v}"\n`);
+    expect([events, notes.length]).toEqual([[{ k: 'a', v }], count]);
+  });
+
   test("a spreadsheet's serial date stays a number, with a note", async () => {
     expect(await read('k,date\na,43138\n-,-\n')).toMatchObject({
       events: [{ date: 43138 }, { k: '-' }],
@@ -153,6 +155,64 @@ describe('values', () => {
       '"Up" and away',
       '7"',
     ]);
+  });
+});
+
+describe('ids', () => {
+  test.each([
+    [['1E10', '10E9', '7']],
+    [['1.1', '1.10']],
+    [['1 000', '1000']],
+    [['1E400', '2']],
+    [['1', '2', 'depot']],
+    [['true', 'TRUE']],
+  ])('the keys %j are read as written', async (keys) => {
+    const text = `k,v\n${keys.map((key) => `a,${key}\n`).join('')}`;
+    expect(await column(text, { key: 'v' })).toEqual(keys);
+  });
+
+  test('keys that numbers spell alike are numbers, as are those that are declared so', async () => {
+    expect(await column('k,v\na,7\nb,-1.5\nc,9007199254740993\n', { key: 'v' })).toEqual([
+      7,
+      -1.5,
+      9007199254740993n,
+    ]);
+    expect(await column('k,v\na,7.0\n', { key: 'v', number: ['v'] })).toEqual([7]);
+  });
+
+  test('a key that a pipe brings after numbers is read as written too', async () => {
+    const { events, notes } = await readPipe('k,v\na,7\nb,1E10\nc,007\nd,A02\n', 4, { key: 'v' });
+    expect(events.map(({ v }) => v)).toEqual([7, '1E10', '007', 'A02']);
+    expect(notes).toEqual([expect.stringMatching(/^line 3: "1E10".*--text v/)]);
+  });
+
+  test.each([
+    ['A02', {}],
+    ['12b', {}],
+    ['VAN-3', { key: 'id' }],
+    ['depot', { text: ['id'] }],
+  ])('a column with 101, 102 and %s is text, and so is one that refers to it', async (id, options) => {
+    const result = await read(`id,v,speed\n101,,50\n102,101,101\n${id},102,70\n`, options);
+    expect(result.events).toEqual([
+      { id: '101', speed: 50 },
+      { id: '102', v: '101', speed: 101 },
+      { id, v: '102', speed: 70 },
+    ]);
+    expect(result.notes).toContainEqual(expect.stringMatching(/"v" stays text, like the ids in column "id"/));
+  });
+
+  test('a reference to a key such as 1E10 is read as written', async () => {
+    expect(await column('id,v\n1E10,10E9\n10E9,1E10\n', { key: 'id' })).toEqual(['10E9', '1E10']);
+  });
+
+  test('among ids that count from 1, only its name makes a column a reference', async () => {
+    const { events, notes } = await read('id,towedBy,seats\n1,2,2\n2,3,3\n3,9,2\nA4,1,3\n');
+    expect(events[0]).toEqual({ id: '1', towedBy: '2', seats: 2 });
+    expect(notes).toContainEqual(expect.stringMatching(/is a number; if it refers to .*--text seats/));
+  });
+
+  test.each(['1\nb,2\nc,3km', '1.5\nb,2\nc,A3'])('a slip among amounts is no id: %j', async (rows) => {
+    expect((await read(`k,v\na,${rows}\n`)).fatal).toMatch(/^line 4: .*is not a number/);
   });
 });
 
@@ -176,7 +236,7 @@ describe('a doubt stops the file before its first event, and the flag that it na
   test.each([
     ['// quakes\n{"a":1,"b":2}\n{"a":3,"b":4}\n', /neither a table nor JSON/],
     [Buffer.from('504b030414000600', 'hex'), /workbook/],
-    [Buffer.from('1f8b080000000000', 'hex'), /gunzip/],
+    [Buffer.from('28b52ffd04580000', 'hex'), /unzstd/],
   ])('what is no table is not read as one', async (content, message) => {
     expect(await read(content)).toMatchObject({ events: [], fatal: expect.stringMatching(message) });
   });
