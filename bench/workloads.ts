@@ -2,7 +2,13 @@
 
 import { readFileSync } from 'node:fs';
 import { parse } from 'csv-parse/sync';
-import { generate, uniformWorkload, type Workload, type WorkloadOptions } from '../src/load/workload.js';
+import {
+  generate,
+  type LoadFilter,
+  uniformWorkload,
+  type Workload,
+  type WorkloadOptions,
+} from '../src/load/workload.js';
 
 export type FleetFilter = { lon: [number, number]; lat: [number, number]; speed: [number, null] };
 export type FleetEvent = { id: number; lon: number; lat: number; speed: number; t: number };
@@ -78,6 +84,38 @@ export function symbolWorkload(options: WorkloadOptions = {}): Workload<TradeFil
       return { symbol, price: [0.97 * price, 1.03 * price], volume: [volume / 4, volume * 4] };
     },
     (random, id) => ({ id, ...quote(random), t: START_TIME + id }),
+  );
+}
+
+/** Each subscription lists `length` of a million vehicles, drawn at random. */
+export function listWorkload(
+  length: number,
+  options: WorkloadOptions & { vehicles?: number } = {},
+): Workload<{ van: { in: string[] } }, { id: number; van: string }> {
+  const vehicle = (random: () => number): string => `van-${Math.floor(random() * (options.vehicles ?? 1e6))}`;
+  return generate(
+    options,
+    (random) => ({ van: { in: Array.from({ length }, () => vehicle(random)) } }),
+    (random, id) => ({ id, van: vehicle(random) }),
+  );
+}
+
+/** Events with 39 readings from 0 to 1000. Each subscription bounds any 3 of them, each to `share` of that range. */
+export function sensorWorkload(options: WorkloadOptions & { share?: number } = {}): Workload {
+  const names = Array.from({ length: 39 }, (_, i) => `a${i}`);
+  const width = 1000 * (options.share ?? 0.02);
+  return generate(
+    options,
+    (random) => {
+      const filter: LoadFilter = {};
+      while (Object.keys(filter).length < 3) {
+        const low = (1000 - width) * random();
+        filter[names[Math.floor(random() * names.length)]] = [low, low + width];
+      }
+      return filter;
+    },
+    (random, id) =>
+      Object.fromEntries([['id', id], ...names.map((name) => [name, Math.round(1e5 * random()) / 100])]),
   );
 }
 

@@ -59,6 +59,7 @@ export function footprintOf(filter: Filter): FilterFootprint {
 /** `boxes` is how many the box's filter has. */
 function bytesOfBox({ axes, bounds, terms, fenced }: Box, boxes: number): number {
   let entries = 1;
+  let copies = 1;
   let regions = 1;
   let bytes = BYTES.box + (fenced === undefined ? 0 : BYTES.fenced * fenced.fences.length);
   // In a summary, equality with a number is a set of one value, as a term is.
@@ -68,8 +69,10 @@ function bytesOfBox({ axes, bounds, terms, fenced }: Box, boxes: number): number
     if (term.kind !== 'in') continue;
     const { length } = term.values;
     if (length * boxes <= MAX_INDEXED_VALUES) entries = Math.max(entries, length);
+    else copies = 2;
     regions = Math.max(regions, regionsForList(length, boxes));
   }
+  entries *= copies;
   const conditions = axes.length + terms.length;
   bytes += BYTES.condition * conditions + entries * BYTES.entry * (conditions + 1);
   return (

@@ -7,7 +7,7 @@ import { Interner } from './interner.js';
 
 /** A list up to this length is searched in turn, and costs less to repeat than to share. */
 export const SHORT_LIST = 8;
-/** The matching index gives a filter's lists at most this many entries. It looks longer ones up in their set. */
+/** The matching index gives a filter's lists at most this many entries. It indexes a longer list as a whole. */
 export const MAX_INDEXED_VALUES = 4096;
 /** A summary cuts a list into stretches of this many values, but into no more than these for a box and a filter. */
 export const STRETCH_VALUES = 256;
@@ -16,6 +16,8 @@ const MAX_STRETCHES = { box: 256, filter: 1024 };
 /** A list's own objects, and a value's places in the array, the set and a summary's hashes. */
 const LIST_BYTES = 768;
 const VALUE_BYTES = 96;
+/** A value's place in the matching index's map from values to the lists that hold them. */
+const HOLDER_BYTES = 32;
 
 export interface SharedList {
   readonly values: readonly Scalar[];
@@ -43,7 +45,11 @@ export function sharedListOf(values: readonly Scalar[]): SharedList | undefined 
       hashList(values),
       (known) => isSameList(known.values, values),
       () => {
-        const list = { values, bytes: LIST_BYTES + bytesOfValues(values), set: undefined };
+        const list = {
+          values,
+          bytes: LIST_BYTES + bytesOfValues(values) + HOLDER_BYTES * values.length,
+          set: undefined,
+        };
         byValues.set(values, list);
         return list;
       },

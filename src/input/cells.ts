@@ -21,7 +21,8 @@ const GROUPING = { point: /[, '’]/g, comma: /[. '’]/g };
 const CODE = /^(?:0\d+|\+\d{7,})$/;
 const LABEL = /^(?!\d+\p{Ll}{2,}$)(?=.*\d)(?=.*\p{L})[\p{L}\d]+(?:[-_/][\p{L}\d]+)*$/u;
 const BOOLEAN = /^(?:true|false)$/i;
-const MISSING = /^(?:n\/?a|nan|[+-]?inf(?:inity)?|null|none|nil|\\N|[-–—.?]|#(?:n\/a|(?:div\/0|value|ref|num|null)!|name\?))$/i;
+const MISSING =
+  /^(?:n\/?a|nan|[+-]?inf(?:inity)?|null|none|nil|\\N|[-–—.?]|#(?:n\/a|(?:div\/0|value|ref|num|null)!|name\?))$/i;
 const DATE = /^(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})(?:,? +(\d{1,2}):(\d\d)(:\d\d(?:\.\d+)?)? *([ap]m)?)?$/i;
 const ISO_DATE = /^\d{4}-\d\d-\d\d/;
 const WORDY_DATE = /^(?:[a-z]{3,9},? )?(?:\d{1,2}[ -][a-z]{3,9}[ -]|[a-z]{3,9} \d{1,2},? )\d{4}\b/i;

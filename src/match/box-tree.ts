@@ -40,6 +40,13 @@ export class BoxTree {
     this.old?.grid.locate(point, visits);
   }
 
+  /** Each entry in turn. The tree cannot be used afterwards. */
+  *drain(): Generator<Entries> {
+    this.advance(Infinity);
+    for (const entries of this.grid.drain())
+      for (let at = 0; at < entries.length; at += this.stride) yield entries.subarray(at, at + this.stride);
+  }
+
   /** Moves up to this many leaves to the new tree, if a move is under way. */
   advance(leaves: number): void {
     for (let moved = 0; moved < leaves && this.old !== undefined; moved++) {

@@ -1,20 +1,31 @@
 import type { Axis, Scalar } from '../filter/box.js';
 import type { EventBlock } from './event-block.js';
 import { isFacetOf } from './facet.js';
+import { ListCodes } from './list-codes.js';
 import { newFloats } from './slab.js';
+import { ValueMap } from './value-map.js';
 
-/** An axis, or a facet that is tested for equality through its value's code. Then `attribute` is the facet's name. */
+/** An axis, or a facet that is tested through the code of its value or of a list. Then `attribute` is the facet's name. */
 export interface ColumnKey {
   readonly attribute: string;
-  readonly kind: Axis['kind'] | 'code';
+  readonly kind: Axis['kind'] | 'code' | 'list';
 }
 
 /** A dimension in use, with its coordinate in each row of the block that is being matched. */
 export interface IndexColumn extends ColumnKey {
   users: number;
   values: Float64Array;
-  /** For the elements of an array, in place of `values`: the codes in each row, each once. */
+  /** A row has several codes: of an array's elements, or of the lists that hold its value. */
+  readonly several: boolean;
+  /** For an array, in place of `values`: the codes in each row, each once. */
   elements: number[][] | undefined;
+  /** For lists, in place of `values`. */
+  readonly lists: ListCodes | undefined;
+}
+
+/** For a column that has several. */
+export function codesIn({ lists, elements }: IndexColumn, row: number): readonly number[] {
+  return lists === undefined ? (elements as number[][])[row] : lists.codesAt(row);
 }
 
 const UNLOADED = new Float64Array(0);
@@ -32,7 +43,7 @@ export class Columns {
 
   get axes(): readonly Axis[] {
     this.knownAxes ??= this.all.flatMap(({ attribute, kind }) =>
-      kind === 'code' ? [] : { attribute, kind },
+      kind === 'code' || kind === 'list' ? [] : { attribute, kind },
     );
     return this.knownAxes;
   }
@@ -45,7 +56,9 @@ export class Columns {
   acquire({ attribute, kind }: ColumnKey): IndexColumn {
     let column = this.find(attribute, kind);
     if (column === undefined) {
-      column = { attribute, kind, users: 0, values: UNLOADED, elements: undefined };
+      const lists = kind === 'list' ? new ListCodes() : undefined;
+      const several = kind === 'list' || (kind === 'code' && isFacetOf('elements', attribute));
+      column = { attribute, kind, users: 0, values: UNLOADED, several, elements: undefined, lists };
       this.all.push(column);
       this.knownAxes = undefined;
     }
@@ -63,9 +76,9 @@ export class Columns {
     const numbers = block.numbers(this.axes);
     let next = 0;
     for (const column of this.all) {
-      if (column.kind !== 'code') column.values = numbers[next++];
-      else if (isFacetOf('elements', column.attribute))
-        column.elements = this.encodeElements(block, column.attribute);
+      if (column.kind === 'list') column.lists?.load(block.facet(column.attribute) as (Scalar | undefined)[]);
+      else if (column.kind !== 'code') column.values = numbers[next++];
+      else if (column.several) column.elements = this.encodeElements(block, column.attribute);
       else column.values = this.encode(block, column.attribute);
     }
   }
@@ -75,6 +88,7 @@ export class Columns {
     for (const column of this.all) {
       column.values = UNLOADED;
       column.elements = undefined;
+      column.lists?.load([]);
     }
   }
 
@@ -97,27 +111,23 @@ export class Columns {
   }
 }
 
-/** Growing one map of a million strings would pause for too long. */
-const SHARD_BITS = 4;
-
 /** Numbers the values that filters test for equality, which turns each such test into a range. */
 class ValueCodes {
-  private readonly shards: (Map<Scalar, number> | undefined)[] = [];
+  private readonly codes = new ValueMap<number>();
   /** By code: how many entries use it. */
   private readonly uses: number[] = [];
   private readonly free: number[] = [];
 
   /** -1 for a value that is not in use. */
   codeOf(value: Scalar): number {
-    return this.shards[shardOf(value)]?.get(value) ?? -1;
+    return this.codes.get(value) ?? -1;
   }
 
   acquire(value: Scalar): number {
     let code = this.codeOf(value);
     if (code < 0) {
       code = this.free.pop() ?? this.uses.push(0) - 1;
-      const shard = shardOf(value);
-      this.shards[shard] = (this.shards[shard] ?? new Map()).set(value, code);
+      this.codes.set(value, code);
     }
     this.uses[code]++;
     return code;
@@ -126,17 +136,9 @@ class ValueCodes {
   release(value: Scalar): number {
     const code = this.codeOf(value);
     if (--this.uses[code] === 0) {
-      this.shards[shardOf(value)]?.delete(value);
+      this.codes.delete(value);
       this.free.push(code);
     }
     return code;
   }
-}
-
-function shardOf(value: Scalar): number {
-  let hash = typeof value === 'number' ? value | 0 : 0;
-  if (typeof value === 'string') {
-    for (let i = Math.min(value.length, 64) - 1; i >= 0; i--) hash = (hash * 31 + value.charCodeAt(i)) | 0;
-  }
-  return Math.imul(hash, 0x9e3779b1) >>> (32 - SHARD_BITS);
 }

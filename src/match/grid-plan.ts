@@ -35,8 +35,7 @@ export function planGrid(entries: Entries, stride: number, total: number, depth:
       const at = Math.floor((i * count) / size) * stride + 2 * dimension;
       lows[i] = entries[at];
       highs[i] = entries[at + 1];
-      probes[i] =
-        lows[i] === -Infinity ? highs[i] : highs[i] === Infinity ? lows[i] : lows[i] / 2 + highs[i] / 2;
+      probes[i] = probeOf(lows[i], highs[i]);
     }
     for (const grid of candidates(dimension, size, total, least)) {
       const cost = costOf(grid, size, total);
@@ -44,6 +43,11 @@ export function planGrid(entries: Entries, stride: number, total: number, depth:
     }
   }
   return best;
+}
+
+/** A point that stands for a range: its middle, or the end that it has. */
+export function probeOf(low: number, high: number): number {
+  return low === -Infinity ? high : high === Infinity ? low : low / 2 + high / 2;
 }
 
 function candidates(dimension: number, size: number, total: number, least: number): Grid[] {

@@ -1,6 +1,7 @@
 import { grown } from '../core/bytes.js';
 import type { Filter, Term } from '../filter/box.js';
 import { accepts } from '../filter/evaluate.js';
+import { SHORT_LIST } from '../filter/value-list.js';
 import type { Columns, IndexColumn } from './columns.js';
 import type { EventBlock } from './event-block.js';
 import { facetName } from './facet.js';
@@ -9,6 +10,7 @@ import type { Entries } from './grid-node.js';
 const HANDLE_RANGE = 2 ** 32;
 const NO_HANDLES = new Uint32Array(0);
 const NO_STAMPS = new Float64Array(0);
+const loneTag = new Float64Array(1);
 
 /**
  * An entry's tag. Where the entry's bounds are all there is to check, that is the handle. It is
@@ -19,13 +21,18 @@ export function tagOf(handle: number, filter: Filter, box: number, hasMoreTerms:
   return -1 - handle - HANDLE_RANGE * (2 * box + Number(hasMoreTerms));
 }
 
+export interface HitSink {
+  /** Takes the entry whose tag is at `at`. True to stop the search. */
+  take(leaf: Entries, at: number): boolean;
+}
+
 /** Turns the entries that hold an event into handles: terms checked, each handle once. */
-export class HitCollector {
+export class HitCollector implements HitSink {
   handles = NO_HANDLES;
   count = 0;
   /** The event being matched. */
   block: EventBlock | undefined;
-  private row = 0;
+  row = 0;
   private firstOnly = false;
   /** By handle: the last event, counted over this index's life, that it was reported for. */
   private stamps = NO_STAMPS;
@@ -43,9 +50,12 @@ export class HitCollector {
     this.stamp++;
   }
 
-  /** Takes the entry whose tag is at `at`. True to stop the search. */
   take(leaf: Entries, at: number): boolean {
     return leaf[at] >= 0 ? this.report(leaf[at] | 0) : this.check(leaf, at);
+  }
+
+  takeTag(tag: number): boolean {
+    return tag >= 0 ? this.report(tag | 0) : this.check(loneTag.fill(tag), 0);
   }
 
   report(handle: number): boolean {
@@ -74,6 +84,10 @@ export class HitCollector {
     const block = this.block as EventBlock;
     if (term.kind === 'exists') return block.facet(facetName('exists', term.attribute))[row] === term.value;
     if (term.kind === 'has') return accepts(term, block.facet(facetName('elements', term.attribute))[row]);
+    if (term.kind === 'in' && term.values.length > SHORT_LIST) {
+      const lists = columns.find(facetName('value', term.attribute), 'list')?.lists;
+      if (lists !== undefined) lists.tests++;
+    }
     if (term.kind !== 'within') return accepts(term, block.scalars(term.attribute)[row]);
     // The term's box bounds both attributes, so both are loaded.
     const lon = columns.find(term.lon, 'number') as IndexColumn;

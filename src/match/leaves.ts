@@ -10,7 +10,7 @@
 import { grown } from '../core/bytes.js';
 import { listFor } from '../core/collect.js';
 import { cellAt, type Entries, type Leaf } from './grid-node.js';
-import type { HitCollector } from './hit-collector.js';
+import type { HitSink } from './hit-collector.js';
 
 // The header's fields, in int32, and its length in float64.
 const COUNT = 0;
@@ -45,7 +45,7 @@ export class LeafStore {
   }
 
   /** The hot path. Gives `hits` each entry that holds the point. True if `hits` asked to stop. */
-  search(leaf: Leaf, point: Float64Array, hits: HitCollector): boolean {
+  search(leaf: Leaf, point: Float64Array, hits: HitSink): boolean {
     const { dimensions, words, stride } = this;
     const ints = this.ints[leaf >> OFFSET_BITS];
     const floats = this.floats[leaf >> OFFSET_BITS];
@@ -284,11 +284,11 @@ export class LeafStore {
  */
 export class LeafVisits {
   count = 0;
-  /** What `add` records with each leaf: the event's row, the number of the box set, and the code of an element. */
+  /** What `add` records with each leaf: the event's row, the number of the tree, and the code of an element. */
   row = 0;
-  boxSet = 0;
+  tree = 0;
   element = 0;
-  /** Four numbers for each visit: row, box set, leaf and element. */
+  /** Four numbers for each visit: row, tree, leaf and element. */
   fields = new Int32Array(4 * 256);
   readonly stores: LeafStore[] = [];
   /** Never read. It keeps the compiler from dropping the loads. */
@@ -298,7 +298,7 @@ export class LeafVisits {
     const at = 4 * this.count;
     if (at === this.fields.length) this.fields = grown(this.fields, 2 * at);
     this.fields[at] = this.row;
-    this.fields[at + 1] = this.boxSet;
+    this.fields[at + 1] = this.tree;
     this.fields[at + 2] = leaf;
     this.fields[at + 3] = this.element;
     this.stores[this.count++] = store;

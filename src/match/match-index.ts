@@ -1,12 +1,12 @@
 import type { Axis, Box, Filter } from '../filter/box.js';
 import { matches } from '../filter/evaluate.js';
-import { type BoxLayout, layoutOf } from './box-layout.js';
-import { BoxTree } from './box-tree.js';
-import { Columns, type IndexColumn } from './columns.js';
+import { layoutOf } from './box-layout.js';
+import { BoxSets, type SearchTree } from './box-sets.js';
+import { Columns, codesIn } from './columns.js';
 import { EventBlock } from './event-block.js';
-import { isFacetOf } from './facet.js';
 import { HitCollector, tagOf } from './hit-collector.js';
 import { LeafVisits } from './leaves.js';
+import { ANY_LIST, type ListCodes } from './list-codes.js';
 
 /** Row `r` matched `handles[offsets[r]]` up to `handles[offsets[r + 1]]`, in no particular order. */
 export interface Matches {
@@ -14,14 +14,6 @@ export interface Matches {
   handles: Uint32Array;
   /** The first row that has not been matched. */
   end: number;
-}
-
-/** The boxes over one list of dimensions. */
-interface BoxSet {
-  readonly columns: readonly IndexColumn[];
-  readonly boxes: BoxTree;
-  /** The place of the column that holds the elements of an array, or -1. */
-  readonly elementsAt: number;
 }
 
 /** Every column costs time and memory for every event. A filter that needs more is left unindexed. */
@@ -46,8 +38,7 @@ export class MatchIndex {
   private readonly freeHandles: number[] = [];
   private readonly columns = new Columns();
   private readonly hits = new HitCollector(this.filters, this.columns);
-  private readonly boxSets: BoxSet[] = [];
-  private boxSetsByKey: Map<string, BoxSet> | undefined;
+  private readonly boxSets = new BoxSets(this.columns, this.hits);
   /** The filters past `MAX_COLUMNS`, by handle. */
   private unindexed: Map<number, Filter> | undefined;
   private offsets = NO_OFFSETS;
@@ -126,7 +117,8 @@ export class MatchIndex {
       }
       return row;
     }
-    for (const { boxes } of this.boxSets)
+    this.boxSets.review(end - start);
+    for (const { boxes } of this.boxSets.trees)
       boxes.advance(Math.min(MAX_LEAVES_PER_MATCH, Math.ceil((end - start) / ROWS_PER_LEAF)));
     columns.load(block);
     hits.block = block;
@@ -146,17 +138,17 @@ export class MatchIndex {
   }
 
   private locate(row: number): void {
-    const { boxSets } = this;
+    const { trees } = this.boxSets;
     visits.row = row;
-    for (let boxSet = 0; boxSet < boxSets.length; boxSet++) {
-      visits.boxSet = boxSet;
-      const { columns, boxes, elementsAt } = boxSets[boxSet];
-      if (!loadPoint(boxSets[boxSet], row)) continue;
+    for (let tree = 0; tree < trees.length; tree++) {
+      visits.tree = tree;
+      const { columns, boxes, elementsAt } = trees[tree];
+      if (!loadPoint(trees[tree], row)) continue;
       if (elementsAt < 0) {
         boxes.locate(point, visits);
         continue;
       }
-      for (const code of (columns[elementsAt].elements as number[][])[row]) {
+      for (const code of codesIn(columns[elementsAt], row)) {
         point[elementsAt] = code;
         visits.element = code;
         boxes.locate(point, visits);
@@ -166,7 +158,8 @@ export class MatchIndex {
 
   /** Searches the leaves that have been listed for these rows, and returns the row that it has stopped at. */
   private search(block: EventBlock, first: number, end: number, base: number, marks?: Uint8Array): number {
-    const { boxSets, hits, offsets } = this;
+    const { hits, offsets } = this;
+    const { trees, tables } = this.boxSets;
     const { fields, stores, count } = visits;
     for (let row = first, visit = 0; row < end; row++) {
       if (marks !== undefined && marks[base + row] !== 0) continue;
@@ -174,13 +167,14 @@ export class MatchIndex {
       let stopped = false;
       for (let loaded = -1; visit < count && fields[4 * visit] === row; visit++) {
         if (stopped) continue;
-        const boxSet = fields[4 * visit + 1];
-        if (boxSet !== loaded) loadPoint(boxSets[boxSet], row);
-        loaded = boxSet;
-        const { elementsAt } = boxSets[boxSet];
+        const tree = fields[4 * visit + 1];
+        if (tree !== loaded) loadPoint(trees[tree], row);
+        loaded = tree;
+        const { elementsAt, sink } = trees[tree];
         if (elementsAt >= 0) point[elementsAt] = fields[4 * visit + 3];
-        stopped = stores[visit].search(fields[4 * visit + 2], point, hits);
+        stopped = stores[visit].search(fields[4 * visit + 2], point, sink);
       }
+      for (let i = 0; i < tables.length && !stopped; i++) stopped = tables[i].search(row, hits);
       if (!stopped && this.unindexed?.size) stopped = this.searchUnindexed(this.unindexed, block.text(row));
       if (marks === undefined) {
         offsets[base + row + 1] = hits.count;
@@ -218,7 +212,8 @@ export class MatchIndex {
   private updateEntries(handle: number, filter: Filter, place: number, adding: boolean): void {
     const box: Box = filter[place];
     const layout = layoutOf(box, filter.length);
-    const boxSet = this.boxSetsByKey?.get(layout.key) ?? this.addBoxSet(layout);
+    const { boxSets } = this;
+    const set = boxSets.open(layout);
     const { codes } = this.columns;
     for (let i = 0; i < layout.entries; i++) {
       let at = 0;
@@ -229,33 +224,25 @@ export class MatchIndex {
         entry[at++] = code;
         entry[at++] = code;
       }
+      if (layout.longList !== undefined) {
+        const lists = set.columns[set.elementsAt].lists as ListCodes;
+        const { values } = layout.longList;
+        entry.fill(ANY_LIST, at, at + 2)[at + 2] = tagOf(handle, filter, place, true);
+        if (adding) boxSets.add(set, entry);
+        else boxSets.remove(set, entry);
+        entry.fill(adding ? lists.acquire(values) : lists.release(values), at, at + 2);
+        at += 2;
+      }
       entry[at] = tagOf(handle, filter, place, layout.hasMoreTerms);
-      if (adding) boxSet.boxes.add(entry);
-      else boxSet.boxes.remove(entry);
+      if (adding) boxSets.add(set, entry);
+      else boxSets.remove(set, entry);
     }
-    if (boxSet.boxes.size === 0) this.removeBoxSet(layout, boxSet);
-  }
-
-  private addBoxSet({ key, dimensions }: BoxLayout): BoxSet {
-    const columns = dimensions.map((dimension) => this.columns.acquire(dimension));
-    const elementsAt = columns.findIndex(
-      ({ kind, attribute }) => kind === 'code' && isFacetOf('elements', attribute),
-    );
-    const boxSet = { columns, boxes: new BoxTree(columns.length), elementsAt };
-    this.boxSets.push(boxSet);
-    this.boxSetsByKey = (this.boxSetsByKey ?? new Map()).set(key, boxSet);
-    return boxSet;
-  }
-
-  private removeBoxSet({ key }: BoxLayout, boxSet: BoxSet): void {
-    for (const column of boxSet.columns) this.columns.release(column);
-    this.boxSets.splice(this.boxSets.indexOf(boxSet), 1);
-    this.boxSetsByKey?.delete(key);
+    if (!adding) boxSets.trim(layout, set);
   }
 }
 
 /** Puts a row's coordinates in `point`, all but an element's. False if it lacks one. */
-function loadPoint({ columns, elementsAt }: BoxSet, row: number): boolean {
+function loadPoint({ columns, elementsAt }: SearchTree, row: number): boolean {
   // A tree without dimensions still reads the first coordinate, and accepts any number there.
   point[0] = 0;
   for (let i = 0; i < columns.length; i++) {

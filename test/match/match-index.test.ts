@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { fleetWorkload, symbolWorkload } from '../../bench/workloads.js';
+import { fleetWorkload, sensorWorkload, symbolWorkload } from '../../bench/workloads.js';
 import { matches } from '../../src/filter/evaluate.js';
 import { parseFilter } from '../../src/filter/parse.js';
 import { seededRandom, uniformWorkload } from '../../src/load/workload.js';
@@ -114,6 +114,53 @@ const SHAPES = {
     })),
     events: points((i) => ({ id: `d${i * 11}`, kind: ['a', 0, '0'][i % 3] })),
   }),
+  'many long lists, alone and beside other conditions': () => {
+    const lists = times(12, (i) => times(4100, (k) => (k % 9 ? `d${1500 * i + k}` : 1500 * i + k)));
+    const beside = [
+      () => ({}),
+      () => ({ x: band(100 * random(), 30) }),
+      (i) => ({ kind: { in: ['a', i % 2] } }),
+      (i) => ({ tags: { has: i % 3 } }),
+      (i) => ({ owner: { in: lists[i % 5] }, id: { in: lists[i % 12], ne: `d${i}` } }),
+      () => ({ $and: [[{ x: [0, 60] }, { y: [0, 60] }]] }),
+      (i) => ({ [`a${i % 40}`]: [0, 1] }),
+    ];
+    const id = () =>
+      [(n) => n, (n) => `d${n}`, (n) => `d${n}`][Math.floor(3 * random())](Math.floor(22_000 * random()));
+    return {
+      filters: times(140, (i) => ({ id: { in: lists[i % 12] }, ...beside[i % 7](i) })),
+      events: plane().map((event, i) => ({
+        ...event,
+        id: i % 17 ? id() : undefined,
+        owner: id(),
+        kind: i % 3,
+        tags: [i % 4],
+        [`a${i % 40}`]: 1,
+      })),
+    };
+  },
+  'a few of many attributes': () => sensorWorkload({ ...options, share: 0.1 }),
+  'a few of many attributes, of every kind': () => {
+    const conditions = [
+      () => band(4 * random(), 1),
+      () => ({ gt: 4 * random() }),
+      () => Math.floor(4 * random()),
+      () => ({ in: ['a', 'b', 1] }),
+      () => ({ has: 1 }),
+      () => ({ prefix: 'a' }),
+      () => ({ exists: random() < 0.5 }),
+      () => ({ ne: 1 }),
+    ];
+    const pick = (list) => list[Math.floor(list.length * random())];
+    const box = () =>
+      Object.fromEntries(times(3, () => [`a${Math.floor(12 * random())}`, pick(conditions)()]));
+    return {
+      filters: times(1500, (i) => (i % 4 ? box() : [box(), box()])),
+      events: points(() =>
+        Object.fromEntries(times(12, (i) => [`a${i}`, pick([0, 1, 2, 3.5, 'a', 'ab', [1, 2], undefined])])),
+      ),
+    };
+  },
   'several tests of one array or text': () => {
     const long = 'x'.repeat(64);
     return {
@@ -166,6 +213,45 @@ it.each(Object.keys(SHAPES))('equals brute force on %s', (name) => {
   for (const handle of checked.live.keys()) checked.remove(handle);
   expect(checked.check(events)).toBe(0);
   expect(checked.index.axes).toEqual([]);
+});
+
+it('stays exact as combinations of attributes earn trees and lose them', () => {
+  const checked = new Checked();
+  for (let i = 0; i < 20; i++) checked.add({ [`a${i}`]: [0, 1], x: [0, 100] });
+  // The first outgrows the pool. The second is found too often there, and the third never.
+  for (let i = 0; i < 400; i++) checked.add({ x: band(100 * random(), 1), y: band(100 * random(), 50) });
+  for (let i = 0; i < 100; i++) checked.add({ x: band(50 * random(), 50), z: band(50 * random(), 50) });
+  for (let i = 0; i < 10; i++) checked.add({ y: band(100 * random(), 1), z: band(100 * random(), 9) });
+  const events = () => plane().map((event) => ({ ...event, z: 100 * random() }));
+  const ownTrees = () => checked.index.boxSets.trees.filter(({ columns }) => columns.length > 1).length;
+  expect(ownTrees()).toBe(17);
+  checked.check(events());
+  expect(ownTrees()).toBe(18);
+  for (const handle of checked.live.keys()) if (handle >= 20 && handle % 20 !== 0) checked.remove(handle);
+  expect(ownTrees()).toBe(16);
+  expect(checked.check(events())).toBeGreaterThan(50);
+});
+
+it('searches about one tree for each attribute, however many combinations filters use', () => {
+  const index = new MatchIndex();
+  for (const filter of sensorWorkload({ subscriptions: 2000, events: 0 }).filters)
+    index.add(parseFilter(filter));
+  expect(index.boxSets.trees.length).toBeLessThanOrEqual(16 + 39);
+});
+
+it('finds long lists by value without testing each, also where indexes share them', () => {
+  const filters = times(12, (i) => ({ id: { in: times(5000, (k) => `s${2500 * i + k}`) } }));
+  const [first, second] = [new Checked(), new Checked()];
+  for (const filter of filters.slice(0, 9)) first.add(filter);
+  for (const filter of filters.slice(3)) second.add(filter);
+  const events = points(() => ({ id: `s${Math.floor(35_000 * random())}` }));
+  expect(first.check(events)).toBeGreaterThan(200);
+  expect(first.index.columns.find('id', 'list').lists.tests).toBeLessThan(events.length / 4);
+  second.check(events);
+  for (const handle of first.live.keys()) if (handle !== 4) first.remove(handle);
+  first.add(filters[11]);
+  first.check(events);
+  expect(second.check(events)).toBeGreaterThan(200);
 });
 
 it('stays exact through the rebuilds that a growing, sliding and shrinking window causes', () => {
