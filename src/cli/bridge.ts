@@ -8,10 +8,10 @@ import { parseSize } from '../server/quantities.js';
 import { collect, wrongUsage } from './arguments.js';
 import { type ConnectionFlags, withAdvice, withConnectionFlags } from './connection.js';
 import { interrupted } from './interrupt.js';
+import { addNatsFlags, type NatsFlags, natsAccessFrom } from './nats-flags.js';
 import { LOG_LEVELS, openLog } from './output.js';
 
-interface BridgeFlags extends ConnectionFlags {
-  nats: string;
+interface BridgeFlags extends ConnectionFlags, NatsFlags {
   in?: string[];
   out?: string[];
   filter?: string[];
@@ -23,16 +23,10 @@ interface BridgeFlags extends ConnectionFlags {
   liftHeader?: string[];
   queue?: string;
   jetstream?: true | 'in' | 'out';
+  natsStream?: string[];
   deadLetter?: string;
   name?: string;
   buffer?: string;
-  natsToken?: string;
-  natsUser?: string;
-  natsPassword?: string;
-  natsCreds?: string;
-  natsCa?: string;
-  natsCert?: string;
-  natsKey?: string;
   logLevel: string;
 }
 
@@ -58,15 +52,13 @@ export function bridgeCommand(): Command {
   const one = (flag: string, help: string): Option => new Option(`--${flag}`, help);
   const many = (flag: string, help: string): Option =>
     one(flag, `${help}; may be repeated`).argParser(collect);
-  const fromEnvironment = (flag: string, help: string): Option =>
-    one(flag, help).env(`RANGECAST_${flag.split(' ')[0].toUpperCase().replaceAll('-', '_')}`);
 
-  add(fromEnvironment('nats <URL>', 'the NATS server, or several with commas between').makeOptionMandatory());
   add(many('in <SUBJECT=STREAM>', 'publish the messages of a subject, wildcards allowed, on a stream'));
   add(many('out <STREAM=SUBJECT>', "publish a stream's events on a subject"));
   add(many('filter <FILTER>', 'which events go out: one filter for all, or one for each --out'));
   add(one('format <FORMAT>', 'how payloads on NATS are encoded (default: json)').choices(['json', 'cbor']));
   add(one('jetstream [DIRECTION]', 'lose nothing, both ways or one').choices(['in', 'out']));
+  add(many('nats-stream <NAME>', 'the JetStream stream to read: one for all, or one for each --in'));
   add(one('key <ATTR>', 'make each incoming event the current value of the key in this attribute'));
   add(one('order <ATTR>', 'with --key: an event with an older time in this attribute replaces no value'));
   add(one('merge', 'with --key: each event is a JSON merge patch on the current value'));
@@ -76,13 +68,7 @@ export function bridgeCommand(): Command {
   add(one('dead-letter <SUBJECT>', 'send what cannot be passed on to this subject'));
   add(one('name <NAME>', 'tell apart bridges that join another NATS or another mesh (default: rangecast)'));
   add(one('buffer <SIZE>', 'how much may wait for the mesh without --jetstream (default: 64MiB)'));
-  add(fromEnvironment('nats-token <TOKEN>', 'the token for NATS'));
-  add(fromEnvironment('nats-user <USER>', 'or the user'));
-  add(fromEnvironment('nats-password <PASSWORD>', 'and password'));
-  add(fromEnvironment('nats-creds <FILE>', 'or a .creds file'));
-  add(fromEnvironment('nats-ca <FILE>', 'PEM authorities that vouch for the NATS server'));
-  add(fromEnvironment('nats-cert <FILE>', 'PEM client certificate for NATS'));
-  add(fromEnvironment('nats-key <FILE>', 'its PEM private key'));
+  addNatsFlags(command);
   add(one('log-level <LEVEL>', 'how much to log').choices(LOG_LEVELS).default('info'));
 
   return withConnectionFlags(command).action(async (flags: BridgeFlags) => {
@@ -98,7 +84,13 @@ export function bridgeCommand(): Command {
 }
 
 function optionsFrom(flags: BridgeFlags): BridgeOptions {
-  const { in: inward = [], out: outward = [], filter: filters = [], format } = flags;
+  const {
+    in: inward = [],
+    out: outward = [],
+    filter: filters = [],
+    natsStream: natsStreams = [],
+    format,
+  } = flags;
   if (inward.length + outward.length === 0) throw new Error('Give at least one --in or --out');
   if (filters.length > 0 && outward.length === 0)
     throw new Error('--filter applies to --out, and there is none');
@@ -111,6 +103,12 @@ function optionsFrom(flags: BridgeFlags): BridgeOptions {
   ) {
     throw new Error('--key, --lift-subject, --lift-header and --queue apply to --in, and there is none');
   }
+  const jetstreamIn = flags.jetstream === true || flags.jetstream === 'in';
+  if (natsStreams.length > 0 && !(jetstreamIn && inward.length > 0))
+    throw new Error('--nats-stream applies to --in with --jetstream');
+  if (natsStreams.length > 1 && natsStreams.length !== inward.length) {
+    throw new Error(`Give one --nats-stream, or one for each of the ${inward.length} --in routes`);
+  }
   if ((flags.order ?? flags.merge) !== undefined && flags.key === undefined)
     throw new Error('--order and --merge need --key');
   const bufferBytes = flags.buffer === undefined ? undefined : parseSize(flags.buffer);
@@ -118,25 +116,18 @@ function optionsFrom(flags: BridgeFlags): BridgeOptions {
   const headers = Object.fromEntries(
     (flags.liftHeader ?? []).map((text) => split(text, text.indexOf('='), '--lift-header HEADER=ATTR')),
   );
-  const natsTls = { ca: flags.natsCa, cert: flags.natsCert, key: flags.natsKey };
   return {
     nats: flags.nats,
-    natsAccess: {
-      token: flags.natsToken || undefined,
-      user: flags.natsUser || undefined,
-      password: flags.natsPassword || undefined,
-      creds: flags.natsCreds || undefined,
-      tls: Object.values(natsTls).some(Boolean) ? natsTls : undefined,
-    },
+    natsAccess: natsAccessFrom(flags),
     url: flags.url,
     tls: { ca: flags.ca },
     token: flags.token || undefined,
     // A subject may hold "=", so the cut is at the one nearest to the stream.
-    in: inward.map((text) => {
+    in: inward.map((text, i) => {
       const [subject, stream] = split(text, text.lastIndexOf('='), '--in SUBJECT=STREAM');
       const { key, order, merge, queue, liftSubject: subjectAttribute } = flags;
-      const jetstream = flags.jetstream === true || flags.jetstream === 'in';
-      return { subject, stream, format, key, order, merge, queue, subjectAttribute, headers, jetstream };
+      const source = { jetstream: jetstreamIn, natsStream: natsStreams[i] ?? natsStreams[0] };
+      return { subject, stream, format, key, order, merge, queue, subjectAttribute, headers, ...source };
     }),
     out: outward.map((text, i) => {
       const [stream, subject] = split(text, text.indexOf('='), '--out STREAM=SUBJECT');
