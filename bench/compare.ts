@@ -10,19 +10,22 @@
 import { cpus, totalmem } from 'node:os';
 import { listFor } from '../src/core/collect.js';
 import { findProgram, installHint } from '../test/support/find-program.js';
+import { devices } from './compare/devices.js';
 import { cbor } from './compare/encodings.js';
 import { faults } from './compare/faults.js';
 import { idle, keyed, moving, scale } from './compare/growth.js';
 import { latency, relay } from './compare/hops.js';
+import { journal } from './compare/journal.js';
 import { eight, fleet, symbols, unfiltered } from './compare/peers.js';
 import { values } from './compare/values.js';
 import { liveMap } from './live-map/capacity.js';
 import { type Panel, writePlot } from './plot.js';
 
-const WITH_NATS = { fleet, symbols, eight, unfiltered, latency };
+const WITH_NATS = { fleet, symbols, eight, unfiltered, latency, journal };
 const CASES = new Map(
   Object.entries({
     ...WITH_NATS,
+    devices,
     cbor,
     relay,
     scale,

@@ -64,7 +64,10 @@ class DeliverySum {
 async function dial(url: string, count: number): Promise<WebSocket[]> {
   const sockets: WebSocket[] = [];
   while (sockets.length < count) {
-    const some = Array.from({ length: Math.min(DIALS_AT_ONCE, count - sockets.length) }, () => new WebSocket(url));
+    const some = Array.from(
+      { length: Math.min(DIALS_AT_ONCE, count - sockets.length) },
+      () => new WebSocket(url),
+    );
     await Promise.all(some.map((socket) => once(socket, 'open')));
     sockets.push(...some);
   }
@@ -77,7 +80,11 @@ async function until(what: string, condition: () => boolean): Promise<void> {
 }
 
 /** Resolves with a function that plays a round, and gives the server's microseconds for each event. */
-async function open(setUp: DeviceSetUp, expected: DeliverySum, closers: (() => void)[]): Promise<() => Promise<number>> {
+async function open(
+  setUp: DeviceSetUp,
+  expected: DeliverySum,
+  closers: (() => void)[],
+): Promise<() => Promise<number>> {
   const server = await setUp.start();
   closers.push(() => server.process.kill('SIGKILL'));
   const [subscribers, devices] = [await dial(server.url, SUBSCRIBERS), await dial(server.url, DEVICES)];
@@ -103,7 +110,8 @@ async function open(setUp: DeviceSetUp, expected: DeliverySum, closers: (() => v
       for (const due = Math.min(EVENTS, ((performance.now() - start) * RATE) / 1000); sent < due; sent++)
         devices[sent % DEVICES].send(frames[sent]);
     await until('the deliveries', () => got.count >= expected.count);
-    if (got.count !== expected.count || got.sum !== expected.sum) throw new Error(`${setUp.name} delivered wrongly.`);
+    if (got.count !== expected.count || got.sum !== expected.sum)
+      throw new Error(`${setUp.name} delivered wrongly.`);
     return (1e6 * (cpuSeconds(server.process.pid as number) - before)) / EVENTS;
   };
 }

@@ -41,7 +41,9 @@ async function acknowledgeMs(client: Client, texts: readonly string[]): Promise<
 }
 
 export async function journal(): Promise<Panel[]> {
-  const texts = fleetWorkload({ subscriptions: 0, events: KEYS }).events.map((event) => JSON.stringify(event));
+  const texts = fleetWorkload({ subscriptions: 0, events: KEYS }).events.map((event) =>
+    JSON.stringify(event),
+  );
   const nats = await startNatsServer();
   const folder = mkdtempSync(join(tmpdir(), 'rangecast-bench-'));
   const journals = { None: undefined, NATS: { url: nats.url }, Folder: { url: folder } };
@@ -60,12 +62,19 @@ export async function journal(): Promise<Panel[]> {
         const before = cpuSeconds(pid);
         const keyed = await publishAll(client, texts, 'id');
         const micros = (1e6 * (cpuSeconds(pid) - before)) / EVENTS;
-        const figures = { keyed, micros, plain: await publishAll(client, texts), ms: await acknowledgeMs(client, texts) };
+        const figures = {
+          keyed,
+          micros,
+          plain: await publishAll(client, texts),
+          ms: await acknowledgeMs(client, texts),
+        };
         if (round > 0) rounds[i].push(figures);
       }
     }
-    const of = (i: number, figure: keyof (typeof rounds)[0][0]): number => median(rounds[i].map((each) => each[figure]));
-    const share = (i: number, figure: 'keyed' | 'plain'): string => `${Math.round((100 * of(i, figure)) / of(0, figure))}%`;
+    const of = (i: number, figure: keyof (typeof rounds)[0][0]): number =>
+      median(rounds[i].map((each) => each[figure]));
+    const share = (i: number, figure: 'keyed' | 'plain'): string =>
+      `${Math.round((100 * of(i, figure)) / of(0, figure))}%`;
     printTable(
       `One publisher, ${KEYS.toLocaleString('en')} keys, no subscribers`,
       Object.keys(journals).map((name, i) => ({

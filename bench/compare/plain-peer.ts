@@ -23,10 +23,7 @@ export class PlainTarget implements LoadTarget {
     const { url, process: server } = await startPlainServer();
     // It skips masking on loopback, as rangecast's client does.
     const options = { perMessageDeflate: false, generateMask: (mask: Buffer) => void mask.fill(0) };
-    const sockets = Array.from(
-      { length: connections + 1 },
-      () => new WebSocket(url, options),
-    );
+    const sockets = Array.from({ length: connections + 1 }, () => new WebSocket(url, options));
     await Promise.all(sockets.map((socket) => once(socket, 'open')));
     return new PlainTarget(server, sockets[0], sockets.slice(1));
   }

@@ -72,7 +72,7 @@ async function importAll(client: Client, input: InputFile, batch: ImportBatch): 
 
 async function* linesOf(input: InputFile): AsyncGenerator<string> {
   let rest = '';
-  for await (const text of decodeText(input.bytes, undefined)) {
+  for await (const text of decodeText(input.bytes, 'utf-8', () => {})) {
     const lines = text.split('\n');
     lines[0] = rest + lines[0];
     rest = lines.pop() as string;
