@@ -1,7 +1,8 @@
 /** The steps that docs/operations.md gives for upgrading a mesh, with brokers that run the released commit. */
 
+import { compile } from '../support/compile.js';
 import { execFileSync, spawnSync } from 'node:child_process';
-import { mkdtempSync, rmSync, symlinkSync } from 'node:fs';
+import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
@@ -26,21 +27,22 @@ async function run(broker: BrokerProcess, args: string[], input = '') {
 
 describe.skipIf(!hasHistory)(`a mesh of ${RELEASED}`, () => {
   let folder: string;
+  let main: string;
 
-  beforeAll(() => {
+  beforeAll(async () => {
     folder = mkdtempSync(join(tmpdir(), 'rangecast-released-'));
     const input = execFileSync('git', ['archive', RELEASED, 'src', 'package.json', 'tsconfig.json'], {
       cwd: ROOT,
       maxBuffer: 2 ** 26,
     });
     execFileSync('tar', ['-x', '-C', folder], { input });
-    symlinkSync(join(ROOT, 'node_modules'), join(folder, 'node_modules'));
+    main = await compile(folder);
   });
   afterEach(stopProcesses);
   afterAll(() => rmSync(folder, { recursive: true }));
 
   async function releasedMesh(flags: string[]) {
-    const brokers = await startMesh(flags, { main: join(folder, 'src/cli/main.ts') });
+    const brokers = await startMesh(flags, { main });
     await run(brokers[0], ['pub', 'fleet', '--key', 'id'], JSON.stringify(VANS));
     return brokers;
   }

@@ -6,8 +6,8 @@ import { type AddressInfo, createServer } from 'node:net';
 import { dirname, join } from 'node:path';
 import { expect } from 'vitest';
 import { http, token } from '../server/harness.js';
-import { BUILT_MAIN, directory, open } from '../server/workers/machine.js';
-import { NodeProcess, ROOT } from '../support/processes.js';
+import { directory, open } from '../server/workers/machine.js';
+import { MAIN, NodeProcess, ROOT } from '../support/processes.js';
 
 const NETWORK = new URL('./stand-in-network.mjs', import.meta.url).href;
 
@@ -54,7 +54,7 @@ export class Deployment {
       STAND_IN_TABLE: join(this.root, 'table.json'),
       STAND_IN_PORT: String(port),
     };
-    const process = new NodeProcess([BUILT_MAIN, ...args.map((arg) => this.rooted(arg))], {
+    const process = new NodeProcess([MAIN, ...args.map((arg) => this.rooted(arg))], {
       env,
       plain: true,
     });

@@ -141,7 +141,7 @@ describeWith('nats-server')('brokers with a journal', () => {
   it('refuse a keyed publish while NATS is frozen, and end on SIGTERM', async () => {
     const { server } = await natsRig();
     const proxy = await startProxy(server.port);
-    const broker = await BrokerProcess.start(['--journal', proxy.url]);
+    const broker = await BrokerProcess.start(['--journal', proxy.url, '--timer', 'publish=11s']);
     const client = await clientOf(broker);
     await client.publish('cars', { n: 0 }, KEYED);
     process.kill(server.pid, 'SIGSTOP');

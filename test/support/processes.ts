@@ -5,7 +5,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
-const MAIN = fileURLToPath(new URL('../../src/cli/main.ts', import.meta.url));
+/** The command: compiled under Vitest, and otherwise from its source. */
+export const MAIN = process.env.COMPILED_MAIN ?? fileURLToPath(new URL('../../src/cli/main.ts', import.meta.url));
 const ORPHAN_GUARD = new URL('./orphan-guard.mjs', import.meta.url).href;
 const WAIT_MS = 45_000;
 
@@ -36,7 +37,7 @@ export async function stopProcesses(): Promise<void> {
   await Promise.all([...running].map((child) => child.stop('SIGKILL')));
 }
 
-/** Node with TypeScript loaded. It ends by itself if its parent dies. */
+/** Node, with TypeScript loaded for all but a compiled command. It ends by itself if its parent dies. */
 export class NodeProcess {
   readonly child: ChildProcessWithoutNullStreams;
   readonly exited: Promise<Outcome>;
@@ -46,7 +47,7 @@ export class NodeProcess {
   constructor(args: string[], { input, env, plain, program }: RunOptions = {}) {
     // The developer's own settings must not point a test at their mesh.
     const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith('RANGECAST_'));
-    const loader = plain ? [] : ['--import', 'tsx'];
+    const loader = plain || /dist.cli.main\.js$/.test(args[0]) ? [] : ['--import', 'tsx'];
     const flags = program === undefined ? ['--import', ORPHAN_GUARD, ...loader] : [];
     this.child = spawn(program ?? process.execPath, [...flags, ...args], {
       cwd: ROOT,

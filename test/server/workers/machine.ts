@@ -1,13 +1,12 @@
 /** One `rangecast serve --workers` as a real process, and what the tests do with it. */
 
-import { copyFileSync, mkdtempSync, readdirSync, rmSync, symlinkSync } from 'node:fs';
+import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { buildSync } from 'esbuild';
 import { afterAll, expect } from 'vitest';
 import { callBroker } from '../../../src/cli/http.js';
 import { connect } from '../../../src/client/node.js';
-import { jsonLines, NodeProcess, ROOT, stopProcesses } from '../../support/processes.js';
+import { jsonLines, startCli, stopProcesses } from '../../support/processes.js';
 import { defer, until } from '../harness.js';
 
 /** For a test's own files too. */
@@ -17,16 +16,7 @@ afterAll(async () => {
   rmSync(directory, { recursive: true });
 });
 
-// These tests start dozens of processes, and compiled code loads in well under half the time.
-const sources = readdirSync(join(ROOT, 'src'), { recursive: true }).filter((path) =>
-  /(?<!\.d)\.ts$/.test(path),
-);
-buildSync({ entryPoints: sources.map((path) => join(ROOT, 'src', path)), outdir: join(directory, 'dist') });
-copyFileSync(join(ROOT, 'package.json'), join(directory, 'package.json'));
-symlinkSync(join(ROOT, 'node_modules'), join(directory, 'node_modules'));
-
-export const BUILT_MAIN = join(directory, 'dist/cli/main.js');
-export const rangecast = (...args: string[]) => new NodeProcess([BUILT_MAIN, ...args], { plain: true });
+export const rangecast = (...args: string[]) => startCli(args);
 
 /** `access` has the `token` and `ca` of a broker that needs them. */
 export async function startMachine(flags: string[], access = {}) {
