@@ -3,6 +3,7 @@
 import { execFile } from 'node:child_process';
 import {
   cpSync,
+  existsSync,
   mkdirSync,
   mkdtempSync,
   readFileSync,
@@ -18,13 +19,17 @@ import { runInNewContext } from 'node:vm';
 import { build } from 'esbuild';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import { connect } from '../../src/client/node.js';
+import { deadLinks } from '../support/links.js';
 import { jsonLines, NodeProcess, ROOT, stopProcesses } from '../support/processes.js';
+import { describeTutorial } from './tutorial.js';
 
 const exec = promisify(execFile);
 const scratch = mkdtempSync(join(tmpdir(), 'rangecast-'));
 const app = join(scratch, 'app');
 const installed = join(app, 'node_modules/rangecast');
 const manifest = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
+/** What running an example in the checkout leaves there. */
+const SECRETS = ['examples/deploy/.env', 'examples/fleet/jwt.secret', 'examples/fleet/tls.key'];
 let demo: NodeProcess;
 let url: string;
 
@@ -54,9 +59,10 @@ async function typeErrors(program) {
 
 beforeAll(async () => {
   const checkout = join(scratch, 'checkout');
-  for (const name of ['package.json', 'tsconfig.json', 'src', 'examples']) {
+  for (const name of ['package.json', 'tsconfig.json', 'README.md', 'LICENSE', 'src', 'docs', 'examples']) {
     cpSync(join(ROOT, name), join(checkout, name), { recursive: true });
   }
+  for (const name of SECRETS) writeFileSync(join(checkout, name), 'secret');
   symlinkSync(join(ROOT, 'node_modules'), join(checkout, 'node_modules'));
   await exec('npm', ['pack', '--offline', '--no-update-notifier', '--pack-destination', scratch], {
     cwd: checkout,
@@ -66,6 +72,8 @@ beforeAll(async () => {
   await exec('tar', ['-xzf', tarball, '-C', installed, '--strip-components', '1']);
   // Only what an install brings, so that an import of a development tool fails here.
   for (const name of Object.keys(manifest.dependencies)) link(name);
+  mkdirSync(join(app, 'node_modules/.bin'));
+  symlinkSync(join(installed, manifest.bin.rangecast), join(app, 'node_modules/.bin/rangecast'));
   demo = new NodeProcess([join(installed, manifest.bin.rangecast), 'demo', '--keep'], { plain: true });
   [, url] = await demo.waitFor('stdout', /"url":"(.*?)"/);
 }, 240_000);
@@ -139,6 +147,12 @@ test('the command is executable', () => {
   expect(statSync(join(scratch, 'checkout', manifest.bin.rangecast)).mode & 0o111).toBe(0o111);
 });
 
+test('it has all that its README and docs link to, and no secrets', () => {
+  expect(existsSync(join(installed, 'README.md'))).toBe(true);
+  expect(deadLinks(installed)).toEqual([]);
+  expect(SECRETS.filter((name) => existsSync(join(installed, name)))).toEqual([]);
+});
+
 test('example: publish and subscribe', async () => {
   expect((await runExample('publish-subscribe.mjs')).map(({ id }) => id)).toEqual(['first', 'second']);
 });
@@ -176,3 +190,5 @@ test('example: depot alerts through a webhook', async () => {
 test('Ctrl-C ends the demo cleanly', async () => {
   expect((await demo.stop('SIGINT')).status).toBe(0);
 });
+
+describeTutorial(app);

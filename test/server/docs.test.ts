@@ -1,6 +1,9 @@
-/** The reference tables in `docs/` say what the code does. */
+/** The reference tables in `docs/` say what the code does, and every link leads somewhere. */
 
-import { describe, expect, it } from 'vitest';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { describe, expect, it, onTestFinished } from 'vitest';
 import { serveCommand } from '../../src/cli/serve.js';
 import { FILTER_LIMITS } from '../../src/filter/limits.js';
 import { INPUT_LIMITS } from '../../src/input/reading.js';
@@ -11,6 +14,8 @@ import { MAX_JWKS_BYTES } from '../../src/server/provider-keys.js';
 import { parseDuration, parseSize } from '../../src/server/quantities.js';
 import { ALL_LIMITS, ALL_TIMERS } from '../../src/server/settings.js';
 import { codeIn, docRows, docText } from '../support/docs.js';
+import { deadLinks } from '../support/links.js';
+import { ROOT } from '../support/processes.js';
 import { http, serve } from './harness.js';
 
 const fixed = (prefix: string, limits: object) =>
@@ -50,5 +55,26 @@ describe('operations.md', () => {
     expect(listed.sort()).toEqual(served.sort());
     const alerts = docText('operations.md', 'What to alert on').match(/\b(rangecast|nodejs)_\w+/g);
     expect(served).toEqual(expect.arrayContaining(alerts));
+  });
+});
+
+describe('links', () => {
+  it('lead to files and headings that exist', () => {
+    expect(deadLinks(ROOT)).toEqual([]);
+  });
+
+  it('are found dead in tables, images and anchors, but not in code', () => {
+    const root = mkdtempSync(join(tmpdir(), 'rangecast-'));
+    onTestFinished(() => rmSync(root, { recursive: true }));
+    const page = [
+      "# The journal's `id`",
+      '[a](#the-journals-id) [b](README.md#gone) ![c](gone.png) [d](..) `[e](code.md)` [f](https://example.com)',
+      '| Page |\n| - |\n| [g](gone.md) |',
+      '```sh\n# gone\n```',
+    ];
+    writeFileSync(join(root, 'README.md'), page.join('\n\n'));
+    expect(deadLinks(root)).toEqual(
+      ['README.md#gone', 'gone.png', '..', 'gone.md'].map((link) => `README.md: ${link}`),
+    );
   });
 });

@@ -2,7 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { accessSync, constants } from 'node:fs';
 import { delimiter, join } from 'node:path';
 
-export type Program = 'nats-server' | 'chromium' | 'nginx' | 'python3';
+export type Program = 'nats-server' | 'chromium' | 'nginx' | 'python3' | 'curl';
 
 /** The Debian packages that are not named after their program. */
 const PACKAGES: Partial<Record<Program, string>> = {
