@@ -26,8 +26,12 @@ export class FanoutTable implements SegmentListener {
   }
 
   /** The attributes that local subscribers filter on, which are worth reading while a frame is scanned. */
-  readonly axesOf = (stream: string): readonly Axis[] =>
-    this.byStream.get(stream)?.live.index.filters.axes ?? NO_AXES;
+  readonly axesOf = (stream: string): readonly Axis[] => {
+    const live = this.byStream.get(stream)?.live;
+    if (live === undefined) return NO_AXES;
+    const { axes } = live.index.filters;
+    return axes.length > 0 ? axes : live.views.axes;
+  };
 
   /** The most keys that a new view may have now. */
   get roomForView(): number {

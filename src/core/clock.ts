@@ -20,6 +20,11 @@ export function randomId(random: Random, length = 12): string {
   return Array.from({ length }, () => ID_ALPHABET[Math.floor(random() * ID_ALPHABET.length)]).join('');
 }
 
+/** For a hash function. */
+export function randomSeed(random: Random): number {
+  return Math.floor(random() * 2 ** 30);
+}
+
 export const systemClock: Clock = {
   now: () => performance.timeOrigin + performance.now(),
   wall: () => Date.now(),

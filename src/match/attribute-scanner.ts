@@ -215,22 +215,37 @@ export class AxisReader {
   private readonly slots: number[];
   private readonly isTime: boolean[];
 
+  private readonly keySlot: number;
+  /** The last reader of the same axes that finds a key too. */
+  private keyed: AxisReader | undefined;
+
   /** Readers are kept by the identity of `axes`, which must not change afterwards. */
-  static of(axes: readonly Axis[]): AxisReader {
+  static of(axes: readonly Axis[], key?: string): AxisReader {
     let reader = AxisReader.byAxes.get(axes);
     if (reader === undefined) {
-      reader = new AxisReader(axes);
+      reader = new AxisReader(axes, undefined);
       AxisReader.byAxes.set(axes, reader);
     }
-    return reader;
+    if (key === undefined) return reader;
+    if (reader.keyed?.key !== key) reader.keyed = new AxisReader(axes, key);
+    return reader.keyed;
   }
 
-  private constructor(axes: readonly Axis[]) {
+  private constructor(
+    axes: readonly Axis[],
+    private readonly key: string | undefined,
+  ) {
     const paths = axes.map((axis) => axis.attribute);
     this.values = new Float64Array(axes.length);
-    this.scanner = AttributeScanner.of(paths);
+    this.scanner = AttributeScanner.of(key === undefined ? paths : [...paths, key]);
     this.slots = paths.map((path) => this.scanner.slotFor(path));
+    this.keySlot = key === undefined ? 0 : this.scanner.slotFor(key);
     this.isTime = axes.map((axis) => axis.kind === 'time');
+  }
+
+  /** After `read`, for a reader with a key: the offset of its value, or 0. */
+  get keyStart(): number {
+    return Math.max(0, this.scanner.starts[this.keySlot]);
   }
 
   /** Reads the event at `start` into `out`, from `index` on, and returns the offset after it. */

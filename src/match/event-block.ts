@@ -1,11 +1,12 @@
 import type { Axis, Scalar } from '../filter/box.js';
 import { AttributeScanner, AxisReader } from './attribute-scanner.js';
 import { type Facet, type FacetValue, facetName, parseFacet } from './facet.js';
-import { skipNumber } from './json-number.js';
-import { cachedString, skipSpace, skipString, skipValue } from './json-syntax.js';
+import { readNumber } from './json-number.js';
+import { cachedString, decodeString, skipSpace, skipString, skipValue } from './json-syntax.js';
 import { newFloats, newSpans } from './slab.js';
 
 const QUOTE = 0x22;
+const NINE = 0x39;
 const LOWER_T = 0x74;
 const LOWER_F = 0x66;
 const LOWER_N = 0x6e;
@@ -23,6 +24,9 @@ export class EventBlock {
   /** The axes read so far, and their columns. */
   private axes = NO_AXES;
   private columns = NO_COLUMNS;
+  /** Where the value of one attribute starts in each row, or 0, if the frame's scan has noted that. */
+  keyStarts: { readonly attribute: string; readonly starts: readonly number[] } | undefined;
+  private texts: (string | undefined)[] | undefined;
   private facetColumns: Map<string, FacetValue[]> | undefined;
 
   /** `spans` holds each event's start and end in `bytes`. */
@@ -78,11 +82,20 @@ export class EventBlock {
     return this.bytes.toString('utf8', this.spans[2 * row], this.spans[2 * row + 1]);
   }
 
+  /** As `text`, but all who ask get the same string, so the store and the views hold one. */
+  sharedText(row: number): string {
+    this.texts ??= new Array(this.count).fill(undefined);
+    this.texts[row] ??= this.text(row);
+    return this.texts[row];
+  }
+
   /** In each row, a string's value or a number's canonical text; an integer beyond 2^53 digit for digit. */
   keys(attribute: string): (string | undefined)[] {
     const scanner = AttributeScanner.of([attribute]);
     const keys = new Array<string | undefined>(this.count);
-    for (let row = 0; row < this.count; row++) keys[row] = this.key(scanner, row);
+    const starts = this.keyStarts?.attribute === attribute ? this.keyStarts.starts : undefined;
+    for (let row = 0; row < this.count; row++)
+      keys[row] = keyAt(this.bytes, starts ? starts[row] : this.find(scanner, row));
     return keys;
   }
 
@@ -182,13 +195,17 @@ export class EventBlock {
     if (bytes[start] === LOWER_T || bytes[start] === LOWER_F) return bytes[start] === LOWER_T;
     return Number.isNaN(scanner.numbers[0]) ? undefined : scanner.numbers[0];
   }
+}
 
-  private key(scanner: AttributeScanner, row: number): string | undefined {
-    const value = this.scalar(scanner, row);
-    if (typeof value !== 'number') return typeof value === 'string' ? value : undefined;
-    if (Math.abs(value) <= Number.MAX_SAFE_INTEGER) return String(value);
-    const start = scanner.starts[0];
-    const digits = this.bytes.toString('latin1', start, skipNumber(this.bytes, start));
-    return INTEGER.test(digits) ? digits : String(value);
-  }
+const NUMBER = new Float64Array(1);
+
+/** The key that the value at this offset stands for. No value is at 0 or below. */
+function keyAt(bytes: Buffer, start: number): string | undefined {
+  if (start <= 0) return undefined;
+  if (bytes[start] === QUOTE) return decodeString(bytes, start, skipString(bytes, start));
+  if (bytes[start] > NINE) return undefined;
+  const end = readNumber(bytes, start, NUMBER, 0);
+  if (Math.abs(NUMBER[0]) <= Number.MAX_SAFE_INTEGER) return String(NUMBER[0]);
+  const digits = bytes.toString('latin1', start, end);
+  return INTEGER.test(digits) ? digits : String(NUMBER[0]);
 }

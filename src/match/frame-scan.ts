@@ -66,6 +66,8 @@ const SPAN_SCRATCH = new Uint32Array(1 << 14);
 const VALUE_SCRATCH = new Float64Array(1 << 15);
 /** Past this many coordinates in one message, they are left to be read on demand. */
 const MAX_EARLY_VALUES = 1 << 22;
+/** The name of a key is not checked yet, and the scanners for names are kept. */
+const MAX_EARLY_KEY = 64;
 
 class FrameScanner {
   readonly messages: ScannedMessage[] = [];
@@ -144,9 +146,11 @@ class FrameScanner {
 
   private events(message: ScannedMessage, start: number): number {
     const { bytes, limits } = this;
-    const { stream } = message.fields;
+    const { stream, key } = message.fields;
+    const attribute = typeof key === 'string' && key.length <= MAX_EARLY_KEY ? key : undefined;
+    const keyStarts: number[] = [];
     let axes = typeof stream === 'string' && this.wanted !== undefined ? this.wanted(stream) : NO_AXES;
-    let reader = AxisReader.of(axes);
+    let reader = AxisReader.of(axes, attribute);
     let spans = SPAN_SCRATCH;
     let values = VALUE_SCRATCH;
     let count = 0;
@@ -160,7 +164,7 @@ class FrameScanner {
       const needed = (count + 1) * axes.length;
       if (needed > MAX_EARLY_VALUES) {
         axes = NO_AXES;
-        reader = AxisReader.of(axes);
+        reader = AxisReader.of(axes, attribute);
       } else if (needed > values.length) {
         values = grown(values, 2 * needed);
       }
@@ -172,6 +176,7 @@ class FrameScanner {
       } else if (EVENT_DEPTH + nesting.deepest > limits.nesting) {
         message.error = this.tooDeep(`The event at index ${count}`);
       }
+      if (attribute !== undefined) keyStarts.push(reader.keyStart);
       spans[2 * count] = at;
       spans[2 * count++ + 1] = eventEnd;
       return eventEnd;
@@ -179,6 +184,7 @@ class FrameScanner {
     const exact = newSpans(count);
     for (let i = 0; i < exact.length; i++) exact[i] = spans[i];
     message.events = EventBlock.withNumbers(bytes, exact, axes, values);
+    if (attribute !== undefined) message.events.keyStarts = { attribute, starts: keyStarts };
     return end;
   }
 

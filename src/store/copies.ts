@@ -74,11 +74,13 @@ export function takeCopies(
   for (const batch of batches) {
     const { keys, stateAt } = statesOf(batch, offset);
     const table = store.table(batch.stream);
+    const hashes = store.prefetch(table, keys);
     for (let row = 0; row < keys.length; row++) {
       const state = stateAt(row);
       if (state === undefined) continue;
       const { version, publisher, number } = state;
-      let item: StoredValue | undefined = table.items.get(keys[row]) ?? store.create(table, keys[row]);
+      let item: StoredValue | undefined =
+        table.items.get(keys[row], hashes[row]) ?? store.create(table, keys[row]);
       if (version > item.version && classify(item, publisher, number) === 'new') {
         record(item, publisher, number, state.appliedFrom);
         item.extra = state.extra;

@@ -150,8 +150,9 @@ export class Owner {
     let oldBytes = 0;
     let keyBytes = 0;
     let row = first;
+    const hashes = store.prefetch(table, keys, first);
     for (; row < keys.length && oldBytes + keyBytes < BATCH_BYTES; row++) {
-      const item = table.items.get(keys[row]) ?? store.create(table, keys[row]);
+      const item = table.items.get(keys[row], hashes[row - first]) ?? store.create(table, keys[row]);
       const kind = publisher === EXPIRY ? 'new' : classify(item, publisher, numbers[row]);
       applied.items.push(item);
       const stays = late?.[row] === true;
@@ -167,7 +168,7 @@ export class Owner {
         const expired = publisher === EXPIRY;
         store.set(
           item,
-          events?.text(row),
+          events?.sharedText(row),
           publisher === EXPIRY ? version + 1 : Math.max(stamp, version + 2),
           expires,
           expired,

@@ -1,5 +1,6 @@
 import type { Clock } from '../core/clock.js';
 import { hashText, mix } from '../core/hash.js';
+import { KeyTable } from '../core/key-table.js';
 import { bytesOfText, MemoryBudget } from '../core/memory-budget.js';
 import { ValueIndex } from '../query/value-index.js';
 import { BUCKETS, bucketOf, hashKey } from './placement.js';
@@ -79,7 +80,7 @@ export class StoredValue implements ValueState {
 
 /** The items of one stream. */
 export class StreamTable {
-  readonly items = new Map<string, StoredValue>();
+  readonly items: KeyTable<StoredValue>;
   readonly index: ValueIndex;
   readonly hash: number;
   /** Some item has had an `extra`. */
@@ -88,7 +89,9 @@ export class StreamTable {
   constructor(
     readonly stream: string,
     clock: Clock,
+    seed: number,
   ) {
+    this.items = new KeyTable(seed);
     this.index = new ValueIndex(() => this.items.values(), clock);
     this.hash = hashText(stream);
   }
@@ -131,6 +134,7 @@ export class Store {
     private readonly clock: Clock,
     private readonly memory = new MemoryBudget(Number.POSITIVE_INFINITY),
     private readonly maxBytes = Number.POSITIVE_INFINITY,
+    private readonly seed = 0,
   ) {}
 
   get bytes(): number {
@@ -156,16 +160,30 @@ export class Store {
   table(stream: string): StreamTable {
     let table = this.tables.get(stream);
     if (table === undefined) {
-      table = new StreamTable(stream, this.clock);
+      table = new StreamTable(stream, this.clock, this.seed);
       this.tables.set(stream, table);
     }
     return table;
   }
 
+  /** Readies the items of these keys for writes. Returns the hashes for the table's `items.get`. */
+  prefetch(table: StreamTable, keys: readonly string[], first = 0): number[] {
+    return table.items.prefetch(keys, first, keys.length, this.touch);
+  }
+
+  private readonly touch = (items: readonly StoredValue[]): number => {
+    const { slots } = this;
+    let sum = 0;
+    for (const item of items) sum += item.hash + item.bytes;
+    for (const item of items) sum += item.key.length + item.version + (item.text?.length ?? 0);
+    for (const item of items) sum += (slots[item.bucket] as Bucket).digest;
+    return sum;
+  };
+
   /** A new item, which the caller must `set` at once. */
   create(table: StreamTable, key: string): StoredValue {
     const item = new StoredValue(table, key, hashKey(table.hash, key));
-    table.items.set(key, item);
+    table.items.set(item);
     const bucket = this.slots[item.bucket] ?? this.openBucket(item.bucket);
     bucket.items.push(item);
     bucket.digest ^= digestOf(item);

@@ -1,4 +1,4 @@
-import { randomId } from '../core/clock.js';
+import { randomId, randomSeed } from '../core/clock.js';
 import { RecentMap } from '../core/recent-map.js';
 import type { FailureDetector } from '../log/failure-detector.js';
 import type { LogContext } from '../log/journal.js';
@@ -66,7 +66,7 @@ export class ValueService {
       this.invalidateAt ??= clock.now() + INVALIDATION_DELAY;
     };
     this.placement = new Placement([], undefined, 0);
-    this.store = new Store(clock, context.memory, context.limits.valueBytes);
+    this.store = new Store(clock, context.memory, context.limits.valueBytes, randomSeed(context.random));
     const replicator = new Replicator(context, routes, sources, placement, (entries) =>
       this.journal?.logFor(entries),
     );

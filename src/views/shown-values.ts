@@ -1,3 +1,4 @@
+import { KeyTable } from '../core/key-table.js';
 import { bytesOfText, type MemoryBudget } from '../core/memory-budget.js';
 import { HELD_BY_CLIENT, type ShownValue, type VersionedValue, type View } from './view.js';
 
@@ -10,13 +11,23 @@ export const SHOWN_BYTES = 360;
  * an event replaces it for all at once. A key has several only while some views are ahead of others.
  */
 export class ShownValues {
-  private readonly byKey = new Map<string, ShownValue>();
+  private readonly byKey: KeyTable<ShownValue>;
 
-  constructor(private readonly memory: MemoryBudget) {}
+  constructor(
+    private readonly memory: MemoryBudget,
+    seed: number,
+  ) {
+    this.byKey = new KeyTable(seed);
+  }
+
+  /** Readies the entries of some keys for their events. Returns the hashes for `get`. */
+  prefetch(keys: readonly string[], first: number, end: number): number[] {
+    return this.byKey.prefetch(keys, first, end, touchShown);
+  }
 
   /** The first of the key's entries. */
-  get(key: string): ShownValue | undefined {
-    return this.byKey.get(key);
+  get(key: string, hash?: number): ShownValue | undefined {
+    return this.byKey.get(key, hash);
   }
 
   /** The view must be in no entry of this key. */
@@ -26,7 +37,7 @@ export class ShownValues {
     while (shown !== undefined && !standsFor(shown.value, value)) shown = shown.next;
     if (shown === undefined) {
       shown = { key: first?.key ?? key, value, views: [view], next: first };
-      this.byKey.set(key, shown);
+      this.byKey.set(shown);
       this.memory.add('views', sizeOf(shown));
     } else shown.views.push(view);
     view.members.set(shown.key, shown);
@@ -53,7 +64,7 @@ export class ShownValues {
       while (before.next !== shown) before = before.next as ShownValue;
       before.next = next;
     } else if (next === undefined) this.byKey.delete(key);
-    else this.byKey.set(key, next);
+    else this.byKey.set(next);
   }
 
   /** Gives an entry's views a new value. They join `alike`, an entry that has it already. Returns where they are. */
@@ -78,6 +89,14 @@ function standsFor(held: VersionedValue, value: VersionedValue): boolean {
   if (held === value) return true;
   if (value.text === HELD_BY_CLIENT) return false;
   return value.publisher === undefined && held.version === value.version && held.text === value.text;
+}
+
+function touchShown(entries: readonly ShownValue[]): number {
+  let sum = 0;
+  for (const shown of entries) sum += shown.next === undefined ? 0 : 1;
+  for (const { key, value, views } of entries) sum += key.length + (value.number ?? 0) + views.length;
+  for (const { value, views } of entries) sum += value.version + value.text.length + views[0].serial;
+  return sum;
 }
 
 function sizeOf({ key, value }: ShownValue): number {

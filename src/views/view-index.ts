@@ -1,5 +1,7 @@
 import { isSkipped } from '../consume/subscription-index.js';
+import { randomSeed } from '../core/clock.js';
 import type { Steps } from '../core/scheduler.js';
+import type { Axis } from '../filter/box.js';
 import { type KeyColumns, NO_VALUE, offsetOf, type RecordBatch } from '../log/record-batch.js';
 import { type Matches, MatchIndex } from '../match/match-index.js';
 import type { BrokerContext } from '../protocol/context.js';
@@ -66,7 +68,12 @@ export class ViewIndex {
     private readonly tracked: { keys: number },
     private readonly stale: (view: View) => void,
   ) {
-    this.shown = new ShownValues(context.memory);
+    this.shown = new ShownValues(context.memory, randomSeed(context.random));
+  }
+
+  /** The attributes that matching reads. */
+  get axes(): readonly Axis[] {
+    return this.index.axes;
   }
 
   /** The most keys that a view may have now. */
@@ -126,10 +133,11 @@ export class ViewIndex {
         ? undefined
         : this.index.match(events, range.first, range.end, maxChanges);
     const last = matched?.end ?? range.end;
+    const hashes = this.shown.prefetch(keyed.keys, range.first, last);
     let changes = 0;
     let row = range.first;
     for (; row < last && changes < maxChanges; row++) {
-      const shown = this.shown.get(keyed.keys[row]);
+      const shown = this.shown.get(keyed.keys[row], hashes[row - range.first]);
       const first = matched === undefined ? 0 : matched.offsets[row];
       const end = matched === undefined ? 0 : matched.offsets[row + 1];
       if ((shown === undefined && first === end) || keyed.unstored?.[row]) continue;
@@ -141,7 +149,7 @@ export class ViewIndex {
       }
       const key = shown?.key ?? keyed.keys[row];
       const value = {
-        text: events.text(row),
+        text: events.sharedText(row),
         version: keyed.versions[row],
         publisher,
         number: keyed.numbers[row],

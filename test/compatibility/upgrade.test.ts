@@ -1,11 +1,11 @@
 /** The steps that docs/operations.md gives for upgrading a mesh, with brokers that run the released commit. */
 
-import { compile } from '../support/compile.js';
 import { execFileSync, spawnSync } from 'node:child_process';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
+import { compile } from '../support/compile.js';
 import { startNatsServer } from '../support/nats-server.js';
 import { BrokerProcess, jsonLines, ROOT, runCli, stopProcesses } from '../support/processes.js';
 import { describeWith } from '../support/programs.js';

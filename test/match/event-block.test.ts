@@ -4,6 +4,8 @@ import { readAttribute } from '../../src/filter/attribute.js';
 import { coordinate } from '../../src/filter/evaluate.js';
 import { seededRandom } from '../../src/load/workload.js';
 import { EventBlock } from '../../src/match/event-block.js';
+import { scanFrame } from '../../src/match/frame-scan.js';
+import { DEFAULT_LIMITS } from '../../src/protocol/limits.js';
 import { objectText, PATHS } from './json-text.js';
 
 const X = [{ attribute: 'x', kind: 'number' }];
@@ -67,6 +69,14 @@ it('gives keys as canonical text, and big integers digit for digit', () => {
   const block = EventBlock.fromTexts(values.map((value) => `{"k":{"id":${value}}}`));
   const keys = ['v1', '7', '7', '7', '0', '1.5', values[6], values[7], undefined, undefined, undefined];
   expect(block.keys('k.id')).toEqual(keys);
+  // A frame's scan notes where they are, if it has met the key's name by then.
+  const events = `"events":[${keys.map((_, row) => block.text(row))}]`;
+  for (const fields of [
+    `"key":"k.id",${events}`,
+    `${events},"key":"k.id"`,
+    `"key":"k",${events},"key":"k.id"`,
+  ])
+    expect(scanFrame(Buffer.from(`{${fields}}`), DEFAULT_LIMITS)[0].events.keys('k.id')).toEqual(keys);
 });
 
 it('takes spans in any order, with gaps', () => {

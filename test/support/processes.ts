@@ -6,7 +6,8 @@ import { fileURLToPath } from 'node:url';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 /** The command: compiled under Vitest, and otherwise from its source. */
-export const MAIN = process.env.COMPILED_MAIN ?? fileURLToPath(new URL('../../src/cli/main.ts', import.meta.url));
+export const MAIN =
+  process.env.COMPILED_MAIN ?? fileURLToPath(new URL('../../src/cli/main.ts', import.meta.url));
 const ORPHAN_GUARD = new URL('./orphan-guard.mjs', import.meta.url).href;
 const WAIT_MS = 45_000;
 

@@ -19,7 +19,8 @@ export async function openLive(url, { onView, onState, onError }) {
     if (JSON.stringify(wanted) === JSON.stringify(shown)) return;
     const { bbox, options } = wanted;
     const filter = { $within: { bbox } };
-    if (view && !options.aggregate === !shown.options.aggregate) await view.update(filter, options);
+    const { aggregate } = options;
+    if (view && !aggregate === !shown.options.aggregate) await view.update(filter, { aggregate });
     else {
       // A view holds values or cells for life. The old one stays on screen until the new one is full.
       const next = await client.track('aircraft', filter, options);

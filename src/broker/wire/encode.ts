@@ -4,9 +4,11 @@ import type { Steps } from '../../core/scheduler.js';
 import type { Projection } from '../../match/projection.js';
 import { encodeCbor } from '../../protocol/cbor.js';
 import type { Format } from '../../protocol/messages.js';
+import type { FrameWriter } from './frame-writer.js';
 import { jsonToCbor } from './json-to-cbor.js';
 
 const EVENTS_PER_STEP = 2000;
+const EVENTS_FIELD = ',"events":[';
 
 export function encodeMessage(format: Format, message: object): Uint8Array {
   return format === 'json' ? Buffer.from(JSON.stringify(message)) : encodeCbor(message);
@@ -16,6 +18,26 @@ export function encodeMessage(format: Format, message: object): Uint8Array {
 export function encodeWithTexts(format: Format, head: object, texts: readonly string[]): Buffer {
   const json = Buffer.from(`${JSON.stringify(head).slice(0, -1)},"events":[${texts.join(',')}]}`);
   return format === 'cbor' ? jsonToCbor(json) : json;
+}
+
+/** As `encodeWithTexts`, straight into a frame. */
+export function writeWithTexts(
+  frame: FrameWriter,
+  format: Format,
+  head: object,
+  texts: readonly string[],
+): void {
+  if (format === 'cbor') {
+    frame.add(encodeWithTexts(format, head, texts));
+    return;
+  }
+  const [start, events] = [JSON.stringify(head), texts.join(',')];
+  let at = frame.begin(Buffer.byteLength(start) + Buffer.byteLength(events) + EVENTS_FIELD.length + 2);
+  const out = frame.bytes;
+  at += out.write(start, at) - 1;
+  at += out.write(EVENTS_FIELD, at, 'latin1');
+  at += out.write(events, at);
+  frame.length = at + out.write(']}', at, 'latin1');
 }
 
 /** As `encodeWithTexts`, in steps, and with each event cut down to the projection's attributes. */

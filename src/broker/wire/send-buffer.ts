@@ -5,7 +5,7 @@ import type { BrokerContext } from '../../protocol/context.js';
 import type { BrokerMessage, Change, ExitReason, Format, Id } from '../../protocol/messages.js';
 import type { Cause, VersionedValue } from '../../views/view.js';
 import { type ChangeGroup, ChangeMessage } from './change-message.js';
-import { encodeMessage, encodeWithTexts } from './encode.js';
+import { encodeMessage, writeWithTexts } from './encode.js';
 import { FrameQueue, type QueuedOutput } from './frame-queue.js';
 import { FrameWriter } from './frame-writer.js';
 import type { ClientSocket } from './socket.js';
@@ -265,7 +265,7 @@ export class SendBuffer implements Backlog {
 
   /** Its texts are those that the views hold, so waiting unencoded costs no copy for each client. */
   private endMessage({ head, texts, bytes }: ChangeMessage): void {
-    const content = (frame: FrameWriter): void => frame.add(encodeWithTexts(this.format, head, texts));
+    const content = (frame: FrameWriter): void => writeWithTexts(frame, this.format, head, texts);
     if (bytes >= MESSAGE_BYTES && bytes >= LARGE_MESSAGE_BYTES * texts.length && this.busy)
       this.enqueue({ size: bytes, bytes, content });
     else this.append(content);

@@ -47,8 +47,8 @@ export function watchSources({ services }: Broker, life: Life, history: History)
 
 export function lastCopiesOf(broker: Broker, others: readonly Broker[]): Set<string> {
   const itemsOf = ({ services }: Broker) => services.values.store.tables.get(KEYED_STREAM)?.items;
-  const alone = [...(itemsOf(broker) ?? [])].filter(
-    ([key, { version }]) => !others.some((other) => itemsOf(other)?.get(key)?.version >= version),
+  const alone = [...(itemsOf(broker)?.values() ?? [])].filter(
+    ({ key, version }) => !others.some((other) => itemsOf(other)?.get(key)?.version >= version),
   );
-  return new Set(alone.map(([key]) => key));
+  return new Set(alone.map(({ key }) => key));
 }
