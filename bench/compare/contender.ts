@@ -19,6 +19,8 @@ export interface SetUp {
   farEnd?: boolean;
   tile?: Tile;
   format?: 'json' | 'cbor';
+  /** The clients speak plain JSON, without the library. */
+  bare?: boolean;
   key?: string;
   /** The share of the subscriptions that may move, and so is not checked. */
   movers?: { share: number; moving: boolean };

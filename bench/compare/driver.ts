@@ -8,7 +8,7 @@ import { WORKLOADS } from '../workloads.js';
 import { probe, startBrokers } from './brokers.js';
 import type { Round, SetUp } from './contender.js';
 import { NatsTarget, startNatsCluster } from './nats-peer.js';
-import { PlainTarget } from './plain-peer.js';
+import { PLAIN_DIALECT, PlainTarget, RANGECAST_DIALECT, startPlainServer } from './plain-peer.js';
 import { cpuSeconds, residentBytes } from './usage.js';
 
 const MOVE_PERIOD_MS = 10;
@@ -25,6 +25,8 @@ const mesh = system === 'rangecast' ? await startBrokers(servers, setUp.farEnd) 
 const broker = mesh?.processes.at(-1);
 
 async function open(): Promise<[LoadTarget, pids: number[]]> {
+  if (mesh !== undefined && setUp.bare)
+    return [await PlainTarget.open(mesh.urls[0], RANGECAST_DIALECT, connections), [broker?.pid as number]];
   if (mesh !== undefined) {
     const target = await MeshTarget.open({
       stream: 'events',
@@ -37,8 +39,8 @@ async function open(): Promise<[LoadTarget, pids: number[]]> {
     return [target, mesh.processes.map(({ pid }) => pid as number)];
   }
   if (system === 'plain') {
-    const target = await PlainTarget.open(connections);
-    return [target, [target.server.pid as number]];
+    const server = await startPlainServer();
+    return [await PlainTarget.open(server.url, PLAIN_DIALECT, connections), [server.process.pid as number]];
   }
   const cluster = await startNatsCluster(servers);
   const urls = cluster.map(({ url }) => url);

@@ -1,4 +1,4 @@
-/** The client of `plain-server.mjs`. */
+/** Clients with no library, for `plain-server.mjs` or for a broker. */
 
 import { type ChildProcess, fork } from 'node:child_process';
 import { once } from 'node:events';
@@ -12,43 +12,64 @@ export async function startPlainServer(): Promise<{ url: string; process: ChildP
   return { url: `ws://127.0.0.1:${port}`, process: server };
 }
 
+/** What a client of plain WebSockets and JSON sends. */
+export interface Dialect {
+  subscribe(filters: [id: number, filter: LoadFilter][]): object;
+  /** A frame up to its list of events. */
+  publishHead: string;
+}
+
+export const PLAIN_DIALECT: Dialect = {
+  subscribe: (subscribe) => ({ subscribe }),
+  publishHead: '{"events":',
+};
+
+export const RANGECAST_DIALECT: Dialect = {
+  subscribe: (filters) => filters.map(([id, filter]) => ({ op: 'sub', id, stream: 'events', filter })),
+  publishHead: '{"op":"pub","stream":"events","events":',
+};
+
 export class PlainTarget implements LoadTarget {
   private constructor(
-    readonly server: ChildProcess,
+    private readonly dialect: Dialect,
     private readonly publisher: WebSocket,
     private readonly subscribers: WebSocket[],
   ) {}
 
-  static async open(connections: number): Promise<PlainTarget> {
-    const { url, process: server } = await startPlainServer();
+  static async open(url: string, dialect: Dialect, connections: number): Promise<PlainTarget> {
     // It skips masking on loopback, as rangecast's client does.
     const options = { perMessageDeflate: false, generateMask: (mask: Buffer) => void mask.fill(0) };
     const sockets = Array.from({ length: connections + 1 }, () => new WebSocket(url, options));
     await Promise.all(sockets.map((socket) => once(socket, 'open')));
-    return new PlainTarget(server, sockets[0], sockets.slice(1));
+    return new PlainTarget(dialect, sockets[0], sockets.slice(1));
   }
 
   async subscribe(filters: readonly LoadFilter[], deliver: Deliver): Promise<void> {
     for (const [place, socket] of this.subscribers.entries()) {
+      const own = [...filters.entries()].filter(([i]) => i % this.subscribers.length === place);
+      let unanswered = own.length;
       socket.on('message', (data) => {
-        const { events, subs } = JSON.parse(data.toString());
-        for (let i = 0; i < events.length; i++) for (const id of subs[i]) deliver(id, events[i]);
+        const content = JSON.parse(data.toString());
+        for (const { op, events, subs } of Array.isArray(content) ? content : [content]) {
+          // The plain server answers them all at once.
+          if (subs === undefined) unanswered -= op === 'ok' ? 1 : own.length;
+          else for (let i = 0; i < events.length; i++) for (const id of subs[i]) deliver(id, events[i]);
+        }
       });
-      const subscribe = [...filters.entries()].filter(([i]) => i % this.subscribers.length === place);
-      socket.send(JSON.stringify({ subscribe }));
-      await once(socket, 'message');
+      socket.send(JSON.stringify(this.dialect.subscribe(own)));
+      while (unanswered > 0) await once(socket, 'message');
     }
   }
 
   prepare(events: readonly LoadEvent[]): (from: number, to: number) => void {
     const texts = events.map((event) => JSON.stringify(event));
-    return (from, to) => this.publisher.send(`{"events":[${texts.slice(from, to).join(',')}]}`);
+    const { publishHead } = this.dialect;
+    return (from, to) => this.publisher.send(`${publishHead}[${texts.slice(from, to).join(',')}]}`);
   }
 
   async flush(): Promise<void> {}
 
   async close(): Promise<void> {
     for (const socket of [this.publisher, ...this.subscribers]) socket.terminate();
-    this.server.kill();
   }
 }

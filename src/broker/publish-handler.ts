@@ -343,13 +343,21 @@ export class PublishHandler {
     for (const events of parts) {
       const keys = allKeys.slice(start, start + (events?.count ?? KEYS_PER_DELETION));
       const base = first + start;
-      const write = {
-        ...common,
-        appliedFrom,
-        stamp: this.context.mesh.versions.next(),
+      // Every field by name, since a spread of objects of several shapes costs more than the rest of a small write.
+      const write: Write = {
+        stream: common.stream,
+        publisher: common.publisher,
         keys,
         numbers: keys.map((_, row) => base + row),
+        attribute: common.attribute,
         events,
+        appliedFrom,
+        stamp: this.context.mesh.versions.next(),
+        ttl: common.ttl,
+        order: common.order,
+        merge: common.merge,
+        only: common.only,
+        confinement: common.confinement,
       };
       start += keys.length;
       this.writes.push(write, finish);

@@ -362,7 +362,7 @@ export class Session implements ClientHandler {
         () => id !== undefined && this.confirm({ op: 'ok', id, expires: this.grant.expires }),
       );
     if (!this.host.serving) return false;
-    if (op === 'hello') return this.verify(id, fields, () => this.welcome(id, fields.movable === true));
+    if (op === 'hello') return this.verify(id, fields, () => this.welcome(id, fields));
     const failure = this.auth.missing ? noToken() : this.auth.failure();
     if (failure !== undefined) {
       this.closeWith(failure, id);
@@ -412,11 +412,12 @@ export class Session implements ClientHandler {
     return true;
   }
 
-  private welcome(id: Id | undefined, movable: boolean): void {
+  private welcome(id: Id | undefined, { movable, compact }: Fields): void {
     const { mesh, limits, timers } = this.host.context;
     const peers = this.host.peers();
     this.greeted = true;
-    this.movable = movable;
+    this.movable = movable === true;
+    this.output.compact = compact === true;
     this.output.send({
       op: 'welcome',
       id,

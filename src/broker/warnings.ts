@@ -12,7 +12,7 @@ export const FIELDS_BY_OP: ReadonlyMap<string, readonly string[]> = new Map(
     query: 'stream filter limit after count nearest skyline fields aggregate get keys',
     sample: 'stream',
     streams: '',
-    hello: 'token publisher movable',
+    hello: 'token publisher movable compact',
     auth: 'token',
     fence: 'stream name filter to detect dwell idle margin ignore meta lift scope confine',
     unfence: 'stream name scope',

@@ -35,6 +35,9 @@ export interface IndexedSubscription extends SubscriptionFilter {
 export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscription> {
   readonly filters = new MatchIndex();
   private readonly byHandle: (S | undefined)[] = [];
+  /** The same subscriptions' targets and ids. These lists stay in the processor's cache, where the objects do not. */
+  private readonly targetByHandle: (DeliveryTarget | undefined)[] = [];
+  private readonly idByHandle: Id[] = [];
   /** For each source, the highest sequence number that any subscription skips. */
   private readonly skipped = new Map<string, number>();
   /** How many subscriptions take only a share. */
@@ -58,6 +61,8 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
   add(subscription: S): void {
     subscription.handle = this.filters.add(subscription.filter);
     this.byHandle[subscription.handle] = subscription;
+    this.targetByHandle[subscription.handle] = subscription.group;
+    this.idByHandle[subscription.handle] = subscription.id;
     if (subscription.share !== undefined) this.sharing++;
     for (const [source, { seq }] of subscription.skips ?? [])
       this.skipped.set(source, Math.max(seq, this.skipped.get(source) ?? 0));
@@ -66,6 +71,8 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
   remove(subscription: IndexedSubscription): void {
     this.filters.remove(subscription.handle);
     this.byHandle[subscription.handle] = undefined;
+    this.targetByHandle[subscription.handle] = undefined;
+    this.idByHandle[subscription.handle] = 0;
     subscription.handle = -1;
     if (subscription.share !== undefined) this.sharing--;
   }
@@ -177,12 +184,14 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
     used?: Uint8Array,
   ): DeliveryTarget[] {
     const byHandle = this.byHandle as IndexedSubscription[];
+    const targetByHandle = this.targetByHandle as DeliveryTarget[];
+    const { idByHandle } = this;
     const targets: DeliveryTarget[] = [];
     for (let row = first; row < end; row++) {
       for (let hit = offsets[row]; hit < offsets[row + 1]; hit++) {
-        const subscription = byHandle[handles[hit]];
-        if (skipping !== undefined && isSkipped(subscription.skips, skipping, batch, row)) continue;
-        if (subscription.group.hits++ === 0) targets.push(subscription.group);
+        const handle = handles[hit];
+        if (skipping !== undefined && isSkipped(byHandle[handle].skips, skipping, batch, row)) continue;
+        if (targetByHandle[handle].hits++ === 0) targets.push(targetByHandle[handle]);
       }
     }
     let total = 0;
@@ -197,11 +206,11 @@ export class SubscriptionIndex<S extends IndexedSubscription = IndexedSubscripti
     const { rows, ids } = sorted;
     for (let row = first; row < end; row++) {
       for (let hit = offsets[row]; hit < offsets[row + 1]; hit++) {
-        const subscription = byHandle[handles[hit]];
-        if (skipping !== undefined && isSkipped(subscription.skips, skipping, batch, row)) continue;
-        const place = subscription.group.hits++;
+        const handle = handles[hit];
+        if (skipping !== undefined && isSkipped(byHandle[handle].skips, skipping, batch, row)) continue;
+        const place = targetByHandle[handle].hits++;
         rows[place] = row;
-        ids[place] = subscription.id;
+        ids[place] = idByHandle[handle];
         if (used !== undefined) used[row] = 1;
       }
     }

@@ -25,8 +25,10 @@ export function randomSeed(random: Random): number {
   return Math.floor(random() * 2 ** 30);
 }
 
+const { timeOrigin } = performance;
+
 export const systemClock: Clock = {
-  now: () => performance.timeOrigin + performance.now(),
+  now: () => timeOrigin + performance.now(),
   wall: () => Date.now(),
   after(ms, task) {
     const timer = setTimeout(task, ms);

@@ -62,6 +62,8 @@ export interface HelloMessage {
   publisher?: string;
   /** The client can follow a `refer`. */
   movable?: boolean;
+  /** On a JSON connection: the client also reads binary frames, which have events in the form of `rows.ts`. */
+  compact?: boolean;
 }
 
 /** Presents a token, or replaces the present one before it expires. */

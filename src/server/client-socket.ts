@@ -5,6 +5,7 @@ import type { Logger } from '../core/logger.js';
 import { encodeCbor } from '../protocol/cbor.js';
 import type { ErrorCode } from '../protocol/errors.js';
 import { CBOR_SUBPROTOCOL, type ErrorMessage, type Format } from '../protocol/messages.js';
+import { ROWS_FRAME } from '../protocol/rows.js';
 import { remoteOf } from './address.js';
 import type { Refusals } from './refusals.js';
 import type { Uploader, Uploads } from './uploads.js';
@@ -111,7 +112,7 @@ export class ClientWebSocket implements ClientSocket, Uploader {
 
   send(frame: Uint8Array): void {
     if (this.ws.readyState === WebSocket.OPEN)
-      this.ws.send(frame, this.format === 'cbor' ? BINARY : TEXT, this.written);
+      this.ws.send(frame, this.format === 'cbor' || frame[0] === ROWS_FRAME ? BINARY : TEXT, this.written);
   }
 
   /** Every WebSocket library answers a ping when it has read up to it. */

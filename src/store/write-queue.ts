@@ -94,7 +94,9 @@ export class WriteQueue {
   private writesOf(round: readonly QueuedWrite[]): Write[] | undefined {
     const first = round[0].write;
     if (!round.every(({ write }) => mayGoTogether(write, first))) return undefined;
-    const failed = this.failedUpTo.get(`${first.publisher} ${first.stream}`) ?? 0;
+    const failed = this.failedUpTo.empty
+      ? 0
+      : (this.failedUpTo.get(`${first.publisher} ${first.stream}`) ?? 0);
     // Numbers below those of a failed write are a retry, of whose predecessors nothing is known here.
     const appliedFrom = failed <= first.numbers[0] ? Math.max(failed, first.appliedFrom) : first.numbers[0];
     return round.map(({ write }) => (write.appliedFrom === appliedFrom ? write : { ...write, appliedFrom }));

@@ -4,6 +4,7 @@ import type { OpenSocket } from '../../src/client/connection/socket.js';
 import type { ClientOptions } from '../../src/client/types.js';
 import { type Random, randomId } from '../../src/core/clock.js';
 import type { Point } from '../../src/overlay/peer.js';
+import { ROWS_FRAME } from '../../src/protocol/rows.js';
 import { accuracy } from './delaunay-oracle.js';
 import { MemoryJournal } from './memory-journal.js';
 import { type Host, Network, type NetworkOptions } from './network.js';
@@ -201,7 +202,8 @@ export class Cluster {
   socketsOf(host: Host): OpenSocket {
     return (url, _subprotocol, handler) => {
       const wire = host.dial(clientAddress(url), {
-        frame: (bytes) => handler.frame(Buffer.from(bytes).toString()),
+        frame: (bytes) =>
+          handler.frame(bytes[0] === ROWS_FRAME ? Buffer.from(bytes) : Buffer.from(bytes).toString()),
         activity() {},
         closed: (_refused, cause) => handler.closed(cause),
       });

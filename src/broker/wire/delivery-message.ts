@@ -9,6 +9,7 @@ import { writeCborDelivery } from './cbor-delivery.js';
 import type { QueuedOutput } from './frame-queue.js';
 import { FrameWriter } from './frame-writer.js';
 import { writeJsonDelivery } from './json-delivery.js';
+import { writeRowsDelivery } from './rows-delivery.js';
 import { LARGE_MESSAGE_BYTES, type SendBuffer } from './send-buffer.js';
 
 /** What a delivery that waits unencoded holds of its own, and more for each hit. */
@@ -20,6 +21,7 @@ const ROW_BYTES = 48;
 /** An `events` message before it is encoded. With a `source` in its head, its events are numbered. */
 interface DeliveryMessage {
   readonly format: Format;
+  readonly compact: boolean;
   readonly head: Partial<EventsMessage>;
   readonly batch: RecordBatch;
   readonly hits: DeliveryBatch;
@@ -38,7 +40,7 @@ export function sendDelivery(
   batch: RecordBatch,
   hits: DeliveryBatch,
 ): void {
-  const message = { format: output.format, head, batch, hits };
+  const message = { format: output.format, compact: output.compact, head, batch, hits };
   const { crowded } = output;
   if (!crowded && (hits.bytes < LARGE_MESSAGE_BYTES || !output.busy)) {
     output.compose((frame) => write(frame, message));
@@ -65,10 +67,12 @@ export function sendDelivery(
     });
 }
 
-function write(frame: FrameWriter, { format, head, batch, hits }: DeliveryMessage): void {
+function write(frame: FrameWriter, { format, compact, head, batch, hits }: DeliveryMessage): void {
   const numbered = head.source !== undefined;
-  const writeDelivery = format === 'cbor' ? writeCborDelivery : writeJsonDelivery;
-  writeDelivery(frame, JSON.stringify(head), batch, hits, numbered);
+  const json = JSON.stringify(head);
+  if (format === 'cbor') writeCborDelivery(frame, json, batch, hits, numbered);
+  else if (!(compact && writeRowsDelivery(frame, json, batch, hits)))
+    writeJsonDelivery(frame, json, batch, hits, numbered);
 }
 
 /** The rest of a head follows from the batch and the rows. */
@@ -84,7 +88,7 @@ function isSameMessage(kept: DeliveryMessage, { format, head, hits }: DeliveryMe
 
 function encodeForMany(message: DeliveryMessage): QueuedOutput {
   const writer = new FrameWriter(message.format);
-  write(writer, message);
+  write(writer, { ...message, compact: false });
   const bytes = writer.takeCompact();
   // One that fills a frame goes to every socket as it is.
   const content = bytes.length >= MESSAGE_BYTES ? bytes : (frame: FrameWriter): void => frame.add(bytes);

@@ -1,5 +1,6 @@
 import { ByteBuffer } from '../../core/bytes.js';
 import type { Format } from '../../protocol/messages.js';
+import { ROWS_FRAME } from '../../protocol/rows.js';
 
 /** Room for what opens an array: `[`, or CBOR's header with a 32-bit length. */
 const START = 5;
@@ -13,6 +14,8 @@ const NO_BYTES = Buffer.alloc(0);
 
 /** The next frame for a client. Messages are written straight into the buffer that goes to the socket. */
 export class FrameWriter extends ByteBuffer {
+  /** Some message in it is in the compact form. */
+  hasRows = false;
   private messages = 0;
 
   /** @param expected A guess at the first frame's size. For each later one, the best guess is the last one's. */
@@ -50,19 +53,23 @@ export class FrameWriter extends ByteBuffer {
 
   /** The one message, or the array of them. The writer lets go of its buffer. */
   take(): Buffer {
-    const { bytes, length, messages } = this;
+    const { bytes, length, messages, hasRows } = this;
     this.expected = Math.min(length + (length >> 2), MAX_EXPECTED);
     this.bytes = NO_BYTES;
     this.length = 0;
     this.messages = 0;
-    if (messages === 1) return bytes.subarray(START, length);
-    if (this.format === 'cbor') {
+    this.hasRows = false;
+    if (messages > 1 && this.format === 'cbor') {
       bytes[0] = CBOR_ARRAY_32;
       bytes.writeUInt32BE(messages, 1);
       return bytes.subarray(0, length);
     }
-    bytes[START - 1] = OPEN;
-    bytes[length] = CLOSE;
-    return bytes.subarray(START - 1, length + 1);
+    let start = START;
+    if (messages > 1) {
+      bytes[--start] = OPEN;
+      bytes[length] = CLOSE;
+    }
+    if (hasRows) bytes[--start] = ROWS_FRAME;
+    return bytes.subarray(start, messages > 1 ? length + 1 : length);
   }
 }

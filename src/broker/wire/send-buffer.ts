@@ -22,6 +22,8 @@ export class SendBuffer implements Backlog {
   /** Rises with each tick in which something is sent. */
   ticks = 0;
   reserved = 0;
+  /** The client reads events in the compact form. */
+  compact = false;
   private frame: FrameWriter;
   private readonly queue: FrameQueue;
   /** The message that each group's changes are being gathered in. Any other message sends these first. */

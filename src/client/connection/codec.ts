@@ -3,6 +3,7 @@
 import { decodeTrustedCbor, encodeCbor } from '../../protocol/cbor.js';
 import { parseJson, stringifyJson } from '../../protocol/json.js';
 import { CBOR_SUBPROTOCOL, type Format } from '../../protocol/messages.js';
+import { decodeRowsFrame, ROWS_FRAME } from '../../protocol/rows.js';
 import { isPlain } from '../../protocol/values.js';
 import { CLIENT_LIMITS } from '../limits.js';
 import type { SocketFrame } from './socket.js';
@@ -27,7 +28,8 @@ const { nesting } = CLIENT_LIMITS;
 const utf8 = new TextEncoder();
 
 export function decodeFrame(frame: SocketFrame): unknown {
-  return typeof frame === 'string' ? parseJson(frame) : decodeTrustedCbor(frame);
+  if (typeof frame === 'string') return parseJson(frame);
+  return frame[0] === ROWS_FRAME ? decodeRowsFrame(frame) : decodeTrustedCbor(frame);
 }
 
 const json: Codec<string> = {

@@ -184,7 +184,7 @@ export class BrokerConnection {
     done: (frame: SocketFrame) => void,
     failed: (error: RangecastError) => void,
   ): void => {
-    const hello = { op: 'hello', publisher: this.publisher, movable: this.referral && true };
+    const hello = { op: 'hello', publisher: this.publisher, movable: this.referral && true, compact: true };
     this.tokens.fetch((token) => done(this.sender.codec.frame(JSON.stringify({ ...hello, token }))), failed);
   };
 

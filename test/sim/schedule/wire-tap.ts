@@ -1,3 +1,4 @@
+import { decodeFrame } from '../../../src/client/connection/codec.js';
 import type { OpenSocket } from '../../../src/client/connection/socket.js';
 import { type ClientRecord, type History, type Life, seconds, type WireView } from '../oracle/history.js';
 
@@ -61,7 +62,7 @@ export function tapped(
     const socket = open(url, subprotocol, {
       open: () => handler.open(),
       frame(text) {
-        const messages = [JSON.parse(text as string)].flat();
+        const messages = [decodeFrame(text)].flat();
         // A plain client that closes in the middle of a frame never reads the rest.
         const whole = client.kind === 'library';
         for (const message of messages) {
