@@ -26,7 +26,31 @@ const OFFSET_MASK = (1 << OFFSET_BITS) - 1;
 /** Capacities are multiples of this, or else 2, so that freed blocks fit other leaves. */
 const STEP = 4;
 
-let candidates = new Int32Array(256);
+/** A leaf is searched in runs of this many entries. Only one at the greatest depth can have more. */
+const RUN = 4096;
+/** Never replaced, so that the compiler knows its address and length. */
+const candidates = new Int32Array(RUN);
+
+/**
+ * The sketch of a point, with the top bits set. Its bytes are all at least an entry's when it is inside,
+ * so those bits outlast the subtraction.
+ */
+function probeOf(
+  floats: Float64Array,
+  start: number,
+  word: number,
+  point: Float64Array,
+  dimensions: number,
+): number {
+  const i = 2 * word;
+  if (i >= dimensions) return TOP_BITS;
+  const at = start + HEADER + 2 * i;
+  // 127 + 255 * level is two bytes: the level, and 127 minus it.
+  let bytes = 127 + 255 * cellAt(point[i], floats[at], floats[at + 1], LEVELS);
+  if (i + 1 < dimensions)
+    bytes = (bytes << 16) | (127 + 255 * cellAt(point[i + 1], floats[at + 2], floats[at + 3], LEVELS));
+  return bytes | TOP_BITS;
+}
 
 export class LeafStore {
   private readonly ints: Int32Array[] = [];
@@ -45,7 +69,7 @@ export class LeafStore {
   }
 
   /** The hot path. Gives `hits` each entry that holds the point. True if `hits` asked to stop. */
-  search(leaf: Leaf, point: Float64Array, hits: HitSink): boolean {
+  search(leaf: Leaf, point: Float64Array, hits: HitSink, from = 0): boolean {
     const { dimensions, words, stride } = this;
     const ints = this.ints[leaf >> OFFSET_BITS];
     const floats = this.floats[leaf >> OFFSET_BITS];
@@ -53,37 +77,41 @@ export class LeafStore {
     const count = ints[2 * start + COUNT];
     const capacity = ints[2 * start + CAPACITY];
     const sketches = 2 * (start + HEADER + 2 * dimensions);
-    const list = candidates;
+    const first = (sketches + words * capacity) >> 1;
+    // The first pass tests two words, or the only one twice.
+    const second = words > 1 ? sketches + capacity : sketches;
+    const firstProbe = probeOf(floats, start, 0, point, dimensions);
+    const secondProbe = words > 1 ? probeOf(floats, start, 1, point, dimensions) : firstProbe;
 
+    const end = Math.min(count, from + RUN);
     // Outcomes are added, never branched on: such a branch would often be mispredicted.
     let passed = 0;
-    let probe = this.sketch(floats, start, 0, point, 0, 1) | TOP_BITS;
-    for (let i = 0; i < count; i++) {
-      list[passed] = i;
-      passed += +(((probe - ints[sketches + i]) & TOP_BITS) === TOP_BITS);
+    for (let i = from; i < end; i++) {
+      candidates[passed] = i;
+      const outcomes = (firstProbe - ints[sketches + i]) & (secondProbe - ints[second + i]);
+      passed += +((outcomes & TOP_BITS) === TOP_BITS);
     }
-    for (let word = 1; word < words && passed > 0; word++) {
-      const run = sketches + word * capacity;
+    for (let word = 2; word < words && passed > 0; word++) {
+      const array = sketches + word * capacity;
+      const probe = probeOf(floats, start, word, point, dimensions);
       const tested = passed;
       passed = 0;
-      probe = this.sketch(floats, start, word, point, 0, 1) | TOP_BITS;
       for (let k = 0; k < tested; k++) {
-        const i = list[k];
-        list[passed] = i;
-        passed += +(((probe - ints[run + i]) & TOP_BITS) === TOP_BITS);
+        const i = candidates[k];
+        candidates[passed] = i;
+        passed += +(((probe - ints[array + i]) & TOP_BITS) === TOP_BITS);
       }
     }
-
-    const first = (sketches + words * capacity) >> 1;
     for (let k = 0; k < passed; k++) {
-      const at = first + list[k] * stride;
+      const at = first + candidates[k] * stride;
       let inside = 1;
       for (let i = 0; i < dimensions; i++) {
         inside &= +(point[i] >= floats[at + 2 * i]) & +(point[i] <= floats[at + 2 * i + 1]);
       }
       if (inside !== 0 && hits.take(floats, at + stride - 1)) return true;
     }
-    return false;
+    // A loop around the runs would slow every search.
+    return end < count && this.search(leaf, point, hits, end);
   }
 
   /** Reads a word from each of the first cache lines of a leaf, which hold its scales and sketches. */
@@ -144,7 +172,7 @@ export class LeafStore {
     const floats = this.floats[leaf >> OFFSET_BITS];
     const start = leaf & OFFSET_MASK;
     const sketches = 2 * (start + HEADER + 2 * this.dimensions);
-    const sketch = this.sketch(floats, start, 0, entry, 0, 2);
+    const sketch = this.sketch(floats, start, 0, entry, 0);
     const first = this.firstEntry(leaf);
     const last = this.countOf(leaf) - 1;
     for (let index = 0; index <= last; index++) {
@@ -173,24 +201,14 @@ export class LeafStore {
     listFor(this.free, capacity).push(leaf);
   }
 
-  /**
-   * Dimensions `2 * word` and the next, as four bytes: low, and 127 minus high, for each. So a point's
-   * bytes are all at least an entry's when it is inside. `step` is 1 for a point and 2 for an entry.
-   */
-  private sketch(
-    floats: Float64Array,
-    start: number,
-    word: number,
-    from: Float64Array,
-    at: number,
-    step: number,
-  ): number {
+  /** Dimensions `2 * word` and the next of the entry at `at`, as four bytes: low, and 127 minus high, for each. */
+  private sketch(floats: Float64Array, start: number, word: number, entries: Entries, at: number): number {
     let bytes = 0;
     for (let i = 2 * word; i < 2 * word + 2 && i < this.dimensions; i++) {
       const origin = floats[start + HEADER + 2 * i];
       const scale = floats[start + HEADER + 2 * i + 1];
-      const low = cellAt(from[at + step * i], origin, scale, LEVELS);
-      const high = step === 1 ? low : cellAt(from[at + 2 * i + 1], origin, scale, LEVELS);
+      const low = cellAt(entries[at + 2 * i], origin, scale, LEVELS);
+      const high = cellAt(entries[at + 2 * i + 1], origin, scale, LEVELS);
       bytes = (bytes << 16) | (low << 8) | (LEVELS - 1 - high);
     }
     return bytes;
@@ -204,7 +222,7 @@ export class LeafStore {
     const capacity = ints[2 * start + CAPACITY];
     const at = this.firstEntry(leaf) + index * this.stride;
     for (let word = 0; word < this.words; word++) {
-      ints[place + word * capacity] = this.sketch(floats, start, word, floats, at, 2);
+      ints[place + word * capacity] = this.sketch(floats, start, word, floats, at);
     }
   }
 
@@ -250,7 +268,6 @@ export class LeafStore {
     const capacity = room <= 2 ? 2 : step * Math.ceil(room / step);
     const freed = this.free?.get(capacity)?.pop();
     if (freed !== undefined) return freed;
-    if (capacity > candidates.length) candidates = new Int32Array(2 * capacity);
     const length = HEADER + 2 * this.dimensions + capacity * (this.words / 2 + this.stride);
     const pageLength = this.floats.at(-1)?.length ?? 0;
     if (this.used + length > pageLength) {
