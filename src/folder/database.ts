@@ -6,6 +6,8 @@ import type { FolderSettings } from './types.js';
 
 /** A log that a large transaction has stretched is cut back to this. */
 const LOG_BYTES = 16 * 1024 * 1024;
+/** For a new database. Most records fill many pages, and each page costs SQLite several system calls. */
+const PAGE_BYTES = 16 * 1024;
 /** For a transaction whose files are deleted or replaced under it. */
 const MAX_TRIES = 3;
 
@@ -112,7 +114,7 @@ export class JournalDatabase {
     // First, so that a database that is refused stays as it is.
     const blank = isBlank(sql, this.#files.database);
     sql.exec(
-      `PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = ${LOG_BYTES}`,
+      `PRAGMA page_size = ${PAGE_BYTES}; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = ${LOG_BYTES}`,
     );
     sql.transaction('IMMEDIATE', () => {
       if (blank) createJournal(sql);

@@ -102,8 +102,7 @@ class FolderJournal implements Journal {
   }
 
   append(stream: string, source: string, { from, to, time, bytes }: JournalEntry): Promise<void> {
-    // Cloning a view for the thread would copy all of the buffer behind it.
-    return this.#enqueue({ kind: 'append', stream, source, from, to, time, bytes: new Uint8Array(bytes) });
+    return this.#enqueue({ kind: 'append', stream, source, from, to, time, bytes: alone(bytes) });
   }
 
   read(...request: Parameters<Journal['read']>): Promise<JournalEntry[]> {
@@ -119,7 +118,7 @@ class FolderJournal implements Journal {
   }
 
   putFile(name: string, bytes: Uint8Array): Promise<void> {
-    return this.#enqueue({ kind: 'file', name, bytes: new Uint8Array(bytes) });
+    return this.#enqueue({ kind: 'file', name, bytes: alone(bytes) });
   }
 
   async listFiles(): Promise<FileListing> {
@@ -215,6 +214,11 @@ class FolderJournal implements Journal {
       this.log.error({ reason }, 'cannot write to the journal; still trying');
     this.#failures[kind] = reason;
   }
+}
+
+/** Cloning a view for the thread would copy all of the buffer behind it. */
+function alone(bytes: Uint8Array): Uint8Array {
+  return bytes.length === bytes.buffer.byteLength ? bytes : new Uint8Array(bytes);
 }
 
 /** The same bounds as on NATS, so that settings can move between the two. */

@@ -9,7 +9,7 @@ import type { EventBlock } from '../match/event-block.js';
 import type { Peer } from '../overlay/peer.js';
 import type { Position } from '../protocol/messages.js';
 import type { SummaryCopy } from '../summary/summary-copy.js';
-import { type PackedBlock, packBlock, pickRows, uint32sOf, unpackBlock } from './block-bytes.js';
+import { extentOf, type PackedBlock, packBlock, pickRows, uint32sOf, unpackBlock } from './block-bytes.js';
 
 /** Batches are stored in the journal, so a change of layout needs a new number and a reader for the old. */
 const BATCH_FORMAT = 1;
@@ -17,6 +17,8 @@ const BATCH_FORMAT = 1;
 export const BATCH_BYTES = 512 * 1024;
 /** The most regions in a summary from another broker, whose own budget may differ from this one's. */
 export const MAX_REGIONS = 65_536;
+
+const CBOR_UNDEFINED = Uint8Array.of(0xf7);
 
 /** Stands in `previous` for a key that had no value. */
 export const NO_VALUE = '{}';
@@ -149,6 +151,23 @@ export function encodeBatch(batch: RecordBatch): Uint8Array {
   const bytes: Uint8Array = internalCbor.encode(packed);
   batch.bytes = bytes;
   return bytes;
+}
+
+/**
+ * A keyed batch's bytes without the values that it replaced, which only pruning and views need. In the usual batch
+ * those come last, so they are cut off and nothing is encoded again.
+ */
+export function encodeWithoutPrevious(batch: RecordBatch): Uint8Array {
+  const bytes = encodeBatch(batch);
+  const { keyed, takenFrom, gap } = batch;
+  if (keyed?.previous === undefined || keyed.unstored !== undefined || takenFrom !== undefined || gap)
+    return bytes;
+  const tail = 1 + sizeOfByteString(extentOf(keyed.previous)) + sizeOfByteString(8 * keyed.previous.count);
+  return Buffer.concat([bytes.subarray(0, bytes.length - tail), CBOR_UNDEFINED]);
+}
+
+function sizeOfByteString(length: number): number {
+  return length + (length < 24 ? 1 : length < 0x100 ? 2 : length < 0x10000 ? 3 : 5);
 }
 
 export function decodeBatch(bytes: Uint8Array): RecordBatch {

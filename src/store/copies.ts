@@ -5,7 +5,7 @@ import { localExpiry, type PackedValue, unpackValue } from './packed-value.js';
 import { extraOf, type Store, type StoredValue, type ValueState } from './store.js';
 import { classify, record } from './writers.js';
 
-/** A batch of keyed events in the bytes that its owner published, with what the values need besides. */
+/** A batch of keyed events in the bytes that its owner published, less the old values, with what the values need besides. */
 export interface CopiedBatch {
   stream: string;
   source: string;

@@ -116,10 +116,8 @@ export class JournalSync {
   /** Marks values to be stored again: all, or only those that expire. */
   invalidate(all: boolean): void {
     if (all) this.log = undefined;
-    for (const bucket of this.store.buckets.values()) {
-      bucket.unjournalled = true;
-      for (const item of bucket.items) if (all || item.expires > 0) item.journalled = false;
-    }
+    for (const { items } of this.store.buckets.values())
+      for (const item of items) if (all || item.expires > 0) this.store.setJournalled(item, false);
   }
 
   /** Call it while the placement is stable. */
@@ -245,7 +243,7 @@ export class JournalSync {
 
   private hasUnjournalled(): boolean {
     for (const [id, { unjournalled }] of this.store.buckets)
-      if (unjournalled && this.owned[id] === 1) return true;
+      if (unjournalled > 0 && this.owned[id] === 1) return true;
     return false;
   }
 
@@ -257,7 +255,6 @@ export class JournalSync {
       const id = this.nextBucket++ % BUCKETS;
       const bucket = this.owned[id] === 1 ? this.store.buckets.get(id) : undefined;
       if (!bucket?.unjournalled) continue;
-      bucket.unjournalled = false;
       for (const item of bucket.items) if (!item.journalled) items.push(item);
       scanned += bucket.items.length;
       if (items.length >= STORE_STEP || scanned >= SCAN_STEP) break;

@@ -3,7 +3,7 @@ import { extentOf, pickRows } from '../log/block-bytes.js';
 import {
   BATCH_BYTES,
   type Dependency,
-  encodeBatch,
+  encodeWithoutPrevious,
   type KeyColumns,
   laterDependency,
   NO_VALUE,
@@ -209,11 +209,11 @@ export class Owner {
       after: follows,
       keyed,
     });
-    if (events !== undefined)
+    if (events !== undefined && copied)
       applied.batches.push({
         stream: write.stream,
         source: id,
-        bytes: encodeBatch(batch),
+        bytes: encodeWithoutPrevious(batch),
         expires,
         appliedFrom: write.appliedFrom,
         extras: extras.length > 0 ? Array.from(extras) : undefined,

@@ -7,7 +7,7 @@ import type { Routes } from '../roster/routes.js';
 import type { CopiedBatch, CopyAnswer, CopyRequest } from './copies.js';
 import { chunksOf, type PackedValue, packValue, sourcesOf } from './packed-value.js';
 import type { Placement } from './placement.js';
-import type { StoredValue } from './store.js';
+import type { Store, StoredValue } from './store.js';
 import type { ValueEntry } from './value-file.js';
 import type { ValueLog } from './value-log.js';
 import type { WriteOutcome } from './write.js';
@@ -36,6 +36,7 @@ export class Replicator {
     private readonly context: LogContext,
     private readonly routes: Pick<Routes, 'call'>,
     private readonly sources: Pick<SourceTable, 'whenStored'>,
+    private readonly store: Store,
     private readonly placement: () => Placement,
     /** Counts entries, and gives the log that they belong in. Nothing without a journal. */
     private readonly logFor: (entries: readonly ValueEntry[]) => ValueLog | undefined,
@@ -66,7 +67,7 @@ export class Replicator {
     const before = this.placement();
     const offset = wallOffset(clock);
     const copies = this.keepsCopies ? Array.from(new Set(others), (item) => packValue(item, offset)) : [];
-    if (journal !== undefined) for (const item of items) item.journalled = true;
+    if (journal !== undefined) for (const item of items) this.store.setJournalled(item, true);
     for (const batch of batches) batch.expires &&= batch.expires + offset;
     const entries = journal === undefined ? [] : [...batches, ...chunksOf(copies)];
     const log = this.logFor(entries);
@@ -117,7 +118,7 @@ export class Replicator {
   journal(items: readonly StoredValue[], done: () => void): void {
     const offset = wallOffset(this.context.clock);
     const values = items.map((item) => packValue(item, offset));
-    for (const item of items) item.journalled = true;
+    for (const item of items) this.store.setJournalled(item, true);
     const entries = [...chunksOf(values)];
     const log = this.logFor(entries);
     this.sources.whenStored(sourcesOf(values), () => log?.append(entries, done));

@@ -108,8 +108,8 @@ export class Bucket {
   leasedAt = 0;
   /** It may hold something that the owner lacks. */
   dirty = false;
-  /** Some item may not be `journalled`. */
-  unjournalled = false;
+  /** How many of its items are not `journalled`. */
+  unjournalled = 0;
 }
 
 export function costOf(key: string, textLength: number): number {
@@ -186,6 +186,7 @@ export class Store {
     table.items.set(item);
     const bucket = this.slots[item.bucket] ?? this.openBucket(item.bucket);
     bucket.items.push(item);
+    bucket.unjournalled++;
     bucket.digest ^= digestOf(item);
     return item;
   }
@@ -203,8 +204,8 @@ export class Store {
     this.count(item, sizeOf(item));
     item.version = version;
     item.expires = expires;
+    if (item.journalled) bucket.unjournalled++;
     item.journalled = false;
-    bucket.unjournalled = true;
     bucket.digest ^= digestOf(item);
     if (expires > 0 && expires < bucket.nextExpiry) bucket.nextExpiry = expires;
     item.table.index.touch(item);
@@ -254,6 +255,13 @@ export class Store {
     return item;
   }
 
+  setJournalled(item: StoredValue, journalled: boolean): void {
+    // One that has been evicted is in no count.
+    if (item.journalled === journalled || item.bytes === 0) return;
+    item.journalled = journalled;
+    (this.slots[item.bucket] as Bucket).unjournalled += journalled ? -1 : 1;
+  }
+
   /** Notes the writes that led to an older state of a key, so that they are not applied again. */
   noteWriters(stream: string, key: string, older: WriterState): void {
     const item = this.tables.get(stream)?.items.get(key);
@@ -277,6 +285,7 @@ export class Store {
       this.count(item, 0);
       item.table.items.delete(item.key);
     }
+    bucket.unjournalled -= bucket.items.length - kept.length;
     bucket.items = kept;
     bucket.digest = kept.reduce((digest, item) => digest ^ digestOf(item), 0);
     bucket.nextExpiry = kept.reduce(

@@ -1,8 +1,11 @@
 /**
  * The files of a value log, as the journal stores them. A file holds either entries or a manifest, and never changes.
  * An expiry in it is a time of day.
+ *
+ *   file   the format as one byte, the length of the index as a big-endian u32, the index in CBOR, the batches' bytes
  */
 
+import { asBuffer } from '../core/bytes.js';
 import { internalCbor, isSeq } from '../log/record-batch.js';
 import type { CopiedBatch } from './copies.js';
 import type { PackedValue } from './packed-value.js';
@@ -10,8 +13,9 @@ import { isBucket } from './placement.js';
 
 /** A change of layout needs a new number. Fields may be added at the end of a list. */
 const FILE_FORMAT = 2;
-/** One value in a message of its own, as commit 06d38f0 stored them. It is only read. */
-const SINGLE_VALUE_FORMAT = 1;
+const HEAD_BYTES = 5;
+/** Commit 06d38f0 stored each value by itself, as the CBOR of `[1, value]`, which starts with these bytes. */
+const SINGLE_VALUE = [0x82, 1];
 const NAME = /^([a-z0-9-]+)_(\d+)(m?)$/;
 
 /** A batch as its owner published it, or whole values. */
@@ -35,7 +39,7 @@ type PackedEntry =
   | [
       stream: string,
       source: string,
-      bytes: Uint8Array,
+      length: number,
       expires: number,
       appliedFrom: number,
       extras: CopiedBatch['extras'],
@@ -52,40 +56,51 @@ export function parseFileName(name: string): ValueFileName {
 }
 
 export function encodeEntries(entries: readonly ValueEntry[]): Uint8Array {
-  const packed = entries.map(
+  const index = entries.map(
     (entry): PackedEntry =>
       Array.isArray(entry)
         ? [entry]
-        : [entry.stream, entry.source, entry.bytes, entry.expires, entry.appliedFrom, entry.extras],
+        : [entry.stream, entry.source, entry.bytes.length, entry.expires, entry.appliedFrom, entry.extras],
   );
-  return internalCbor.encode([FILE_FORMAT, packed]);
+  return encodeFile(
+    index,
+    entries.flatMap((entry) => (Array.isArray(entry) ? [] : [entry.bytes])),
+  );
 }
 
 /** Oldest first. */
-export function decodeEntries(bytes: Uint8Array): ValueEntry[] {
-  const [format, content] = internalCbor.decode(bytes) as [number, unknown];
-  if (format === SINGLE_VALUE_FORMAT) return [[content as PackedValue]];
-  checkFormat(format);
-  return (content as PackedEntry[]).map((entry) => {
+export function decodeEntries(file: Uint8Array): ValueEntry[] {
+  if (SINGLE_VALUE.every((byte, i) => file[i] === byte)) return [[internalCbor.decode(file)[1]]];
+  let [index, at] = decodeFile(file);
+  return (index as PackedEntry[]).map((entry) => {
     if (entry.length === 1) return entry[0];
-    const [stream, source, batch, expires, appliedFrom, extras] = entry;
-    return { stream, source, bytes: batch, expires, appliedFrom, extras };
+    const [stream, source, length, expires, appliedFrom, extras] = entry;
+    at += length;
+    return { stream, source, bytes: file.subarray(at - length, at), expires, appliedFrom, extras };
   });
 }
 
 export function encodeManifest({ buckets, supersedes }: Manifest): Uint8Array {
-  return internalCbor.encode([FILE_FORMAT, buckets, [...supersedes]]);
+  return encodeFile([buckets, [...supersedes]], []);
 }
 
-export function decodeManifest(bytes: Uint8Array): Manifest {
-  const [format, buckets, supersedes] = internalCbor.decode(bytes) as [number, number[], [string, number][]];
-  checkFormat(format);
+export function decodeManifest(file: Uint8Array): Manifest {
+  const [buckets, supersedes] = decodeFile(file)[0] as [number[], [string, number][]];
   if (!buckets.every(isBucket) || !supersedes.every(([, number]) => isSeq(number)))
     throw new Error('malformed manifest of values');
   return { buckets, supersedes: new Map(supersedes) };
 }
 
-function checkFormat(format: number): void {
-  if (format !== FILE_FORMAT)
-    throw new Error(`values in format ${Number(format)}, but this broker reads up to ${FILE_FORMAT}`);
+function encodeFile(index: unknown, batches: readonly Uint8Array[]): Uint8Array {
+  const encoded: Uint8Array = internalCbor.encode(index);
+  const head = Buffer.allocUnsafe(HEAD_BYTES);
+  head.writeUInt32BE(encoded.length, head.writeUInt8(FILE_FORMAT));
+  return Buffer.concat([head, encoded, ...batches]);
+}
+
+function decodeFile(file: Uint8Array): [index: unknown, batchesAt: number] {
+  if (file[0] !== FILE_FORMAT)
+    throw new Error(`values in format ${file[0]}, but this broker reads up to ${FILE_FORMAT}`);
+  const end = HEAD_BYTES + asBuffer(file).readUInt32BE(1);
+  return [internalCbor.decode(file.subarray(HEAD_BYTES, end)), end];
 }

@@ -99,7 +99,7 @@ export class ValueLoader {
     const changed = store.merge(stream, key, state);
     const item = changed ?? store.tables.get(stream)?.items.get(key);
     if (item === undefined) return;
-    if (item.version === state.version) item.journalled = true;
+    if (item.version === state.version) store.setJournalled(item, true);
     this.taken(item, changed !== undefined);
   }
 

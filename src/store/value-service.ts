@@ -67,7 +67,7 @@ export class ValueService {
     };
     this.placement = new Placement([], undefined, 0);
     this.store = new Store(clock, context.memory, context.limits.valueBytes, randomSeed(context.random));
-    const replicator = new Replicator(context, routes, sources, placement, (entries) =>
+    const replicator = new Replicator(context, routes, sources, this.store, placement, (entries) =>
       this.journal?.logFor(entries),
     );
     this.owner = new Owner(context, sources, this.store, replicator);

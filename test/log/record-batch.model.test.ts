@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
 import { extentOf, splitBlock } from '../../src/log/block-bytes.js';
-import { decodeBatch, encodeBatch, pruneBatch } from '../../src/log/record-batch.js';
+import { decodeBatch, encodeBatch, encodeWithoutPrevious, pruneBatch } from '../../src/log/record-batch.js';
 import { batchOf, blockOf, eventsOf, forSeeds, numbered, range } from './world.js';
 
 it('keeps each row whole, under its sequence number, however often a batch is pruned and encoded', () =>
@@ -40,3 +40,23 @@ it('splits a block into parts that fit, or hold one event, and loses none', () =
     expect(parts.flatMap(eventsOf)).toEqual(events);
     expect(parts.filter((part) => part.count > 1 && extentOf(part) > limit)).toEqual([]);
   }));
+
+it('cuts the old values off a keyed batch, whatever their size', () => {
+  for (const count of [1, 2, 3, 31, 32, 8192]) {
+    for (const length of count > 32 ? [0] : [0, 15, 16, 247, 248, 65_527, 65_528]) {
+      const [events, previous] = [
+        range(count).map((k) => ({ k })),
+        range(count).map(() => ({ v: 'x'.repeat(length) })),
+      ];
+      const columns = {
+        attribute: 'k',
+        keys: range(count).map(String),
+        versions: range(count),
+        numbers: range(count),
+      };
+      const whole = batchOf(events, 1, 1, { keyed: { ...columns, previous: blockOf(previous) } });
+      const without = batchOf(events, 1, 1, { keyed: columns });
+      expect(Buffer.compare(encodeWithoutPrevious(whole), encodeBatch(without))).toBe(0);
+    }
+  }
+});
