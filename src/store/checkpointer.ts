@@ -12,7 +12,7 @@ const GARBAGE_RATIO = 2;
 const FILES = { least: 8192, most: 50_000, leastOfOneLog: 256 };
 const BYTES_PER_FILE = 16 * 1024;
 /** Where the journal has a size: the share of it that may be out of date, and the share that may be used at all. */
-const GARBAGE_SHARE = 1 / 4;
+const GARBAGE_SHARE = { least: 1 / 32, most: 1 / 4 };
 const USABLE_SHARE = 7 / 8;
 /** The values of one step, as the store counts them. */
 const STEP_BYTES = 1024 * 1024;
@@ -27,8 +27,9 @@ export interface CheckpointHost {
 
 /** Writes all owned values to the broker's log again, so that the files before them can be deleted. */
 export class Checkpointer {
-  /** While one is under way: how much the log may grow by before the old files have gone. */
+  /** While one is under way: the size that the log may reach, less what the checkpoint has yet to add. */
   private room: number | undefined;
+  private deletions = 0;
   private lastAt: number;
   /** The size of the log at which it is worth working out whether one is due. */
   private considerAt = { log: undefined as ValueLog | undefined, bytes: 0, files: 0 };
@@ -55,8 +56,8 @@ export class Checkpointer {
       this.consider(false);
   }
 
-  /** After a read: deletes garbage, and takes over what other logs still hold of the owned buckets. */
-  async review(catalog: ValueCatalog): Promise<void> {
+  /** After a read: takes over what other logs still hold of the owned buckets. */
+  review(catalog: ValueCatalog): void {
     const log = this.host.completeLog();
     if (log === undefined || this.room !== undefined) return;
     const owned = new Set(log.buckets);
@@ -67,30 +68,38 @@ export class Checkpointer {
         other.id !== log.id && other.buckets.some((bucket) => owned.has(bucket) && superseded[bucket] < held)
       );
     });
-    if (!this.consider(inherited)) await this.deleteGarbage(catalog, log);
+    this.consider(inherited);
+  }
+
+  /** Deletes the garbage that a crash has left. A checkpoint that is under way may be waiting for its room. */
+  async tidy(catalog: ValueCatalog): Promise<void> {
+    const log = this.host.completeLog();
+    if (log !== undefined && this.deletions === 0) await this.deleteGarbage(catalog, log);
   }
 
   /** Begins a checkpoint if one is due and fits. */
-  private consider(inherited: boolean): boolean {
+  private consider(inherited: boolean): void {
     const { clock, limits, timers, stateChanged } = this.context;
     const log = this.host.completeLog();
-    if (log === undefined || this.room !== undefined) return false;
+    if (log === undefined || this.room !== undefined) return;
     const share = log.buckets.length / BUCKETS;
     const capacity = share * this.journal.fileCapacity;
     const live = this.bytesOf(log);
+    // The values are there twice before the old files go. Half of the rest is for the writes of that time.
+    const spare = USABLE_SHARE * capacity - 2 * live;
     const garbage = Math.min(
       Math.max(limits.checkpointBytes, GARBAGE_RATIO * live),
-      GARBAGE_SHARE * capacity,
+      Math.max(spare / 2, GARBAGE_SHARE.least * capacity),
+      GARBAGE_SHARE.most * capacity,
     );
     const files = Math.min(share * FILES.least + live / BYTES_PER_FILE, share * FILES.most);
     this.considerAt = { log, bytes: live + garbage, files: Math.max(files, FILES.leastOfOneLog) };
     // What was deleted leaves the disk in the end, also in a quiet mesh.
     const old = log.bytes > 2 * live + BYTES_PER_FILE && clock.now() - this.lastAt > timers.tombstone;
     const due = inherited || old || log.bytes >= this.considerAt.bytes || log.files >= this.considerAt.files;
-    const room = USABLE_SHARE * capacity - Math.max(log.bytes, live);
-    if (!due || !(room > live)) return false;
-    this.room = room;
-    this.write(log)
+    // Where the log is said to leave no room, it is tried all the same: that is an estimate, and nothing else makes room.
+    if (!due || !(spare > 0)) return;
+    this.write(log, USABLE_SHARE * capacity, live)
       .catch((error) =>
         this.context.log.warn({ cause: String(error) }, 'could not delete old values from the journal'),
       )
@@ -99,13 +108,12 @@ export class Checkpointer {
         this.lastAt = clock.now();
         stateChanged.notify();
       });
-    return true;
   }
 
   /** One that is given up does no harm: its files are entries like any others. */
-  private async write(log: ValueLog): Promise<void> {
+  private async write(log: ValueLog, usable: number, live: number): Promise<void> {
     const supersedes = new Map(this.host.held);
-    [log.bytes, log.files] = [0, 0];
+    const replaced = { bytes: log.bytes, files: log.files };
     for (let at = 0; at < log.buckets.length; ) {
       const items: StoredValue[] = [];
       for (let bytes = 0; at < log.buckets.length && bytes < STEP_BYTES; at++) {
@@ -114,21 +122,31 @@ export class Checkpointer {
           bytes += item.bytes;
         }
       }
+      this.room = usable - live * (1 - at / log.buckets.length);
       await new Promise<void>((done) => this.replicator.journal(items, done));
       if (this.host.completeLog() !== log) return;
     }
     await new Promise<void>((done) => log.supersede(supersedes, done));
-    await this.deleteGarbage(await ValueCatalog.read(this.journal, undefined), log);
+    try {
+      await this.deleteGarbage(await ValueCatalog.read(this.journal, undefined), log);
+    } finally {
+      log.count(replaced, -1);
+    }
   }
 
   /** Each log that shares a bucket with this one is looked at, so the last of its heirs finds all their manifests. */
   private async deleteGarbage(catalog: ValueCatalog, { buckets }: ValueLog): Promise<void> {
     const owned = new Set(buckets);
-    for (const log of catalog.logs) {
-      const last = log.buckets.some((bucket) => owned.has(bucket)) ? catalog.garbageIn(log) : 0;
-      if (last === 0) continue;
-      if (log.id === SINGLE_VALUES_LOG) await catalog.singleValues?.delete();
-      else await this.journal.deleteFiles(log.files.filter(({ number }) => number <= last).reverse());
+    this.deletions++;
+    try {
+      for (const log of catalog.logs) {
+        const last = log.buckets.some((bucket) => owned.has(bucket)) ? catalog.garbageIn(log) : 0;
+        if (last === 0) continue;
+        if (log.id === SINGLE_VALUES_LOG) await catalog.singleValues?.delete();
+        else await this.journal.deleteFiles(log.files.filter(({ number }) => number <= last).reverse());
+      }
+    } finally {
+      this.deletions--;
     }
   }
 

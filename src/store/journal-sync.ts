@@ -8,7 +8,7 @@ import type { Store, StoredValue } from './store.js';
 import { SINGLE_VALUES_LOG, StaleListing, ValueCatalog } from './value-catalog.js';
 import type { ValueEntry } from './value-file.js';
 import { ValueLoader } from './value-loader.js';
-import { ValueLog } from './value-log.js';
+import { type LogUsage, ValueLog } from './value-log.js';
 
 /** With more waiting for its turn in the log, writes wait. */
 const BACKLOG_BYTES = 64 * 1024 * 1024;
@@ -78,13 +78,17 @@ export class JournalSync {
   /** Each placement has a log of its own, so that a log's buckets never change. */
   private get currentLog(): ValueLog {
     this.follow();
-    this.log ??= new ValueLog(
+    this.log ??= this.newLog();
+    return this.log;
+  }
+
+  private newLog(): ValueLog {
+    return new ValueLog(
       this.context,
       this.journal,
       Array.from(this.owned.keys()).filter((bucket) => this.owned[bucket] === 1),
       (log, number) => this.held.set(log, number),
     );
-    return this.log;
   }
 
   /** Counts entries of owned keys, and gives the log that they belong in, however late they are appended. */
@@ -141,7 +145,6 @@ export class JournalSync {
     const placement = this.placement();
     if (placement === this.seen) return;
     this.seen = placement;
-    this.log = undefined;
     this.reviewAt = this.context.clock.now() + this.context.timers.checkpoint;
     for (let bucket = 0; bucket < BUCKETS; bucket++) {
       const owns = placement.owns(bucket);
@@ -154,6 +157,11 @@ export class JournalSync {
       }
       this.owned[bucket] = Number(owns);
     }
+    const { log } = this;
+    this.log = this.newLog();
+    // The share of the gained buckets is counted when they are read.
+    if (log !== undefined && log.buckets.length > 0)
+      this.log.count(log, log.buckets.filter((bucket) => placement.owns(bucket)).length / log.buckets.length);
   }
 
   private awaitSweep(): void {
@@ -178,15 +186,17 @@ export class JournalSync {
     const { resolved } = this.detector;
     const reading = new Set(this.unread);
     this.reading = reading;
-    const finish = (catalog: ValueCatalog): Promise<void> | undefined => {
+    const finish = ([catalog, usage]: [ValueCatalog, LogUsage]): Promise<void> => {
       this.reading = undefined;
       this.hold(catalog);
+      this.currentLog.count(usage);
       for (const bucket of reading) this.unread.delete(bucket);
       this.blind &&= this.unread.size > 0;
       this.resolved = resolved;
       this.reviewAt = clock.now() + timers.checkpoint;
       stateChanged.notify();
-      return review ? this.checkpointer.review(catalog) : undefined;
+      if (review) this.checkpointer.review(catalog);
+      return this.checkpointer.tidy(catalog);
     };
     this.load(reading)
       .then(finish)
@@ -198,7 +208,7 @@ export class JournalSync {
       });
   }
 
-  private async load(reading: ReadonlySet<number>): Promise<ValueCatalog> {
+  private async load(reading: ReadonlySet<number>): Promise<[ValueCatalog, LogUsage]> {
     const { context, journal, store, held, unread, owned } = this;
     /** What this read has been through, for all of its buckets. */
     const done = new Map<string, number>();
@@ -218,7 +228,7 @@ export class JournalSync {
         again = (await loader.read(catalog, log)) && log.id === SINGLE_VALUES_LOG;
         done.set(log.id, log.last);
       }
-      if (!again) return catalog;
+      if (!again) return [catalog, loader.usage];
     }
   }
 

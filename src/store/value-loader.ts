@@ -8,6 +8,7 @@ import { bucketOf, hashKey } from './placement.js';
 import type { Store, StoredValue, ValueState } from './store.js';
 import { type ListedLog, readListed, SINGLE_VALUES_LOG, type ValueCatalog } from './value-catalog.js';
 import { decodeEntries } from './value-file.js';
+import { FILE_OVERHEAD, type LogUsage } from './value-log.js';
 
 /** Files that are fetched at once. */
 const READ_AHEAD = 16;
@@ -17,6 +18,8 @@ const READ_AHEAD = 16;
  * version counts. So no old value shows for a moment, even where the store no longer keeps the key's tombstone.
  */
 export class ValueLoader {
+  /** The wanted buckets' share of what has been read. */
+  readonly usage: LogUsage = { bytes: 0, files: 0 };
   /** By stream and key, the highest version so far. */
   private readonly seen = new Map<string, { hash: number; versions: Map<string, number> }>();
 
@@ -42,14 +45,18 @@ export class ValueLoader {
       log.last,
     );
     if (from === log.last) return false;
-    if (log.id === SINGLE_VALUES_LOG)
-      await catalog.singleValues?.load((values) => this.take(values, (bucket) => wants(1, bucket)));
+    const share = log.buckets.filter((bucket) => wants(log.last, bucket)).length / log.buckets.length;
+    const take = (contents: readonly Uint8Array[], number: number): Promise<void> => {
+      for (const { length } of contents) this.usage.bytes += share * (length + FILE_OVERHEAD);
+      return this.take(contents, (bucket) => wants(number, bucket));
+    };
+    if (log.id === SINGLE_VALUES_LOG) await catalog.singleValues?.load((values) => take(values, 1));
     const files = log.files.filter(({ number, manifest }) => number > from && !manifest);
+    this.usage.files += share * files.length;
     for (let at = 0; at < files.length; at += READ_AHEAD) {
       const some = files.slice(at, at + READ_AHEAD);
       const contents = await Promise.all(some.map((file) => readListed(this.journal, file)));
-      for (const [i, { number }] of some.entries())
-        await this.take([contents[i]], (bucket) => wants(number, bucket));
+      for (const [i, { number }] of some.entries()) await take([contents[i]], number);
     }
     return true;
   }
@@ -90,11 +97,15 @@ export class ValueLoader {
   private merge(stream: string, key: string, state: ValueState): void {
     const { store } = this;
     const { versions } = this.streamOf(stream);
-    if (state.version <= (versions.get(key) ?? -1)) {
-      store.noteWriters(stream, key, state);
-      return;
+    if (state.version > (versions.get(key) ?? -1)) versions.set(key, state.version);
+    else {
+      const known = store.tables.get(stream)?.items.get(key);
+      // A write that was held up can have a version above that of its publisher's next one.
+      if (known?.publisher !== state.publisher || state.number <= known.number) {
+        store.noteWriters(stream, key, state);
+        return;
+      }
     }
-    versions.set(key, state.version);
     this.context.mesh.versions.observe(state.version);
     const changed = store.merge(stream, key, state);
     const item = changed ?? store.tables.get(stream)?.items.get(key);

@@ -7,7 +7,13 @@ import { encodeEntries, encodeManifest, fileName, type Manifest, type ValueEntry
 /** A file takes no more entries once it has this much. */
 const FILE_BYTES = 1024 * 1024;
 /** About what the journal needs for a file beside its content. */
-const FILE_OVERHEAD = 256;
+export const FILE_OVERHEAD = 256;
+
+/** What some buckets take up in the journal. */
+export interface LogUsage {
+  bytes: number;
+  files: number;
+}
 
 interface PendingEntry {
   readonly content: ValueEntry | Pick<Manifest, 'supersedes'>;
@@ -21,7 +27,7 @@ interface PendingEntry {
 export class ValueLog {
   /** Ids sort by age. It is chosen with the first file, by when the hybrid clock has passed what was loaded. */
   id: string | undefined;
-  /** What has been written since the last checkpoint began. */
+  /** What a checkpoint would replace: its own files, and its buckets' share of those of earlier logs. */
   bytes = 0;
   files = 0;
   private last = 0;
@@ -45,6 +51,12 @@ export class ValueLog {
 
   get waitingBytes(): number {
     return this.queue.bytes;
+  }
+
+  /** Counts a share of other files, or with a negative one takes them off. */
+  count({ bytes, files }: LogUsage, share = 1): void {
+    this.bytes += share * bytes;
+    this.files += share * files;
   }
 
   /** Counts entries that are about to be appended. */

@@ -137,15 +137,83 @@ it('stays within a journal of limited size for as long as keys are overwritten',
       memoryJournal(world, () => world.int(10)),
       { fileCapacity: 300_000 },
     );
-    const { putFile } = journal;
-    let most = 0;
-    journal.putFile = (...file) => putFile(...file).then(() => (most = Math.max(most, bytesIn(journal))));
+    const most = watched(journal);
     const { brokers } = await mesh(world, 2, { journal });
     const publisher = writer(brokers[0], 'p');
     for (const v of range(150)) {
       const keys = range(30, (v % 10) * 30).map(String);
       await acknowledged(world, publisher, keys, `${v}`.padEnd(100));
     }
-    expect(most).toBeGreaterThan(100_000);
-    expect(most).toBeLessThan(journal.fileCapacity);
+    expect(most.bytes).toBeGreaterThan(100_000);
+    expect(most.bytes).toBeLessThan(journal.fileCapacity);
+  }));
+
+/** Notes the most that the files ever take. */
+function watched(journal) {
+  const { putFile } = journal;
+  const most = { bytes: 0 };
+  journal.putFile = async (...file) => {
+    await putFile(...file);
+    most.bytes = Math.max(most.bytes, bytesIn(journal));
+  };
+  return most;
+}
+
+it('stays within a journal of three times the size of the values', () =>
+  forSeeds(1, async (world) => {
+    const journal = Object.assign(memoryJournal(world), { fileCapacity: 900_000 });
+    const most = watched(journal);
+    const publisher = writer((await mesh(world, 1, { journal })).brokers[0], 'p');
+    for (const v of range(150))
+      await acknowledged(world, publisher, range(10, (v % 30) * 10).map(String), `${v}`.padEnd(1000));
+    expect(most.bytes).toBeLessThan(journal.fileCapacity);
+  }));
+
+it.each(['restarts', 'changes of owners'])('stays within its size through %s in quick succession', (kind) =>
+  forSeeds(1, async (world) => {
+    const journal = Object.assign(memoryJournal(world), { fileCapacity: 400_000 });
+    const most = watched(journal);
+    let { brokers, join } = await mesh(world, 1, { journal });
+    for (const life of range(16)) {
+      const publisher = writer(brokers[0], `p${life}`);
+      for (const v of range(3)) await acknowledged(world, publisher, KEYS, `${v}`.padEnd(1000));
+      if (brokers.length > 1 || kind === 'restarts') world.crash(brokers.pop());
+      else join();
+      if (brokers.length === 0) ({ brokers, join } = await mesh(world, 1, { journal }));
+      await world.run(600, 10);
+    }
+    expect(most.bytes).toBeLessThan(journal.fileCapacity);
+  }),
+);
+
+it('deletes at the start what a crash left between a checkpoint and its deletions', () =>
+  forSeeds(1, async (world) => {
+    const journal = memoryJournal(world);
+    const { deleteFiles } = journal;
+    const doomed = [];
+    journal.deleteFiles = (files) => new Promise(() => doomed.push(...files));
+    const [before] = (await mesh(world, 1, { journal, limits: { checkpointBytes: 1 } })).brokers;
+    const publisher = writer(before, 'p');
+    while (doomed.length === 0) await acknowledged(world, publisher, KEYS, 'v');
+    world.crash(before);
+    journal.deleteFiles = deleteFiles;
+    const [after] = (await mesh(world, 1, { journal })).brokers;
+    expect(doomed.filter(({ name }) => journal.files.has(name))).toEqual([]);
+    expect(heldBy(after, 'k0')).toBe('v');
+  }));
+
+it("keeps a publisher's later write, although its earlier one was held up and has the higher version", () =>
+  forSeeds(1, async (world) => {
+    const journal = memoryJournal(world);
+    // Each owner writes without knowing of the other's files.
+    const blind = { ...journal, listFiles: async () => ({ files: [] }) };
+    for (const [v, number] of [
+      ['later', 2],
+      ['held up', 1],
+    ]) {
+      const [owner] = (await mesh(world, 1, { journal: blind })).brokers;
+      await acknowledged(world, writer(owner, 'p'), ['k'], v, { numbers: [number] });
+      world.crash(owner);
+    }
+    expect(heldBy((await mesh(world, 1, { journal })).brokers[0], 'k')).toBe('later');
   }));

@@ -5,7 +5,7 @@ import type { JournalStorage } from './storage.js';
 
 /** The most that a message takes in a stream beside its content: subject, headers and framing. */
 const MESSAGE_OVERHEAD_BYTES = 320;
-/** A file that has lacked a part for this long was left by a broker that crashed. */
+/** The parts of a file that is not whole are deleted at this age. A writer that takes half as long starts again. */
 const ORPHAN_MS = 3_600_000;
 
 interface PartMessage {
@@ -18,8 +18,8 @@ interface PartMessage {
  * subjects shows which files are whole, and a part that is sent again takes its own place.
  */
 export class FileMessages {
-  /** When each file that is not whole was first listed, by `NAME COUNT`. */
-  #partial = new Map<string, number>();
+  /** When each file that is not whole was first listed, and the stream's last message then, by `NAME COUNT`. */
+  #partial = new Map<string, { time: number; seq: number }>();
   /** The id of the journal that has been given the marker of the format. */
   #marked: string | undefined;
 
@@ -28,15 +28,20 @@ export class FileMessages {
   put(name: string, bytes: Uint8Array): Promise<void> {
     const { storage } = this;
     let left: PartMessage[] | undefined;
+    let began = 0;
     const stored = storage.retry(async () => {
       await this.#mark();
-      // The server may have come back with a lower `max_payload`.
-      if (left === undefined || left.some(({ data }) => data.length > storage.room))
-        left = packParts(bytes, storage.room).map((data, i, { length: parts }) => ({
-          subject: this.#subject({ name, parts }, i),
-          data,
-        }));
-      while (left.length > 0) {
+      for (;;) {
+        const overdue = performance.now() - began > ORPHAN_MS / 2;
+        // The server may have come back with a lower `max_payload`.
+        if (left === undefined || overdue || left.some(({ data }) => data.length > storage.room)) {
+          began = performance.now();
+          left = packParts(bytes, storage.room).map((data, i, { length: parts }) => ({
+            subject: this.#subject({ name, parts }, i),
+            data,
+          }));
+        }
+        if (left.length === 0) return;
         const count = await storage.valueSpace.admit(
           left.map(({ data }) => data.length + MESSAGE_OVERHEAD_BYTES),
         );
@@ -65,12 +70,13 @@ export class FileMessages {
       file.stored++;
     }
     const now = performance.now();
-    const [whole, partial] = [[] as JournalFile[], new Map<string, number>()];
+    const [whole, earlier] = [[] as JournalFile[], this.#partial];
+    const partial: typeof earlier = new Map();
     for (const [key, { stored, ...file }] of found) {
-      const since = this.#partial.get(key) ?? now;
+      const since = earlier.get(key) ?? { time: now, seq: state.last_seq };
       if (stored === file.parts) whole.push(file);
-      else if (now - since < ORPHAN_MS) partial.set(key, since);
-      else await this.delete([file]);
+      else if (now - since.time < ORPHAN_MS) partial.set(key, since);
+      else await this.delete([file], since.seq + 1);
     }
     this.#partial = partial;
     return whole;
@@ -85,12 +91,15 @@ export class FileMessages {
     return records.includes(undefined) ? undefined : joinParts(records as Uint8Array[]);
   }
 
-  /** By each exact subject, since a wildcard has the server go through all of them. */
-  delete(files: readonly JournalFile[]): Promise<void> {
+  /**
+   * By each exact subject, since a wildcard has the server go through all of them.
+   * @param seq Spares the messages from this one on.
+   */
+  delete(files: readonly JournalFile[], seq?: number): Promise<void> {
     const { nats, valueStream } = this.storage;
     return inParallel(
       files.flatMap((file) => this.#subjects(file)),
-      (filter) => manage(nats, ({ streams }) => streams.purge(valueStream, { filter })),
+      (filter) => manage(nats, ({ streams }) => streams.purge(valueStream, { filter, seq })),
     );
   }
 

@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import { nanos } from 'nats';
-import { expect, it } from 'vitest';
+import { expect, it, onTestFinished, vi } from 'vitest';
 import { describeWith } from '../../support/programs.js';
 import { range, until } from '../rig.js';
-import { entry, file, loadAll, MiB, plain, put, readAll, setUp } from './rig.js';
+import { entry, file, fileMessages, loadAll, MiB, plain, put, readAll, setUp } from './rig.js';
 
 const keys = (count, size = 100) => range(0, count).map((i) => file(`k${1000 + i}`, randomBytes(size)));
 const account = (limits, server = '') => ({
@@ -21,6 +21,25 @@ async function expectRoundTrip(journal, count, size) {
 }
 
 describeWith('nats-server')("a journal within NATS's limits", () => {
+  it('stores a whole file after waiting for room so long that its first parts were taken for leftovers', async () => {
+    const { open, inspect } = await setUp();
+    const [journal, other] = [await open(), await open()];
+    const { streams } = await inspect();
+    await streams.update('rangecast-values', { max_bytes: 2 * MiB });
+    const large = file('large', randomBytes(2.5 * MiB));
+    const stored = put(journal, large);
+    await until(() => !journal.writable);
+    expect(await loadAll(other)).toEqual([]);
+    expect(await fileMessages(streams)).toBe(1);
+    const now = performance.now.bind(performance);
+    const later = vi.spyOn(performance, 'now').mockImplementation(() => now() + 2 * 3_600_000);
+    onTestFinished(() => later.mockRestore());
+    await other.listFiles();
+    await streams.update('rangecast-values', { max_bytes: 8 * MiB });
+    await stored;
+    expect((await loadAll(other)).map(({ name }) => name)).toEqual(['large']);
+  });
+
   it('refuses writes when the values are at max_bytes, loses no file, and goes on when that is raised', async () => {
     const { open, inspect } = await setUp();
     const [{ streams }, first] = await Promise.all([inspect(), open()]);
