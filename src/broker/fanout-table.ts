@@ -25,12 +25,12 @@ export class FanoutTable implements SegmentListener {
     this.tracked = { keys: 0, cacheBytes: 0, large: new LargeSnapshots(context) };
   }
 
-  /** The attributes that local subscribers filter on, which are worth reading while a frame is scanned. */
+  /** The attributes that local subscriptions, or else views or fences, filter on. They are read while a frame is scanned. */
   readonly axesOf = (stream: string): readonly Axis[] => {
     const live = this.byStream.get(stream)?.live;
-    if (live === undefined) return NO_AXES;
-    const { axes } = live.index.filters;
-    return axes.length > 0 ? axes : live.views.axes;
+    if (live?.index.filters.axes.length) return live.index.filters.axes;
+    if (live?.views.axes.length) return live.views.axes;
+    return this.services.fences.directory.sets.get(stream)?.axes ?? NO_AXES;
   };
 
   /** The most keys that a new view may have now. */

@@ -1,4 +1,5 @@
 import type { MemoryBudget } from '../core/memory-budget.js';
+import type { Axis } from '../filter/box.js';
 import { type FilterFootprint, footprintOf } from '../filter/footprint.js';
 import type { EventBlock } from '../match/event-block.js';
 import { type Matches, MatchIndex } from '../match/match-index.js';
@@ -75,6 +76,11 @@ export class FenceSet {
     readonly stream: string,
     private readonly memory: MemoryBudget,
   ) {}
+
+  /** The attributes that matching reads. */
+  get axes(): readonly Axis[] {
+    return this.index.axes;
+  }
 
   add(fence: Fence): void {
     this.delete(fence.id);

@@ -143,6 +143,10 @@ export class KeyVisits implements ValueExtra {
     return bytes;
   }
 
+  touch(): number {
+    return this.size + (this.settled?.length ?? 0);
+  }
+
   /** Call it before any change of the visits or the fixes. */
   changed(): void {
     this.packed = undefined;

@@ -19,6 +19,8 @@ export interface ValueExtra {
   readonly bytes: number;
   /** It holds work that is yet to be done, so its key must not be forgotten. Its text then starts with `PENDING`. */
   readonly pending: boolean;
+  /** Reads what the next write of its key will, so that this is in the processor's cache by then. */
+  touch?(): number;
 }
 
 export function extraOf(text: string | undefined): ValueExtra | undefined {
@@ -176,7 +178,8 @@ export class Store {
     let sum = 0;
     for (const item of items) sum += item.hash + item.bytes;
     for (const item of items) sum += item.key.length + item.version + (item.text?.length ?? 0);
-    for (const item of items) sum += (slots[item.bucket] as Bucket).digest;
+    for (const item of items) sum += (slots[item.bucket] as Bucket).digest + (item.extra?.pending ? 1 : 0);
+    if (items[0]?.table.hasExtras) for (const { extra } of items) sum += extra?.touch?.() ?? 0;
     return sum;
   };
 

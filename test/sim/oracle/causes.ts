@@ -71,6 +71,7 @@ export function explainsGap(timeline: Timeline, watch: Subscription | View, at: 
     twoOwners,
     undoneWrite,
     twoCopies,
+    refusedButTaken,
     slowView,
     partialSnapshot,
   ];
@@ -103,6 +104,23 @@ function death(timeline: Timeline, { watch, at, fresh }: Gap): boolean {
     const troubled = timeline.journalTroubles.some((span) => overlaps(span, life.to, at));
     return life.streams.has(watch.stream) && (troubled || !sharesJournal(life, watch.client, life.to, at));
   });
+}
+
+/**
+ * A publisher's new broker refused an event that it sent again, and took a later one. The first had also reached the
+ * old broker, by the connection that was given up, and a split kept it from subscribers until after the later one.
+ */
+function refusedButTaken({ splits, history: { writes } }: Timeline, { watch, fresh }: Gap): boolean {
+  const taken = writes.filter(
+    ({ key, stream, appends }) => key === undefined && stream === watch.stream && appends.length > 0,
+  );
+  return taken.some(
+    ({ n, publisher, failed, sentAt, appends: [{ life, at }] }) =>
+      failed === 'rate_limited' &&
+      fresh(at) &&
+      splits.some((split) => overlaps(split, sentAt, at)) &&
+      taken.some((later) => later.publisher === publisher && later.n > n && later.appends[0].life !== life),
+  );
 }
 
 /** An invented neighbour at an address that is out of reach cannot be told from one that died while cut off. */

@@ -1,6 +1,8 @@
 /** Ways to take a safeguard out of the product, to show that schedules and oracles notice. Each returns its undo. */
 
 import { GroupCursor } from '../../../src/consume/group-cursor.js';
+import { KeyVisits } from '../../../src/fences/key-visits.js';
+import { Checkpointer } from '../../../src/store/checkpointer.js';
 import { JournalSync } from '../../../src/store/journal-sync.js';
 import { EXPIRY, Owner } from '../../../src/store/owner.js';
 import { ValueService } from '../../../src/store/value-service.js';
@@ -53,6 +55,23 @@ export const MUTANTS = {
       for (const undo of undos) undo();
     };
   },
+
+  /** What a key is inside of stays on its owner, and is neither copied nor journalled. */
+  visits: () => {
+    const text = Object.getOwnPropertyDescriptor(KeyVisits.prototype, 'text');
+    Object.defineProperty(KeyVisits.prototype, 'text', { get: () => undefined });
+    return () => void Object.defineProperty(KeyVisits.prototype, 'text', text);
+  },
+
+  /** A checkpoint supersedes the files before it without writing the values again. */
+  checkpoint: () =>
+    replace(Checkpointer, 'write', (self, write, log) => {
+      const { replicator } = self;
+      self.replicator = { journal: (_items, done) => done() };
+      return write(log).finally(() => {
+        self.replicator = replicator;
+      });
+    }),
 
   /** A broker reads the journal when it starts, and not when it inherits keys. */
   heir: () =>
