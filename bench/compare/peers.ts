@@ -68,6 +68,7 @@ export async function fleet(): Promise<Panel[]> {
     await bestTiles('fleet', [0.025, 0.05, 0.1, 0.2, 0.4]),
     // Each event reaches all 20 connections, so a tenth of the events takes as long.
     { name: 'NATS, all to all', system: 'nats', tile: 'none', events: 20_000 },
+    { name: 'rangecast, keyed', system: 'rangecast', key: 'id' },
     { name: 'rangecast, plain JSON', system: 'rangecast', bare: true },
     { name: 'rangecast, CBOR', system: 'rangecast', format: 'cbor' },
   ]);

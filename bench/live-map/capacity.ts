@@ -108,6 +108,7 @@ export async function liveMap(): Promise<Panel[]> {
         Highest: Math.max(...runsOf(form, size, 'capacity')),
         'Times one broker': growth(form, size),
         'µs/event, all brokers': of(form, size, 'allMicros'),
+        'CPU over plain': of(form, size, 'allMicros') / of(0, size, 'allMicros'),
         'Link bytes/event': of(form, size, 'linkBytes'),
         'Deliveries/event': of(form, size, 'deliveries'),
       })),
