@@ -1,5 +1,5 @@
 import type { Journal, LogContext } from '../log/journal.js';
-import { COPY_OVERHEAD } from './packed-value.js';
+import { bytesWhenCopied, COPY_OVERHEAD } from './packed-value.js';
 import { BUCKETS } from './placement.js';
 import type { Replicator } from './replicator.js';
 import { costOf, type Store, type StoredValue } from './store.js';
@@ -84,7 +84,7 @@ export class Checkpointer {
     if (log === undefined || this.room !== undefined) return;
     const share = log.buckets.length / BUCKETS;
     const capacity = share * this.journal.fileCapacity;
-    const live = this.bytesOf(log);
+    const live = this.bytesOf(log, capacity);
     // The values are there twice before the old files go. Half of the rest is for the writes of that time.
     const spare = USABLE_SHARE * capacity - 2 * live;
     const garbage = Math.min(
@@ -97,8 +97,12 @@ export class Checkpointer {
     // What was deleted leaves the disk in the end, also in a quiet mesh.
     const old = log.bytes > 2 * live + BYTES_PER_FILE && clock.now() - this.lastAt > timers.tombstone;
     const due = inherited || old || log.bytes >= this.considerAt.bytes || log.files >= this.considerAt.files;
-    // Where the log is said to leave no room, it is tried all the same: that is an estimate, and nothing else makes room.
-    if (!due || !(spare > 0)) return;
+    if (!due) return;
+    // Only the values decide whether it fits. The log's size is an estimate, and nothing else would make room.
+    if (!(spare > 0)) {
+      this.considerAt = { log, bytes: log.bytes + garbage, files: log.files + FILES.leastOfOneLog };
+      return;
+    }
     this.write(log, USABLE_SHARE * capacity, live)
       .catch((error) =>
         this.context.log.warn({ cause: String(error) }, 'could not delete old values from the journal'),
@@ -150,12 +154,17 @@ export class Checkpointer {
     }
   }
 
-  /** About what a checkpoint takes. */
-  private bytesOf({ buckets }: ValueLog): number {
+  /** About what a checkpoint takes. Memory gives too high a figure, so the values are counted where room is short. */
+  private bytesOf({ buckets }: ValueLog, capacity: number): number {
     const { store } = this;
     let [all, owned] = [0, 0];
     for (const { items } of store.buckets.values()) all += items.length;
     for (const id of buckets) owned += store.buckets.get(id)?.items.length ?? 0;
-    return owned === 0 ? 0 : owned * (store.bytes / all - costOf('', 0) + COPY_OVERHEAD);
+    const estimate = owned === 0 ? 0 : owned * (store.bytes / all - costOf('', 0) + COPY_OVERHEAD);
+    if (estimate <= GARBAGE_SHARE.most * capacity) return estimate;
+    let bytes = 0;
+    for (const id of buckets)
+      for (const item of store.buckets.get(id)?.items ?? []) bytes += bytesWhenCopied(item);
+    return bytes;
   }
 }

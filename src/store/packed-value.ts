@@ -116,6 +116,11 @@ export function bytesOfCopy(value: PackedValue): number {
   );
 }
 
+/** The same, without packing it. */
+export function bytesWhenCopied({ table, key, text, extra }: StoredValue): number {
+  return COPY_OVERHEAD + table.stream.length + key.length + (text?.length ?? 0) + (extra?.text.length ?? 0);
+}
+
 /** Takes values as they are needed, and gives them in chunks that fit a message. */
 export function* chunksOf(values: Iterable<PackedValue>): Generator<PackedValue[]> {
   let copies: PackedValue[] = [];

@@ -159,15 +159,22 @@ function watched(journal) {
   return most;
 }
 
-it('stays within a journal of three times the size of the values', () =>
+it.each([
+  ['large values', 1000, 1, 900_000],
+  ['small values that several publishers write', 100, 4, 260_000],
+])('stays within a journal of three times the size of %s', (_, size, count, fileCapacity) =>
   forSeeds(1, async (world) => {
-    const journal = Object.assign(memoryJournal(world), { fileCapacity: 900_000 });
+    const journal = Object.assign(memoryJournal(world), { fileCapacity });
     const most = watched(journal);
-    const publisher = writer((await mesh(world, 1, { journal })).brokers[0], 'p');
-    for (const v of range(150))
-      await acknowledged(world, publisher, range(10, (v % 30) * 10).map(String), `${v}`.padEnd(1000));
-    expect(most.bytes).toBeLessThan(journal.fileCapacity);
-  }));
+    const [broker] = (await mesh(world, 1, { journal })).brokers;
+    const publishers = range(count).map((i) => writer(broker, `p${i}`));
+    for (const v of range(300)) {
+      const keys = range(10, (v % 30) * 10).map(String);
+      await acknowledged(world, publishers[v % count], keys, `${v}`.padEnd(size));
+    }
+    expect(most.bytes).toBeLessThan(fileCapacity);
+  }),
+);
 
 it.each(['restarts', 'changes of owners'])('stays within its size through %s in quick succession', (kind) =>
   forSeeds(1, async (world) => {

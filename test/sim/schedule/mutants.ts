@@ -65,10 +65,10 @@ export const MUTANTS = {
 
   /** A checkpoint supersedes the files before it without writing the values again. */
   checkpoint: () =>
-    replace(Checkpointer, 'write', (self, write, log) => {
+    replace(Checkpointer, 'write', (self, write, ...args) => {
       const { replicator } = self;
       self.replicator = { journal: (_items, done) => done() };
-      return write(log).finally(() => {
+      return write(...args).finally(() => {
         self.replicator = replicator;
       });
     }),
