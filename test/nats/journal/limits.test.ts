@@ -28,9 +28,9 @@ describeWith('nats-server')("a journal within NATS's limits", () => {
     await streams.update('rangecast-values', { max_bytes: 2 * MiB });
     const large = file('large', randomBytes(2.5 * MiB));
     const stored = put(journal, large);
-    await until(() => !journal.writable);
+    await until(() => expect(journal.unwritableReason).toContain('is full'));
     expect(await loadAll(other)).toEqual([]);
-    expect(await fileMessages(streams)).toBe(1);
+    expect(await fileMessages(streams)).toBe(2);
     const now = performance.now.bind(performance);
     const later = vi.spyOn(performance, 'now').mockImplementation(() => now() + 2 * 3_600_000);
     onTestFinished(() => later.mockRestore());
