@@ -5,18 +5,14 @@ import { systemClock } from '../core/clock.js';
 import { Deferred } from '../core/deferred.js';
 import { type Logger, silentLogger } from '../core/logger.js';
 import type { FileListing, Journal, JournalEntry, JournalFile, JournalState } from '../log/journal.js';
+import { backlogReason, checkJournalSettings, WRITE_OVERHEAD_BYTES } from '../log/journal-limits.js';
 import { RangecastError } from '../protocol/errors.js';
 import { FolderRefusal } from './faults.js';
 import { StoreThread } from './thread.js';
 import type { FolderSettings, FolderWrite } from './types.js';
 
-const MiB = 1024 * 1024;
 /** A transaction takes no more writes once it has this much. */
-const ROUND_BYTES = 2 * MiB;
-/** Beyond this much waiting to be stored, the journal is not writable. */
-const BACKLOG_BYTES = 64 * MiB;
-/** Counted for each waiting entry or file on top of its bytes, so that tiny ones are bounded too. */
-const WRITE_OVERHEAD_BYTES = 256;
+const ROUND_BYTES = 2 * 1024 * 1024;
 /** Files that are deleted in one transaction. */
 const DELETION_STEP = 64;
 const RETRY_MS = 100;
@@ -44,7 +40,7 @@ export async function openFolderJournal(
 ): Promise<Journal & { close(): Promise<void> }> {
   const { log = silentLogger, folder, name = 'rangecast', mesh, retentionMs, maxBytes } = options;
   const settings = { folder: resolve(folder), name, mesh, retentionMs, maxBytes };
-  checkSettings(settings);
+  checkJournalSettings(settings);
   const journal = new FolderJournal(new StoreThread(settings), log);
   await journal.open();
   return journal;
@@ -80,8 +76,7 @@ class FolderJournal implements Journal {
   get unwritableReason(): string {
     if (this.#closing) return 'it is closed';
     if (performance.now() - this.#writingSince > STALL_MS) return 'its disk does not answer';
-    const backlog = this.#queue.bytes > BACKLOG_BYTES ? 'too much is waiting to be stored' : '';
-    return this.#failures.write || this.#failures.poll || backlog;
+    return this.#failures.write || this.#failures.poll || backlogReason(this.#queue.bytes);
   }
 
   async open(): Promise<void> {
@@ -219,14 +214,4 @@ class FolderJournal implements Journal {
 /** Cloning a view for the thread would copy all of the buffer behind it. */
 function alone(bytes: Uint8Array): Uint8Array {
   return bytes.length === bytes.buffer.byteLength ? bytes : new Uint8Array(bytes);
-}
-
-/** The same bounds as on NATS, so that settings can move between the two. */
-function checkSettings({ name, retentionMs, maxBytes }: FolderSettings): void {
-  if (!/^[\w-]{1,64}$/.test(name))
-    throw new Error("The journal's name must be 1 to 64 letters, digits, hyphens or underscores");
-  if (retentionMs !== undefined && !(retentionMs >= 100 && retentionMs < 9e12))
-    throw new Error("The journal's retention must be from 100 ms to 285 years");
-  if (maxBytes !== undefined && !(Number.isSafeInteger(maxBytes) && maxBytes >= 2 * MiB))
-    throw new Error("The journal's size limit must be a whole number of bytes, 2 MiB or more");
 }

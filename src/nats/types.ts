@@ -29,7 +29,7 @@ export interface BridgeCounters {
   out: number;
   /** Messages and events that were held back, because they would have returned to where they came from. */
   looped: number;
-  /** Messages and events that can never be passed on: undecodable, too large, or without a subject. */
+  /** Messages and events that can never be passed on: undecodable, too large, without a subject, or on a denied one. */
   rejected: number;
   /** Core mode only: messages that found the buffer full, and events in flight when NATS went away. */
   dropped: number;

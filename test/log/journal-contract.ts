@@ -10,7 +10,7 @@ const ODD_NAMES = [
   'a.b',
   'a.*',
   '>',
-  'a b\r\n',
+  'a b\r\nPUB x 0',
   '',
   'a\0b',
   'a\0c',

@@ -2,11 +2,11 @@ import { BatchQueue } from '../../core/batch-queue.js';
 import { systemClock } from '../../core/clock.js';
 import type { Logger } from '../../core/logger.js';
 import type { JournalState } from '../../log/journal.js';
+import { backlogReason, checkJournalSettings, WRITE_OVERHEAD_BYTES } from '../../log/journal-limits.js';
 import { RangecastError } from '../../protocol/errors.js';
 import {
   API_ERROR,
   apiErrorCode,
-  checkName,
   explain,
   isForbidden,
   requireJetStream,
@@ -19,12 +19,6 @@ import { ensureStreams, UnfitStreamError } from './streams.js';
 import { ValueSpace } from './value-space.js';
 
 const MAX_RECORD_BYTES = 1024 * 1024;
-/** The server refuses a shorter `max_age`. */
-const MIN_RETENTION_MS = 100;
-/** Beyond this much waiting to be stored, the journal is not writable. */
-const BACKLOG_BYTES = 64 * 1024 * 1024;
-/** Counted for each waiting write on top of its bytes, so that tiny ones are bounded too. */
-const WRITE_OVERHEAD_BYTES = 256;
 /** `max_payload` counts headers. */
 const HEADER_BYTES = 128;
 
@@ -51,7 +45,8 @@ export class JournalStorage implements JournalNames {
     mesh: string | undefined,
     private readonly log: Logger,
   ) {
-    checkSettings(settings);
+    checkJournalSettings(settings);
+    checkReplicas(settings);
     const name = settings.name ?? 'rangecast';
     this.name = name;
     this.eventStream = `${name}-events`;
@@ -66,7 +61,7 @@ export class JournalStorage implements JournalNames {
     if (!this.nats.up) return this.nats.downReason;
     for (const failure of this.#failures.values()) return failure;
     if (!this.#prepared) return 'its JetStream streams are not set up yet';
-    return this.#backlog > BACKLOG_BYTES ? 'too much is waiting to be stored' : '';
+    return backlogReason(this.#backlog);
   }
 
   /** The most that one record may hold. */
@@ -178,15 +173,7 @@ export class JournalStorage implements JournalNames {
   }
 }
 
-function checkSettings({ name, retentionMs, maxBytes, replicas }: JournalSettings): void {
-  checkName("journal's name", name);
-  // Nanoseconds must fit in 63 bits.
-  if (retentionMs !== undefined && !(retentionMs >= MIN_RETENTION_MS && retentionMs < 9e12)) {
-    throw new Error(`The journal's retention must be from ${MIN_RETENTION_MS} ms to 285 years`);
-  }
-  if (maxBytes !== undefined && !(Number.isSafeInteger(maxBytes) && maxBytes >= 2 * MAX_RECORD_BYTES)) {
-    throw new Error("The journal's size limit must be a whole number of bytes, 2 MiB or more");
-  }
+function checkReplicas({ replicas }: JournalSettings): void {
   if (replicas !== undefined && ![1, 2, 3, 4, 5].includes(replicas)) {
     throw new Error('The journal can have 1 to 5 replicas');
   }

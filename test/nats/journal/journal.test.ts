@@ -5,7 +5,7 @@ import { range, until } from '../rig.js';
 import { entry, file, fileMessages, forget, loadAll, MiB, plain, put, readAll, setUp } from './rig.js';
 
 describeWith('nats-server')('the journal of events', () => {
-  it('reads from any number or time what a plain filter would, among other sources', async () => {
+  it('reads entries that span several records from any number or time, and leaves no consumer', async () => {
     const { open, inspect } = await setUp({}, { config: 'max_payload: 2048' });
     const journal = await open();
     const entries = Array.from({ length: 120 }, (_, i) => entry(i, (i * 977) % 5000));
@@ -21,8 +21,6 @@ describeWith('nats-server')('the journal of events', () => {
       const expected = entries.filter((each) => each.to > after && each.time >= since);
       expect(plain(await readAll(journal, 's', 'a-1', after, since, 1 + i * 3000))).toEqual(plain(expected));
     }
-    expect(await journal.read('s', 'a-1', 10, 0, 1)).toHaveLength(1);
-    expect(await journal.read('s', 'nobody', 0, 0, MiB)).toEqual([]);
     const { streams } = await inspect();
     expect((await streams.info('rangecast-events')).state.consumer_count).toBe(0);
   });
@@ -37,17 +35,6 @@ describeWith('nats-server')('the journal of events', () => {
     await Promise.all(entries.slice(500).map((each) => journal.append('s', 'a', each)));
     const read = await readAll(await open(), 's', 'a');
     expect(read.map((each, i) => Buffer.compare(each.bytes, entries[i].bytes))).toEqual(entries.map(() => 0));
-  });
-
-  it('keeps streams apart whatever their names hold, and lists their sources by time', async () => {
-    const journal = await (await setUp()).open();
-    const names = ['a.b', 'a.*', '>', 'a b\r\nPUB x 0', '', '\ud800', '\ud801', '語'.repeat(512)];
-    await Promise.all(names.map((name, i) => journal.append(name, `s-${i}`, entry(i))));
-    for (const [i, name] of names.entries()) expect(await journal.sources(name, 0, 0)).toEqual([`s-${i}`]);
-    await journal.append('a.b', 'late', entry(50));
-    expect(await journal.sources('a.b', 1000, 0)).toEqual(['late', 's-0']);
-    expect(await journal.sources('a.b', 1001, 0)).toEqual(['late']);
-    expect(await journal.sources('unused', 0, 0)).toEqual([]);
   });
 
   it.each(['SIGTERM', 'SIGKILL'])(
@@ -133,16 +120,8 @@ describeWith('nats-server')('the journal of events', () => {
     expect(plain(await readAll(journal, 's', 'a'))).toEqual(plain([second]));
   });
 
-  it('says from when it has dropped nothing, by age and by size', async () => {
+  it('drops entries of several records by size, and says so', async () => {
     const { open } = await setUp();
-    const aged = await open({ name: 'aged', retentionMs: 200 });
-    const { keptSince } = await aged.inspect();
-    const time = Date.now() + 1;
-    expect(keptSince).toBeLessThanOrEqual(time);
-    await aged.append('s', 'a', { ...entry(0), time });
-    await until(async () => expect(await aged.read('s', 'a', 0, 0, 1)).toEqual([]));
-    await until(async () => expect((await aged.inspect()).keptSince).toBeGreaterThan(time));
-
     const sized = await open({ name: 'sized', maxBytes: 4 * MiB });
     const entries = [];
     for (let i = 0; i < 5; i++) {
