@@ -1,5 +1,3 @@
-import { GroupCursor } from '../consume/group-cursor.js';
-import { hashText } from '../core/hash.js';
 import type { Steps } from '../core/scheduler.js';
 import { Semaphore } from '../core/semaphore.js';
 import { type Margin, widen } from '../filter/algebra.js';
@@ -7,14 +5,14 @@ import { checkPackedSize, packFilter } from '../filter/packed.js';
 import { parseFilter } from '../filter/parse.js';
 import { filterWarnings } from '../filter/warnings.js';
 import type { LogContext } from '../log/journal.js';
-import type { Projection } from '../match/projection.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { Cursor, Id } from '../protocol/messages.js';
 import { View, type ViewFilters } from '../views/view.js';
 import { AggregateHandler } from './aggregate-handler.js';
-import { CursorGroup } from './cursor-group.js';
+import type { CursorGroup } from './cursor-group.js';
 import { checkFilterRoom, filterSize, holdFilter, releaseFilter } from './filter-memory.js';
 import { authorize, confine, type Grant } from './grant.js';
+import { GroupTable } from './group-table.js';
 import { Registration } from './registration.js';
 import type { Services } from './services.js';
 import type { Caller } from './session.js';
@@ -38,17 +36,6 @@ const MAX_UNANSWERED = 10_000;
 const PARALLEL_SNAPSHOTS = 8;
 /** Records that the journal may have gained since a view's cursor, if that seems old. */
 const MAX_REPLAYED_RECORDS = 100_000;
-/** What a group holds. */
-const GROUP_BYTES = 512;
-
-/** What a `sub` asks of its group. */
-interface GroupNeeds {
-  readonly from: Cursor | undefined;
-  readonly resumable: boolean;
-  readonly projection: Projection | undefined;
-  readonly conflated: boolean;
-  readonly until: number | undefined;
-}
 
 /**
  * One connection's `sub` and `unsub`. A `sub` is answered once it is active in the whole mesh, and until then the
@@ -60,7 +47,7 @@ export class SubscribeHandler {
   private readonly aggregates: AggregateHandler;
   /** Of the views that have any. */
   private readonly outputs = new WeakMap<View, OutputOptions>();
-  private readonly groups = new Map<string, CursorGroup>();
+  private readonly groups: GroupTable;
   private readonly snapshotPermits: Semaphore;
   private unanswered = 0;
 
@@ -71,6 +58,7 @@ export class SubscribeHandler {
   ) {
     this.snapshotPermits = new Semaphore(context.clock, PARALLEL_SNAPSHOTS);
     this.aggregates = new AggregateHandler(context, services, caller);
+    this.groups = new GroupTable(context, services, caller, (group) => this.end(group));
   }
 
   get size(): number {
@@ -100,7 +88,7 @@ export class SubscribeHandler {
     // Refused or not, the last of a resuming group starts its replay.
     const { stream, group = '', more } = fields;
     if (more !== true && typeof stream === 'string' && typeof group === 'string') {
-      this.startReplay(this.groups.get(groupKey(stream, group)));
+      this.startReplay(this.groups.get(stream, group));
       // With `fields` or `until`, the default group has a name of the broker's choice.
       if (id !== undefined && group === '') this.startReplay(this.subscriptions.get(id)?.group);
     }
@@ -177,12 +165,12 @@ export class SubscribeHandler {
     this.checkCount(previous !== undefined || this.aggregates.has(id));
     checkFilterRoom(memory, footprint, previous !== undefined);
     const projection = track ? undefined : options.projection;
-    const group = this.groupFor(
+    const group = this.groups.choose(
       fields,
       id,
       stream,
       { from, resumable, projection, conflated: options.conflate !== undefined, until },
-      previous,
+      previous?.group,
     );
     this.aggregates.remove(id, track);
     this.caller.warnings.add(id, warnings);
@@ -258,74 +246,6 @@ export class SubscribeHandler {
     if (!replacing && this.services.fanouts.subscriptions >= subscriptions) {
       throw new RangecastError('too_many', `This broker has its limit of ${subscriptions} subscriptions.`);
     }
-  }
-
-  /** The group that a `sub` names, or else that of the one it replaces, or else the default. It is made if need be. */
-  private groupFor(
-    fields: Fields,
-    id: Id,
-    stream: string,
-    { from, resumable, projection, conflated, until }: GroupNeeds,
-    previous?: Registration,
-  ): CursorGroup {
-    const { context, services, caller, groups } = this;
-    const given = fields.group ?? undefined;
-    const fits = (group: CursorGroup): boolean =>
-      group.projection === projection && group.until === until && !(conflated && group.resumable);
-    if (given === undefined && from === undefined && previous?.group.stream === stream) {
-      if (fits(previous.group)) return previous.group;
-      // In another group it would skip what its replay has yet to bring.
-      if (previous.group.until !== undefined)
-        throw badMessage(
-          'A new filter for a subscription with "until" must repeat its "until" and "fields".',
-        );
-    }
-    // An event is sent once to a group, so subscriptions with other fields or another end cannot share one.
-    const usual =
-      (projection === undefined ? '' : `#fields-${hashText(projection.id).toString(36)}`) +
-      (until === undefined ? '' : `#until-${until}`);
-    let name =
-      given === undefined || given === '' ? usual : requireName(fields, 'group', context.limits.nameLength);
-    // The default group has begun, so a lone resume gets its own. With `more`, the others would not know that name.
-    if (
-      given === undefined &&
-      from !== undefined &&
-      fields.more !== true &&
-      groups.has(groupKey(stream, usual))
-    )
-      name = `#${id}`;
-    const existing = groups.get(groupKey(stream, name));
-    if (existing !== undefined && from === undefined) {
-      if (fits(existing)) return existing;
-      throw badMessage(
-        `The group ${JSON.stringify(name)} has other "fields" or another "until", or is resumable. Name a new one in "group".`,
-      );
-    }
-    if (existing !== undefined) {
-      throw new RangecastError(
-        'bad_cursor',
-        `The group ${JSON.stringify(name)} has begun, so it cannot start elsewhere. Name a new one in "group".`,
-      );
-    }
-    if (until !== undefined && from === undefined) throw badMessage('"until" needs "since" or "cursor".');
-    if (groups.size >= context.limits.groups) {
-      throw new RangecastError(
-        'too_many',
-        `This connection has its limit of ${context.limits.groups} groups.`,
-      );
-    }
-    const fanout = services.fanouts.open(stream);
-    const cursor = new GroupCursor(context, fanout.reader, () => services.monitor?.cursorMark, from?.floor);
-    const group = new CursorGroup(context, caller, stream, name, cursor, resumable, projection, until);
-    fanout.join(
-      group,
-      from,
-      caller.output,
-      caller.boundary.wrap(() => this.end(group)),
-    );
-    groups.set(groupKey(stream, name), group);
-    context.memory.add('filters', GROUP_BYTES);
-    return group;
   }
 
   private startReplay(group: CursorGroup | undefined): void {
@@ -454,8 +374,7 @@ export class SubscribeHandler {
     const fanout = this.services.fanouts.open(group.stream);
     subscription.retired = true;
     this.services.fanouts.subscriptions--;
-    const { memory } = this.context;
-    releaseFilter(memory, filterSize(subscription.filter, view !== undefined));
+    releaseFilter(this.context.memory, filterSize(subscription.filter, view !== undefined));
     const feed = fanout.feedOf(subscription);
     feed.remove(subscription);
     fanout.interest.remove(subscription);
@@ -465,15 +384,8 @@ export class SubscribeHandler {
       feed.views.remove(view);
       fanout.regions.release(view);
     }
-    if (--group.size > 0) return;
-    fanout.leave(group);
-    memory.add('filters', -GROUP_BYTES);
-    this.groups.delete(groupKey(fanout.stream, group.name));
+    if (--group.size === 0) this.groups.remove(group);
   }
-}
-
-function groupKey(stream: string, name: string): string {
-  return `${stream.length} ${stream}${name}`;
 }
 
 /** A subscription and those that it is to replace, oldest first. Only the oldest can have been answered. */
