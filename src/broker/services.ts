@@ -105,32 +105,16 @@ export class Services implements Upstream, SegmentListener {
 
   /** Each part retries what has failed, expires what is old, and checks what it has derived from the others. */
   tick(): void {
-    const {
-      roster,
-      routes,
-      directory,
-      detector,
-      monitor,
-      sources,
-      trees,
-      values,
-      fences,
-      fanouts,
-      producers,
-    } = this;
-    for (const part of [
-      roster,
-      routes,
-      directory,
-      detector,
-      monitor,
-      sources,
-      trees,
-      values,
-      fences,
-      fanouts,
-      producers,
-    ])
-      part?.tick();
+    this.roster.tick();
+    this.routes.tick();
+    this.directory.tick();
+    this.detector.tick();
+    this.monitor?.tick();
+    this.sources.tick();
+    this.trees.tick();
+    this.values.tick();
+    this.fences.tick();
+    this.fanouts.tick();
+    this.producers.tick();
   }
 }

@@ -6,7 +6,7 @@ import type { SqliteConnection } from './sqlite.js';
 import type { FolderSettings } from './types.js';
 
 /** Kept as SQLite's `user_version`. A change that an older broker would misread needs a new number. */
-export const FOLDER_FORMAT = 1;
+const FOLDER_FORMAT = 1;
 /** "rcjl", kept as SQLite's `application_id`. */
 const APPLICATION_ID = 0x72636a6c;
 const DEFAULT_RETENTION_MS = 24 * 3_600_000;

@@ -72,7 +72,7 @@ export class Contacts {
   }
 
   /**
-   * The first join address is this broker's own, and it has looked for the others in vain. Brokers that share a list
+   * The first join address is this broker's own, and none of the others has answered. Brokers that share a list
    * then agree on which of them starts the mesh. It goes on probing, so a mesh that was only out of reach merges.
    */
   get mayStartAlone(): boolean {

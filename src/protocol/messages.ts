@@ -53,97 +53,8 @@ export interface ViewResume {
   cursor?: Cursor;
 }
 
-/** Optional. It turns on event ids, cursors, `peers`, `beat` and `drain` for the connection. */
-export interface HelloMessage {
-  op: 'hello';
-  id?: Id;
-  token?: string;
-  /** Names this client in event ids, across connections. Random, at most 64 characters. */
-  publisher?: string;
-  /** The client can follow a `refer`. */
-  movable?: boolean;
-  /** On a JSON connection: the client also reads binary frames, which have events in the form of `rows.ts`. */
-  compact?: boolean;
-}
-
-/** Presents a token, or replaces the present one before it expires. */
-export interface AuthMessage {
-  op: 'auth';
-  id?: Id;
-  token: string;
-}
-
 /** The i-th of n disjoint shares of a stream, from 0. */
 export type Share = readonly [i: number, n: number];
-
-export interface SubMessage {
-  op: 'sub';
-  id: Id;
-  stream: string;
-  filter?: unknown;
-  track?: boolean;
-  /** With `track`: how far beyond the filter a key must go before it exits. */
-  margin?: number | Record<string, number>;
-  /** Subscriptions of one connection, stream and group share a cursor. The default is `''`. */
-  group?: string;
-  /** Where a new group resumes. */
-  cursor?: Cursor;
-  /** Or the time from which it starts: milliseconds since 1970, or ISO 8601. */
-  since?: number | string;
-  /** More of the resuming group follows. Replay starts at the first `sub` without this. */
-  more?: boolean;
-  /** With `track`, after `hello`: the view's `group`, which is named and holds only views, gets cursors. */
-  resumable?: boolean;
-  /** With `track`: at most one change for each key in so many milliseconds, and fewer while the client is behind. */
-  conflate?: number;
-  /** Send only these attributes. The filter still sees the whole event. */
-  fields?: readonly string[];
-  /** With `track`: the view's keys are cells, and its values their rows. */
-  aggregate?: Aggregate;
-  /** Without `track`: only this share. Events are split by key where they have one, and otherwise by id. */
-  share?: Share;
-  /** With `cursor` or `since`: the time at which the group ends. Each of its subscriptions repeats it. */
-  until?: number | string;
-  /** With `resumable`: replay the changes since the cursor, in place of a snapshot. */
-  resume?: ViewResume;
-}
-
-export interface UnsubMessage {
-  op: 'unsub';
-  id: Id;
-}
-
-export interface PubMessage {
-  op: 'pub';
-  id?: Id;
-  stream: string;
-  events: EventData[];
-  radius?: number;
-  key?: string;
-  ttl?: number;
-  /** With `key`: an event whose time in this attribute is older than the current value's does not replace it. */
-  order?: string;
-  /** With `key`: each event is a JSON merge patch on the current value. */
-  merge?: boolean;
-  /**
-   * The publisher's number for the first event; the rest follow on. Numbers rise on each stream. A
-   * broker acknowledges a number that it has already taken without publishing it again.
-   */
-  first?: number;
-  /** After a change of connection: the position in the last `ok` on this stream, to keep the order. */
-  after?: Position;
-}
-
-/** Deletes current values. Each key takes one of the publisher's numbers, as an event does. */
-export interface DelMessage {
-  op: 'del';
-  id?: Id;
-  stream: string;
-  keys?: (string | number | bigint)[];
-  first?: number;
-  /** In place of `keys`. It takes no numbers, and its `ok` has a `count`. */
-  filter?: unknown;
-}
 
 export type FenceChange = 'enter' | 'exit' | 'dwell' | 'idle' | 'cross';
 
@@ -277,20 +188,6 @@ export interface StreamsMessage {
   op: 'streams';
   id: Id;
 }
-
-export type ClientMessage =
-  | HelloMessage
-  | AuthMessage
-  | SubMessage
-  | UnsubMessage
-  | PubMessage
-  | DelMessage
-  | FenceMessage
-  | UnfenceMessage
-  | FencesMessage
-  | QueryMessage
-  | SampleMessage
-  | StreamsMessage;
 
 export interface PeerAddresses {
   /** Other brokers to fail over to. */

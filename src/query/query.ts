@@ -72,7 +72,7 @@ export type StreamQuery = SearchQuery | AggregateQuery | PresenceQuery | { kind:
 export type Query = StreamQuery | { kind: 'streams' };
 
 /** Attributes in an aggregate's `by`, and in each of its `mean`, `min` and `max`. */
-export const AGGREGATE_LIMITS = { by: 8, figures: 16 } as const;
+const AGGREGATE_LIMITS = { by: 8, figures: 16 } as const;
 
 /** Checks the options of an untrusted query message. An option that is `null` counts as absent. */
 export function parseQuery(options: Record<string, unknown>, maxResults: number): Query {

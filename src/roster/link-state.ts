@@ -9,7 +9,7 @@ const MAX_RECORDS = 50_000;
 const UNREACHED_MS = 60_000;
 /** A displaced neighbour stays listed for this long, until the links that replace it are known everywhere. */
 const DISPLACED_MS = 2000;
-/** A search takes time in proportion to the mesh, so news waits this long for each record, and shares the next one. */
+/** A search of the links takes time in proportion to the mesh, so searches are spaced by this much for each record. */
 const PAUSE_PER_RECORD_MS = 0.5;
 const STAGES = ['joining', 'serving', 'leaving'] as const;
 
@@ -89,7 +89,7 @@ export class LinkState {
     if (this.context.clock.now() >= this.due) this.update();
   }
 
-  /** Returns whether the record is news. */
+  /** Returns whether the record was taken, as the first or latest of its broker. */
   private merge(record: BrokerRecord, from: Peer): boolean {
     const { revision, zone, stage, neighbors, others } = record;
     const valid =

@@ -5,7 +5,7 @@ import { RangecastError } from '../protocol/errors.js';
 /** One large query may run for each so many bytes of the budget, which is about four times what it can hold. */
 const BUDGET_PER_PERMIT = 128 * 2 ** 20;
 const MAX_PERMITS = 8;
-export const MAX_WAITING_QUERIES = 100_000;
+const MAX_WAITING_QUERIES = 100_000;
 
 export interface QueuedQuery {
   /**

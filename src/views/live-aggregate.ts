@@ -13,7 +13,7 @@ import type { MeshAnswer, QueryService } from '../store/query-service.js';
 /** The pause between the end of one refresh of a stream's aggregates and the start of the next. */
 export const AGGREGATE_PERIOD = 500;
 /** Different aggregates that one broker keeps live. */
-export const MAX_LIVE_AGGREGATES = 10_000;
+const MAX_LIVE_AGGREGATES = 10_000;
 /** A stream's aggregates that are refreshed at once. With more to do, each is refreshed less often. */
 const REFRESHED_AT_ONCE = 8;
 const AGGREGATE_BYTES = 1024;

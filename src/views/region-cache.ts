@@ -34,7 +34,7 @@ export type PanPlan = 'cached' | 'loading';
 
 /**
  * The regions of one stream in which this broker's views pan. A region is a view in the same index as theirs, so it
- * has had exactly the events that they have. It is used only while nothing has cast doubt on it, and never repaired.
+ * has had exactly the events that they have. It is used until a fault invalidates it, and never repaired.
  */
 export class RegionCache implements RegionHost {
   private readonly regions = new Set<CachedRegion>();
