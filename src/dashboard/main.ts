@@ -11,13 +11,13 @@ import { compactNumber, shortened } from './format.js';
 import { showJournal } from './journal-panel.js';
 import { showMemory } from './memory-panel.js';
 import { MeshPanel } from './mesh-panel.js';
-import { Rates } from './rates.js';
 import { StreamPanel } from './stream-panel.js';
 import { StreamPicker } from './stream-picker.js';
+import { WatchedBroker } from './watched-broker.js';
 
 const RATE_COUNTERS = ['published', 'delivered', 'forwarded', 'received', 'wasted'] as const;
 
-const counterRates = new Rates();
+let watched = new WatchedBroker();
 
 const POLL_MS = 1000;
 const FETCH_TIMEOUT_MS = 15_000;
@@ -44,11 +44,10 @@ function showState(state: string): void {
   setText(byId('state'), state);
 }
 
-/** The row of figures about the broker that serves the page. */
+/** The row of figures about the watched broker. */
 function showCounters({ counters, gauges, clients }: BrokerStatus): void {
-  counterRates.add(performance.now(), new Map(Object.entries(counters)));
   const figures: [string, number][] = [
-    ...RATE_COUNTERS.map((name): [string, number] => [`${name} / s`, counterRates.perSecond(name)]),
+    ...RATE_COUNTERS.map((name): [string, number] => [`${name} / s`, watched.rates.perSecond(name)]),
     ['connections', gauges.connections],
     ['subscriptions', gauges.subscriptions],
     ['lagging here', clients.lagging],
@@ -64,7 +63,7 @@ function showSurvey(survey: Survey | undefined): void {
   showJournal(survey);
   if (survey === undefined) mesh.clear();
   else {
-    mesh.show(survey);
+    mesh.show({ ...survey, self: watched.id ?? survey.self });
     picker.show(survey);
   }
 }
@@ -78,6 +77,7 @@ function useClient(opened: Client | undefined): void {
 
 /** Takes off the page what only a token with `monitor` shows. */
 function stopMonitoring(): void {
+  watched = new WatchedBroker();
   document.body.classList.remove('monitoring');
   for (const id of ['broker', 'tiles', 'lost', 'memory-total', 'memory-meter', 'memory-uses'])
     byId(id).replaceChildren();
@@ -132,10 +132,12 @@ async function pollStatus(): Promise<void> {
   try {
     const status = await fetchJson<BrokerStatus>('status');
     client ??= openClient();
-    setText(byId('broker'), `${status.id} at ${status.url}`);
-    showState(status.ready ? 'ready' : 'not ready');
-    showCounters(status);
-    showMemory(status.memory);
+    if (watched.accept(status, performance.now())) {
+      setText(byId('broker'), `${status.id} at ${status.url}`);
+      showState(status.ready ? 'ready' : 'not ready');
+      showCounters(status);
+      showMemory(status.memory);
+    }
     const lost = status.lost.map(({ id }) => id).join(', ');
     setText(byId('lost'), lost && `Out of reach, so answers may be partial: ${shortened(lost, 200)}`);
     document.body.classList.add('monitoring');
