@@ -1,7 +1,7 @@
 /** `rangecast fence`: stores a fence for each feature of a GeoJSON file, or one from a name and a filter. */
 
 import { Command, InvalidArgumentError, Option } from 'commander';
-import type { FenceChange, FenceDefinition } from '../client/node.js';
+import type { Client, FenceChange, FenceDefinition } from '../client/node.js';
 import { openInput } from '../input/read-events.js';
 import { parseJson } from '../protocol/json.js';
 import { isRecord } from '../protocol/values.js';
@@ -96,7 +96,10 @@ export function fenceCommand(): Command {
       name === undefined
         ? await fromFile(path, flags)
         : { definitions: [define(name, [], flags.meta, flags)], skipped: 0 };
-    await writeFences(flags, 'stored', definitions, (client, definition) => client.fence(stream, definition));
+    await writeFences(flags, 'stored', definitions, async (client, definition) => {
+      await client.fence(stream, definition);
+      if (path !== undefined && definition === definitions[0]) await checkPositions(client, stream, flags);
+    });
     await printResults([{ stream, stored: definitions.length, skipped }]);
   });
 }
@@ -112,6 +115,18 @@ async function fromFile(
     define(name, [shapes.length === 1 ? shapes[0] : shapes], { ...properties, ...flags.meta }, flags),
   );
   return { definitions, skipped };
+}
+
+/**
+ * A fence never fires if the values name their position otherwise. The broker warns a query of such attributes, and the
+ * connection prints that. It is only advice, so a refused query fails nothing.
+ */
+async function checkPositions(
+  client: Client,
+  stream: string,
+  { lon = 'lon', lat = 'lat' }: FenceFlags,
+): Promise<void> {
+  await client.query(stream, { [lon]: [-180, 180], [lat]: [-90, 90] }, { limit: 1 }).catch(() => {});
 }
 
 /** @param own The fence's conditions beside those of `--filter`. */

@@ -3,8 +3,10 @@
 import { Command, Option } from 'commander';
 import { checkEvent } from '../client/arguments.js';
 import type { Client } from '../client/node.js';
+import { readAttribute } from '../filter/attribute.js';
 import { type InputFile, openInput, readEvents } from '../input/read-events.js';
 import { InputError, type InputEvent, type ReadOptions } from '../input/reading.js';
+import { isRecord } from '../protocol/values.js';
 import { duration, notNegative, positive, streamArgument, wrongUsage } from './arguments.js';
 import {
   type ConnectionFlags,
@@ -35,6 +37,8 @@ type EventConsumer = (entry: InputEvent) => Promise<void> | undefined;
 
 /** The refusals that are one event's fault. */
 const BAD_ROW = new Set(['bad_event', 'bad_key', 'too_large', 'too_deep']);
+
+const LISTED_ATTRIBUTES = 12;
 
 const EXAMPLES = `
 It reads JSON lines, JSON arrays, GeoJSON, CSV, TSV and GPX, also in gzip, and exits once every event is acknowledged.
@@ -134,6 +138,7 @@ async function feed(input: InputFile, flags: PubFlags, consume: EventConsumer): 
   const take = async (entry: InputEvent | InputError): Promise<void> => {
     try {
       if (entry instanceof InputError) throw entry;
+      if (flags.key !== undefined) requireKey(entry, flags.key);
       if (throttle) await throttle();
       await consume(entry);
       taken++;
@@ -155,6 +160,16 @@ async function feed(input: InputFile, flags: PubFlags, consume: EventConsumer): 
   if (taken === 0 && skipped > 0) throw new Error(`${input.name}: every row is bad`);
   if (taken === 0) note('there are no events in it');
   return skipped;
+}
+
+/** The likely cause is a column of another name, so this lists the names that there are. */
+function requireKey({ event, line }: InputEvent, key: string): void {
+  if (!isRecord(event) || readAttribute(event, key) !== undefined) return;
+  const names = Object.keys(event);
+  const listed = names.slice(0, LISTED_ATTRIBUTES).map((name) => JSON.stringify(name));
+  if (names.length > listed.length) listed.push('…');
+  const others = names.length > 0 ? `. Its attributes are: ${listed.join(', ')}` : '';
+  throw new InputError(line, `the event has no ${JSON.stringify(key)} for --key${others}`);
 }
 
 /** The line of progress. Read from the returned input, so that it can show the fraction read too. */

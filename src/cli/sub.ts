@@ -218,9 +218,10 @@ function share(text: string): Share {
 
 /** In milliseconds since 1970. */
 function instant(text: string): number {
+  if (text === 'now') return Date.now();
   const time = parseInstant(text);
   if (!Number.isNaN(time)) return time;
   // A bare number could be an age or a timestamp.
   if (/^[\d.]+ ?[a-z]+$/.test(text)) return Date.now() - duration(text);
-  throw new InvalidArgumentError('Expected an age such as 30s, or a time such as 2026-01-31T12:00:00Z.');
+  throw new InvalidArgumentError('Expected an age such as 30s, a time such as 2026-01-31T12:00:00Z, or now.');
 }

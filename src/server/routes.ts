@@ -75,7 +75,7 @@ async function dispatch(
 ): Promise<void> {
   if (route === undefined) {
     const message =
-      'No such path. There are /, /healthz, /readyz, /status, /metrics, /forget, /streams, /streams/NAME, /values/NAME and /fences/NAME.';
+      'No such path. There are /, /client.js, /healthz, /readyz, /status, /metrics, /survey, /forget, /streams, /streams/NAME, /values/NAME and /fences/NAME.';
     return replyJson(response, 404, { code: 'bad_message', message });
   }
   if (!route.open) {

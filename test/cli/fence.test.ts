@@ -187,3 +187,24 @@ test.each([
     message: expect.stringMatching(message),
   });
 });
+
+test('a key that the file lacks is refused with the names that it has', async () => {
+  const path = file({ 'Van ID': 'b-1', Latitude: 53 });
+  await expect(run(pubCommand, 'named', path, '--key', 'id')).rejects.toThrow(
+    'line 1: the event has no "id" for --key. Its attributes are: "Van ID", "Latitude"',
+  );
+});
+
+test('a fence warns if the values name their position otherwise', async () => {
+  await mesh.client.publish('spelt-out', { id: 1, Longitude: 3, Latitude: 3 }, { key: 'id' });
+  const path = collection(feature('yard', 'Polygon', square(0)));
+  const notes = async (stream, ...flags) =>
+    (await mesh.run(['fence', stream, path, '--to', 'calls', ...flags])).stderr;
+  const [wrong, right, empty] = await Promise.all([
+    notes('spelt-out'),
+    notes('spelt-out', '--lon', 'Longitude', '--lat', 'Latitude'),
+    notes('no-values-yet'),
+  ]);
+  expect(wrong).toContain('No value of this stream has the attribute "lon"');
+  expect([right, empty]).toEqual(['', '']);
+});

@@ -84,6 +84,12 @@ test('--share splits a stream, and --until ends the command', async () => {
   expect(runs.flatMap(({ stdout }) => jsonLines(stdout)).sort((a, b) => a.n - b.n)).toEqual(events);
 });
 
+test('--until now prints the past and exits', async () => {
+  await mesh.client.publish('so-far', { n: 1 });
+  const { status, stdout } = await mesh.run(['sub', 'so-far', '--since', '50s', '--until', 'now']);
+  expect([status, jsonLines(stdout)]).toEqual([0, [{ n: 1 }]]);
+});
+
 test('--track prints the view, then its changes, within the margin and through del', async () => {
   const move = (x) => mesh.client.publish('cars', { id: 7, x }, { key: 'id' });
   await move(5);
