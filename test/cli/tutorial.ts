@@ -127,6 +127,12 @@ async function follow(folder: string, browser: Browser) {
   await expect.poll(() => tenantsOn(operator), PATIENCE).toEqual(new Set(['acme', 'globex']));
   await expect.poll(() => tenantsOn(acme), PATIENCE).toEqual(new Set(['acme']));
   expect(await vansOn(acme)).toEqual(ACME);
+
+  const [own] = await section('Add your own fleet');
+  const bakery = await open(own.match(/https:\S+/)[0]);
+  const labels = async (group: string) => (await bakery.locator(`${group} text`).allTextContents()).sort();
+  await expect.poll(() => labels('#vans'), PATIENCE).toEqual(['bread-1 bakery', 'bread-2 bakery']);
+  expect(await labels('#depots')).toEqual(['ovens']);
   expect(faults).toEqual([]);
   await context.close();
 

@@ -9,7 +9,7 @@ const complain = ({ code, message }) =>
   );
 
 async function start() {
-  drawDepots(await load('depots.geojson'));
+  const { lon, lat } = drawDepots(await load('depots.geojson'));
   const broker = new URL((await load('setup.json')).broker, location.href);
   // Every broker serves the client library. A bundler would take it from 'rangecast/client'.
   const { connect } = await import(new URL('client.js', broker));
@@ -21,7 +21,7 @@ async function start() {
     onGap: ({ stream, reason }) => listVisit(new Date(), `${stream} may have a gap (${reason})`),
   });
 
-  await client.track('vans', 'within bbox(13.3, 52.47, 13.5, 52.57)', drawVan);
+  await client.track('vans', { lon, lat }, drawVan);
   await client.subscribe('visits', {}, ({ time, key, change, fence }) =>
     listVisit(new Date(time), `${key} ${change} ${fence}`),
   );
