@@ -139,7 +139,7 @@ test.each(['rangecast', 'rangecast/client'])('matches bundles for a browser from
     write: false,
   });
   const answer = vi.fn();
-  runInNewContext(outputFiles[0].text, { answer, TextDecoder, TextEncoder });
+  runInNewContext(outputFiles[0].text, { answer, performance, TextDecoder, TextEncoder });
   expect(answer.mock.calls).toEqual([[[false, true]]]);
 });
 
