@@ -103,6 +103,8 @@ export class LinkState {
     if (has !== undefined && revision > (has.get(key) ?? 0)) has.set(key, revision);
     const isNews = known === undefined ? this.records.size < MAX_RECORDS : revision > known.record.revision;
     if (isNews) this.records.set(key, { record, reachedAt: this.context.clock.now() });
+    // The sender now counts on this broker to have it, so it must outlast the wait for the records that lead to it.
+    else if (known !== undefined) known.reachedAt = this.context.clock.now();
     return isNews;
   }
 

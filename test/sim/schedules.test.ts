@@ -52,8 +52,10 @@ describe('with a safeguard taken out', () => {
   it.each([
     ['clock', 100, 'lost in silence'],
     ['drain', 1082, 'missing value'],
-    ['expiry', 227, 'missing value'],
+    ['expiry', 272, 'missing value'],
     ['heir', 291, 'missing value'],
+    ['visits', 8, 'wrong visits'],
+    ['checkpoint', 14, 'missing value'],
   ])('a schedule that passes finds the %s fault (seed %i)', async (name, seed, kind) => {
     expect((await runSchedule(generate(seed))).failures).toEqual([]);
     onTestFinished(MUTANTS[name]());

@@ -17,6 +17,7 @@ describe('the first connection', () => {
       publisher: expect.any(String),
       token: 't',
       movable: true,
+      compact: true,
     });
     expect(rig.socket.take().map(({ op }) => op)).toEqual(['sub', 'query', 'pub']);
   });
