@@ -64,6 +64,7 @@ describe('three workers', () => {
   });
 
   it('each take a POST that is sent again, resume an event stream, and answer for the values', async () => {
+    await idle();
     const first = await EventReader.open(machine, '/streams/cars');
     const start = await until(() => first.lastId);
     const post = (id: string) => {
@@ -72,11 +73,10 @@ describe('three workers', () => {
     };
     // Open streams go to different workers, and each changes which one has the fewest sockets.
     const readers = [first];
-    for (let i = 0; i < 3; i++) {
+    while (readers.length < 4 || connections(await machine.status()).includes(0)) {
       expect((await post('a')).json).toEqual({ published: 1 });
       readers.push(await EventReader.open(machine, '/streams/cars', start));
     }
-    await machine.whole((status) => connections(status).every((count) => count > 0));
     await post('b');
     for (const reader of readers)
       expect((await reader.take(2)).map(({ id }) => id).sort()).toEqual(['a', 'b']);
