@@ -152,7 +152,10 @@ export class Owner {
     let row = first;
     const hashes = store.prefetch(table, keys, first);
     for (; row < keys.length && oldBytes + keyBytes < BATCH_BYTES; row++) {
-      const item = table.items.get(keys[row], hashes[row - first]) ?? store.create(table, keys[row]);
+      const known = table.items.get(keys[row], hashes[row - first]);
+      // A deletion by filter would leave a new item unset, and nothing would ever remove it.
+      if (known === undefined && only !== undefined) continue;
+      const item = known ?? store.create(table, keys[row]);
       const kind = publisher === EXPIRY ? 'new' : classify(item, publisher, numbers[row]);
       applied.items.push(item);
       const stays = late?.[row] === true;

@@ -178,3 +178,13 @@ it('refuses a resent write that a later one has overtaken, and acknowledges a tr
     }
     expect(batches).toHaveLength(published);
   }));
+
+it('keeps nothing for a key that a deletion by filter names, and that its owner no longer has', () =>
+  forSeeds(1, async (world) => {
+    const { brokers } = await mesh(world, 3);
+    const { write, answers } = writer(brokers[0], 'p');
+    write(KEYS, undefined, { only: parseFilter({}) });
+    await world.run(2000);
+    expect(answers).toEqual(['ok']);
+    expect(brokers.map(({ values }) => values.store.buckets.size)).toEqual([0, 0, 0]);
+  }));
