@@ -20,7 +20,7 @@ import { LoadMonitor, type MeasureLoad } from './load-monitor.js';
 import { MemoryGuard } from './memory-guard.js';
 import { Referrer } from './referrer.js';
 import { Services } from './services.js';
-import { Session, type SessionHost } from './session.js';
+import { drainingError, Session, type SessionHost } from './session.js';
 import { type BrokerSurvey, surveyor } from './survey.js';
 import type { ClientHandler, ClientSocket } from './wire/socket.js';
 
@@ -183,8 +183,7 @@ export class Broker implements SessionHost {
     const { connections } = this.context.limits;
     const session = new Session(this, socket, format, grant);
     if (this.sessions.size >= connections) this.removeEnded();
-    if (this.draining)
-      session.closeWith(new RangecastError('draining', 'This broker is leaving. Connect to another.'));
+    if (this.draining) session.closeWith(drainingError());
     else if (!this.guard.admitsConnection)
       session.closeWith(
         new RangecastError(

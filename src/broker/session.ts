@@ -37,6 +37,10 @@ const MAX_PUBLISHER_LENGTH = 64;
 const LISTED_STREAMS = 3;
 const LISTED_HOLDER_LENGTH = 256;
 
+export function drainingError(): RangecastError {
+  return new RangecastError('draining', 'This broker is leaving. Connect to another.');
+}
+
 /** What a session needs from its broker. */
 export interface SessionHost {
   readonly context: LogContext;
@@ -184,7 +188,7 @@ export class Session implements ClientHandler {
       messages = [{ fields: {}, error: this.coded(error) }];
     }
     if (draining) {
-      const error = new RangecastError('draining', 'This broker is leaving. Connect to another.');
+      const error = drainingError();
       messages = messages.map(({ fields }) => ({ fields, error }));
     }
     // A CBOR frame is held as JSON, which is larger.

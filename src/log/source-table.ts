@@ -1,4 +1,5 @@
 import { randomId } from '../core/clock.js';
+import { samePoint } from '../overlay/peer.js';
 import { RangecastError } from '../protocol/errors.js';
 import type { JournalMark, Position } from '../protocol/messages.js';
 import type { FailureDetector } from './failure-detector.js';
@@ -37,7 +38,7 @@ export class SourceTable {
   ) {
     let { point } = context.mesh.self;
     context.mesh.onChange(() => {
-      const moved = context.mesh.self.point.some((value, axis) => value !== point[axis]);
+      const moved = !samePoint(context.mesh.self.point, point);
       point = context.mesh.self.point;
       if (moved) for (const source of this.byId.values()) directory.reassert(source.info);
     });

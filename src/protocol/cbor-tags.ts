@@ -1,14 +1,13 @@
 /** The CBOR tags that stand for one JSON scalar, and how each is spelt in JSON. */
 
 import { RangecastError } from './errors.js';
-import { MAX_DIGITS } from './values.js';
+import { INTEGER_BOUND, MAX_DIGITS } from './values.js';
 
 /** What a tag holds: the bytes of a byte string, or else JSON text. Undefined if that is not what the tag takes. */
 type Spelling = (content: Uint8Array | string) => string | undefined;
 
 const NUMBER = /^-?\d/;
 const DAY_SECONDS = 86_400;
-const INTEGER_BOUND = 10n ** BigInt(MAX_DIGITS);
 const MAX_BIGNUM_BYTES = Math.ceil((MAX_DIGITS * Math.log2(10)) / 8);
 
 const hex = (bytes: Uint8Array): string =>

@@ -9,7 +9,8 @@ export const MAX_DEPTH = 500;
 export const MAX_DIGITS = 1000;
 
 const LONE_SURROGATES = /\p{Cs}/gu;
-const INTEGER_BOUND = 10n ** BigInt(MAX_DIGITS);
+/** The least integer that is too long. */
+export const INTEGER_BOUND = 10n ** BigInt(MAX_DIGITS);
 
 /** An object with members: no array, date or bytes. */
 export function isRecord(value: unknown): value is Record<string, unknown> {

@@ -7,11 +7,6 @@ const NO_CELLS: CellRows = new Map();
 export class CellChanges {
   private shown = NO_CELLS;
 
-  /** The cells in view. */
-  get size(): number {
-    return this.shown.size;
-  }
-
   /**
    * The changes from the rows given last time, exits first. An exit has the cell's last row. Take all of them
    * before the next call. A subscription that is behind may leave out any set of rows.

@@ -83,7 +83,7 @@ export class FrameQueue {
     this.counted = bytes;
   }
 
-  private shift(): QueuedOutput {
+  private shift(): void {
     const { memory } = this.context;
     const frame = this.frames[this.first] as QueuedOutput;
     this.frames[this.first++] = undefined;
@@ -95,6 +95,5 @@ export class FrameQueue {
     this.passed += frame.size;
     memory.add('queues', -frame.bytes - FRAME_OVERHEAD);
     if (frame.shared !== undefined) memory.release('queues', frame.shared);
-    return frame;
   }
 }
