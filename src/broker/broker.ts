@@ -319,8 +319,8 @@ export class Broker implements SessionHost {
     }
   }
 
-  private announcePeers(loadNews?: 'now'): void {
-    if (!this.failover.update(loadNews)) return;
+  private announcePeers(when?: 'now'): void {
+    if (!this.failover.update(when)) return;
     const message = { op: 'peers', ...this.failover.announced } as const;
     for (const session of this.sessions) if (session.greeted) session.output.send(message);
   }

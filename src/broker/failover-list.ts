@@ -11,7 +11,7 @@ const OTHER_ZONES = 4;
 /** A broker with this load is named as busy. */
 const BUSY = 0.7;
 /** Clients hear of changes in load alone at most this often. */
-const BUSY_NEWS_MS = 30_000;
+const LOAD_UPDATE_MS = 30_000;
 
 /** The other brokers that clients are told of, to fail over to. */
 export class FailoverList {
@@ -20,7 +20,7 @@ export class FailoverList {
   /** Once it has had any, it is never empty. */
   private peers: readonly Peer[] = [];
   private outdated = false;
-  private nextBusyNews = 0;
+  private nextLoadUpdate = 0;
 
   constructor(
     private readonly context: MeshContext,
@@ -34,7 +34,7 @@ export class FailoverList {
   }
 
   /** Returns whether `announced` has changed. A change in load alone waits its turn, unless it is wanted `now`. */
-  update(loadNews?: 'now'): boolean {
+  update(when?: 'now'): boolean {
     if (this.outdated) this.choose();
     const { peers, announced } = this;
     const now = this.context.clock.now();
@@ -42,8 +42,8 @@ export class FailoverList {
     const busy = urls.filter((_, i) => (this.reports.of(peers[i])?.load ?? 0) >= BUSY);
     if (urls.join() === announced.urls.join()) {
       if (busy.join() === (announced.busy ?? []).join()) return false;
-      if (loadNews === undefined && now < this.nextBusyNews) return false;
-      this.nextBusyNews = now + BUSY_NEWS_MS;
+      if (when === undefined && now < this.nextLoadUpdate) return false;
+      this.nextLoadUpdate = now + LOAD_UPDATE_MS;
     }
     this.announced = busy.length > 0 ? { urls, busy } : { urls };
     return true;

@@ -24,7 +24,7 @@ import { type Fields, projectionOf, requireId, requireName } from './wire/fields
 const SAMPLE_SOURCES = 8;
 const SAMPLE_EVENTS = 200;
 /** A result with no more events is encoded at once. */
-const SMALL_RESULT = 1000;
+const ENCODED_AT_ONCE = 1000;
 
 /** One connection's `query`, `sample` and `streams`. None shows an event outside the token's filter. */
 export class QueryHandler {
@@ -162,7 +162,7 @@ export class QueryHandler {
       texts,
       projection,
     );
-    const held = texts.length > SMALL_RESULT ? 2 * texts.reduce((sum, text) => sum + text.length, 0) : 0;
+    const held = texts.length > ENCODED_AT_ONCE ? 2 * texts.reduce((sum, text) => sum + text.length, 0) : 0;
     const send = (bytes: Buffer): void => {
       memory.add('queries', -held);
       this.open--;

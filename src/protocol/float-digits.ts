@@ -8,7 +8,7 @@ const MINUS = 0x2d;
 const DIGITS = 17;
 const SMALLEST_EXPONENT = -5;
 /** More than the rounding error of `rest` below. A decision that is closer than this is left to the caller. */
-const DOUBT = 1e-6;
+const TOLERANCE = 1e-6;
 
 const POWERS = Float64Array.from({ length: 23 }, (_, exponent) => Number(`1e${exponent}`));
 const DECADES = Float64Array.from({ length: 22 }, (_, i) => Number(`1e${i + SMALLEST_EXPONENT - 1}`));
@@ -45,16 +45,16 @@ export function writeFloat(from: DataView, at: number, out: DataView, start: num
   const reach = HALF_STEPS[biased] * scale;
   let nearest = Math.floor(rest * 0.01 + 0.5) * 100;
   let distance = Math.abs(nearest - rest);
-  if (distance > reach + DOUBT) {
+  if (distance > reach + TOLERANCE) {
     nearest = Math.floor(rest * 0.1 + 0.5) * 10;
     distance = Math.abs(nearest - rest);
-    if (distance > reach + DOUBT) {
+    if (distance > reach + TOLERANCE) {
       nearest = Math.floor(rest + 0.5);
       distance = Math.abs(nearest - rest);
-      if (distance > 0.5 - DOUBT) return -1;
-    } else if (distance > 5 - DOUBT) return -1;
+      if (distance > 0.5 - TOLERANCE) return -1;
+    } else if (distance > 5 - TOLERANCE) return -1;
   }
-  if (distance > reach - DOUBT) return -1;
+  if (distance > reach - TOLERANCE) return -1;
   let low = nearest | 0;
   if (low < 0) {
     low += 1e8;

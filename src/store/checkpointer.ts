@@ -72,7 +72,7 @@ export class Checkpointer {
   }
 
   /** Deletes the garbage that a crash has left. A checkpoint that is under way may be waiting for its room. */
-  async tidy(catalog: ValueCatalog): Promise<void> {
+  async deleteLeftovers(catalog: ValueCatalog): Promise<void> {
     const log = this.host.completeLog();
     if (log !== undefined && this.deletions === 0) await this.deleteGarbage(catalog, log);
   }

@@ -41,8 +41,8 @@ export class JournalSync {
   private log: ValueLog | undefined;
   private readonly checkpointer: Checkpointer;
   private reviewAt = 0;
-  /** Some unread bucket may be one that no broker has handed over. */
-  private blind = true;
+  /** Some unread bucket may be one that no broker has handed over, so that only the journal has its values. */
+  private writesAwaitRead = true;
   /** Buckets with a value that had expired when it was read, and when that was. The sweep ends it, with an event. */
   private readonly overdue = new Map<number, number>();
   private readonly overdueStreams = new Set<string>();
@@ -54,8 +54,8 @@ export class JournalSync {
 
   /**
    * @param changed A value has changed without an event that says so.
-   * @param sweepWaits Expiries are held up for a moment, by something else than a split.
-   * @param rivals Brokers that this one cannot reach may be writing the same keys now.
+   * @param sweepWaits Expiries are held up for a moment, by something other than a split.
+   * @param hasOtherWriters Brokers that this one cannot reach may be writing the same keys now.
    */
   constructor(
     private readonly context: LogContext,
@@ -66,7 +66,7 @@ export class JournalSync {
     private readonly detector: Pick<FailureDetector, 'resolved'>,
     private readonly changed: () => void,
     private readonly sweepWaits: () => boolean,
-    private readonly rivals: () => boolean,
+    private readonly hasOtherWriters: () => boolean,
   ) {
     this.offset = wallOffset(context.clock);
     this.checkpointer = new Checkpointer(context, journal, store, replicator, {
@@ -114,7 +114,7 @@ export class JournalSync {
     const { log } = this;
     if (log !== undefined && (log.waitingBytes > BACKLOG_BYTES || this.checkpointer.holdsUp(log)))
       return false;
-    return this.loaded || !this.blind;
+    return this.loaded || !this.writesAwaitRead;
   }
 
   /** Marks values to be stored again: all, or only those that expire. */
@@ -135,8 +135,8 @@ export class JournalSync {
     if (loaded) {
       this.awaitSweep();
       this.storeSome();
-    } else this.blind &&= [...this.unread].some((bucket) => !this.store.buckets.has(bucket));
-    const due = !loaded || (clock.now() >= this.reviewAt && !this.rivals());
+    } else this.writesAwaitRead &&= [...this.unread].some((bucket) => !this.store.buckets.has(bucket));
+    const due = !loaded || (clock.now() >= this.reviewAt && !this.hasOtherWriters());
     if (due && this.reading === undefined && clock.now() >= this.retryAt) this.read(loaded);
   }
 
@@ -153,7 +153,7 @@ export class JournalSync {
         this.reading?.delete(bucket);
       } else if (this.owned[bucket] === 0) {
         this.unread.add(bucket);
-        this.blind = true;
+        this.writesAwaitRead = true;
       }
       this.owned[bucket] = Number(owns);
     }
@@ -191,12 +191,12 @@ export class JournalSync {
       this.hold(catalog);
       this.currentLog.count(usage);
       for (const bucket of reading) this.unread.delete(bucket);
-      this.blind &&= this.unread.size > 0;
+      this.writesAwaitRead &&= this.unread.size > 0;
       this.resolved = resolved;
       this.reviewAt = clock.now() + timers.checkpoint;
       stateChanged.notify();
       if (review) this.checkpointer.review(catalog);
-      return this.checkpointer.tidy(catalog);
+      return this.checkpointer.deleteLeftovers(catalog);
     };
     this.load(reading)
       .then(finish)
@@ -245,7 +245,7 @@ export class JournalSync {
   private taken(item: StoredValue, changed: boolean): void {
     const now = this.context.clock.now();
     if (changed) this.changed();
-    // A neighbour that read it first may have handed it over already.
+    // Another broker that read it first may have handed it over already.
     if (item.text === undefined || item.expires === 0 || item.expires > now) return;
     this.overdue.set(item.bucket, now);
     this.overdueStreams.add(item.table.stream);

@@ -15,8 +15,8 @@ import { isInside, type SnapshotOrigin, type View } from './view.js';
 import type { ViewIndex } from './view-index.js';
 
 /** Of one stream. A pan that leaves its region looks at each. */
-const MAX_REGIONS = 4096;
-/** A region that has had no pan for this long is dropped, even if it draws no events. */
+const MAX_CACHED_REGIONS = 4096;
+/** A region that has had no pan for this long is dropped, even if no events arrive for it. */
 const IDLE_MS = 60_000;
 /** After a region has proved too large, no other is begun for this long. */
 const PAUSE_MS = 1000;
@@ -51,7 +51,7 @@ export class RegionCache implements RegionHost {
     private readonly snapshots: Snapshots,
     private readonly usage: { cacheBytes: number },
   ) {
-    this.permits = new Semaphore(context.clock, MAX_REGIONS);
+    this.permits = new Semaphore(context.clock, MAX_CACHED_REGIONS);
   }
 
   /** Finds a region for a view's next filter, or begins one if that pays. Without one, the pan goes to the mesh. */
@@ -148,7 +148,7 @@ export class RegionCache implements RegionHost {
   /** Its snapshot is asked for in the same tick as the view's, so the two share a query. */
   private begin(view: View, filter: Filter, length: number, events: number): CachedRegion | undefined {
     const { clock, limits, memory } = this.context;
-    if (this.regions.size >= MAX_REGIONS || clock.now() < this.pausedUntil) return undefined;
+    if (this.regions.size >= MAX_CACHED_REGIONS || clock.now() < this.pausedUntil) return undefined;
     const [sample] = view.members.values();
     const room = Math.min(limits.cacheBytes - this.usage.cacheBytes, memory.room / 2);
     const maxKeys = Math.min(limits.trackedKeys, room / (sample ? cachedSize(sample.key, sample.value) : 1));

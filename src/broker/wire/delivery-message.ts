@@ -89,7 +89,7 @@ function isSameMessage(kept: DeliveryMessage, { format, head, hits }: DeliveryMe
 function encodeForMany(message: DeliveryMessage): QueuedOutput {
   const writer = new FrameWriter(message.format);
   write(writer, { ...message, compact: false });
-  const bytes = writer.takeCompact();
+  const bytes = writer.takeTrimmed();
   // One that fills a frame goes to every socket as it is.
   const content = bytes.length >= MESSAGE_BYTES ? bytes : (frame: FrameWriter): void => frame.add(bytes);
   return { size: bytes.length, bytes: 0, shared: { bytes: bytes.buffer.byteLength }, content };

@@ -43,7 +43,7 @@ export class FrameWriter extends ByteBuffer {
   }
 
   /** As `take`, for a frame that has to wait, and so should hold no more memory than it needs. */
-  takeCompact(): Buffer {
+  takeTrimmed(): Buffer {
     const frame = this.take();
     if (frame.buffer.byteLength < 1.5 * frame.length) return frame;
     const copy = Buffer.allocUnsafeSlow(frame.length);

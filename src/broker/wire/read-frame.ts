@@ -14,7 +14,7 @@ export function readFrame(
   binary: boolean,
   format: Format,
   limits: Limits,
-  wanted: (stream: string) => readonly Axis[],
+  axesOf: (stream: string) => readonly Axis[],
 ): ScannedMessage[] {
   if (binary !== (format === 'cbor')) {
     const hint = binary
@@ -24,7 +24,7 @@ export function readFrame(
   }
   if (!binary) {
     try {
-      return scanFrame(bytes, limits, wanted);
+      return scanFrame(bytes, limits, axesOf);
     } catch (error) {
       if (!bytes.includes('NaN') && !bytes.includes('Infinity')) throw error;
     }
@@ -35,5 +35,5 @@ export function readFrame(
   const json = binary
     ? Buffer.from(cborToJson(bytes, levels, flawed.substitute))
     : replaceNonFinite(bytes, flawed.substitute);
-  return flawed.refuse(scanFrame(json, limits, wanted));
+  return flawed.refuse(scanFrame(json, limits, axesOf));
 }

@@ -5,10 +5,10 @@ import type { ClientSocket } from './socket.js';
 
 /** With this much waiting, the socket is not read, which slows the client. */
 const PAUSE_BYTES = 1024 * 1024;
+/** The same while the broker is short of time or memory. */
+const BUSY_PAUSE_BYTES = 32 * 1024;
 /** What a frame costs beyond its bytes. */
 const FRAME_OVERHEAD = 512;
-/** While the broker is short of time or memory, it is this much. */
-const BUSY_PAUSE_BYTES = 32 * 1024;
 /** What a message costs beyond its bytes. */
 const MESSAGE_OVERHEAD = 256;
 /** A connection's first frame in a turn is begun at once if it is this small, however busy the broker is. */
@@ -40,10 +40,13 @@ export class RequestQueue {
   private bytes = 0;
   /** The last frames, which have messages to prepare. */
   private unprepared = 0;
+  /** The first message waits for `stateChanged`. */
   private blocked = false;
   /** The socket is not being read. */
   paused = false;
+  /** A call of `work` is to come. */
   private scheduled = false;
+  /** The scheduler's round in which the last frame arrived. */
   private servedIn = -1;
 
   constructor(
@@ -67,7 +70,7 @@ export class RequestQueue {
     const exempt = size <= SMALL_FRAME_BYTES && this.servedIn !== scheduler.round;
     this.servedIn = scheduler.round;
     if (!this.scheduled && scheduler.spent && !exempt) this.defer();
-    this.boundary.run(() => (this.scheduled ? this.rest() : this.work()));
+    this.boundary.run(() => (this.scheduled ? this.afterWork() : this.work()));
   }
 
   /** Drops all that waits. The handler may call it. */
@@ -107,21 +110,21 @@ export class RequestQueue {
         stateChanged.wait(this.boundary.wrap(() => (scheduler.spent ? this.defer() : this.work())));
       }
     }
-    this.rest();
+    this.afterWork();
   }
 
-  private rest(): void {
+  private afterWork(): void {
     this.unprepared = Math.min(this.unprepared, this.frames.length);
     if (this.blocked) this.lookAhead();
     this.throttle();
   }
 
   private lookAhead(): void {
-    for (let turn = LOOK_AHEAD; this.unprepared > 0; this.unprepared--) {
+    for (let left = LOOK_AHEAD; this.unprepared > 0; this.unprepared--) {
       const frame = this.frames[this.frames.length - this.unprepared];
       frame.prepared = Math.max(frame.prepared, frame.next);
       for (; frame.prepared < frame.messages.length; frame.prepared++)
-        if (turn-- === 0 || !this.prepare(frame.messages[frame.prepared])) return;
+        if (left-- === 0 || !this.prepare(frame.messages[frame.prepared])) return;
     }
   }
 

@@ -12,7 +12,8 @@ import type { ClientSocket } from './socket.js';
 
 /** A message of this size that cannot be sent at once is worth keeping unencoded, if others share its content. */
 export const LARGE_MESSAGE_BYTES = 2048;
-const CROWD = 1000;
+/** With more connections than this waiting to write, the broker is `crowded`. */
+const CROWDED_CONNECTIONS = 1000;
 
 /**
  * What is on its way to one client. Messages keep their order, and all that is sent in a tick shares a frame.
@@ -67,7 +68,7 @@ export class SendBuffer implements Backlog {
 
   /** So many connections wait for their turn to write that encoding a message for each is a long step. */
   get crowded(): boolean {
-    return this.turns.waiting > CROWD && !this.queue.blocked;
+    return this.turns.waiting > CROWDED_CONNECTIONS && !this.queue.blocked;
   }
 
   /** A large message would have to wait. */
@@ -261,7 +262,7 @@ export class SendBuffer implements Backlog {
   /** Moves the frame that is being written to the queue. */
   private seal(): void {
     if (this.frame.length === 0) return;
-    const bytes = this.frame.takeCompact();
+    const bytes = this.frame.takeTrimmed();
     this.queue.push({ size: bytes.length, bytes: bytes.buffer.byteLength, content: bytes });
   }
 
