@@ -84,11 +84,11 @@ export class Session implements ClientHandler {
   readonly warnings = new PendingWarnings();
   /** It has said `hello`, and so gets event ids and cursors. */
   greeted = false;
-  /** The name that it gave there. */
+  /** The name that it gave in `hello`. */
   publisher: string | undefined;
   /** It has published with a key, or deleted one. */
   wroteKeys = false;
-  /** It said there that it can move, and has used no `radius`, whose reach depends on the broker. */
+  /** It said in `hello` that it can move, and has used no `radius`, whose reach depends on the broker. */
   movable = false;
   /** A running count of its requests, and of the events that it has published and been sent. */
   work = 0;

@@ -269,7 +269,7 @@ export function pruneBatch(batch: RecordBatch, rows: readonly number[]): RecordB
   return makeBatch({ ...batch, events: pickRows(batch.events, rows), keyed }, batch.time, batch.base, at);
 }
 
-/** RadGRPM's test, on declared positions. */
+/** Whether a broker is within the batch's `radius` of its origin, by their declared positions. This is RadGRPM's test. */
 export function reaches(batch: RecordBatch, origin: Peer, broker: Peer, slack = 0): boolean {
   if (batch.radius === undefined) return true;
   const [x, y] = broker.position;

@@ -1,6 +1,6 @@
 import type { MemoryUse } from '../core/memory-budget.js';
 
-/** Running totals. The first five and `replayed` count events. */
+/** Running totals. Those up to `replayed` count events. */
 export interface Counters {
   published: number;
   delivered: number;

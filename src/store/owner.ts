@@ -27,7 +27,7 @@ export type RowObserver = (item: StoredValue, row: number) => void;
 
 /** A layer above the store that follows the writes of an owner. */
 export interface WriteObserver {
-  /** It knows which streams it follows. Until then it accepts none of the users'. */
+  /** It knows which streams it follows. Until then it accepts no writes to clients' streams. */
   readonly ready: boolean;
   /** If not, the stream's writes are tried again later. */
   accepts(stream: string): boolean;

@@ -16,7 +16,7 @@ import { addTtls, answerFromStore } from './store-answers.js';
 
 /** A result up to this size is small, and needs no permit. */
 export const SMALL_RESULT = { rows: 2048, bytes: 256 * 1024 } as const;
-/** The size of row that an owner's share of a result's bytes allows for chance with. */
+/** An owner's share of a result's bytes gets its margin for chance in rows of this size. */
 const USUAL_ROW_BYTES = 1024;
 
 /** What a broker knows of how far its answer can be trusted. */

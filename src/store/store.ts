@@ -11,6 +11,7 @@ const ITEM_OVERHEAD = 300;
 const WRITERS_OVERHEAD = 400;
 const EXTRA_OVERHEAD = 64;
 
+/** Starts the text of an extra that is `pending`. */
 export const PENDING = '!';
 
 /** What a key's owner keeps with its value for a layer above the store. Other brokers hold it as text. */
@@ -99,7 +100,7 @@ export class StreamTable {
   }
 }
 
-/** The items of all streams that hash to one point. */
+/** The items of all streams whose keys hash to one bucket. */
 export class Bucket {
   items: StoredValue[] = [];
   /** Equal on two brokers that hold the same versions, but for expired ones. */
@@ -119,7 +120,7 @@ export function costOf(key: string, textLength: number): number {
 }
 
 /**
- * The current values on this broker: those that it owns, and replicas of its neighbours'. A key's version only
+ * The current values on this broker: those that it owns, and replicas of other owners'. A key's version only
  * rises, and brokers that have merged the same states hold the same value, in whatever order they got them.
  */
 export class Store {

@@ -29,7 +29,7 @@ export class WriteQueue {
   private backlog = 0;
   /** This broker applies its own part of a round as it sends it, so a round waits for its turn. */
   private readonly turns: Pick<Clock, 'soon'>;
-  /** By stream, the number after the last write that failed, which later writes must own up to. */
+  /** By publisher and stream, the number after the last write that failed. Later writes' `appliedFrom` is no lower. */
   private readonly failedUpTo = new RecentMap<string, number>(REMEMBERED_FAILURES);
 
   /** @param guard Keeps a fault in a task to the publisher's connection. */

@@ -7,7 +7,7 @@ import { type Cause, type VersionedValue, View, type ViewSink } from './view.js'
 const REGION_BYTES = 2048;
 const VALUE_BYTES = 256;
 const CHARACTER_BYTES = 2;
-/** In pans saved: what a new region may spend on events before it has saved any, and the most that it can lay by. */
+/** In pans saved: what a new region may spend on events before it has saved any, and the most that it can save up. */
 const FIRST_CREDIT = 2;
 const MAX_CREDIT = 4;
 
@@ -34,7 +34,7 @@ export class CachedRegion implements ViewSink {
   bytes = 0;
   private largest = 0;
   private keys = 0;
-  /** The events that it may yet draw before they have cost more than it has saved. */
+  /** The events that it may yet receive before they have cost more than it has saved. */
   private credit: number;
 
   /** @param panCost What one pan costs without it. */

@@ -8,7 +8,7 @@ const CHANGE_BYTES = 24;
 /** What an unsent change holds beside its text, and the time of a key's last one. */
 const UNSENT_BYTES = 160;
 const RECENT_BYTES = 64;
-/** The shortest wait for a key's time to be up, so that those that are due together share a message. */
+/** A timer runs for at least this long, or a quarter of the period, so that keys that are due together share a message. */
 const MOST_SLACK = 50;
 
 /** How much may be sent to a client now. */
