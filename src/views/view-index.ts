@@ -91,11 +91,11 @@ export class ViewIndex {
   }
 
   /** Adds a view with the members that it already has, and sends nothing. */
-  add(view: View, filters = view.filters): void {
+  add(view: View): void {
     this.views.add(view);
     if (view.past !== undefined && view.past !== this.past) this.past.take(view.past);
     view.past = this.past;
-    this.setFilters(view, filters);
+    this.setFilters(view, view.filters);
     for (const { key, value } of view.members.values()) this.shown.add(view, key, value);
     if (!view.internal) this.tracked.keys += view.members.size;
   }
