@@ -71,7 +71,7 @@ export class FenceHandler {
     const key = fenceId(fenceNameOf(fields, this.caller.grant, limits));
     if ([...this.storing].some((fence) => fenceId(fence) === key)) return false;
     this.removing.add(key);
-    this.read({ id: key }, {}, ({ result: { rows }, partial }) => {
+    this.read({}, { get: key }, ({ result: { rows }, partial }) => {
       this.removing.delete(key);
       try {
         if (rows.length === 0 && partial)

@@ -95,7 +95,7 @@ export class FenceDirectory {
       return;
     }
     const known = ids.flatMap((id) => this.sets.get(JSON.parse(id)[0])?.byId.get(id) ?? []);
-    this.read({ id: { in: ids } }, known, ({ whole }) => {
+    this.read(ids, {}, known, ({ whole }) => {
       this.invalidate(whole ? CHECK_MS : RETRY_MS);
       for (const { done } of asked) done(whole);
       check();
@@ -117,7 +117,7 @@ export class FenceDirectory {
       const known = [...this.sets.values()].flatMap((set) =>
         streams?.includes(set.stream) === false ? [] : [...set.byId.values()],
       );
-      this.read(streams ? { stream: { in: streams } } : {}, known, finish);
+      this.read(undefined, streams ? { stream: { in: streams } } : {}, known, finish);
     };
     if (!this.loaded) {
       readStreams(undefined);
@@ -139,13 +139,18 @@ export class FenceDirectory {
     });
   }
 
-  /** Reads the fences inside a filter, page by page. `known` are those that it has there. */
-  private read(filter: object, known: readonly Fence[], done: (outcome: ReadOutcome) => void): void {
+  /** Reads the fences with these ids, if any are given, inside a filter, page by page. `known` are those that it has there. */
+  private read(
+    keys: string[] | undefined,
+    filter: object,
+    known: readonly Fence[],
+    done: (outcome: ReadOutcome) => void,
+  ): void {
     const { scheduler } = this.context;
     const edits: FenceEdit[] = [];
     const found = new Set<string>();
     const readPage = (after: string | undefined, before: ReadOutcome): void =>
-      this.ask({ kind: 'range', limit: PAGE, after }, filter, (rows, page, more) => {
+      this.ask({ kind: 'range', limit: PAGE, after, keys }, filter, (rows, page, more) => {
         const outcome = { covered: before.covered && page.covered, whole: before.whole && page.whole };
         scheduler.run(this.take(rows, outcome.whole, found, edits), () => {
           if (more && rows.length > 0) return readPage(rows[rows.length - 1].key, outcome);

@@ -21,8 +21,8 @@ export interface RangeQuery extends ResultSize {
   after?: string;
   /** A result without `more` need not be sorted. A key may then come twice, with its later value last. */
   anyOrder?: boolean;
-  /** Only this key. */
-  key?: string;
+  /** Only these keys, which are distinct. They are looked up, so no index is needed. */
+  keys?: string[];
   /** The `rank` of each row that expires is the milliseconds that it has left. */
   withTtl?: boolean;
 }
@@ -95,7 +95,7 @@ export function parseQuery(options: Record<string, unknown>, maxResults: number)
     kind: 'range',
     limit: parseSize('limit', limit ?? maxResults, maxResults),
     ...(after != null && { after: readPageToken(after) }),
-    ...(get != null && { key: String(get) }),
+    ...(get != null && { keys: [String(get)] }),
     ...(keys === true && { withTtl: true }),
   };
 }

@@ -52,7 +52,8 @@ function pageRounds(query: RangeQuery): Rounds {
       }
       if (bytes <= 0) return page;
       const after = rows[rows.length - 1].key;
-      return { kind: 'range', limit: query.limit - rows.length, bytes, after, withTtl: query.withTtl };
+      const { keys, withTtl } = query;
+      return { kind: 'range', limit: query.limit - rows.length, bytes, after, keys, withTtl };
     },
   };
 }

@@ -3,8 +3,9 @@
 import type { Clock } from '../core/clock.js';
 import type { Steps } from '../core/scheduler.js';
 import type { Filter } from '../filter/box.js';
-import { matches } from '../filter/evaluate.js';
 import { answer } from '../query/answer.js';
+import { CandidateFilter } from '../query/candidate-filter.js';
+import { collectorFor } from '../query/collectors.js';
 import { NO_ROWS, type PartialResult, type ResultRow, resultOfTotals } from '../query/partial-result.js';
 import type { Query } from '../query/query.js';
 import type { WorkBudget } from '../query/steps.js';
@@ -22,12 +23,14 @@ export function* answerFromStore(
   if (query.kind === 'streams') return yield* countByStream(store, owned, budget);
   const table = store.tables.get(stream);
   if (table === undefined) return NO_ROWS;
-  if (query.kind !== 'range' || query.key === undefined)
+  if (query.kind !== 'range' || query.keys == null)
     return yield* answer(table.index, query, filter, owned, budget);
-  const item = table.items.get(query.key);
-  if (item?.text === undefined || !owned(item.bucket) || !matches(filter, JSON.parse(item.text)))
-    return NO_ROWS;
-  return { rows: [{ key: item.key, text: item.text, version: item.version }], count: 1, more: false };
+  const collector = collectorFor(query, budget);
+  const items = query.keys
+    .flatMap((key) => table.items.get(key) ?? [])
+    .filter(({ key, bucket }) => owned(bucket) && collector.wants?.(key) !== false);
+  yield* new CandidateFilter(query, filter, collector, budget).check(items);
+  return yield* collector.result();
 }
 
 /** A value that has been deleted since its row was read has no time left. */
