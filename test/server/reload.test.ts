@@ -111,3 +111,21 @@ it.each([1, 2])('SIGHUP reloads good files and logs bad ones, with %d workers', 
   }
   await primary.stop('SIGKILL');
 });
+
+it('SIGHUP takes a secret that has left the settings from every worker', async () => {
+  const config = join(directory, 'swap.json');
+  writeFileSync(join(directory, 'swap.pub'), next.jwtPublicKey);
+  writeFileSync(config, JSON.stringify({ workers: 2, jwtSecret }));
+  const before = { token: await mintToken({ secret: jwtSecret, monitor: true }) };
+  const { primary, url, logged, whole } = await startMachine(['--config', config], before);
+  await whole();
+
+  writeFileSync(config, JSON.stringify({ workers: 2, jwtPublicKey: 'swap.pub' }));
+  process.kill(primary.child.pid, 'SIGHUP');
+  await primary.until('the reload', () => logged('reloaded certificates and keys')[0]);
+  for (let i = 0; i < 4; i++) {
+    await expect(status(url, before)).rejects.toThrow(/not valid/);
+    expect(await publishes(await Raw.open(url, { token: next.access.token }))).toBe('ok');
+  }
+  await primary.stop('SIGKILL');
+});

@@ -33,6 +33,7 @@ export interface WorkerCalls {
   status(): BrokerStatus;
   /** In the JSON form of `prom-client`. */
   metrics(): Promise<object[]>;
+  /** Takes all the credentials, so one that is absent is removed: JSON cannot carry `undefined`. */
   reload(credentials: Credentials): Promise<void>;
   drain(): void;
 }

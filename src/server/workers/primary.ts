@@ -76,8 +76,9 @@ export class Primary {
   /** Checks the credentials once for all workers, and keeps them for those that start later. */
   reload(credentials: Credentials): void {
     this.settings = renewCredentials(this.settings, credentials);
-    Object.assign(this.assignment.options, credentialsOf(this.settings));
-    for (const slot of this.slots) slot.reload(credentials);
+    const all = credentialsOf(this.settings);
+    Object.assign(this.assignment.options, all);
+    for (const slot of this.slots) slot.reload(all);
   }
 
   /** Drains all workers at once, so that none hands its values to another. Rejects if one fails to. */

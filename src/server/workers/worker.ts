@@ -5,7 +5,7 @@ import { coalesced, systemClock } from '../../core/clock.js';
 import { Deferred } from '../../core/deferred.js';
 import type { Logger } from '../../core/logger.js';
 import type { BrokerStatus } from '../../protocol/status.js';
-import type { Credentials } from '../credentials.js';
+import { type Credentials, credentialsOf } from '../credentials.js';
 import { tuneHeapGrowth } from '../heap-growth.js';
 import { type BrokerParts, launchBroker, type SharedPort } from '../launch-broker.js';
 import { readSettings, type Settings } from '../settings.js';
@@ -81,7 +81,7 @@ class WorkerBroker implements WorkerCalls {
 
   async reload(credentials: Credentials): Promise<void> {
     // A running broker must not wait, or the next socket might get the old certificate.
-    (this.running ?? (await this.started.promise)).reload(credentials);
+    (this.running ?? (await this.started.promise)).reload(credentialsOf(credentials));
   }
 
   drain(): void {
