@@ -42,7 +42,8 @@ const PROTECTIONS: Record<string, (settings: Settings) => boolean> = {
   'the mesh secret': ({ meshSecret }) => meshSecret !== undefined,
 };
 
-function checkCertificate({ cert, key }: Settings['tls'] = {}): void {
+/** @throws SettingsError unless the key is that of the certificate. */
+export function checkCertificate({ cert, key }: Settings['tls'] = {}): void {
   if (cert === undefined || key === undefined) return;
   try {
     createSecureContext({ cert, key });

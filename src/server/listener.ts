@@ -3,9 +3,9 @@ import { createServer as createHttpServer, IncomingMessage, type Server } from '
 import { createServer as createHttpsServer, Server as HttpsServer } from 'node:https';
 import type { AddressInfo, Server as NetServer, Socket } from 'node:net';
 import { hostAndPort } from './address.js';
+import { checkCertificate } from './credentials.js';
 import type { Refusals } from './refusals.js';
 import type { Settings } from './settings.js';
-import { SettingsError } from './validation.js';
 
 const LISTEN_FAULTS: Record<string, string | undefined> = {
   EADDRINUSE: 'the port is in use. Choose another with --port, or 0 for any free one',
@@ -132,16 +132,6 @@ function createServer({ limits, timers, tls }: Settings): Server {
     connectionsCheckingInterval: Math.ceil(Math.min(timers.handshake, timers.upload) / 10),
   };
   if (tls?.cert === undefined) return createHttpServer(options);
-  try {
-    return createHttpsServer({
-      ...options,
-      cert: tls.cert,
-      key: tls.key,
-      handshakeTimeout: timers.handshake,
-    });
-  } catch (error) {
-    throw new SettingsError(
-      `The TLS certificate and key are not a pair in PEM form (${(error as Error).message}).`,
-    );
-  }
+  checkCertificate(tls);
+  return createHttpsServer({ ...options, cert: tls.cert, key: tls.key, handshakeTimeout: timers.handshake });
 }

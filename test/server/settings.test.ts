@@ -1,3 +1,4 @@
+import { generateKeyPairSync } from 'node:crypto';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -83,6 +84,12 @@ describe('the options of a broker', () => {
     await expect(listen({ port })).rejects.toThrow(`Cannot listen on 127.0.0.1:${port}: the port is in use`);
     await expect(listen({ jwtSecret, jwtPublicKey: 'key' })).rejects.toThrow(/not both/);
     await expect(listen({ tls: { ...selfSigned(), key: selfSigned().key } })).rejects.toThrow(/not a pair/);
+  });
+
+  it("are refused at the start for a key of another type than the certificate's", async () => {
+    const { privateKey } = generateKeyPairSync('rsa', { modulusLength: 2048 });
+    const key = privateKey.export({ type: 'pkcs8', format: 'pem' });
+    await expect(listen({ tls: { ...selfSigned(), key } })).rejects.toThrow(/not a pair/);
   });
 });
 
