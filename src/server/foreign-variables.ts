@@ -2,7 +2,7 @@
 
 /** Those of other commands, and those that images and scripts set to describe an installation. */
 const OTHER_PROGRAMS =
-  /^RANGECAST_(URL|TOKEN|REQUIRE_PROGRAMS|JWT_PRIVATE_KEY|NATS(_.*)?|VERSION|HOME|IMAGE|TAG)$/;
+  /^RANGECAST_(URL|TOKEN|REQUIRE_PROGRAMS|JWT_PRIVATE_KEY|WEBHOOK_SECRET|NATS(_.*)?|VERSION|HOME|IMAGE|TAG)$/;
 
 /** What Kubernetes sets for each Service, and Docker for each link, after its name in capitals. */
 const SERVICE_SUFFIX = /_(SERVICE_HOST|SERVICE_PORT(_.+)?|PORT_\d+_(TCP|UDP|SCTP)(_.+)?|ENV_.+)$/;

@@ -135,8 +135,11 @@ describe('flags, variables and a file', () => {
       RANGECAST_TOKEN: 'b',
       RANGECAST_NATS_TOKEN: 'c',
       RANGECAST_NATS_URL: 'd',
+      RANGECAST_WEBHOOK_SECRET: 'e',
     };
-    expect(gatherSettings({}, environment)).toEqual({});
+    const warnedOf: string[] = [];
+    expect(gatherSettings({}, environment, (name) => warnedOf.push(name))).toEqual({});
+    expect(warnedOf).toEqual([]);
     expect(gatherSettings({ journal: 'nats://a.test', journalRetention: '2h' }, environment)).toEqual({
       journal: { url: 'nats://a.test', retentionMs: 7_200_000, token: 'c' },
     });
