@@ -1,7 +1,7 @@
 /** Turns `--stream-filter` into a token's entries. */
 
 import type { FilterInput } from '../filter/parse.js';
-import type { StreamGrant } from '../server/token.js';
+import { covers, type StreamGrant } from '../server/token.js';
 import { SettingsError } from '../server/validation.js';
 
 export interface StreamFilter {
@@ -17,7 +17,7 @@ export function parseStreamFilters(texts: readonly string[], granted: readonly s
     if (at < 1)
       throw new SettingsError(`${JSON.stringify(text)} does not fit --stream-filter STREAM=FILTER.`);
     const stream = text.slice(0, at);
-    if (!granted.some((each) => includes(each, stream) || includes(stream, each)))
+    if (!granted.some((each) => covers(each, stream) || covers(stream, each)))
       throw new SettingsError(
         `--stream-filter names ${JSON.stringify(stream)}, which no --publish or --subscribe grants.`,
       );
@@ -36,22 +36,17 @@ export function entriesFor(
 ): StreamGrant[] {
   const narrower = own
     .map(({ stream }) => stream)
-    .filter((stream) => granted.some((each) => includes(each, stream)));
+    .filter((stream) => granted.some((each) => covers(each, stream)));
   const streams = [...new Set([...granted, ...narrower])];
-  const breadth = (stream: string): number => streams.filter((other) => includes(stream, other)).length;
+  const breadth = (stream: string): number => streams.filter((other) => covers(stream, other)).length;
   return [...streams]
     .sort((a, b) => breadth(a) - breadth(b))
     .map((stream) => {
-      const filters = own.filter((each) => includes(each.stream, stream)).map(({ filter }) => filter);
+      const filters = own.filter((each) => covers(each.stream, stream)).map(({ filter }) => filter);
       return filters.length === 0 ? stream : { stream, filter: conjunctionOf([...general, ...filters]) };
     });
 }
 
 export function conjunctionOf(filters: readonly string[]): FilterInput {
   return filters.length > 1 ? { $and: filters } : filters[0];
-}
-
-/** Whether every stream that fits `inner` fits `outer`. */
-function includes(outer: string, inner: string): boolean {
-  return outer.endsWith('*') ? inner.startsWith(outer.slice(0, -1)) : outer === inner;
 }

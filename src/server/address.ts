@@ -1,6 +1,6 @@
 /** Host names, IP addresses and brokers' URLs: what kind each is, and its one spelling. */
 
-import { BlockList, isIP } from 'node:net';
+import { BlockList, isIP, type Socket } from 'node:net';
 
 /** Where brokers link to each other, below a broker's URL. */
 export const MESH_PATH = '/mesh';
@@ -53,14 +53,6 @@ export function brokerUrl(text: string): string | undefined {
 }
 
 /** The other end of a socket, as `host:port`. A closed one may have none. */
-export function remoteOf({
-  remoteAddress,
-  remotePort,
-}: {
-  remoteAddress?: string;
-  remotePort?: number;
-}): string | undefined {
-  return (
-    remoteAddress && `${remoteAddress.includes(':') ? `[${remoteAddress}]` : remoteAddress}:${remotePort}`
-  );
+export function remoteOf({ remoteAddress, remotePort = 0 }: Socket): string | undefined {
+  return remoteAddress && hostAndPort(remoteAddress, remotePort);
 }

@@ -5,7 +5,7 @@ import type { AddressInfo, Server as NetServer, Socket } from 'node:net';
 import { hostAndPort } from './address.js';
 import { checkCertificate } from './credentials.js';
 import type { Refusals } from './refusals.js';
-import type { Settings } from './settings.js';
+import { MAX_INT32, type Settings } from './settings.js';
 
 const LISTEN_FAULTS: Record<string, string | undefined> = {
   EADDRINUSE: 'the port is in use. Choose another with --port, or 0 for any free one',
@@ -32,7 +32,7 @@ export class Listener {
     this.server = createServer(settings);
     this.server.maxConnections = limits.connections + limits.spareSockets;
     // For a client that stops reading its answer. It must outlast the broker's own waits.
-    this.server.timeout = Math.min(2 ** 31 - 1, timers.upload + timers.publish + timers.query);
+    this.server.timeout = Math.min(MAX_INT32, timers.upload + timers.publish + timers.query);
     this.server.on('drop', (peer) => {
       refusals.record('sockets', { remote: peer?.remoteAddress });
       // Connections that are only kept alive make room for the next attempt.

@@ -12,8 +12,7 @@ import { defaultBudget, fitLimits } from './memory-limits.js';
 import { jwtSecretSchema, pemSchema } from './token.js';
 import { closedObject, SettingsError, validate } from './validation.js';
 
-/** Limits and timers of sockets and HTTP. Users set them beside the broker's own. */
-
+/** Limits of sockets and HTTP. Users set them beside the broker's own. */
 const SERVER_LIMITS = {
   /** Sockets beyond `connections`: room for links, HTTP, and telling a client that the broker is full. */
   spareSockets: 1024,
@@ -23,7 +22,7 @@ const SERVER_LIMITS = {
   uploadBytes: 256 * 1024 * 1024,
 };
 
-/** Milliseconds. */
+/** Timers of sockets and HTTP, in milliseconds. */
 const SERVER_TIMERS = {
   /** A quiet client is pinged this often, and dropped after two pings without a sign of life. */
   ping: 15_000,
@@ -98,7 +97,7 @@ export interface BrokerOptions {
 }
 
 /** Past this, `setTimeout` fires at once and `ws` takes `maxPayload` for no limit. */
-const MAX_INT32 = 2 ** 31 - 1;
+export const MAX_INT32 = 2 ** 31 - 1;
 const MAY_BE_ZERO = ['shortcuts', 'referAbove'];
 const HIGHEST_LIMITS: Record<string, number | undefined> = { frameBytes: 2 ** 28, referAbove: 100 };
 

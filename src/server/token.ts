@@ -141,6 +141,7 @@ function grantOf(claims: z.output<typeof claimsSchema>, expires: number | undefi
   };
 }
 
-function covers(granted: string, stream: string): boolean {
+/** Whether a name, or a prefix followed by `*`, takes in a stream, or all the streams of another prefix. */
+export function covers(granted: string, stream: string): boolean {
   return granted.endsWith('*') ? stream.startsWith(granted.slice(0, -1)) : granted === stream;
 }

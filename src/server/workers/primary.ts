@@ -3,7 +3,7 @@
 import { randomId, systemClock } from '../../core/clock.js';
 import { Signal } from '../../core/signal.js';
 import { type Credentials, credentialsOf, renewCredentials } from '../credentials.js';
-import { type BrokerOptions, readSettings, type Settings, warnOfExposure } from '../settings.js';
+import { type BrokerOptions, MAX_INT32, readSettings, type Settings, warnOfExposure } from '../settings.js';
 import type { WorkerAssignment } from './calls.js';
 import { SocketDispatcher } from './dispatcher.js';
 import { checkSharedId, workerName } from './names.js';
@@ -158,7 +158,7 @@ export class Primary {
       () => {
         for (const slot of slots) slot.kill('killing a worker that has not drained in time');
       },
-      Math.min(2 ** 31 - 1, timers.drain + timers.linger + EXIT_MS),
+      Math.min(MAX_INT32, timers.drain + timers.linger + EXIT_MS),
     );
     for (const slot of slots) slot.stop();
     await changed.until(() => !slots.some(({ running }) => running));
