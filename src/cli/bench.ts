@@ -61,21 +61,21 @@ export function benchCommand(): Command {
     .option('--json', 'print the figures as one JSON line')
     .addHelpText('after', EXAMPLES);
   return withConnectionFlags(command, { temporary: true }).action(async (flags: BenchFlags) => {
-    const running = command.getOptionValue('url') !== undefined;
-    if (running && command.getOptionValueSource('brokers') === 'cli')
+    const usesUrl = command.getOptionValue('url') !== undefined;
+    if (usesUrl && command.getOptionValueSource('brokers') === 'cli')
       wrongUsage(command, '--brokers starts a temporary mesh, so it cannot go with --url');
-    if (!running) say(`Starting ${plural(flags.brokers, 'broker')} on loopback.`);
-    const mesh = running ? undefined : await TemporaryMesh.start(new Array(flags.brokers).fill({}));
+    if (!usesUrl) say(`Starting ${plural(flags.brokers, 'broker')} on loopback.`);
+    const mesh = usesUrl ? undefined : await TemporaryMesh.start(new Array(flags.brokers).fill({}));
     try {
       const urls = mesh?.urls ?? flags.url;
-      await report(flags, urls.length, await measure(flags, urls, running));
+      await report(flags, urls.length, await measure(flags, urls, usesUrl));
     } finally {
       await mesh?.close();
     }
   });
 }
 
-async function measure(flags: BenchFlags, urls: readonly string[], running: boolean): Promise<Outcome> {
+async function measure(flags: BenchFlags, urls: readonly string[], usesUrl: boolean): Promise<Outcome> {
   const { subscriptions, attributes, rate, format, token, ca } = flags;
   const events = flags.events ?? (rate === undefined ? DEFAULT_EVENTS : Math.ceil(rate * DEFAULT_SECONDS));
   const { promise: failure, reject: fail } = new Deferred<never>();
@@ -87,7 +87,7 @@ async function measure(flags: BenchFlags, urls: readonly string[], running: bool
     connections: flags.connections,
     client: {
       format,
-      token: (running && token) || undefined,
+      token: (usesUrl && token) || undefined,
       tls: { ca },
       onError: (error) => fail(error),
       onGap: ({ reason }) => fail(new Error(`a subscription got a gap: ${reason}`)),

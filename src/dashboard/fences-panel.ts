@@ -80,11 +80,9 @@ export class FencesPanel {
     const before = this.list.value?.fences ?? NONE;
     const known = new Map(before.map((fence) => [fence.text, fence]));
     const fences: ShownFence[] = [];
-    let [characters, after, note]: [number, string | undefined, string | undefined] = [
-      0,
-      undefined,
-      undefined,
-    ];
+    let characters = 0;
+    let after: string | undefined;
+    let note: string | undefined;
     do {
       const query = new URLSearchParams({ limit: String(FETCHED_ROWS), ...(after && { after }) });
       const page: FencePage = await this.fetchJson(`fences/${encodeURIComponent(stream)}?${query}`);

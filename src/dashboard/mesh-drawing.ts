@@ -151,7 +151,7 @@ const GOLDEN_ANGLE = Math.PI * (3 - Math.sqrt(5));
 
 /**
  * Where to draw each broker. Real sites lie in a narrow band of latitude, so each axis is stretched
- * by itself to fill the surface. That makes no two links cross.
+ * by itself to fill the surface. Stretching adds no crossing of links.
  */
 function layOut(brokers: readonly BrokerSurvey[], width: number, height: number): Map<string, ScreenPoint> {
   const ordered = brokers.toSorted((a, b) => (a.id < b.id ? -1 : 1));

@@ -65,13 +65,13 @@ export class StreamMonitor {
 
   /** A filter that does not parse leaves the present subscription as it is. */
   async subscribe(text: string): Promise<void> {
-    let subscription: Promise<Subscription<object>> | undefined;
     try {
       const filter = parseFilter(text);
       this.unsubscribe();
       await this.sample();
+      // Again, so that the counts start at this sample, and a subscription made meanwhile is closed.
       this.unsubscribe();
-      subscription = this.open(text);
+      const subscription = this.open(text);
       await subscription;
       if (subscription !== this.subscription) return;
       this.filter = filter;

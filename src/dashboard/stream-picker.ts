@@ -91,9 +91,9 @@ export class StreamPicker {
     const ranked = [...this.byName.values()].sort(busiestFirst);
     setOptions(
       byId<HTMLDataListElement>('streams'),
-      byName(ranked.slice(0, SUGGESTIONS)).map(({ name }) => [name, '']),
+      sortedByName(ranked.slice(0, SUGGESTIONS)).map(({ name }) => [name, '']),
     );
-    this.showButtons(byName(ranked.slice(0, BUTTONS)));
+    this.showButtons(sortedByName(ranked.slice(0, BUTTONS)));
     // A token may monitor streams that it may not read.
     const busiest = ranked.find(({ name }) => visible.has(name)) ?? ranked[0];
     if (this.settled || busiest === undefined || (listed ?? this.listed.failure) === undefined) return;
@@ -143,6 +143,6 @@ function busiestFirst(a: StreamFigures, b: StreamFigures): number {
 }
 
 /** In an order that holds still while rates change. */
-function byName(streams: StreamFigures[]): StreamFigures[] {
+function sortedByName(streams: StreamFigures[]): StreamFigures[] {
   return streams.sort((a, b) => a.name.localeCompare(b.name));
 }

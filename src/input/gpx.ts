@@ -11,8 +11,8 @@ const POINTS = new Map([
   ['rte', 'rtept'],
   ['gpx', 'wpt'],
 ]);
-/** The attribute that names a point's line, by the line's element. */
-const LINES = new Map([
+/** The attribute that names a point's track or route, by the element of that. */
+const TRACK_ATTRIBUTES = new Map([
   ['trk', 'track'],
   ['rte', 'route'],
 ]);
@@ -47,9 +47,9 @@ class GpxReader {
   /** Of the innermost element. Undefined once it has had a child. */
   private text: string | undefined;
   /** How many tracks and routes have begun. */
-  private lines = 0;
+  private trackCount = 0;
   /** The open track or route: its attribute, and its name or else its number. */
-  private owner: [attribute: string, name: string] | undefined;
+  private track: [attribute: string, name: string] | undefined;
   private point: { line: number; depth: number; position: number; event: EventData } | undefined;
 
   constructor(private readonly each: string | undefined) {
@@ -71,8 +71,8 @@ class GpxReader {
     this.text = '';
     this.checkLength();
     if (this.point || parent === undefined) return;
-    const attribute = parent === 'gpx' ? LINES.get(element) : undefined;
-    if (attribute) this.owner = [attribute, String(++this.lines)];
+    const attribute = parent === 'gpx' ? TRACK_ATTRIBUTES.get(element) : undefined;
+    if (attribute) this.track = [attribute, String(++this.trackCount)];
     if (POINTS.get(parent) !== element || (this.each ?? element) !== element) return;
     const event = { lat: numberOrText(attributes.lat?.trim()), lon: numberOrText(attributes.lon?.trim()) };
     this.point = { line: parser.line + 1, depth: path.length, position: parser.position, event };
@@ -84,16 +84,16 @@ class GpxReader {
   }
 
   private close(): void {
-    const { path, point, owner } = this;
+    const { path, point, track } = this;
     const element = path.pop() as string;
     const text = this.text?.trim();
     this.text = undefined;
     if (point === undefined) {
-      if (path.length === 1) this.owner = undefined;
-      else if (owner && path.length === 2 && element === 'name' && text) owner[1] = text;
+      if (path.length === 1) this.track = undefined;
+      else if (track && path.length === 2 && element === 'name' && text) track[1] = text;
     } else if (path.length < point.depth) {
       const { line, event } = point;
-      if (owner) setMember(event, ...owner);
+      if (track) setMember(event, ...track);
       const placed = Math.abs(event.lat as number) <= 90 && Math.abs(event.lon as number) <= 180;
       this.entries.push(
         placed ? { line, event } : new InputError(line, 'a point needs "lat" and "lon" in decimal degrees'),

@@ -47,13 +47,13 @@ export class ClientServer {
     this.server = new WebSocketServer(options) as unknown as Server<typeof ExplainingWebSocket>;
     let slot = 0;
     this.timer = setInterval(() => {
-      for (const client of this.slots[slot++ % PING_SLOTS]) client.checkPulse();
+      for (const client of this.slots[slot++ % PING_SLOTS]) client.checkLiveness();
     }, settings.pingMs / PING_SLOTS);
   }
 
   /** A bad token is refused after the upgrade, because a browser hides why an upgrade failed. */
-  accept(request: IncomingMessage, socket: Duplex, head: Buffer, access?: Grant | RangecastError): void {
-    this.server.handleUpgrade(request, socket, head, (ws) => this.adopt(ws, socket as Socket, access));
+  accept(request: IncomingMessage, socket: Duplex, head: Buffer, admission?: Grant | RangecastError): void {
+    this.server.handleUpgrade(request, socket, head, (ws) => this.adopt(ws, socket as Socket, admission));
   }
 
   close(): Promise<void> {
@@ -63,15 +63,15 @@ export class ClientServer {
   }
 
   /** Apart from `accept`, so that no closure keeps the request and its first chunk alive. */
-  private adopt(ws: ExplainingWebSocket, socket: Socket, access?: Grant | RangecastError): void {
+  private adopt(ws: ExplainingWebSocket, socket: Socket, admission?: Grant | RangecastError): void {
     const client = new ClientWebSocket(ws, socket, this.settings);
-    if (access instanceof RangecastError) {
-      client.refuse(CLOSE_STATUS[closeReasonOf(access)], access.code, access.message);
+    if (admission instanceof RangecastError) {
+      client.refuse(CLOSE_STATUS[closeReasonOf(admission)], admission.code, admission.message);
       return;
     }
     const slot = this.slots[this.accepted++ % PING_SLOTS];
     slot.add(client);
     ws.on('close', () => slot.delete(client));
-    client.attach(this.broker.acceptClient(client, client.format, access));
+    client.attach(this.broker.acceptClient(client, client.format, admission));
   }
 }

@@ -51,8 +51,8 @@ export class ClientWebSocket implements ClientSocket, Uploader {
   private bytesTaken = 0;
   private hadBacklog = false;
   private pings = 0;
-  /** We have closed it. After the client's own close, frames that were still unread do count. */
-  private dismissed = false;
+  /** Frames that are still unread are then dropped. After the client's own close, they are handled. */
+  private closedByBroker = false;
   /** `bytesRead` when the last frame ended, and whether the next is counted among the uploads. */
   private readAtFrame = 0;
   private uploading = false;
@@ -75,7 +75,7 @@ export class ClientWebSocket implements ClientSocket, Uploader {
   attach(handler: ClientHandler): void {
     this.ws.on('message', (frame: Buffer, binary) => {
       this.endUpload();
-      if (this.dismissed) return;
+      if (this.closedByBroker) return;
       try {
         handler.frame(frame, binary);
       } catch (error) {
@@ -89,7 +89,7 @@ export class ClientWebSocket implements ClientSocket, Uploader {
     // This listener runs after that of `ws`, so the frames that a chunk completes do not count.
     this.socket.on('data', () => {
       const partial = this.socket.bytesRead - this.readAtFrame;
-      if (partial < SMALL_UPLOAD_BYTES || this.dismissed) return;
+      if (partial < SMALL_UPLOAD_BYTES || this.closedByBroker) return;
       this.uploading = true;
       this.context.uploads.update(this, partial);
     });
@@ -125,7 +125,7 @@ export class ClientWebSocket implements ClientSocket, Uploader {
 
   /** If the client does not answer, `ws` destroys the socket after the `linger` timer. */
   close(status: number, reason: string): void {
-    this.dismissed = true;
+    this.closedByBroker = true;
     this.ws.close(status, reason);
     this.ws.resume();
   }
@@ -156,7 +156,7 @@ export class ClientWebSocket implements ClientSocket, Uploader {
   }
 
   /** Called once per `ping` period. It reads the socket's own counts, so frames pay nothing for it. */
-  checkPulse(): void {
+  checkLiveness(): void {
     const { bytesRead, bytesWritten, writableLength, remoteAddress } = this.socket;
     const bytesTaken = bytesWritten - writableLength;
     // A ping waits behind a backlog, so working through one shows life. A paused client cannot be heard.

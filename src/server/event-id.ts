@@ -59,14 +59,14 @@ export class EventIds {
 /** The broker checks the rest of the cursor. */
 export function cursorOfId(id: string, stream: string): Cursor {
   const [base, ...steps] = (id.endsWith(END_MARK) ? id.slice(0, -END_MARK.length) : id).split('.');
-  const [owner, cursor] = unpack(base);
+  const [streamHash, cursor] = unpack(base);
   const raised = steps.map((step) => /^([a-z0-9-]+)_(\d+)$/.exec(step));
   if (!isRecord(cursor) || !isRecord(cursor.sources) || raised.includes(null))
     throw new RangecastError(
       'bad_cursor',
       'The id to resume from is damaged, or is not that of a server-sent event.',
     );
-  if (owner !== hashText(stream))
+  if (streamHash !== hashText(stream))
     throw new RangecastError('bad_cursor', 'The id to resume from belongs to another stream.');
   const sources = new Map(Object.entries(cursor.sources as Cursor['sources']));
   for (const [, source, seq] of raised as RegExpExecArray[])

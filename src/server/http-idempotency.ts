@@ -15,7 +15,7 @@ import { WriteQueue } from '../store/write-queue.js';
 import { HttpRefusal } from './reply.js';
 
 const FIRST_POLL_MS = 20;
-const LAST_POLL_MS = 500;
+const LONGEST_POLL_MS = 500;
 
 /** The current value that stands for one key. */
 interface KeyRecord {
@@ -91,9 +91,9 @@ export class IdempotencyKeys {
     const { clock, timers } = this.broker.context;
     const deadline = clock.now() + timers.request;
     for (let polls = 0; !(await this.write(claim, this.leaseMs)); polls++) {
-      const holder = await this.read(claim.id);
-      if (holder?.state === 'published' && holder.content === claim.content) return false;
-      if (holder?.state === 'published') {
+      const stored = await this.read(claim.id);
+      if (stored?.state === 'published' && stored.content === claim.content) return false;
+      if (stored?.state === 'published') {
         const message = 'This Idempotency-Key has been used with another body or other parameters.';
         throw new HttpRefusal(422, 'bad_message', message);
       }
@@ -101,7 +101,7 @@ export class IdempotencyKeys {
         const message = 'An earlier request with this Idempotency-Key has not ended. Send it again later.';
         throw new HttpRefusal(409, 'unavailable', message);
       }
-      await sleep(backoff(polls, FIRST_POLL_MS, LAST_POLL_MS));
+      await sleep(backoff(polls, FIRST_POLL_MS, LONGEST_POLL_MS));
     }
     return true;
   }

@@ -10,7 +10,7 @@ const REMEMBERED = 1000;
 const FRESH_MS = 5000;
 const QUERIES_PER_SECOND = 20;
 /** A warning is not worth a longer wait. A later answer serves the next request. */
-const PATIENCE_MS = 250;
+const LONGEST_WAIT_MS = 250;
 
 interface KeyedCheck {
   keyed: boolean | Promise<boolean>;
@@ -40,7 +40,7 @@ export class KeyedStreams {
     this.rate.take(1);
     const answer = new Deferred<boolean>();
     const check: KeyedCheck = { keyed: answer.promise, staleAt: now + FRESH_MS, held };
-    const timer = setTimeout(answer.resolve, PATIENCE_MS, false);
+    const timer = setTimeout(answer.resolve, LONGEST_WAIT_MS, false);
     this.checks.set(key, check);
     queries.ask(stream, { kind: 'count' }, confinement ?? parseFilter({}), now, ({ result }) => {
       clearTimeout(timer);

@@ -115,7 +115,7 @@ export async function launchBroker(settings: Settings, shared?: SharedPort): Pro
     compress: settings.compress,
     pingMs: timers.ping,
   });
-  const gate = new AccessControl(
+  const access = new AccessControl(
     new OriginPolicy({ ...settings, open: !authenticate }),
     authenticate,
     refusals,
@@ -126,8 +126,8 @@ export async function launchBroker(settings: Settings, shared?: SharedPort): Pro
     status: () => broker.status(),
     metrics: () => metrics.metrics(),
   };
-  const onRequest = httpHandler(broker, gate, monitor, settings, uploads);
-  const onUpgrade = upgradeHandler(broker, gate, clients, links, log);
+  const onRequest = httpHandler(broker, access, monitor, settings, uploads);
+  const onUpgrade = upgradeHandler(broker, access, clients, links, log);
   if (shared) shared.attach({ broker, listener, refusals, metrics, onRequest, onUpgrade });
   else listener.server.on('request', onRequest).on('upgrade', onUpgrade);
   broker.start();

@@ -39,10 +39,10 @@ export class LinkSocket implements Wire {
   ) {
     this.deadline = setTimeout(() => this.fail('the handshake timed out'), context.handshakeMs);
     ws.on('message', (frame: Buffer) => this.receive(frame));
-    ws.on('error', (error) => this.fail(error.message || String(codeOf(error)), isRefusal(error)));
+    ws.on('error', (error) => this.fail(error.message || String(codeOf(error)), isConnectionRefused(error)));
     ws.on('close', (status) => {
       if (status !== CLOSE_STATUS.unauthorized || this.proven) this.end('the connection closed', false);
-      else this.refuse();
+      else this.endForWrongSecret();
     });
   }
 
@@ -104,7 +104,7 @@ export class LinkSocket implements Wire {
     this.proof = undefined;
     if (!step.value) {
       this.ws.close(CLOSE_STATUS.unauthorized, 'unauthorized');
-      this.refuse();
+      this.endForWrongSecret();
       return;
     }
     clearTimeout(this.deadline);
@@ -115,7 +115,7 @@ export class LinkSocket implements Wire {
     else this.onProven?.();
   }
 
-  private refuse(): void {
+  private endForWrongSecret(): void {
     if (!this.closing) this.context.refusals.record('mesh_secret', { remote: this.remote });
     this.end(WRONG_SECRET, false);
   }
@@ -142,6 +142,8 @@ function codeOf(error: Error): string | undefined {
 }
 
 /** A name with several addresses fails with one error for each. */
-function isRefusal(error: Error): boolean {
-  return error instanceof AggregateError ? error.errors.every(isRefusal) : codeOf(error) === 'ECONNREFUSED';
+function isConnectionRefused(error: Error): boolean {
+  return error instanceof AggregateError
+    ? error.errors.every(isConnectionRefused)
+    : codeOf(error) === 'ECONNREFUSED';
 }

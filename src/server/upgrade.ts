@@ -22,7 +22,7 @@ export type UpgradeListener = (
 /** Sorts WebSocket upgrades into clients and links. */
 export function upgradeHandler(
   broker: Broker,
-  gate: AccessControl,
+  access: AccessControl,
   clients: ClientServer,
   links: LinkServer,
   log: Logger,
@@ -33,11 +33,11 @@ export function upgradeHandler(
     try {
       const { path } = targetOf(request);
       if (path === MESH_PATH) {
-        gate.checkPeer(request);
+        access.checkPeer(request);
         links.accept(request, socket, head, dialer, (wire) => broker.acceptPeer(wire));
       } else if (path === '/') {
-        const access = await accessOf(gate, request);
-        clients.accept(request, socket, head, access);
+        const admission = await admissionOf(access, request);
+        clients.accept(request, socket, head, admission);
       } else throw new HttpRefusal(404, 'bad_message', 'Clients connect to the path /.');
     } catch (error) {
       if (error instanceof RangecastError) return refuseUpgrade(socket, error);
@@ -48,14 +48,14 @@ export function upgradeHandler(
 }
 
 /** A refusal that it returns is sent after the upgrade, where a page can read it. */
-async function accessOf(gate: AccessControl, request: IncomingMessage) {
+async function admissionOf(access: AccessControl, request: IncomingMessage) {
   try {
-    gate.checkOrigin(request);
+    access.checkOrigin(request);
   } catch (error) {
     if (error instanceof RangecastError && targetOf(request).query.has(EXPLAIN_PARAMETER)) return error;
     throw error;
   }
-  return gate.optionalGrant(request).catch((refusal: RangecastError) => refusal);
+  return access.optionalGrant(request).catch((refusal: RangecastError) => refusal);
 }
 
 function destroy(this: Duplex): void {
