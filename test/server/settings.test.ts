@@ -1,3 +1,4 @@
+import { generateKeyPairSync } from 'node:crypto';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -84,6 +85,12 @@ describe('the options of a broker', () => {
     await expect(listen({ jwtSecret, jwtPublicKey: 'key' })).rejects.toThrow(/not both/);
     await expect(listen({ tls: { ...selfSigned(), key: selfSigned().key } })).rejects.toThrow(/not a pair/);
   });
+
+  it("are refused at the start for a key of another type than the certificate's", async () => {
+    const { privateKey } = generateKeyPairSync('rsa', { modulusLength: 2048 });
+    const key = privateKey.export({ type: 'pkcs8', format: 'pem' });
+    await expect(listen({ tls: { ...selfSigned(), key } })).rejects.toThrow(/not a pair/);
+  });
 });
 
 describe('flags, variables and a file', () => {
@@ -128,8 +135,11 @@ describe('flags, variables and a file', () => {
       RANGECAST_TOKEN: 'b',
       RANGECAST_NATS_TOKEN: 'c',
       RANGECAST_NATS_URL: 'd',
+      RANGECAST_WEBHOOK_SECRET: 'e',
     };
-    expect(gatherSettings({}, environment)).toEqual({});
+    const warnedOf: string[] = [];
+    expect(gatherSettings({}, environment, (name) => warnedOf.push(name))).toEqual({});
+    expect(warnedOf).toEqual([]);
     expect(gatherSettings({ journal: 'nats://a.test', journalRetention: '2h' }, environment)).toEqual({
       journal: { url: 'nats://a.test', retentionMs: 7_200_000, token: 'c' },
     });
