@@ -35,7 +35,7 @@ export class ClockExchange {
     return this.theirStart === undefined ? stamp : [...stamp, Math.floor(now - this.theirStart)];
   }
 
-  /** A broker that does not measure skew sends no stamp. */
+  /** Takes in the other end's clocks, if its message has them. */
   read(stamp: ClockStamp | undefined): void {
     if (stamp === undefined) return;
     if (!Array.isArray(stamp) || stamp.length < 3 || !stamp.every(Number.isSafeInteger)) {

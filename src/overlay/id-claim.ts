@@ -177,16 +177,13 @@ export class IdClaim {
     };
     const greet = (message: PeerMessage): void => {
       const greeting = readHello(message);
-      const { peer, time } = greeting;
       const refusal = otherMesh(this.context, greeting);
       greeted = true;
-      // A broker whose hello has no clock reading predates claims, and would take one for a join.
-      if (time) wire.send(hello(this.context));
-      if (sameProcess(peer, self)) {
+      wire.send(hello(this.context));
+      if (sameProcess(greeting.peer, self)) {
         this.addresses.delete(url);
         finish();
       } else if (refusal) fail(refusal);
-      else if (!time) finish({ ...NOBODY, holder: peer.id === self.id ? peer.url : undefined });
     };
     const receive = (message: PeerMessage): void => {
       if (!greeted) greet(message);
