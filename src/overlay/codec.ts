@@ -1,4 +1,5 @@
 import { Decoder, Encoder } from 'cbor-x';
+import { asBuffer } from '../core/bytes.js';
 import { RangecastError } from '../protocol/errors.js';
 import { isPeer, type Peer, samePoint } from './peer.js';
 
@@ -31,8 +32,7 @@ export function encodeMessage(message: PeerMessage): Uint8Array {
 /** Byte strings in the result are views of the frame. Throws if any part of the frame is malformed. */
 export function decodeFrame(frame: Uint8Array): PeerMessage[] {
   if (frame.length > MAX_FRAME_BYTES) throw malformed(`it has over ${MAX_FRAME_BYTES} bytes`);
-  const buffer = Buffer.isBuffer(frame) ? frame : Buffer.from(frame.buffer, frame.byteOffset, frame.length);
-  const items = decoder.decodeMultiple(buffer) as unknown[];
+  const items = decoder.decodeMultiple(asBuffer(frame)) as unknown[];
   if (!items.every(isMessage)) throw malformed('it holds something other than messages');
   return items;
 }

@@ -19,7 +19,6 @@ import { overlap } from './subjects.js';
 export const MAX_UNACKNOWLEDGED = 65_536;
 /** A message goes to another reader once its bridge has been silent about it for this long. */
 const ACK_WAIT_MS = 5000;
-const MAX_ACK_PENDING_EXCEEDED = 10121;
 
 export interface RouteConsumer {
   readonly info: ConsumerInfo;
@@ -91,7 +90,7 @@ async function addConsumer(
   try {
     return await manager.consumers.add(stream, { ...config, max_ack_pending: maxAckPending });
   } catch (error) {
-    if (apiErrorCode(error) !== MAX_ACK_PENDING_EXCEEDED) throw error;
+    if (apiErrorCode(error) !== API_ERROR.maxAckPendingExceeded) throw error;
     const limit = Number(/\d+$/.exec((error as Error).message)?.[0]);
     if (!(limit > 0 && limit < maxAckPending)) throw error;
     return addConsumer(manager, stream, limit, config);

@@ -17,7 +17,6 @@ const STREAM = {
 } satisfies Partial<StreamConfig>;
 /** Asked for only where a stream must have a size, since the account then has that much less for others. */
 const BUCKET_BYTES = 4 * 1024 * 1024;
-const NAME_IN_USE = 10058;
 
 /** Where a term keeps its cursor in JetStream mode: one key of a bucket. All calls retry through outages. */
 export class CursorStore {
@@ -72,5 +71,5 @@ async function ensureBucket(manager: JetStreamManager): Promise<void> {
       const allowed = (tiers?.R1?.limits ?? limits).storage_max_stream_bytes;
       return streams.add({ ...STREAM, max_bytes: Math.min(BUCKET_BYTES, allowed > 0 ? allowed : Infinity) });
     })
-    .catch(unless(NAME_IN_USE));
+    .catch(unless(API_ERROR.streamNameInUse));
 }

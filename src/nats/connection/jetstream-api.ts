@@ -31,9 +31,11 @@ export const API_ERROR = {
   noStorage: 10047,
   messageTooLarge: 10054,
   notDeleted: 10057,
+  streamNameInUse: 10058,
   noStream: 10059,
   wrongLastSequence: 10071,
   sizeRequired: 10113,
+  maxAckPendingExceeded: 10121,
 } as const;
 
 const PARALLEL_REQUESTS = 32;
@@ -49,8 +51,6 @@ const LIMIT_NAMES: Record<number, string | undefined> = {
 export interface StoredMessage {
   readonly seq: number;
   readonly subject: string;
-  /** When the server stored it, in milliseconds since 1970. */
-  readonly time: number;
   readonly data: Uint8Array;
 }
 
@@ -189,7 +189,7 @@ export async function getStored(
     manager.streams.getMessage(stream, query as MsgRequest),
   ).catch(unless(API_ERROR.noMessage));
   if (message === undefined) return undefined;
-  return { seq: message.seq, subject: message.subject, time: message.time.getTime(), data: message.data };
+  return { seq: message.seq, subject: message.subject, data: message.data };
 }
 
 const PAGE_BYTES = 4 * 1024 * 1024;
@@ -198,18 +198,18 @@ const PAGE_MESSAGES = 8192;
 const ABANDONED_MS = 30_000;
 
 /**
- * The stream's messages on one subject, or on all, from `seq` to the end, a page at a time. Each page has a
+ * The stream's messages that match `subject`, from `seq` to the end, a page at a time. Each page has a
  * consumer of its own, so a scan holds nothing on the server between pages and may be dropped at any time.
  */
 export async function* scan(
   nats: NatsClient,
   stream: string,
   seq: number,
-  subject?: string,
+  subject: string,
 ): AsyncGenerator<StoredMessage[]> {
   for (let next = seq; ; ) {
     // A consumer may sit on a replica that lags, so only the leader can say that there is no more.
-    const first = await getStored(nats, stream, { seq: next, next_by_subj: subject ?? '>' });
+    const first = await getStored(nats, stream, { seq: next, next_by_subj: subject });
     if (first === undefined) return;
     const page = [first, ...(await readPage(nats, stream, first.seq + 1, subject))];
     next = page[page.length - 1].seq + 1;
@@ -221,7 +221,7 @@ async function readPage(
   nats: NatsClient,
   stream: string,
   seq: number,
-  subject?: string,
+  subject: string,
 ): Promise<StoredMessage[]> {
   const consumer = await manage(nats, (manager) =>
     manager.consumers.add(stream, {
@@ -246,9 +246,9 @@ async function readPage(
       bytes: PAGE_BYTES,
     };
     await pull(nats, `${stream}.${name}`, request, (message) => {
-      const { seq, count, time } = metadataOf(message);
+      const { seq, count } = metadataOf(message);
       // After a lost message, the rest is left for the next page.
-      if (count === page.length + 1) page.push({ seq, subject: message.subject, time, data: message.data });
+      if (count === page.length + 1) page.push({ seq, subject: message.subject, data: message.data });
     });
     return page;
   } finally {

@@ -53,7 +53,7 @@ export class JournalEntries {
         () => this.#queues.delete(subject),
       );
     }
-    return this.storage.countInBacklog(bytes.length, 1, stored.promise);
+    return this.storage.countInBacklog(bytes.length, stored.promise);
   }
 
   async read(

@@ -53,7 +53,7 @@ export class FileMessages {
         if (failures.length > 0) throw failures[0][1];
       }
     });
-    return storage.countInBacklog(bytes.length, 1, stored);
+    return storage.countInBacklog(bytes.length, stored);
   }
 
   async list(): Promise<JournalFile[]> {

@@ -2,8 +2,8 @@
  * What the journal's messages hold. Each starts with a byte of format version. Numbers are big-endian.
  *
  *   entries   version, then pieces: from f64, to f64, time f64, total u32, offset u32, length u32, bytes
- *   value     as commit 06d38f0 stored each key: version, label length u32, label, bytes; the label is JSON: [stream, key] or, for a value
- *             kept in parts, [stream, key, digest, number of parts] with no bytes after it
+ *   value     as commit 06d38f0 stored each key: version, label length u32, label, bytes
+ *   label     JSON: [stream, key], or [stream, key, digest, number of parts] for a value whose bytes are in parts
  *   part      version, bytes: of a file, or of a value
  *   marker    a value with the label MARKER_LABEL, whose bytes are JSON about the journal itself
  */
@@ -82,7 +82,7 @@ export function unpackPieces(record: Uint8Array): Piece[] {
 
 export type ValueLabel = [stream: string, key: string, digest?: string, parts?: number];
 
-function packValue(label: ValueLabel, bytes: Uint8Array = new Uint8Array()): Uint8Array {
+function packValue(label: ValueLabel, bytes: Uint8Array): Uint8Array {
   const text = JSON.stringify(label);
   const length = Buffer.byteLength(text);
   const data = Buffer.allocUnsafe(VALUE_HEAD + length + bytes.length);

@@ -91,9 +91,9 @@ export class JournalStorage implements JournalNames {
     return new BatchQueue({ clock: systemClock, roundBytes: Infinity, linger: true, send });
   }
 
-  /** Counts writes in the backlog until they are settled. */
-  async countInBacklog(bytes: number, writes: number, settled: Promise<void>): Promise<void> {
-    const size = bytes + writes * WRITE_OVERHEAD_BYTES;
+  /** Counts a write in the backlog until it is settled. */
+  async countInBacklog(bytes: number, settled: Promise<void>): Promise<void> {
+    const size = bytes + WRITE_OVERHEAD_BYTES;
     this.#backlog += size;
     try {
       await settled;
@@ -119,7 +119,7 @@ export class JournalStorage implements JournalNames {
     return this.nats.retry('journal', work, failed).finally(() => this.#failures.delete(write));
   }
 
-  /** Runs a read once. */
+  /** Runs a read or a deletion, with no retry. */
   async readOnce<T>(read: () => Promise<T>): Promise<T> {
     try {
       if (!this.#prepared) await this.#prepare();
