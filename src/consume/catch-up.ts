@@ -37,7 +37,7 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
   /** Whether the sources that the directory has forgotten have been looked up. */
   private history: 'due' | 'running' | 'known' = 'due';
   /** Sources may have come and gone without a trace, and the group has not had its gap yet. */
-  private inDoubt = false;
+  private mayOweGap = false;
   private stopped = false;
   /** The sources that the journal has named. */
   private journalled: readonly string[] = [];
@@ -95,8 +95,8 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
     const { reader, context } = this;
     if (reader === undefined) return false;
     if (this.history === 'due' && context.journal) this.readHistory(context.journal);
-    this.settleDoubt();
-    if (this.history === 'known' && !this.inDoubt && live?.isLevelWith(reader)) return true;
+    this.sendGapIfOwed();
+    if (this.history === 'known' && !this.mayOweGap && live?.isLevelWith(reader)) return true;
     reader.pump();
     return false;
   }
@@ -104,7 +104,7 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
   /** Whether the group has had all that is owed up to its end time, or a gap in its place. */
   hasEnded(): boolean {
     const { reader, end } = this;
-    if (reader === undefined || this.history !== 'known' || this.inDoubt) return false;
+    if (reader === undefined || this.history !== 'known' || this.mayOweGap) return false;
     if (!end?.isReached(reader, this.journalled)) return false;
     // A broker that is out of reach may have begun sources that nobody here knows of.
     const { incomplete, recentlySplit } = this.upstream.detector;
@@ -164,15 +164,15 @@ export class CatchUp<T extends CatchUpTarget = CatchUpTarget> implements EventSi
   /** @param whole No source has come and gone since the cursor without a trace. */
   private learnHistory(sources: readonly string[], whole: boolean): void {
     this.history = 'known';
-    this.inDoubt = !whole;
+    this.mayOweGap = !whole;
     this.journalled = sources;
-    this.settleDoubt();
+    this.sendGapIfOwed();
     this.reader?.include(sources);
   }
 
-  private settleDoubt(): void {
-    if (!this.inDoubt || this.reader?.awaitsEra) return;
-    this.inDoubt = false;
+  private sendGapIfOwed(): void {
+    if (!this.mayOweGap || this.reader?.awaitsEra) return;
+    this.mayOweGap = false;
     const { era } = this.from;
     if (era === undefined || !this.upstream.directory.remembers(era))
       this.gap({ reason: 'cursor_expired', upTo: Number.POSITIVE_INFINITY });

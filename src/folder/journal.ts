@@ -97,7 +97,7 @@ class FolderJournal implements Journal {
   }
 
   append(stream: string, source: string, { from, to, time, bytes }: JournalEntry): Promise<void> {
-    return this.#enqueue({ kind: 'append', stream, source, from, to, time, bytes: alone(bytes) });
+    return this.#enqueue({ kind: 'append', stream, source, from, to, time, bytes: withOwnBuffer(bytes) });
   }
 
   read(...request: Parameters<Journal['read']>): Promise<JournalEntry[]> {
@@ -113,7 +113,7 @@ class FolderJournal implements Journal {
   }
 
   putFile(name: string, bytes: Uint8Array): Promise<void> {
-    return this.#enqueue({ kind: 'file', name, bytes: alone(bytes) });
+    return this.#enqueue({ kind: 'file', name, bytes: withOwnBuffer(bytes) });
   }
 
   async listFiles(): Promise<FileListing> {
@@ -212,6 +212,6 @@ class FolderJournal implements Journal {
 }
 
 /** Cloning a view for the thread would copy all of the buffer behind it. */
-function alone(bytes: Uint8Array): Uint8Array {
+function withOwnBuffer(bytes: Uint8Array): Uint8Array {
   return bytes.length === bytes.buffer.byteLength ? bytes : new Uint8Array(bytes);
 }

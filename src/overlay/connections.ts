@@ -3,7 +3,7 @@ import { ClockExchange } from './clock-exchange.js';
 import { decodeFrame, type PeerMessage } from './codec.js';
 import type { OverlayContext } from './context.js';
 import { hello } from './handshake.js';
-import type { CloseCause, PeerConnection } from './link.js';
+import type { LinkEnding, PeerConnection } from './link.js';
 import type { Dial, Wire, WireHandler } from './wire.js';
 
 /** Incoming connections past this many are closed at once, and their brokers try again. */
@@ -24,7 +24,7 @@ export interface PeerConnectionEvents {
   /** If it throws, the connection fails. */
   message(connection: PeerConnection, message: PeerMessage): void;
   /** The connection has closed, fallen silent or broken the protocol, and must be released. */
-  failed(connection: PeerConnection, ending: CloseCause, cause: string): void;
+  failed(connection: PeerConnection, ending: LinkEnding, cause: string): void;
   drained(): void;
 }
 

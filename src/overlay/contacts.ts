@@ -3,7 +3,7 @@ import { isSameList } from '../core/collect.js';
 import type { OverlayContext } from './context.js';
 import { squaredDistance } from './geometry.js';
 import { nextHop } from './greedy.js';
-import type { CloseCause, ProbeOutcome } from './link.js';
+import type { LinkEnding, ProbeOutcome } from './link.js';
 import type { LinkTable } from './link-table.js';
 import { type Peer, sameProcess } from './peer.js';
 import { introduction } from './tables.js';
@@ -100,7 +100,7 @@ export class Contacts {
     return this.links.connections.live.size === 0 && ![...this.byUrl.values()].some(untried);
   }
 
-  lose(peer: Peer, ending: CloseCause): void {
+  lose(peer: Peer, ending: LinkEnding): void {
     const contact = this.byUrl.get(peer.url) ?? this.add(peer.url, false);
     const stopped = ending !== 'closed';
     contact.peer = peer;

@@ -13,7 +13,7 @@ import {
   readHello,
   type Stamped,
 } from './handshake.js';
-import { type CloseCause, Link, type PeerConnection, type ProbeOutcome } from './link.js';
+import { Link, type LinkEnding, type PeerConnection, type ProbeOutcome } from './link.js';
 import { type Peer, processKey, sameProcess } from './peer.js';
 import type { Dial } from './wire.js';
 
@@ -26,7 +26,7 @@ export interface LinkEvents extends Pick<PeerConnectionEvents, 'beforeInput' | '
   moved(link: Link): void;
   message(message: PeerMessage, link: Link): void;
   /** Called once for every link, also one that never came up. */
-  ended(link: Link, ending: CloseCause, wasUp: boolean): void;
+  ended(link: Link, ending: LinkEnding, wasUp: boolean): void;
   needs(link: Link): boolean;
   /** A broker asks whether its id is free. */
   claim(claimant: Peer, reply: (message: PeerMessage) => void): void;
@@ -137,7 +137,7 @@ export class LinkTable {
     }
   }
 
-  close(link: Link, ending: CloseCause, cause: string): void {
+  close(link: Link, ending: LinkEnding, cause: string): void {
     if (link.connection) this.drop(link.connection, ending, cause);
     else this.end(link, ending, cause);
   }
@@ -270,7 +270,7 @@ export class LinkTable {
   }
 
   /** Closes one connection, and ends its link if it carried it or was its last attempt. */
-  private drop(connection: PeerConnection, ending: CloseCause, cause: string): void {
+  private drop(connection: PeerConnection, ending: LinkEnding, cause: string): void {
     if (!this.connections.release(connection)) return;
     connection.report?.({ ending, cause });
     const { link } = connection;
@@ -295,7 +295,7 @@ export class LinkTable {
     this.byId.set(link.peer.id, successor);
   }
 
-  private end(link: Link, ending: CloseCause, cause: string): void {
+  private end(link: Link, ending: LinkEnding, cause: string): void {
     const { connection, peer } = link;
     if (this.byId.get(peer.id) === link) this.byId.delete(peer.id);
     if (this.contenders.get(processKey(peer)) === link) this.contenders.delete(processKey(peer));

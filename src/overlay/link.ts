@@ -4,7 +4,7 @@ import type { Peer } from './peer.js';
 import type { Wire } from './wire.js';
 
 /** Why a link, or an attempt at one, ended. */
-export type CloseCause =
+export type LinkEnding =
   /** The address refused the connection, or another process or mesh answers there. */
   | 'gone'
   /** The other end said that it was leaving the mesh. */
@@ -30,7 +30,7 @@ export interface PeerConnection {
   report?: (outcome: ProbeOutcome) => void;
 }
 
-export type ProbeOutcome = { peer: Peer } | { ending: CloseCause; cause: string };
+export type ProbeOutcome = { peer: Peer } | { ending: LinkEnding; cause: string };
 
 /**
  * The messages for one peer and the connection that carries them. A link comes up at most once, and

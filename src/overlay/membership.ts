@@ -1,6 +1,6 @@
 import { Contacts } from './contacts.js';
 import type { OverlayContext } from './context.js';
-import type { CloseCause } from './link.js';
+import type { LinkEnding } from './link.js';
 import type { LinkTable } from './link-table.js';
 import { type Peer, samePoint } from './peer.js';
 import { NeighborRepair } from './repair.js';
@@ -24,7 +24,7 @@ export class Membership {
   /** Set while rejoining after a freeze: when to conclude that nobody else is left. */
   private rejoinBy: number | undefined;
   /** The state as it was last reported. */
-  private announced: readonly unknown[];
+  private reported: readonly unknown[];
 
   private beatAt = 0;
   private checkAt = 0;
@@ -38,7 +38,7 @@ export class Membership {
     private readonly changed: () => void,
   ) {
     this.repair = new NeighborRepair(context, links, {
-      settled: () => this.publish(),
+      stepEnded: () => this.applyRepair(),
       cutOff: (peer) => this.contacts.miss(peer),
     });
     this.contacts = new Contacts(context, links, options.join, {
@@ -49,7 +49,7 @@ export class Membership {
     });
     this.hasJoined = this.contacts.founder;
     if (options.knownAddress) this.awaitedUntil = Number.POSITIVE_INFINITY;
-    this.announced = [context.self, this.currentNeighbors, false, false, this.missing, this.mayBeRejoined];
+    this.reported = [context.self, this.currentNeighbors, false, false, this.missing, this.mayBeRejoined];
   }
 
   get neighbors(): readonly Peer[] {
@@ -87,7 +87,7 @@ export class Membership {
     this.checkAt = clock.now() + random() * timers.checkMs;
     if (this.awaitedUntil !== undefined) this.awaitedUntil = clock.now() + REJOIN_BEATS * timers.heartbeatMs;
     this.tickWithin(0);
-    this.publish();
+    this.applyRepair();
   }
 
   stop(): void {
@@ -101,11 +101,11 @@ export class Membership {
   linkUp(peer: Peer): void {
     this.contacts.meet(peer);
     this.repair.linkChanged(peer);
-    this.announce();
+    this.reportChange();
   }
 
-  /** Call `announce` afterwards. */
-  linkEnded(peer: Peer, ending: CloseCause, wasUp: boolean): void {
+  /** Call `reportChange` afterwards. */
+  linkEnded(peer: Peer, ending: LinkEnding, wasUp: boolean): void {
     if (!wasUp && ending === 'closed') this.repair.markSilent(peer);
     else this.repair.markUnreachable(peer);
     if (!wasUp || !this.currentNeighbors.some(({ id }) => id === peer.id)) return;
@@ -123,11 +123,11 @@ export class Membership {
     if (this.phase !== 'running') return;
     this.tickWithin(this.context.timers.fastMs);
     this.updateJoined();
-    this.announce();
+    this.reportChange();
   }
 
   /** Brings the public view up to date with the repair step that has just run. */
-  private publish(): void {
+  private applyRepair(): void {
     const { ring, candidates } = this.repair;
     const before = this.currentNeighbors;
     let changed = ring.length !== before.length;
@@ -146,7 +146,7 @@ export class Membership {
     if (this.repair.settled) this.hasHole = false;
     else this.tickWithin(this.context.timers.heartbeatMs / 2);
     this.updateJoined();
-    this.announce();
+    this.reportChange();
   }
 
   private updateJoined(): void {
@@ -165,7 +165,7 @@ export class Membership {
   }
 
   /** Reports a change, if there has been one since the last report. */
-  announce(): void {
+  reportChange(): void {
     const state = [
       this.context.self,
       this.currentNeighbors,
@@ -174,8 +174,8 @@ export class Membership {
       this.missing,
       this.mayBeRejoined,
     ];
-    if (this.phase === 'stopped' || state.every((part, i) => part === this.announced[i])) return;
-    this.announced = state;
+    if (this.phase === 'stopped' || state.every((part, i) => part === this.reported[i])) return;
+    this.reported = state;
     this.changed();
   }
 
@@ -206,7 +206,7 @@ export class Membership {
     const untilRepair = suspicious || !this.repair.settled ? timers.fastMs : Number.POSITIVE_INFINITY;
     this.tickWithin(Math.min(Math.max(1, untilProbe), untilRepair, this.beatAt + timers.heartbeatMs - now));
     this.updateJoined();
-    this.announce();
+    this.reportChange();
   }
 
   tickWithin(ms: number): void {
@@ -234,7 +234,7 @@ export class Membership {
     this.currentNeighbors = [];
     for (const peer of neighbors) this.contacts.lose(peer, 'closed');
     this.links.closeAll('this broker was frozen');
-    this.announce();
+    this.reportChange();
     this.repair.startOver();
     this.tickWithin(0);
   }

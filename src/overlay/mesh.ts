@@ -5,7 +5,7 @@ import { type CallHandler, type CallOutcome, Calls, type Envelope } from './call
 import { type PeerMessage, unpackPeer } from './codec.js';
 import type { OverlayContext } from './context.js';
 import { ClaimServer, IdClaim } from './id-claim.js';
-import type { CloseCause, Link } from './link.js';
+import type { Link, LinkEnding } from './link.js';
 import { LinkTable } from './link-table.js';
 import { Membership } from './membership.js';
 import { isPeer, type Peer, type Point, pointFor } from './peer.js';
@@ -300,14 +300,14 @@ export class Mesh {
     );
   }
 
-  private linkEnded(link: Link, ending: CloseCause, wasUp: boolean): void {
+  private linkEnded(link: Link, ending: LinkEnding, wasUp: boolean): void {
     const { peer } = link;
     this.calls.abandon(link, ending === 'gone' ? 'gone' : 'closed');
     if (this.stopped) return;
     this.membership.linkEnded(peer, ending, wasUp);
     if (!wasUp) return;
     for (const listener of this.linkDownListeners) this.guard(() => listener(peer.id));
-    this.membership.announce();
+    this.membership.reportChange();
   }
 
   private guard(task: () => void): void {

@@ -19,8 +19,8 @@ const MAX_UNREACHABLE = 256;
 const MAX_LOST_TABLES = 32;
 
 interface RepairEvents {
-  /** A repair step has run. */
-  settled(): void;
+  /** `settle` has run, whether or not that has left everything `settled`. */
+  stepEnded(): void;
   /** A broker across a hole neither answers nor refuses. The lost neighbour may have been its only witness. */
   cutOff(peer: Peer): void;
 }
@@ -131,11 +131,11 @@ export class NeighborRepair {
 
   /** Gives up on a candidate whose dial has had no answer, and no refusal either. */
   markSilent(peer: Peer): void {
-    const isPeer = (other: Peer): boolean => sameProcess(other, peer);
+    const isSame = (other: Peer): boolean => sameProcess(other, peer);
     const candidate = this.candidates.get(peer.id);
-    if (!candidate || !isPeer(candidate.peer)) return;
+    if (!candidate || !isSame(candidate.peer)) return;
     this.markUnreachable(peer);
-    if (this.lostTables.some(({ peers }) => peers.some(isPeer))) this.events.cutOff(peer);
+    if (this.lostTables.some(({ peers }) => peers.some(isSame))) this.events.cutOff(peer);
   }
 
   /** Expires what is old, and looks past candidates that are slow to answer. Their dials go on. */
@@ -229,7 +229,7 @@ export class NeighborRepair {
       this.candidates.delete(id);
       this.passOn(peer, wanted);
     }
-    this.events.settled();
+    this.events.stepEnded();
   }
 
   /** The candidates and the brokers in their tables, each in its most trustworthy description. */

@@ -53,7 +53,8 @@ export class LinkState {
   /** The brokers in this one's record: until when, and which revisions each is known to have. */
   private readonly listed = new Map<string, { peer: Peer; until: number; has: Map<string, number> }>();
   private own: BrokerRecord | undefined;
-  private waiting = false;
+  private updateScheduled = false;
+  /** When the next displaced neighbour leaves `listed`. */
   private due = Number.POSITIVE_INFINITY;
   private readonly updateSoon: () => void;
 
@@ -70,12 +71,12 @@ export class LinkState {
       this.updateSoon();
     });
     mesh.handle<RecordsMessage>('records', ({ records }, from) => {
-      const news = records
+      const taken = records
         .map((record) => ({ ...record, peer: unpackPeer(record.peer) }))
         .filter((record) => this.merge(record, from));
-      this.flood(news.map((record) => [processKey(record.peer), record]));
+      this.flood(taken.map((record) => [processKey(record.peer), record]));
       // The sender's link may be new, even if its records are not.
-      if (news.length > 0 || !this.listed.has(processKey(from))) this.updateLater();
+      if (taken.length > 0 || !this.listed.has(processKey(from))) this.updateLater();
     });
     this.updateSoon();
   }
@@ -101,18 +102,18 @@ export class LinkState {
     const known = this.records.get(key);
     const has = this.listed.get(processKey(from))?.has;
     if (has !== undefined && revision > (has.get(key) ?? 0)) has.set(key, revision);
-    const isNews = known === undefined ? this.records.size < MAX_RECORDS : revision > known.record.revision;
-    if (isNews) this.records.set(key, { record, reachedAt: this.context.clock.now() });
+    const isNewer = known === undefined ? this.records.size < MAX_RECORDS : revision > known.record.revision;
+    if (isNewer) this.records.set(key, { record, reachedAt: this.context.clock.now() });
     // The sender now counts on this broker to have it, so it must outlast the wait for the records that lead to it.
     else if (known !== undefined) known.reachedAt = this.context.clock.now();
-    return isNews;
+    return isNewer;
   }
 
   private updateLater(): void {
-    if (this.waiting) return;
-    this.waiting = true;
+    if (this.updateScheduled) return;
+    this.updateScheduled = true;
     this.context.clock.after(this.records.size * PAUSE_PER_RECORD_MS, () => {
-      this.waiting = false;
+      this.updateScheduled = false;
       this.update();
     });
   }
