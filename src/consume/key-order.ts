@@ -22,7 +22,10 @@ export type Lateness = 'same publisher' | 'any publisher';
  * neither's events name the other's as a dependency.
  */
 export class KeyOrder extends RecentMap<string, LastEvent> {
-  /** The highest version so far, then and before the last change of generation. Keys up to the last are forgotten. */
+  /**
+   * The highest version seen: by now, by the last change of generation, and by the one before that. A key whose
+   * last version is no higher than `forgotten` may have been dropped.
+   */
   private highest = { now: 0, old: 0, forgotten: 0 };
   private readonly succeeded = new RecentMap<string, true>(REMEMBERED_SOURCES);
 
@@ -47,7 +50,7 @@ export class KeyOrder extends RecentMap<string, LastEvent> {
       if (last.version > (this.get(key)?.version ?? 0)) this.set(key, last);
   }
 
-  /** Takes note of a delivered event. */
+  /** Takes note of a delivered event, and says why it is out of order if it is. */
   check(source: string, publisher: string, keyed: KeyColumns, row: number): Lateness | undefined {
     const key = keyed.keys[row];
     const version = keyed.versions[row];

@@ -30,7 +30,8 @@ export class PublisherOrder extends RecentMap<string, NumberRange[]> {
   }
 
   /**
-   * Takes note of a batch that has been delivered up to the row `end`. The numbers that its broker took before it have been delivered or did not match.
+   * Takes note of a batch that has been delivered up to the row `end`. The numbers that its broker took before it
+   * have been delivered or did not match.
    * @param warned A gap has gone ahead of it, which also stands for the late events that follow.
    */
   note(batch: RecordBatch, end: number, warned: boolean): void {

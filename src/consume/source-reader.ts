@@ -253,6 +253,7 @@ export class SourceReader {
     const { clock, timers } = this.host.context;
     const blockedAt = this.blocked?.at ?? clock.now();
     this.blocked = { batch, at: blockedAt };
+    // Not `some`: asking about a dependency also starts its fetch, so all are asked about.
     if (after.filter((dependency) => !this.host.hasPassed(dependency, this, blockedAt)).length > 0) {
       // All of an owner's keys share a source, so they cannot wait out an outage as one publisher can.
       if (batch.keyed === undefined || this.host.resuming || clock.now() - blockedAt < timers.keyOrder)
@@ -272,8 +273,8 @@ export class SourceReader {
     const { heldFrom } = this.buffer;
     const upTo = Math.max(after, heldFrom ?? this.target);
     if (upTo === after && (heldFrom !== undefined || upstream.trees.isFlowing(source))) return;
-    const now = context.clock.now();
     if (!sink.active) return;
+    const now = context.clock.now();
     // Outside a split, gossip is quick. A client whose connections are short would otherwise never get past the wait.
     const spared = upstream.detector.recentlySplit
       ? 0

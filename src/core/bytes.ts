@@ -28,7 +28,7 @@ export class ByteBuffer {
     this.bytes = Buffer.allocUnsafe(capacity);
   }
 
-  /** Makes room for so many more bytes, which may replace `bytes`. It at least doubles, or takes `capacity`. */
+  /** Makes room for so many more bytes. If they do not fit, `bytes` is replaced by one of at least `capacity`. */
   reserve(more: number, capacity = 2 * this.length): void {
     if (this.length + more <= this.bytes.length) return;
     const larger = Buffer.allocUnsafe(Math.max(this.length + more, capacity));

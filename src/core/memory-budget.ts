@@ -12,6 +12,7 @@ export type MemoryUse = (typeof MEMORY_USES)[number];
 const MOST_LASTING = 0.7;
 const LEAST_DROPPABLE = 0.05;
 const LEAST_PASSING = 0.25;
+/** The share by which what exists already may grow past `MOST_LASTING`. */
 const GROWTH = 0.02;
 /** Work waits when what is passing has this much of its room. */
 const TIGHT = 0.7;

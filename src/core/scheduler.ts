@@ -1,5 +1,6 @@
 import { type Clock, coalesced } from './clock.js';
 
+/** After a turn that took this many times its length, the queue sits out one round. */
 const LONG_TURNS = 3;
 
 /** Long work, cut into steps between which the broker serves other traffic. */
@@ -14,9 +15,11 @@ export class Scheduler {
   work = 0;
   /** Rises each time that the loop has come round after a turn. */
   round = 0;
+  /** When the present turn began. Absent between turns. */
   private began: number | undefined;
   private queue: (() => void)[] = [];
   private next = 0;
+  /** The queue sat out the last round, which it never does twice in a row. */
   private skipped = false;
   private readonly schedule: () => void;
 

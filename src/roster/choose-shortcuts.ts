@@ -9,8 +9,8 @@ const NEAR = 8;
 
 /**
  * About `count` brokers to link to beside the Delaunay neighbours: all, if there are no more. Otherwise they are
- * ranked by distance, and each doubling of the rank gets the same number of links, so a greedy path takes about log N hops (Steiner ch. 4). The choice goes by a
- * hash, so it seldom changes when brokers come and go.
+ * ranked by distance, and each doubling of the rank gets the same number of links, so a greedy path takes about
+ * log N hops (Steiner ch. 4). The choice goes by a hash, so it seldom changes when brokers come and go.
  *
  * With zones, the Delaunay neighbours within this broker's zone are added, so a greedy path need not leave the zone
  * before it is at the zone's broker nearest to its target.

@@ -13,7 +13,7 @@ import type { TreeNode } from './tree-node.js';
 /** No link holds more than this at once, so no report can be longer. */
 const MAX_REPORT_BYTES = 256 * 2 ** 20;
 
-/** A child's wish for one source's events. It is kept also while this broker has no tree for the source. */
+/** A child's request for one source's events. It is kept also while this broker has no tree for the source. */
 export interface Attachment {
   readonly number: number;
   readonly source: string;
@@ -31,7 +31,7 @@ export interface ChildLinkHost {
 }
 
 /**
- * This broker's side of the link to a child, for all the trees in which it is the child. It holds exactly what
+ * This broker's side of the link to a child, for all the trees in which that peer is its child. It holds exactly what
  * the child has reported. If a report is missing or a digest differs, it discards everything and asks again.
  */
 export class ChildLink {

@@ -27,7 +27,7 @@ export class ReportedSummary {
   }
 }
 
-/** This broker's side of the link to a parent, for all the trees in which it is the parent. */
+/** This broker's side of the link to a parent, for all the trees in which that peer is its parent. */
 export class ParentLink {
   /** By attachment. */
   readonly trees = new Map<number, TreeNode>();

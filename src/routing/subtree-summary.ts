@@ -20,7 +20,7 @@ export class SubtreeSummary implements SummaryPart {
   readonly trees = new Set<TreeNode>();
   /** One for each parent of those trees. */
   readonly reported = new Set<ReportedSummary>();
-  /** Names its parts. */
+  /** Names its parts, in the `SummaryTable`. Empty for the summary of the local subscribers. */
   key = '';
   private parts = new Set<SummaryPart>();
 

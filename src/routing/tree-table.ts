@@ -35,7 +35,10 @@ export interface SegmentListener {
   notice(info: SourceInfo): void;
 }
 
-/** All the trees that pass through this broker: one for each live source. It adds and removes them, and dispatches their messages. */
+/**
+ * All the trees that pass through this broker: one for each live source. It adds and removes them, and dispatches
+ * their messages.
+ */
 export class TreeTable implements TreeHost, ChildLinkHost {
   readonly trees = new Map<string, TreeNode>();
   readonly load: LinkLoad;
@@ -192,9 +195,8 @@ export class TreeTable implements TreeHost, ChildLinkHost {
     for (const { summary } of this.reporter.summaries.all) yield* summary.compact();
     for (const tree of this.trees.values()) tree.chooseParent();
     // Narrower summaries can wait, so all go out together.
-    for (const subtree of [...this.interests.values()]
-      .map(({ local }) => local)
-      .concat([...this.reporter.summaries.all]))
+    const locals = Array.from(this.interests.values(), ({ local }) => local);
+    for (const subtree of [...locals, ...this.reporter.summaries.all])
       if (subtree.summary.changed) this.reporter.markSummary(subtree);
     this.nextCompaction = start + COMPACTION_PERIOD;
   }

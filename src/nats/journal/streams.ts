@@ -16,7 +16,7 @@ import type { JournalNames } from './identity.js';
 const DEFAULT_RETENTION_MS = 24 * 3_600_000;
 /** Where every stream must have a size, each of ours asks for this share of the account's storage. */
 const STORAGE_SHARE = 1 / 4;
-/** And for this, if the account's storage has no limit. */
+/** The size that each asks for instead, if the account's storage has no limit. */
 const DEFAULT_STREAM_BYTES = 1024 ** 3;
 const MIN_STREAM_BYTES = 1024 ** 2;
 
