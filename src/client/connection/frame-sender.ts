@@ -65,6 +65,11 @@ export class FrameSender {
     }
   }
 
+  /** As `checkSize`, for the JSON of a `sub`'s filter and any members after it, which alone are not a value. */
+  checkFilterSize(filter: string): void {
+    this.checkSize(`{"filter":${filter}}`);
+  }
+
   /** Sends a message, given as JSON text. */
   send(json: string): void {
     if (!this.socket) return;

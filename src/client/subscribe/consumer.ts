@@ -74,6 +74,7 @@ export class Consumer {
     const { margin, conflate, fields, aggregate } = options;
     checkAmount('conflate', conflate);
     const [members, cells] = [membersJson({ margin, conflate, fields }), membersJson({ aggregate })];
+    if (cells !== '') this.sender.checkFilterSize(json + cells);
     const group = this.viewGroup(stream, conflate === undefined && aggregate === undefined);
     const view = new TrackedView(this, group, members, options);
     return view.request(json + cells).then(() => view);
@@ -191,7 +192,7 @@ export class Consumer {
   private checked(stream: string, filter: FilterInput): string {
     checkStream(stream);
     const json = filterJson(filter);
-    this.sender.checkSize(json);
+    this.sender.checkFilterSize(json);
     return json;
   }
 

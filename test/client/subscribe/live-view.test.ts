@@ -42,6 +42,17 @@ describe('a live view', () => {
     expect([...view]).toEqual([['7', { key: '7', at: { v: [3] } }]]);
   });
 
+  it.each(['json', 'cbor'])('measures a large filter together with its aggregate, in %s', async (format) => {
+    const { client, socket } = connected({ format }, { limits: { frameBytes: 4000, eventBytes: 4000 } });
+    const aggregate = { by: { ['x'.repeat(400)]: 1 } };
+    const track = (length) => client.track('s', { name: 'n'.repeat(length) }, { aggregate });
+    const calls = [track(2000), track(3500)].map(outcome);
+    const requests = socket.take();
+    expect(requests).toMatchObject([{ op: 'sub', aggregate }]);
+    socket.ok(...requests);
+    expect(await Promise.all(calls)).toEqual(['resolved', 'too_large']);
+  });
+
   it('is a store: one call for a batch, and the same snapshot until a change', async () => {
     const { rig, view, id } = await tracking('enter a 1');
     const { subscribe, snapshot } = view;
