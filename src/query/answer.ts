@@ -17,8 +17,6 @@ import type { Item } from './slot-table.js';
 import { WorkBudget } from './steps.js';
 import type { ValueIndex } from './value-index.js';
 
-export type { PartialResult };
-
 /** The units of `WorkBudget` that finding one batch of candidates may take. */
 const SEARCH_COST = 128;
 

@@ -8,22 +8,36 @@ import type { Query } from './query.js';
 import { BATCH_CHARACTERS, type Item, readingCost } from './slot-table.js';
 import type { WorkBudget } from './steps.js';
 
+/** Gives 1 for each row of a block that matches, and 0 for the others. Its index is built at the first call. */
+export function lazyMatcher(filter: Filter): (block: EventBlock) => Uint8Array {
+  let index: MatchIndex | undefined;
+  return (block) => {
+    if (index === undefined) {
+      index = new MatchIndex();
+      index.add(filter);
+    }
+    const marks = new Uint8Array(block.count);
+    index.select(block, marks);
+    return marks;
+  };
+}
+
 /** The exact test: reads the present text of candidates, and hands those that match to a collector. */
 export class CandidateFilter {
   /** The filter has no conditions. */
   readonly passesAll: boolean;
   private readonly axes: Axis[];
-  /** Made at first need, since an index may settle every candidate. */
-  private matcher: MatchIndex | undefined;
+  private readonly select: (block: EventBlock) => Uint8Array;
 
   constructor(
     query: Query,
-    private readonly filter: Filter,
-    private readonly collector: Collector,
+    filter: Filter,
+    private readonly collector: Pick<Collector, 'add'>,
     private readonly budget: WorkBudget,
   ) {
     this.passesAll = filter.some(({ axes, terms }) => axes.length === 0 && terms.length === 0);
     this.axes = 'attributes' in query ? numberAxes(query.attributes) : [];
+    this.select = lazyMatcher(filter);
   }
 
   *check(candidates: readonly Item[]): Steps {
@@ -53,15 +67,5 @@ export class CandidateFilter {
       for (let axis = 0; axis < point.length; axis++) point[axis] = columns[axis][row];
       if (!point.some(Number.isNaN)) this.collector.add(items[row], texts[row], point);
     }
-  }
-
-  private select(block: EventBlock): Uint8Array {
-    if (!this.matcher) {
-      this.matcher = new MatchIndex();
-      this.matcher.add(this.filter);
-    }
-    const marks = new Uint8Array(block.count);
-    this.matcher.select(block, marks);
-    return marks;
   }
 }

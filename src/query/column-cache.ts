@@ -1,8 +1,7 @@
 import type { Axis, Scalar } from '../filter/box.js';
 import { EventBlock } from '../match/event-block.js';
-import { BATCH_CHARACTERS, BATCH_ITEMS, readingCost, type SlotTable } from './slot-table.js';
+import { BATCH_CHARACTERS, BATCH_ITEMS, readingCost, type SlotTable, withRoomFor } from './slot-table.js';
 import type { WorkBudget } from './steps.js';
-import { widened } from './tiling.js';
 
 /** The most columns that are kept for a stream. */
 const MAX_COLUMNS = 128;
@@ -57,8 +56,8 @@ export class SlotColumn {
 
   makeRoom(slots: number): void {
     if (slots <= this.readAt.length) return;
-    this.readAt = widened(this.readAt, slots);
-    if (!this.source.scalars) this.numbers = widened(this.numbers, slots);
+    this.readAt = withRoomFor(this.readAt, slots);
+    if (!this.source.scalars) this.numbers = withRoomFor(this.numbers, slots);
     else while (this.scalars.length < this.readAt.length) this.scalars.push(undefined);
   }
 
@@ -97,7 +96,7 @@ export class ColumnCache {
   }
 
   touch(slot: number): void {
-    if (slot >= this.revisions.length) this.revisions = widened(this.revisions, slot);
+    if (slot >= this.revisions.length) this.revisions = withRoomFor(this.revisions, slot);
     this.revisions[slot]++;
   }
 

@@ -1,7 +1,7 @@
 import type { Box, Filter } from '../filter/box.js';
 import { footprintOf } from '../filter/footprint.js';
 import { packFilter } from '../filter/packed.js';
-import { MatchIndex } from '../match/match-index.js';
+import { lazyMatcher } from './candidate-filter.js';
 import { axisSource, type ColumnCache, type ColumnSource, type SlotColumn } from './column-cache.js';
 
 /** A filter with more boxes than this is quicker to keep the verdicts of than to test. */
@@ -67,18 +67,9 @@ export class ColumnFilter {
 /** 1 for the values that match, and 0 for the others. */
 function verdictSource(filter: Filter): ColumnSource {
   const { bytes, shared } = footprintOf(filter);
-  let matcher: MatchIndex | undefined;
   return {
     name: `filter ${filterText(filter)}`,
     bytes: shared.reduce((sum, part) => sum + part.bytes, bytes),
-    read(block) {
-      if (matcher === undefined) {
-        matcher = new MatchIndex();
-        matcher.add(filter);
-      }
-      const marks = new Uint8Array(block.count);
-      matcher.select(block, marks);
-      return marks;
-    },
+    read: lazyMatcher(filter),
   };
 }

@@ -48,19 +48,15 @@ export function* readPage(
 ): Steps<PartialResult> {
   const page = new RowList(query);
   const matches: ResultRow[] = [];
-  const collector: Collector = {
+  const collector: Pick<Collector, 'add'> = {
     add: ({ key, version }, text) => void matches.push({ key, text, version }),
-    // biome-ignore lint/correctness/useYield: the rows are in order already
-    *result() {
-      return page.result;
-    },
   };
   const candidateFilter = new CandidateFilter(query, filter, collector, budget);
   let { after } = query;
   for (let count = query.limit + 1; ; count *= 2) {
     count = Math.min(count, BATCH_ITEMS);
     const items = yield* order.read(after, count, budget);
-    if (items.length === 0) return yield* collector.result();
+    if (items.length === 0) return page.result;
     after = items[items.length - 1].key;
     const unread: Item[] = [];
     for (const item of items) {
@@ -78,7 +74,7 @@ export function* readPage(
       yield* candidateFilter.check(unread);
       matches.sort(byKey);
     }
-    for (const row of matches.splice(0)) if (!page.push(row)) return yield* collector.result();
+    for (const row of matches.splice(0)) if (!page.push(row)) return page.result;
     budget.heldBytes = ROW_BYTES * page.result.count;
     if (budget.spend(items.length / 2)) yield;
   }

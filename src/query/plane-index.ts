@@ -1,9 +1,9 @@
 import type { Steps } from '../core/scheduler.js';
 import { EventBlock } from '../match/event-block.js';
 import { type IndexDimension, readColumns } from './dimension.js';
-import { BATCH_CHARACTERS, BATCH_ITEMS, readingCost, type SlotTable } from './slot-table.js';
+import { BATCH_CHARACTERS, BATCH_ITEMS, readingCost, type SlotTable, withRoomFor } from './slot-table.js';
 import { WorkBudget } from './steps.js';
-import { Tiling, widened } from './tiling.js';
+import { Tiling } from './tiling.js';
 
 /** Tiling a point again costs about as much as sweeping past it this many times. */
 const SWEEPS_PER_TILING = 64;
@@ -62,7 +62,7 @@ export class PlaneIndex {
   }
 
   touch(slot: number): void {
-    if (slot >= this.nextInQueue.length) this.nextInQueue = widened(this.nextInQueue, slot);
+    if (slot >= this.nextInQueue.length) this.nextInQueue = withRoomFor(this.nextInQueue, slot);
     if (this.nextInQueue[slot] !== 0) return;
     this.nextInQueue[slot] = LAST_IN_QUEUE;
     if (this.queued++ === this.read) this.head = slot;
@@ -128,8 +128,8 @@ export class PlaneIndex {
   private move(slot: number, x: number, y: number): void {
     const known = this.xs.length;
     if (slot >= known) {
-      this.xs = widened(this.xs, slot).fill(NaN, known);
-      this.ys = widened(this.ys, slot);
+      this.xs = withRoomFor(this.xs, slot).fill(NaN, known);
+      this.ys = withRoomFor(this.ys, slot);
     }
     this.xs[slot] = Number.isNaN(y) ? NaN : x;
     this.ys[slot] = y;

@@ -1,3 +1,5 @@
+import { grown } from '../core/bytes.js';
+
 /** One key's current value. The store owns it and changes it in place. */
 export interface Item {
   readonly key: string;
@@ -85,6 +87,11 @@ export class SlotTable {
     }
     return texts;
   }
+}
+
+/** A copy with room for `index` and a quarter more, filled with zeros. */
+export function withRoomFor<T extends Int32Array | Float64Array>(array: T, index: number): T {
+  return grown(array, index + (index >> 2) + 64);
 }
 
 /** The units of `WorkBudget` that reading a batch takes. */

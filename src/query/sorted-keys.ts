@@ -25,7 +25,7 @@ interface KeyBlock {
  */
 export class SortedKeys {
   /** Items in all lists, including repeats and deleted ones. */
-  entries = 0;
+  entries: number;
   private blocks: KeyBlock[];
   /** Lists of items that go to their blocks before anything is read: new keys, and those of split blocks. */
   private readonly unplaced: Item[][] = [];

@@ -1,8 +1,8 @@
 import type { BBox } from 'rbush';
-import { grown } from '../core/bytes.js';
 import type { Steps } from '../core/scheduler.js';
 import { RectangleTree } from './filter-windows.js';
 import { kdOrder } from './kd-order.js';
+import { withRoomFor } from './slot-table.js';
 import { WorkBudget } from './steps.js';
 
 const MIN_TILE_POINTS = 32;
@@ -85,7 +85,7 @@ export class Tiling {
   /** Makes sure that searches which start from now on find a slot at this point. */
   place(slot: number, x: number, y: number): void {
     if (Number.isNaN(x)) return;
-    if (slot >= this.places.length) this.places = widened(this.places, slot);
+    if (slot >= this.places.length) this.places = withRoomFor(this.places, slot);
     const place = this.places[slot];
     if (place > 0) {
       const tile = this.tiles[place - 1];
@@ -93,7 +93,7 @@ export class Tiling {
     }
     if (place >= 0) this.places[slot] = -this.overflow.push(slot);
     const at = 2 * (-this.places[slot] - 1);
-    if (at + 1 >= this.points.length) this.points = widened(this.points, at + 1);
+    if (at + 1 >= this.points.length) this.points = withRoomFor(this.points, at + 1);
     this.points[at] = x;
     this.points[at + 1] = y;
   }
@@ -116,9 +116,4 @@ export class Tiling {
     const place = this.places[slot];
     return place < 0 && -place <= count;
   }
-}
-
-/** A copy with room for `slot` and a quarter more, filled with zeros. */
-export function widened<T extends Int32Array | Float64Array>(array: T, slot: number): T {
-  return grown(array, slot + (slot >> 2) + 64);
 }

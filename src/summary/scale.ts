@@ -7,6 +7,7 @@
 import { pointToIndex } from 'hilbert-curve';
 import { listFor } from '../core/collect.js';
 import type { Axis } from '../filter/box.js';
+import { countAtMost } from './bisect.js';
 import { VALUE_HASHES } from './hash.js';
 import type { Region } from './region.js';
 import { BITMAP_BITS, type ValueSet } from './value-set.js';
@@ -157,12 +158,7 @@ function position(knots: readonly number[], value: number): number {
   const last = knots.length - 1;
   let place: number;
   if (value > knots[0] && value < knots[last]) {
-    let from = 0;
-    for (let to = last; to - from > 1; ) {
-      const middle = (from + to) >>> 1;
-      if (knots[middle] <= value) from = middle;
-      else to = middle;
-    }
+    const from = countAtMost(knots, value) - 1;
     place = from + (value - knots[from]) / (knots[from + 1] - knots[from]);
   } else {
     const span = knots[last] - knots[0] || 1;

@@ -41,13 +41,7 @@ export class Consumer {
 
   /** Whether a new connection could take up every subscription and view without a gap. */
   get resumable(): boolean {
-    const groups = [
-      ...this.defaultGroups.values(),
-      ...this.namedGroups.values(),
-      ...this.viewGroups.values(),
-      ...this.snapshotGroups.values(),
-    ];
-    return groups.every((group) => group.resumable);
+    return this.groups().every((group) => group.resumable);
   }
 
   subscribe(
@@ -61,6 +55,7 @@ export class Consumer {
     const start = startOf(stream, options);
     if (options.until !== undefined && !start)
       throw new RangecastError('bad_message', 'The option "until" needs "since" or "cursor".');
+    // Only for its checks, which must come before a group is registered.
     constantFields(options);
     const group = start || options.fields ? this.ownGroup(stream, start ?? {}) : this.defaultGroup(stream);
     const subscription = handler
@@ -105,10 +100,7 @@ export class Consumer {
 
   /** What the broker had confirmed goes first, so that each group's cursor is what creates the group. */
   resume(): void {
-    for (const group of this.defaultGroups.values()) group.resume();
-    for (const group of this.namedGroups.values()) group.resume();
-    for (const group of this.viewGroups.values()) group.resume();
-    for (const group of this.snapshotGroups.values()) group.resume();
+    for (const group of this.groups()) group.resume();
     for (const subscription of this.subscriptions.values()) subscription.advance();
   }
 
@@ -179,6 +171,15 @@ export class Consumer {
       else unhandled = true;
     }
     if (unhandled) this.reporter.gap(gap);
+  }
+
+  private groups(): (SubscriptionGroup | ViewGroup)[] {
+    return [
+      ...this.defaultGroups.values(),
+      ...this.namedGroups.values(),
+      ...this.viewGroups.values(),
+      ...this.snapshotGroups.values(),
+    ];
   }
 
   /** Queues unanswered requests again. A lost connection's `unsub`s need no answer any more. */
