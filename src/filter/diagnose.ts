@@ -107,17 +107,17 @@ function pathsOf(events: readonly object[]): string[] {
 
 function suggest(attribute: string, paths: readonly string[]): string {
   const near = paths
-    .map((path) => ({ path, gap: gapBetween(attribute, path) }))
-    .filter(({ gap }) => gap < Infinity)
-    .sort((a, b) => a.gap - b.gap);
-  const best = near.filter(({ gap }) => gap < near[0].gap + 1).slice(0, MAX_SUGGESTIONS);
+    .map((path) => ({ path, cost: editsBetween(attribute, path) }))
+    .filter(({ cost }) => cost < Infinity)
+    .sort((a, b) => a.cost - b.cost);
+  const best = near.filter(({ cost }) => cost < near[0].cost + 1).slice(0, MAX_SUGGESTIONS);
   if (best.length > 0) return `Did you mean ${best.map(({ path }) => show(path)).join(' or ')}?`;
   if (paths.length === 0) return '';
   return `They have ${paths.slice(0, MAX_LISTED).map(show).join(', ')}${paths.length > MAX_LISTED ? ' and more' : ''}.`;
 }
 
 /** How unlike two paths are, in edits. Infinity if one is not a likely misspelling of the other. */
-function gapBetween(attribute: string, path: string): number {
+function editsBetween(attribute: string, path: string): number {
   const [asked, held] = [attribute.toLowerCase(), path.toLowerCase()];
   const [askedName, heldName] = [asked, held].map((text) => text.slice(text.lastIndexOf('.') + 1));
   const allowed = askedName.length <= 3 ? 1 : 2;

@@ -10,8 +10,10 @@ import { coverExtent, splitExtent } from './sphere.js';
 /** The key of a geofence in the object form, and of its distance in a margin. */
 export const WITHIN = '$within';
 
+const NO_FENCES: readonly Within[] = [];
+
 /** What a geofence was written with, if it was probably not meant. It changes no match. */
-export interface FenceDoubts {
+export interface LikelyMistakes {
   /** An edge of over 180°, which took the short way round although `edges` was not given. */
   readonly longEdge?: EdgeEnds;
   /** A `bbox` whose latitudes go beyond ±90 while its longitudes do not. */
@@ -25,7 +27,7 @@ export class GeofenceTerm implements Within {
     readonly lat: string,
     readonly shape: FenceShape,
     readonly metres: number,
-    readonly doubts?: FenceDoubts,
+    readonly mistakes?: LikelyMistakes,
   ) {}
 
   get kind(): 'within' {
@@ -77,5 +79,5 @@ export function firstInAll(
 
 /** The geofences that a box was compiled from, including rectangles, which leave no term. */
 export function fencesOf(box: Box): readonly GeofenceTerm[] {
-  return (box.fenced?.fences ?? EVERYTHING.terms) as readonly GeofenceTerm[];
+  return (box.fenced?.fences ?? NO_FENCES) as readonly GeofenceTerm[];
 }

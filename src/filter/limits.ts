@@ -12,7 +12,7 @@ export const FILTER_LIMITS = {
   attributes: 256,
   /** An attribute's name or path, in characters. */
   nameLength: 512,
-  /** Values in one `in`. */
+  /** Values in one `in` or `nin`. */
   values: 200_000,
   /** Vertices in one geofence. */
   vertices: 100_000,

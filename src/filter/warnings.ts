@@ -40,21 +40,21 @@ class WarningCheck {
 
   constructor(private readonly raw: unknown) {}
 
-  fence({ lon, lat, doubts }: GeofenceTerm): void {
+  fence({ lon, lat, mistakes }: GeofenceTerm): void {
     if (lon !== 'lon' && LATITUDE.test(lon) && LONGITUDE.test(lat)) {
       this.warn(
         'swapped_axes',
         `The geofence reads its longitude from ${show(lon)} and its latitude from ${show(lat)}. Exchange the two.`,
       );
     }
-    if (doubts?.swappedBbox) {
+    if (mistakes?.swappedBbox) {
       this.warn(
         'swapped_axes',
-        `The bbox [${doubts.swappedBbox.join(', ')}] goes beyond a pole, so its axes look swapped. Put longitude first: west, south, east, north.`,
+        `The bbox [${mistakes.swappedBbox.join(', ')}] goes beyond a pole, so its axes look swapped. Put longitude first: west, south, east, north.`,
       );
     }
-    if (doubts?.longEdge) {
-      const [from, to] = doubts.longEdge;
+    if (mistakes?.longEdge) {
+      const [from, to] = mistakes.longEdge;
       const [straight, short] = ['straight', 'short'].map((rule) =>
         this.spell(`"edges": "${rule}"`, `edges ${rule}`),
       );

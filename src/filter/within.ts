@@ -4,7 +4,7 @@ import { isRecord } from '../protocol/values.js';
 import type { Box, Filter } from './box.js';
 import { checkName } from './condition.js';
 import type { Expansion } from './conjunction.js';
-import { type FenceDoubts, GeofenceTerm } from './geofence.js';
+import { GeofenceTerm, type LikelyMistakes } from './geofence.js';
 import { GeoJsonReader, readPosition } from './geojson.js';
 import { badFence, show } from './refusal.js';
 import { CircleCentre, type FenceShape, type FigureKind, Rectangle } from './shapes.js';
@@ -17,7 +17,7 @@ const FIELDS: readonly string[] = [...SHAPES, 'metres', 'edges', 'lon', 'lat'];
 
 interface ReadShapes {
   readonly shapes: readonly FenceShape[];
-  readonly doubts?: FenceDoubts;
+  readonly mistakes?: LikelyMistakes;
 }
 
 export function readGeofence(input: unknown, expansion: Expansion): Filter {
@@ -43,7 +43,7 @@ export function readGeofence(input: unknown, expansion: Expansion): Filter {
   else read = form === 'bbox' ? readBbox(input.bbox) : readCentre(input.circle);
   const boxes: Box[] = [];
   for (const shape of read.shapes)
-    expansion.addTo(boxes, new GeofenceTerm(lon, lat, shape, metres, read.doubts).toFilter());
+    expansion.addTo(boxes, new GeofenceTerm(lon, lat, shape, metres, read.mistakes).toFilter());
   return boxes.slice();
 }
 
@@ -54,7 +54,7 @@ function readFigures(kind: FigureKind, input: unknown, edges: unknown): ReadShap
   const reader = new GeoJsonReader(kind, edges ?? 'short');
   const shapes = reader.read(input);
   const longEdge = edges === undefined ? reader.turnedEdge : undefined;
-  return { shapes, doubts: longEdge && { longEdge } };
+  return { shapes, mistakes: longEdge && { longEdge } };
 }
 
 function readCentre(input: unknown): ReadShapes {
@@ -77,6 +77,6 @@ function readBbox(input: unknown): ReadShapes {
   const [left, right] = east - west >= 360 ? [-180, 180] : [wrapLongitude(west), wrapLongitude(east)];
   return {
     shapes: [new Rectangle([left, right, Math.max(-90, south), Math.min(90, north)])],
-    doubts: swapped ? { swappedBbox: input } : undefined,
+    mistakes: swapped ? { swappedBbox: input } : undefined,
   };
 }

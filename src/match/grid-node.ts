@@ -93,7 +93,7 @@ export class GridNode {
     return child;
   }
 
-  /** Admits the entries, and makes each child from those that fall in it. */
+  /** Counts the entries in, and makes each child from those that fall in it. */
   partition(entries: Entries, stride: number, makeChild: (part: Entries) => Node): void {
     const next = new Array<number>(this.cells + 2).fill(0);
     for (let at = 0; at < entries.length; at += stride)

@@ -35,7 +35,7 @@ const candidates = new Int32Array(RUN);
  * The sketch of a point, with the top bits set. Its bytes are all at least an entry's when it is inside,
  * so those bits outlast the subtraction.
  */
-function probeOf(
+function sketchOfPoint(
   floats: Float64Array,
   start: number,
   word: number,
@@ -80,8 +80,8 @@ export class LeafStore {
     const first = (sketches + words * capacity) >> 1;
     // The first pass tests two words, or the only one twice.
     const second = words > 1 ? sketches + capacity : sketches;
-    const firstProbe = probeOf(floats, start, 0, point, dimensions);
-    const secondProbe = words > 1 ? probeOf(floats, start, 1, point, dimensions) : firstProbe;
+    const firstProbe = sketchOfPoint(floats, start, 0, point, dimensions);
+    const secondProbe = words > 1 ? sketchOfPoint(floats, start, 1, point, dimensions) : firstProbe;
 
     const end = Math.min(count, from + RUN);
     // Outcomes are added, never branched on: such a branch would often be mispredicted.
@@ -93,7 +93,7 @@ export class LeafStore {
     }
     for (let word = 2; word < words && passed > 0; word++) {
       const array = sketches + word * capacity;
-      const probe = probeOf(floats, start, word, point, dimensions);
+      const probe = sketchOfPoint(floats, start, word, point, dimensions);
       const tested = passed;
       passed = 0;
       for (let k = 0; k < tested; k++) {

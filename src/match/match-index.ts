@@ -27,11 +27,12 @@ const MAX_LEAVES_PER_MATCH = 64;
 const VISITS = 64;
 const NO_OFFSETS = new Uint32Array(0);
 
+// All indexes share these, so no call into one may start while another is under way.
 const visits = new LeafVisits();
 const point = new Float64Array(MAX_COLUMNS);
 const entry = new Float64Array(2 * MAX_COLUMNS + 1);
 
-/** From events to the filters that they match, exactly, for filters that come and go. */
+/** From events to the filters that they match, for filters that come and go. It must agree exactly with `matches`. */
 export class MatchIndex {
   /** By handle. */
   private readonly filters: (Filter | undefined)[] = [];

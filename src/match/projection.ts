@@ -3,8 +3,8 @@ import { Interner } from '../filter/interner.js';
 import type { EventBlock } from './event-block.js';
 import { cachedString, forEachItem, skipColon, skipSpace, skipString, skipValue } from './json-syntax.js';
 
-const OPEN_OBJECT = 0x7b;
-const OPEN_ARRAY = 0x5b;
+const OPEN_BRACE = 0x7b;
+const OPEN_BRACKET = 0x5b;
 
 /** The paths that are wanted inside one object. */
 interface PathNode {
@@ -72,9 +72,9 @@ function project(bytes: Buffer, start: number, { whole, inner }: PathNode): stri
     const value = skipColon(bytes, keyEnd);
     const end = skipValue(bytes, value);
     const node = inner.get(key);
-    if (whole.has(key) || (node !== undefined && bytes[value] === OPEN_ARRAY))
+    if (whole.has(key) || (node !== undefined && bytes[value] === OPEN_BRACKET))
       members.push(bytes.toString('utf8', at, end));
-    else if (node !== undefined && bytes[value] === OPEN_OBJECT) {
+    else if (node !== undefined && bytes[value] === OPEN_BRACE) {
       const part = project(bytes, value, node);
       if (part !== '{}') members.push(bytes.toString('utf8', at, value) + part);
     }

@@ -1,7 +1,7 @@
 import type { Steps } from '../core/scheduler.js';
 import type { WorkBudget } from './steps.js';
 
-const SWAPS_PER_SWEEP = 16_384;
+const SWAPS_PER_STEP = 16_384;
 const VISITS_PER_UNIT = 40;
 
 /**
@@ -32,7 +32,7 @@ export function* kdOrder(
       ends.low = left;
       ends.high = right;
       while (ends.low <= ends.high) {
-        if (budget.spend(sweep(order, column, pivot, ends) / VISITS_PER_UNIT)) yield;
+        if (budget.spend(partitionStep(order, column, pivot, ends) / VISITS_PER_UNIT)) yield;
       }
       if (ends.high < split) left = ends.low;
       if (split < ends.low) right = ends.high;
@@ -42,7 +42,7 @@ export function* kdOrder(
 }
 
 /** Part of one Hoare partition: moves the ends towards each other, and returns how far. */
-function sweep(
+function partitionStep(
   order: Int32Array,
   column: Float64Array,
   pivot: number,
@@ -50,7 +50,7 @@ function sweep(
 ): number {
   let { low, high } = ends;
   const before = high - low;
-  for (let swaps = 0; low <= high && swaps < SWAPS_PER_SWEEP; swaps++) {
+  for (let swaps = 0; low <= high && swaps < SWAPS_PER_STEP; swaps++) {
     while (column[order[low]] < pivot) low++;
     while (column[order[high]] > pivot) high--;
     if (low > high) break;

@@ -15,14 +15,17 @@ export interface ResultRow {
   key: string;
   text: string;
   version: number;
-  /** For nearest, the distance. For skyline, the attributes, signed so that lower is better. For a cell or a stream, its totals. */
+  /**
+   * For nearest, the distance. For skyline, the attributes, signed so that lower is better. For a cell or a stream,
+   * its totals. For a range `withTtl`, the milliseconds that the value has left.
+   */
   rank?: number[];
 }
 
 export interface PartialResult {
   /** Nearest first for nearest, and in key order for range and skyline. */
   rows: ResultRow[];
-  /** For count, how many values match. Otherwise the number of rows. */
+  /** The number of rows, except for count (the matches), presence (all values) and revision (its hash). */
   count: number;
   /** Rows were left out for want of room. For range and nearest, they all sort after the last one here. */
   more: boolean;

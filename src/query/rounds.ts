@@ -35,7 +35,7 @@ export function roundsOf(query: Query, alone: boolean): Rounds {
   };
 }
 
-/** Each owner sends only its share of a page, so one that has more than that leaves the page to be filled. */
+/** Each owner sends only its share of a page. If one has more, the merged rows end early, and further rounds fill the page. */
 function pageRounds(query: RangeQuery): Rounds {
   let rows: ResultRow[] = [];
   let bytes = query.bytes ?? MAX_RESULT_BYTES;

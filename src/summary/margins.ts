@@ -40,7 +40,7 @@ export class Margins {
 
   /** False if the input has jumped, or there is no room. */
   add(from: Region, to: Region, moves: number): boolean {
-    const region = sweep(from, to, moves);
+    const region = extrapolate(from, to, moves);
     if (region === undefined || this.byInput.size >= this.capacity) return false;
     this.drop(to.id);
     this.byInput.set(to.id, { region, moves, idle: 0 });
@@ -65,7 +65,7 @@ export class Margins {
 }
 
 /** `to`, extended by `moves` more moves like the one from `from`. Undefined unless the two overlap. */
-function sweep(from: Region, to: Region, moves: number): Region | undefined {
+function extrapolate(from: Region, to: Region, moves: number): Region | undefined {
   const { axes, bounds } = to;
   if (axes.length !== from.axes.length || axes.some((axis, i) => axisIndex(from, axis, i) !== i))
     return undefined;
@@ -75,7 +75,7 @@ function sweep(from: Region, to: Region, moves: number): Region | undefined {
   const widths = axes.map((_, i) => finite(bounds[2 * i + 1] - bounds[2 * i]));
   /** The longest step, as a share of the region's size. */
   const speed = Math.max(0, ...steps.map((step, i) => finite(Math.abs(step) / widths[i >> 1])));
-  const swept: number[] = [];
+  const extended: number[] = [];
   for (let i = 0; i < bounds.length; i += 2) {
     const [low, high] = [bounds[i], bounds[i + 1]];
     if (low > from.bounds[i + 1] || high < from.bounds[i]) return undefined;
@@ -83,12 +83,12 @@ function sweep(from: Region, to: Region, moves: number): Region | undefined {
     const side = moved
       ? SIDEWAYS * Math.max(0, moves - STRAIGHT_MOVES) * Math.min(1, speed) * widths[i >> 1]
       : 0;
-    swept.push(
+    extended.push(
       Math.min(low, shifted(low, -side - Math.max(0, -moves * steps[i]))),
       Math.max(high, shifted(high, side + Math.max(0, moves * steps[i + 1]))),
     );
   }
-  return new Region(axes, swept, to.sets);
+  return new Region(axes, extended, to.sets);
 }
 
 /** The end of a margin need not be exact, and as a float32 it takes half the bytes. */

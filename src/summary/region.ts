@@ -93,7 +93,7 @@ function regionsOfBox(box: Box, boxes: number): Region[] {
 
 type FacetList = readonly [facet: string, values: readonly Scalar[]];
 
-/** As many as a region may have, by name. Whether an attribute exists says least, so that goes first. */
+/** As many as a region may have, sorted by facet. A test of `exists` excludes least, so it is dropped first. */
 function chooseLists(lists: FacetList[]): FacetList[] {
   const byName = ([a]: FacetList, [b]: FacetList): number => (a < b ? -1 : 1);
   const weakness = ([facet]: FacetList): number => Number(isFacetOf('exists', facet));

@@ -4,8 +4,8 @@ import { runToEnd } from '../../src/core/scheduler.js';
 import { parseFilter } from '../../src/filter/parse.js';
 import type { QueryOptions } from '../../src/protocol/messages.js';
 import { answer, toResult } from '../../src/query/answer.js';
-import type { PartialResult } from '../../src/query/partial-result.js';
 import { mergeResults as mergeInSteps } from '../../src/query/merge.js';
+import type { PartialResult } from '../../src/query/partial-result.js';
 import type { Query } from '../../src/query/query.js';
 import {
   bruteForce,

@@ -153,7 +153,7 @@ export class Producer {
     this.room = undefined;
   }
 
-  /** Enough is queued to refill the window, and the queue's limit is still well away. */
+  /** Queuing more than two windows adds no speed. Stopping at half the limit keeps the next publish from being refused. */
   private hasRoom(): boolean {
     return this.queued <= Math.min(2 * CLIENT_LIMITS.windowBytes, this.queueBytes / 2);
   }
