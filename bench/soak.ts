@@ -145,10 +145,10 @@ async function publish() {
     }));
     tally.owed += events.filter(({ x }) => x < 50).length;
     await source.publish('steady', events);
-    await source.publish('keyed', events.slice(0, events.length / 4), { key: 'id' });
+    await source.publish('keyed', events.slice(0, events.length / 4), { key: 'id' }).catch(fail);
   }
   for (let wait = 0; tally.got < tally.owed && wait < 200; wait++) await sleep(TICK_MS);
-  await Promise.all([source.close(), witness.close()]);
+  await Promise.all([source.close().catch(fail), witness.close()]);
 }
 
 async function report() {
