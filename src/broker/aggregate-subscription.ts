@@ -1,4 +1,4 @@
-import type { Steps } from '../core/scheduler.js';
+import { runToEnd, type Steps } from '../core/scheduler.js';
 import type { Filter } from '../filter/box.js';
 import type { BrokerContext } from '../protocol/context.js';
 import type { RangecastError } from '../protocol/errors.js';
@@ -42,7 +42,8 @@ export class AggregateSubscription {
   private requested: AggregateWatch | undefined;
   /** The last `sub` has not been answered. */
   private unanswered = false;
-  private sending = false;
+  /** The differences that are being sent. */
+  private sending: Steps<boolean> | undefined;
   private gapReported = false;
   private closed = false;
 
@@ -81,7 +82,10 @@ export class AggregateSubscription {
     this.closed = true;
     this.shown?.stop();
     this.requested?.stop();
-    if (exits) for (const _ of this.changesTo(new Map(), 'filter'));
+    if (exits) {
+      if (this.sending) runToEnd(this.sending);
+      runToEnd(this.changesTo(new Map(), 'filter'));
+    }
     this.sink.close?.(exits);
     this.answerNow();
   }
@@ -130,15 +134,15 @@ export class AggregateSubscription {
     const latest = watch?.latest;
     if (watch === undefined || latest === undefined) return;
     watch.latest = undefined;
-    this.sending = true;
     if (!isSameOutput(this.options, watch.options)) {
       this.sink.close?.(true);
       this.options = watch.options;
       this.sink = outputFor(this.context, this.caller, this.id, this.writer, watch.options);
     }
     const steps = this.changesTo(latest.rows, first ? 'filter' : 'moved');
+    this.sending = steps;
     const finish = this.caller.boundary.wrap(() => {
-      this.sending = false;
+      this.sending = undefined;
       if (this.closed) return;
       if (latest.partial && !this.gapReported) this.sink.gap([this.id], 'source_unreachable');
       this.gapReported = latest.partial;

@@ -1,6 +1,7 @@
 import { allOf } from '../core/collect.js';
 import { runToEnd } from '../core/scheduler.js';
 import type { Filter } from '../filter/box.js';
+import { isInside } from '../filter/evaluate.js';
 import { checkPackedSize } from '../filter/packed.js';
 import { parseFilter } from '../filter/parse.js';
 import { filterWarnings } from '../filter/warnings.js';
@@ -12,7 +13,6 @@ import type { Id, ResultMessage } from '../protocol/messages.js';
 import { toResult } from '../query/answer.js';
 import { parseQuery } from '../query/query.js';
 import type { MeshAnswer } from '../store/query-service.js';
-import { isInside } from '../views/view.js';
 import { authorize, confine } from './grant.js';
 import type { Services } from './services.js';
 import type { Caller } from './session.js';

@@ -4,6 +4,7 @@ import type { Filter } from '../filter/box.js';
 import type { Id, Share } from '../protocol/messages.js';
 import type { View } from '../views/view.js';
 import type { CursorGroup } from './cursor-group.js';
+import type { OutputOptions } from './view-output.js';
 
 /** The state of a `sub` that has not been answered. */
 export interface Pending {
@@ -29,5 +30,6 @@ export class Registration implements IndexedSubscription {
     readonly view: View | undefined,
     public pending: Pending | undefined,
     readonly share: Share | undefined,
+    readonly output: OutputOptions,
   ) {}
 }

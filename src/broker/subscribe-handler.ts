@@ -182,7 +182,15 @@ export class SubscribeHandler {
     const resumes =
       (!track || (resume !== undefined && kept === undefined && group.resumable)) &&
       fanout.resuming.get(group)?.complete === false;
-    const subscription = new Registration(id, group, outer, view, { previous, later: [], resumes }, share);
+    const subscription = new Registration(
+      id,
+      group,
+      outer,
+      view,
+      { previous, later: [], resumes },
+      share,
+      options,
+    );
     if (kept === undefined && resume !== undefined) {
       view?.restore(resume);
       if (!resumes) view?.forgetVersions();
@@ -304,8 +312,10 @@ export class SubscribeHandler {
       (each) => each.pending?.previous === subscription,
     );
     if (successor?.pending !== undefined) successor.pending.previous = standing;
-    else if (standing !== undefined) this.subscriptions.set(id, standing);
-    else this.subscriptions.delete(id);
+    else if (standing !== undefined) {
+      this.subscriptions.set(id, standing);
+      if (standing.view !== undefined) this.setOutput(standing.view, standing.group, standing.output);
+    } else this.subscriptions.delete(id);
     for (const each of chain) {
       this.answer(each, error);
       this.retire(each);

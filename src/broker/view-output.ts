@@ -33,7 +33,9 @@ export function outputOptionsOf(fields: Fields, track: boolean): OutputOptions {
     if (fields.resumable === true)
       throw badMessage(`With "${name}" a view shows only the present, so it is not "resumable".`);
   }
-  return { conflate, projection: projectionOf(fields) };
+  const projection = projectionOf(fields);
+  // Each subscription keeps its options, and most have none.
+  return conflate === undefined && projection === undefined ? PLAIN_OUTPUT : { conflate, projection };
 }
 
 /** Where a view's changes go by these options. With neither, that is `writer` itself. */

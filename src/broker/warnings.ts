@@ -13,7 +13,7 @@ export const FIELDS_BY_OP: ReadonlyMap<string, readonly string[]> = new Map(
     sample: 'stream',
     streams: '',
     hello: 'token publisher movable compact',
-    auth: 'token',
+    auth: 'token publisher',
     fence: 'stream name filter to detect dwell idle margin ignore meta lift scope confine',
     unfence: 'stream name scope',
     fences: 'stream limit after',

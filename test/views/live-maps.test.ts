@@ -114,6 +114,22 @@ describe('fields', () => {
     expect(reader.of('result')[0].events).toEqual([{ k: 'a' }]);
   });
 
+  it('stay as they were if the `sub` that changes them is refused', async () => {
+    const { cluster, members } = await scene(1, { limits: { trackedKeys: 2 } });
+    const [writer, viewer] = [plain(members[0]), plain(members[0])];
+    writer.put(
+      1,
+      upTo(3).map((k) => ({ k, a: 1, b: 1 })),
+    );
+    for (const request of [{ filter: { k: 0 }, fields: ['a'] }, { fields: ['b'] }]) {
+      viewer.send({ op: 'sub', id: 1, track: true, ...request });
+      await cluster.run(500);
+    }
+    writer.put(2, [{ k: 0, a: 2, b: 2 }]);
+    await cluster.run(500);
+    expect([viewer.of('error').length, viewer.events()]).toEqual([1, [{ a: 1 }, { a: 2 }]]);
+  });
+
   it('lose and repeat no keyed event through a resume, though the key is left out', async () => {
     const { cluster, members, connect, speak } = await scene(3);
     const got = [];
@@ -186,6 +202,24 @@ describe('a tracked aggregate', () => {
       'enter [1] 1',
     ]);
     expect([viewer.events()[0], viewer.of('ok').length]).toEqual([{ cell: { tenant: 1 }, count: 150 }, 3]);
+  });
+
+  it('ends each cell that has entered, and no other, if a view takes its id while cells are being sent', async () => {
+    const { cluster, members } = await scene(1);
+    const values = upTo(2500).map((k) => ({ k, name: String(k).padStart(400) }));
+    plain(members[0]).put(1, values);
+    await cluster.run(500);
+    const viewer = plain(members[0]);
+    viewer.stall();
+    viewer.send({ op: 'sub', id: 1, track: true, aggregate: { by: { name: 0 } } });
+    await cluster.run(1000);
+    viewer.send({ op: 'sub', id: 1, track: true, filter: { k: -1 } });
+    viewer.read();
+    await cluster.run(1000);
+    const keys = (kind) =>
+      changesOf(viewer).flatMap((line) => (line.startsWith(kind) ? /\d+/.exec(line) : []));
+    expect(keys('enter')).not.toEqual([]);
+    expect(keys('exit')).toEqual(keys('enter'));
   });
 
   it('gets a gap while it has more cells than the limit, and then goes on', async () => {
