@@ -1,6 +1,6 @@
 import { randomId } from '../core/clock.js';
 import { hashText } from '../core/hash.js';
-import { matches } from '../filter/evaluate.js';
+import { isInside } from '../filter/evaluate.js';
 import type { EventBlock } from '../match/event-block.js';
 import type { MeshContext } from '../overlay/context.js';
 import type { ExitReason, FenceChange } from '../protocol/messages.js';
@@ -188,7 +188,7 @@ export class FenceEvaluator {
       for (const fence of crossings.crossed(from, text)) {
         if (fence.visitedAt === number || fence.admittedAt === number) continue;
         // A key's first fix may itself be one to ignore.
-        if (fence.ignore !== undefined && matches(fence.ignore.filter, JSON.parse(from))) continue;
+        if (fence.ignore !== undefined && isInside(fence.ignore.filter, from)) continue;
         if (isVisible(fence, from) && isVisible(fence, text))
           this.emit(item, update, row, fence, fence.to, 'cross', 'moved', text);
       }
@@ -268,5 +268,5 @@ function idleAt({ seenAt }: Visit, { idle }: Fence, { version }: StoredValue): n
 }
 
 function isVisible({ confinement }: Fence, text: string): boolean {
-  return confinement === undefined || matches(confinement, JSON.parse(text));
+  return confinement === undefined || isInside(confinement, text);
 }

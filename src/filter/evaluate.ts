@@ -8,6 +8,11 @@ export function matches(filter: Filter, event: object): boolean {
   return filter.some((box) => boxHolds(box, event));
 }
 
+/** The same for an event's JSON. */
+export function isInside(filter: Filter, text: string): boolean {
+  return matches(filter, JSON.parse(text));
+}
+
 /** Whether an attribute's value satisfies a term. */
 export function accepts(term: AttributeTerm, value: unknown): boolean {
   switch (term.kind) {

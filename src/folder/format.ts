@@ -1,6 +1,7 @@
 /** The layout of a journal's database, and the row that says which journal it is. */
 
 import { randomUUID } from 'node:crypto';
+import { DEFAULT_RETENTION_MS } from '../log/journal-limits.js';
 import { FolderRefusal } from './faults.js';
 import type { SqliteConnection } from './sqlite.js';
 import type { FolderSettings } from './types.js';
@@ -9,7 +10,6 @@ import type { FolderSettings } from './types.js';
 const FOLDER_FORMAT = 1;
 /** "rcjl", kept as SQLite's `application_id`. */
 const APPLICATION_ID = 0x72636a6c;
-const DEFAULT_RETENTION_MS = 24 * 3_600_000;
 
 /** The only row of the table `journal`. */
 export interface JournalHeader {

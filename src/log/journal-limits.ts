@@ -5,6 +5,7 @@ const MiB = 1024 * 1024;
 const BACKLOG_BYTES = 64 * MiB;
 /** Counted for each waiting write on top of its bytes, so that tiny ones are bounded too. */
 export const WRITE_OVERHEAD_BYTES = 256;
+export const DEFAULT_RETENTION_MS = 24 * 3_600_000;
 /** NATS refuses a shorter `max_age`. */
 const MIN_RETENTION_MS = 100;
 /** NATS takes nanoseconds, which must fit in 63 bits. */

@@ -27,14 +27,12 @@ export interface SourceInfo {
 export interface SourceGossip extends Omit<SourceInfo, 'heardAt' | 'stoppedAt'> {
   silentFor: number;
   stoppedFor: number | undefined;
-  /** The time of day. Only brokers of commit 06d38f0 read it. */
-  clock: number;
 }
 
 export function toGossip({ heardAt, stoppedAt, ...rest }: SourceInfo, clock: Clock): SourceGossip {
   const now = clock.now();
   const stoppedFor = stoppedAt === undefined ? undefined : now - stoppedAt;
-  return { ...rest, silentFor: now - heardAt, stoppedFor, clock: clock.wall() };
+  return { ...rest, silentFor: now - heardAt, stoppedFor };
 }
 
 export function fromGossip(gossip: SourceGossip, now: number): SourceInfo {

@@ -1,4 +1,4 @@
-import { matches } from '../filter/evaluate.js';
+import { isInside } from '../filter/evaluate.js';
 import { extentOf, pickRows } from '../log/block-bytes.js';
 import {
   BATCH_BYTES,
@@ -111,7 +111,7 @@ export class Owner {
     if (confinement === undefined) return;
     for (const [row, key] of keys.entries()) {
       const texts = [items?.get(key)?.text, merge ? events?.text(row) : undefined];
-      if (texts.every((text) => text === undefined || matches(confinement, JSON.parse(text)))) continue;
+      if (texts.every((text) => text === undefined || isInside(confinement, text))) continue;
       throw new RangecastError(
         'forbidden',
         `The value of key ${JSON.stringify(key)} is outside this token's filter.`,
@@ -163,7 +163,7 @@ export class Owner {
       if (kind === 'overtaken') overtaken.push(item.key);
       if (kind !== 'new') continue;
       const { text, version } = item;
-      if (only !== undefined && (text === undefined || !matches(only, JSON.parse(text)))) continue;
+      if (only !== undefined && (text === undefined || !isInside(only, text))) continue;
       if (publisher !== EXPIRY) record(item, publisher, numbers[row], write.appliedFrom);
       if (stays) store.set(item, text, version + 2, item.expires);
       else {

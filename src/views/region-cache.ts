@@ -1,5 +1,6 @@
 import { Semaphore } from '../core/semaphore.js';
 import type { Filter } from '../filter/box.js';
+import { isInside } from '../filter/evaluate.js';
 import { MatchIndex } from '../match/match-index.js';
 import type { MeshContext } from '../overlay/context.js';
 import type { Position } from '../protocol/messages.js';
@@ -11,7 +12,7 @@ import { compareRanks } from './past-values.js';
 import { distribute, Snapshot } from './snapshot.js';
 import { isSmallFilter } from './snapshot-queries.js';
 import type { Snapshots } from './snapshots.js';
-import { isInside, type SnapshotOrigin, type View } from './view.js';
+import type { SnapshotOrigin, View } from './view.js';
 import type { ViewIndex } from './view-index.js';
 
 /** Of one stream. A pan that leaves its region looks at each. */

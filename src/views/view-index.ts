@@ -1,7 +1,9 @@
 import { isSkipped } from '../consume/subscription-index.js';
 import { randomSeed } from '../core/clock.js';
+import { bytesOfText } from '../core/memory-budget.js';
 import type { Steps } from '../core/scheduler.js';
 import type { Axis } from '../filter/box.js';
+import { isInside } from '../filter/evaluate.js';
 import { type KeyColumns, NO_VALUE, offsetOf, type RecordBatch } from '../log/record-batch.js';
 import { type Matches, MatchIndex } from '../match/match-index.js';
 import type { BrokerContext } from '../protocol/context.js';
@@ -13,7 +15,6 @@ import type { Snapshot } from './snapshot.js';
 import {
   type Cause,
   HELD_BY_CLIENT,
-  isInside,
   type ShownValue,
   type VersionedValue,
   type View,
@@ -86,7 +87,7 @@ export class ViewIndex {
   costOf(view: View, values: ReadonlyMap<string, VersionedValue>): number {
     let bytes = (values.size - view.members.size) * MEMBER_BYTES;
     for (const [key, { text }] of values)
-      if (this.shown.get(key) === undefined) bytes += SHOWN_BYTES + 2 * key.length + text.length;
+      if (this.shown.get(key) === undefined) bytes += SHOWN_BYTES + 2 * key.length + bytesOfText(text);
     return bytes;
   }
 

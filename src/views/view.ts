@@ -2,7 +2,6 @@ import type { Backlog } from '../consume/delivery.js';
 import type { Lag } from '../consume/stream-reader.js';
 import type { Semaphore } from '../core/semaphore.js';
 import type { Filter } from '../filter/box.js';
-import { matches } from '../filter/evaluate.js';
 import type { Change, ExitReason, GapReason, Id, Position, ViewResume } from '../protocol/messages.js';
 import type { LargeSnapshots } from './large-snapshots.js';
 import { PastValues, type Rank } from './past-values.js';
@@ -153,8 +152,4 @@ export class View {
     for (const shown of this.members.values())
       if (shown.value.text === HELD_BY_CLIENT) shown.value = { text: HELD_BY_CLIENT, version: 0 };
   }
-}
-
-export function isInside(filter: Filter, text: string): boolean {
-  return matches(filter, JSON.parse(text));
 }

@@ -61,7 +61,7 @@ export abstract class BaseSubscription implements Filtered {
 
   /** Asks for a filter, given as JSON. Members of the `sub` that stand or fall with it may follow it. */
   request(filter: string): Promise<void> {
-    this.consumer.sender.checkFilterSize(filter);
+    this.consumer.sender.checkFilterSize(filter + this.requestFields());
     this.queued ??= { filter, done: new Deferred() };
     this.queued.filter = filter;
     const { promise } = this.queued.done;

@@ -69,7 +69,7 @@ export class Consumer {
     const { margin, conflate, fields, aggregate } = options;
     checkAmount('conflate', conflate);
     const [members, cells] = [membersJson({ margin, conflate, fields }), membersJson({ aggregate })];
-    if (cells !== '') this.sender.checkFilterSize(json + cells);
+    this.sender.checkFilterSize(json + cells + members);
     const group = this.viewGroup(stream, conflate === undefined && aggregate === undefined);
     const view = new TrackedView(this, group, members, options);
     return view.request(json + cells).then(() => view);

@@ -8,12 +8,12 @@ import {
   StorageType,
   type StreamConfig,
 } from 'nats';
+import { DEFAULT_RETENTION_MS } from '../../log/journal-limits.js';
 import { API_ERROR, apiErrorCode, manage, unless } from '../connection/jetstream-api.js';
 import type { NatsClient } from '../connection/nats-client.js';
 import type { JournalSettings } from '../types.js';
 import type { JournalNames } from './identity.js';
 
-const DEFAULT_RETENTION_MS = 24 * 3_600_000;
 /** Where every stream must have a size, each of ours asks for this share of the account's storage. */
 const STORAGE_SHARE = 1 / 4;
 /** The size that each asks for instead, if the account's storage has no limit. */

@@ -53,6 +53,15 @@ describe('a live view', () => {
     expect(await Promise.all(calls)).toEqual(['resolved', 'too_large']);
   });
 
+  it('measures a filter together with its fields, at first and in an update', async () => {
+    const { client, socket } = connected({}, { limits: { frameBytes: 4000, eventBytes: 4000 } });
+    const options = { fields: ['a', 'b', 'c', 'd'].map((name) => name.repeat(200)) };
+    const large = { name: 'n'.repeat(3300) };
+    const [refused, tracked] = [outcome(client.track('s', large, options)), client.track('s', {}, options)];
+    socket.ok(...socket.take());
+    expect([await refused, await outcome((await tracked).update(large))]).toEqual(['too_large', 'too_large']);
+  });
+
   it('is a store: one call for a batch, and the same snapshot until a change', async () => {
     const { rig, view, id } = await tracking('enter a 1');
     const { subscribe, snapshot } = view;
