@@ -77,11 +77,13 @@ function quoteLargeIntegers(text: string): string {
 export function repeatedKey(text: string): string | undefined {
   const objects: Set<string>[] = [];
   let last = '';
-  for (let at = 0; at < text.length; at++) {
+  const tokens = /["{}:]/g;
+  while (tokens.test(text)) {
+    const at = tokens.lastIndex - 1;
     const character = text[at];
     if (character === '"') {
-      last = text.slice(at, endOfString(text, at));
-      at += last.length - 1;
+      tokens.lastIndex = endOfString(text, at);
+      last = text.slice(at, tokens.lastIndex);
     } else if (character === '{') objects.push(new Set());
     else if (character === '}') objects.pop();
     else if (character === ':') {
