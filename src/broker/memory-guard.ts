@@ -50,8 +50,10 @@ export class MemoryGuard {
     if (memory.used.caches > CACHE_SHARE * memory.droppableLimit) this.shrinkCaches();
     this.tightSince = memory.tight ? (this.tightSince ?? clock.now()) : undefined;
     if (this.tightSince === undefined) return;
-    if (memory.passing > memory.passingLimit || clock.now() - this.tightSince >= timers.memoryWait)
-      this.closeSlowest();
+    const longAgo = clock.now() - timers.memoryWait;
+    // One that has read nothing for that long has had its wait. Otherwise a run of them would hold up the rest for good.
+    if (memory.passing <= memory.passingLimit && this.tightSince > longAgo) this.closeSlowest(longAgo);
+    else if (this.closeSlowest(Number.POSITIVE_INFINITY)) this.tightSince = undefined;
   }
 
   private shrinkCaches(): void {
@@ -62,15 +64,15 @@ export class MemoryGuard {
     this.measure();
   }
 
-  /** If readers hold little, closing them would not help. */
-  private closeSlowest(): void {
+  /** Of the readers that have been blocked since this time. If they hold little, closing them would not help. */
+  private closeSlowest(since: number): boolean {
     const { memory } = this.context;
     const readers = [...this.sessions]
-      .filter(({ output }) => output.blocked)
+      .filter(({ output }) => output.blocked && (output.blockedAt ?? Number.POSITIVE_INFINITY) <= since)
       .map((session) => ({ session, held: session.output.pending + session.output.reserved }))
       .sort((a, b) => b.held - a.held);
     let excess = memory.passing - RELIEVED * memory.passingLimit;
-    if (readers.reduce((sum, { held }) => sum + held, 0) < excess / 4) return;
+    if (readers.reduce((sum, { held }) => sum + held, 0) < excess / 4) return false;
     const cause = `The broker is short of memory (the limit memoryBytes), and this client was among the slowest. Resume from the cursor.`;
     for (const { session } of readers) {
       if (excess <= 0) break;
@@ -78,6 +80,6 @@ export class MemoryGuard {
       session.closeAsSlow(new RangecastError('slow_consumer', cause));
       excess -= before - memory.passing + reserved;
     }
-    this.tightSince = undefined;
+    return true;
   }
 }

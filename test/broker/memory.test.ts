@@ -74,7 +74,8 @@ describe('slow readers', () => {
     heavy.forEach((client, part) => void client.send({ op: 'sub', id: 1, filter: { part } }));
     await cluster.run(10);
     for (const client of [light, ...heavy]) client.stall();
-    let [most, waited] = [0, 0];
+    const stalledAt = cluster.clock.now();
+    let [most, waited, closedAfter] = [0, 0, undefined];
     for (const id of upTo(200)) {
       writer.send({
         op: 'pub',
@@ -85,8 +86,10 @@ describe('slow readers', () => {
       await cluster.until(() => writer.of('ok').length > id, 5000, 5);
       waited = Math.max(waited, cluster.clock.now() - before);
       most = Math.max(most, totalOf(member));
+      if (heavy.flatMap(codesOf).length > 0) closedAfter ??= cluster.clock.now() - stalledAt;
     }
-    expect(waited).toBeGreaterThanOrEqual(1000);
+    expect(waited).toBeGreaterThan(500);
+    expect(closedAfter).toBeGreaterThanOrEqual(1000);
     expect(most).toBeLessThan(8 * MiB);
     expect(reader.events().map(({ k }) => k)).toEqual(upTo(20_000));
     const closed = heavy.filter((client) => codesOf(client).includes('slow_consumer'));
@@ -95,6 +98,24 @@ describe('slow readers', () => {
     light.read();
     await cluster.run(10);
     expect([codesOf(light), light.events().length]).toEqual([[], 100]);
+  });
+
+  it('hold up nobody again once they have read nothing for the length of a wait', async () => {
+    const { cluster, member } = await single({ memoryBytes: 8 * MiB, logBytes: MiB });
+    const [writer, ...stalled] = upTo(11).map(() => plain(member));
+    stalled.forEach((client, part) => void client.send({ op: 'sub', id: 1, filter: { part } }));
+    await cluster.run(10);
+    for (const client of stalled) client.stall();
+    let waited = 0;
+    for (const id of upTo(100)) {
+      writer.send({ op: 'pub', id, events: padded(100).map((event) => ({ ...event, part: event.k % 10 })) });
+      const before = cluster.clock.now();
+      await cluster.until(() => writer.of('ok').length > id, 5000, 5);
+      waited = Math.max(waited, cluster.clock.now() - before);
+      await cluster.run(id === 10 ? 1000 : 1);
+    }
+    expect(stalled.flatMap(codesOf)).toContain('slow_consumer');
+    expect(waited).toBeLessThan(500);
   });
 
   it.each([

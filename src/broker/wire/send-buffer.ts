@@ -25,6 +25,8 @@ export class SendBuffer implements Backlog {
   reserved = 0;
   /** The client reads events in the compact form. */
   compact = false;
+  /** Since when the socket has been full without a break. */
+  blockedAt: number | undefined;
   private frame: FrameWriter;
   private readonly queue: FrameQueue;
   /** The message that each group's changes are being gathered in. Any other message sends these first. */
@@ -195,6 +197,7 @@ export class SendBuffer implements Backlog {
     if (this.added) this.ticks++;
     this.added = false;
     const { queue } = this;
+    if (!queue.blocked) this.blockedAt = undefined;
     while (!queue.empty && !queue.blocked) {
       queue.sendNext();
       if (queue.empty || !this.turns.spent) continue;
@@ -225,14 +228,16 @@ export class SendBuffer implements Backlog {
 
   /** Counts what waits now, and tells those whom that concerns. */
   private settle(): void {
-    const { memory, stateChanged, limits } = this.context;
+    const { memory, stateChanged, limits, clock } = this.context;
     const { queue, frame, socket } = this;
     const { congested } = memory;
     queue.countBeside(socket.buffered + frame.bytes.length);
     const empty = this.awaited && this.pending === 0;
     if (empty) this.awaited = false;
     if (empty || (congested && !memory.congested)) stateChanged.notify();
-    if (queue.blocked && this.pending > limits.pendingBytes) this.overflowed();
+    const { blocked } = queue;
+    this.blockedAt = blocked ? (this.blockedAt ?? clock.now()) : undefined;
+    if (blocked && this.pending > limits.pendingBytes) this.overflowed();
   }
 
   private append(write: (frame: FrameWriter) => void): void {
