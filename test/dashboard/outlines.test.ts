@@ -3,8 +3,8 @@
 import { expect, it } from 'vitest';
 import { frameOf } from '../../src/dashboard/framing.js';
 import { outlinesOf } from '../../src/dashboard/outlines.js';
+import { isInside } from '../../src/filter/evaluate.js';
 import { parseFilter } from '../../src/filter/parse.js';
-import { isInside } from '../../src/views/view.js';
 
 const axes = (...names: string[]) => names.map((attribute) => ({ attribute, kind: 'number' as const }));
 const ring = (west, east, south, north) => [
