@@ -150,16 +150,16 @@ export class SnapshotQueries {
     const filters = requests.map(({ filter }) => filter);
     const union = this.begin(filters.flat());
     this.readPage(union, {}, this.deadline(requests[0].patient), (next) => {
-      answered();
       this.close(union);
-      if (next !== undefined) {
-        for (const request of requests) this.readAlone(request);
-        return;
+      if (next !== undefined) for (const request of requests) this.readAlone(request);
+      else {
+        union.applyConcurrent(this.past);
+        const parts = union.split(filters);
+        for (const part of parts) this.keep(part);
+        for (const [i, { done }] of requests.entries()) done(parts[i]);
       }
-      union.applyConcurrent(this.past);
-      const parts = union.split(filters);
-      for (const part of parts) this.keep(part);
-      for (const [i, { done }] of requests.entries()) done(parts[i]);
+      // The parts have their turn first. Each takes every event while it waits, so they must not pile up.
+      this.context.scheduler.defer(answered);
     });
   }
 

@@ -1,6 +1,6 @@
 import type { Filter } from '../filter/box.js';
 import { extentOf } from '../log/block-bytes.js';
-import type { RecordBatch } from '../log/record-batch.js';
+import type { KeyColumns, RecordBatch } from '../log/record-batch.js';
 import { EventBlock } from '../match/event-block.js';
 import { MatchIndex } from '../match/match-index.js';
 import { BATCH_CHARACTERS, BATCH_ITEMS } from '../query/slot-table.js';
@@ -12,6 +12,15 @@ const MAX_CONCURRENT_BYTES = 64 * 1024 * 1024;
 /** What a change takes in a message beside its key and text. */
 const CHANGE_OVERHEAD = 24;
 const ENTRY_BYTES = 128;
+/** The bytes of events that are kept as they came, before their ranks are noted key by key. */
+const MAX_UNRANKED_BYTES = 1024 * 1024;
+
+/** Keyed events, of which those with a 0 in `marks` lie outside a snapshot's filter. */
+interface MarkedRows {
+  readonly keyed: KeyColumns;
+  readonly publisher: string;
+  readonly marks: Uint8Array;
+}
 
 /** The values inside a filter, and the events that have arrived since they were asked for. */
 export class Snapshot {
@@ -24,6 +33,10 @@ export class Snapshot {
   private concurrentBytes = 0;
   /** The keys that a concurrent event has put outside the filter. */
   private outside: Map<string, Rank> | undefined;
+  /** Events that `outside` has yet to take. Only a key that enters needs them, so most small snapshots never do. */
+  private readonly unranked: MarkedRows[] = [];
+  private unrankedBytes = 0;
+  private index: MatchIndex | undefined;
 
   /** @param whole The snapshot that this one is a part of. */
   constructor(
@@ -52,29 +65,31 @@ export class Snapshot {
   /** Applies the events that are newer than the values that the query found. */
   applyConcurrent(past: PastValues): void {
     if (this.concurrent.length === 0) return;
-    const index = new MatchIndex();
-    index.add(this.filter);
-    this.outside ??= new Map();
-    const { values, outside } = this;
+    if (this.index === undefined) {
+      this.index = new MatchIndex();
+      this.index.add(this.filter);
+    }
+    const { values, index } = this;
+    this.unrankedBytes += this.concurrentBytes;
     this.concurrentBytes = 0;
     for (const { batch, first, end } of this.concurrent.splice(0)) {
       const { events, keyed, publisher } = batch;
       if (keyed === undefined) continue;
       // Rows with a mark are not matched.
-      const inside = new Uint8Array(events.count).fill(1).fill(0, first, end);
-      if (keyed.attribute !== undefined) index.select(events, inside);
+      const marks = new Uint8Array(events.count).fill(1).fill(0, first, end);
+      if (keyed.attribute !== undefined) index.select(events, marks);
+      this.unranked.push({ keyed, publisher, marks });
       for (let row = first; row < end; row++) {
-        if (keyed.unstored?.[row]) continue;
         const key = keyed.keys[row];
+        if ((marks[row] === 0 && !values.has(key)) || keyed.unstored?.[row]) continue;
         const rank = { version: keyed.versions[row], publisher, number: keyed.numbers[row] };
         const last = this.rankOf(key);
         if (last !== undefined && compareRanks(rank, last) <= 0) continue;
-        if (inside[row] === 0) {
-          values.delete(key);
-          outside.set(key, rank);
-        } else if (!past.supersedes(key, rank)) values.set(key, { text: events.text(row), ...rank });
+        if (marks[row] === 0) values.delete(key);
+        else if (!past.supersedes(key, rank)) values.set(key, { text: events.text(row), ...rank });
       }
     }
+    if (this.unrankedBytes > MAX_UNRANKED_BYTES) this.rankOutside();
   }
 
   /** One snapshot for each of these filters, which lie inside its own. */
@@ -86,7 +101,24 @@ export class Snapshot {
   }
 
   private rankOf(key: string): Rank | undefined {
-    return this.values.get(key) ?? this.outside?.get(key) ?? this.whole?.rankOf(key);
+    return this.values.get(key) ?? this.rankOutside().get(key) ?? this.whole?.rankOf(key);
+  }
+
+  private rankOutside(): Map<string, Rank> {
+    this.outside ??= new Map();
+    const { outside, unranked, whole } = this;
+    for (const { keyed, publisher, marks } of unranked) {
+      for (let row = 0; row < marks.length; row++) {
+        if (marks[row] !== 0 || keyed.unstored?.[row]) continue;
+        const key = keyed.keys[row];
+        const rank = { version: keyed.versions[row], publisher, number: keyed.numbers[row] };
+        const last = outside.get(key) ?? whole?.rankOf(key);
+        if (last === undefined || compareRanks(rank, last) > 0) outside.set(key, rank);
+      }
+    }
+    unranked.length = 0;
+    this.unrankedBytes = 0;
+    return outside;
   }
 }
 
