@@ -71,7 +71,7 @@ export class FenceEvaluator {
         seenAt: 0,
         fence,
       });
-      this.emit(item, update, row, fence, to, 'enter', reason, (events as EventBlock).text(row));
+      this.emit(item, update, row, fence, to, 'enter', reason, (events as EventBlock).sharedText(row));
     }
     const after = KeyVisits.of(item);
     if (after !== undefined)
@@ -115,7 +115,7 @@ export class FenceEvaluator {
         this.fireTimers(item, visit, fence, update);
       if (!current || (!ignored && fence.matchedAt !== number)) {
         this.change(item);
-        const text = events?.text(row);
+        const text = events?.sharedText(row);
         const shown = text !== undefined && isVisible(fence, text) ? text : (item.text ?? '{}');
         // A fence that another token has narrowed may not show even that.
         this.emit(
@@ -173,7 +173,7 @@ export class FenceEvaluator {
     number: number,
   ): void {
     const { set } = update;
-    const text = (update.events as EventBlock).text(row);
+    const text = (update.events as EventBlock).sharedText(row);
     for (const [name, crossings] of set.crossings) {
       const fix = name === '' ? undefined : KeyVisits.of(item)?.fixes.find(([ignore]) => ignore === name);
       if (set.ignores.get(name)?.matchedAt === number) {
