@@ -61,11 +61,14 @@ export function hashValue(value: Scalar): number {
   return hasher.narrow();
 }
 
-/** A digest is the sum of a set's ids, so it ignores order and is updated in constant time. */
+/**
+ * A digest is a sum over a set's ids, so it ignores order and is updated in constant time. Each counts one more than
+ * it is, since "everything" has the id 0 and must differ from nothing.
+ */
 export function addToDigest(digest: number, id: number): number {
-  return (digest + id) % IDS;
+  return (digest + id + 1) % IDS;
 }
 
 export function removeFromDigest(digest: number, id: number): number {
-  return (digest + IDS - id) % IDS;
+  return (digest + IDS - id - 1) % IDS;
 }

@@ -117,6 +117,15 @@ describe('a copy', () => {
     },
   );
 
+  test('has another digest for everything than for nothing', () => {
+    const copy = new SummaryCopy(8);
+    const empty = copy.digest;
+    copy.apply(adding({}));
+    expect(copy.digest).not.toBe(empty);
+    copy.apply(encodeDelta({ added: [], removed: copy.regions() }));
+    expect(copy.digest).toBe(empty);
+  });
+
   test('ignores a change that it has had already', () => {
     const copy = new SummaryCopy(2);
     const change = adding({ x: [0, 1] }, { net: 'ci' });
