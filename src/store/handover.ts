@@ -121,24 +121,39 @@ export class Handover {
     }
   }
 
-  /** Makes sure that a broker has all that this one holds in some buckets. */
+  /**
+   * Makes sure that a broker has all that this one holds in some buckets.
+   * @param withExpiries It also gets their tombstones, which no digest shows. An owner that takes over needs them, since
+   * a broker beyond a split may yet bring it an older value of such a key.
+   */
   offer(
     to: Member,
     ids: readonly number[],
     lease: number | undefined,
     done: (ok: boolean, differed: boolean) => void,
+    withExpiries = false,
   ): void {
     const digests = ids.map((id): [number, number] => [id, this.store.buckets.get(id)?.digest ?? 0]);
     const request: OfferRequest = { t: 'offer', digests, lease };
     this.routes.call<number[] | false>(to, request, this.context.timers.query, (outcome) => {
       const differing = 'answer' in outcome && outcome.answer;
       if (!Array.isArray(differing)) done(false, false);
-      else this.replicator.push(to, this.itemsIn(differing), lease, (ok) => done(ok, differing.length > 0));
+      else {
+        const items = this.itemsToSend(differing, withExpiries ? ids : []);
+        this.replicator.push(to, items, lease, (ok) => done(ok, differing.length > 0));
+      }
     });
   }
 
-  private *itemsIn(ids: readonly number[]): Generator<StoredValue> {
-    for (const id of ids) yield* this.store.buckets.get(id)?.items ?? [];
+  private *itemsToSend(
+    differing: readonly number[],
+    withExpiries: readonly number[],
+  ): Generator<StoredValue> {
+    const itemsIn = (id: number): StoredValue[] => this.store.buckets.get(id)?.items ?? [];
+    const whole = new Set(differing);
+    for (const id of whole) yield* itemsIn(id);
+    for (const id of withExpiries)
+      if (!whole.has(id)) yield* itemsIn(id).filter(({ transient }) => transient);
   }
 
   private compare({ digests, lease }: OfferRequest): number[] {

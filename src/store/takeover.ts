@@ -44,7 +44,7 @@ export class Takeover {
         if (!agrees() || asker === undefined) return reply(false);
         const ids = [...store.buckets.keys()].filter((id) => now.ownerOf(id) === asker);
         if (ids.length === 0) reply(true);
-        else handover.offer(asker, ids, undefined, reply);
+        else handover.offer(asker, ids, undefined, reply, true);
       });
     });
   }

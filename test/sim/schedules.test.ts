@@ -9,7 +9,7 @@ import { runSchedule } from './schedule/run-schedule.js';
 import { describeSchedule, type Schedule } from './schedule/schedule.js';
 import { shrink } from './schedule/shrink.js';
 
-const SEEDS = [1, 4, 5, 6, 7, 9, 12, 13, 1288, 5411, 7344, 9380];
+const SEEDS = [1, 4, 5, 6, 7, 9, 12, 13, 1288, 4904, 5411, 6497, 7344, 9380];
 
 afterEach(() => vi.restoreAllMocks());
 

@@ -101,6 +101,25 @@ it('does not let an expiry that did happen beyond a split beat a later write', a
   expect(await count(cluster, right, { v: 2 })).toEqual(WHOLE);
 });
 
+it('does not bring back a value whose successor has expired in a third part of a split', async () => {
+  const { cluster, members, speak } = await scene(6, { timers: { replayWindow: 5000 } });
+  await speak(members[0]).say(KEYS, { v: 0 }, { ...KEYED, ttl: 2 });
+  const [older, newer] = members.slice(4).map((member) => {
+    const writer = speak(member, { discover: false });
+    return { writer, hosts: [member.host, writer.host] };
+  });
+  for (const { hosts } of [older, newer]) cluster.network.partition(hosts);
+  await older.writer.say(KEYS, { v: 1 }, KEYED);
+  await newer.writer.say(KEYS, { v: 2 }, { ...KEYED, ttl: 2 });
+  await cluster.run(12_000, 250);
+  cluster.network.heal();
+  cluster.network.partition(older.hosts);
+  await cluster.run(40_000, 250);
+  cluster.network.heal();
+  await cluster.run(20_000, 250);
+  expect(await count(cluster, members[0])).toEqual({ count: 0, partial: false });
+});
+
 describe('with a journal', () => {
   it('an heir loads what it inherits from holders that all crashed, and is partial until then', async () => {
     const { cluster, members, speak } = await scene(6, JOURNALLED);
