@@ -23,7 +23,15 @@ export function mayBeMissed(timeline: Timeline, append: Append, subscription: Su
     overlaps(span, at, at + REPAIR),
   );
   if (apart && apart.to - apart.from > SOURCE_MEMORY) return true;
+  // A resume that needs the journal waits for it, and the logs do not.
+  const heldUp = timeline.journalTroubles.some(
+    (span) =>
+      span.from <= due &&
+      span.to - at > REPLAY_WINDOW &&
+      client.visits.slice(1).some(({ from, life }) => life.journalled && overlaps(span, from) && from <= due),
+  );
   const logGone =
+    heldUp ||
     (life.to <= due && !leftCleanly(timeline, life, subscription)) ||
     (apart && apart.to - at > REPLAY_WINDOW);
   const dropped = timeline.history.journalLosses.some(
@@ -32,10 +40,12 @@ export function mayBeMissed(timeline: Timeline, append: Append, subscription: Su
   const unread = timeline.journalTroubles.some(
     (span) => overlaps(span, at, due) && span.to - span.from > REPLAY_WINDOW,
   );
-  // A cursor from a broker without the journal has only a time of day to search it by.
+  // A cursor from a broker without the journal has only a time of day to search it by. A brief visit brings no new one.
+  const issuer = client.visits.findLast(({ from, to }) => from <= at && to - from > DELIVERY);
   const unmarked =
-    client.visits.findLast(({ from }) => from <= at)?.life.journalled === false &&
-    timeline.skewUntil(due) > REPAIR;
+    [issuer, client.visits.findLast(({ from }) => from <= at)].some(
+      (visit) => visit?.life.journalled === false,
+    ) && timeline.skewUntil(due) > REPAIR;
   return Boolean(logGone) && (dropped || unread || unmarked || !sharesJournal(life, client, at, due));
 }
 

@@ -8,6 +8,7 @@ import {
   type Failure,
   inForce,
   inside,
+  type Life,
   type Subscription,
   seconds,
   type Write,
@@ -83,10 +84,12 @@ export function* judgeSubscription(
     const warned = gaps.some((gap) => gap.at >= sentAt);
     // A gap for a source that has fallen silent takes the whole window to come.
     if (!warned && endedAt <= due + REPLAY_WINDOW && !hole) continue;
-    // The library drops an event that a later one has overtaken on another source.
+    // The library drops an event that a later one has overtaken on another source, in any of its subscriptions.
     const late =
       client.kind === 'library' &&
-      overtakenBy.some((other) => mayOvertake(timeline, other, write, subscription));
+      timeline.history.subscriptions
+        .flatMap((each) => (each.client === client && each.stream === stream ? each.received : []))
+        .some(({ n }) => follows(writes[n], write) && mayOvertake(timeline, writes[n], write, subscription));
     if (!warned && write.appends.every((append) => inAnotherMesh(timeline, append, client))) continue;
     if (!warned) yield failure('lost in silence', write);
     else if (!late && !write.appends.every((append) => mayBeMissed(timeline, append, subscription)))
@@ -117,8 +120,13 @@ function mustPrecede(write: Write, other: Write, { client }: Subscription): bool
 }
 
 function mayOvertake(timeline: Timeline, later: Write, write: Write, subscription: Subscription): boolean {
+  // What a broker stored before it died out of reach is found in the journal only once its death is known.
+  const diedUnseen = ({ stoppingAt, to }: Life) =>
+    to < Infinity && timeline.splits.some((span) => overlaps(span, stoppingAt, to));
   if (write.key === undefined)
-    return write.appends.some((append) => mayBeMissed(timeline, append, subscription));
+    return write.appends.some(
+      (append) => diedUnseen(append.life) || mayBeMissed(timeline, append, subscription),
+    );
   const elsewhere = later.appends.some((a) => write.appends.some((b) => a.life !== b.life));
   const due = timeline.settledBy(subscription.client, write.ackedAt);
   return (

@@ -11,6 +11,10 @@ export function* judgeFences(timeline: Timeline, values: ValueOracle, watch: Fen
   for (const { name, box, margin } of watch.fences) {
     const heard = watch.heard.filter(({ fence }) => fence === name);
     for (const { change, reason, key, n } of heard) {
+      // A key that was deleted while its owner lacked the fence has no value left for its exit.
+      const gone = ({ key: other, write }: Append) => other === key && write === undefined;
+      if (n === undefined && change === 'exit' && reason === 'filter' && timeline.history.appends.some(gone))
+        continue;
       const { point, key: written } = writes[n];
       const wrong =
         change === 'enter' ? !inside(box, point) : reason === 'moved' && inside(box, point, margin);

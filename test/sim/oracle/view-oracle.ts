@@ -103,6 +103,8 @@ export class ViewOracle {
           client.kind === 'library' ? timeline.settledBy(client, gap.at + RESYNC) : gap.at;
         const upset = gaps.some((gap) => endOf(gap) >= quietFrom && gap.at <= due + REPLAY_WINDOW);
         if (upset || endedAt <= due || inForce(view, quietFrom, due).length > 1) continue;
+        // A second copy of a write that the view has had is a repeat.
+        if (write.appends[0].at < at && changes.some((had) => had.n === write.n && had.at < at)) continue;
         if (this.mayHaveForked(appends, from, due)) continue;
         if (
           !changes.some(({ change, n }) => change === 'enter' && stay.some((append) => append.write.n === n))
