@@ -76,7 +76,8 @@ function optionsOf(panel: Panel, names: string[]): EChartsOption {
     textStyle: { fontFamily: 'sans-serif' },
     title: { text: panel.title, left: 'center', top: 10, textStyle: { fontSize: 14 } },
     legend: { show: legend, top: 34 },
-    grid: { left: 16, right: 40, top: legend ? 72 : 48, bottom: 48 },
+    // Without a browser, ECharts takes labels for narrower than they are.
+    grid: { left: bars ? 150 : 16, right: 48, top: legend ? 72 : 48, bottom: 48 },
     xAxis: bars ? valueAxis : categoryAxis,
     yAxis: bars ? categoryAxis : valueAxis,
     series: panel.series.map(({ name, values }) => {
