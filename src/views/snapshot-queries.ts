@@ -6,6 +6,7 @@ import { checkPackedSize } from '../filter/packed.js';
 import type { RecordBatch } from '../log/record-batch.js';
 import type { MeshContext } from '../overlay/context.js';
 import { toResult } from '../query/answer.js';
+import { byKey } from '../query/partial-result.js';
 import { parseQuery } from '../query/query.js';
 import type { QueryService } from '../store/query-service.js';
 import type { LargeSnapshots } from './large-snapshots.js';
@@ -25,6 +26,8 @@ const SMALL_FILTER_BYTES = 2048;
 const SMALL_SNAPSHOT_KEYS = 10_000;
 /** The keys in one page of a large one, which are taken in one step. */
 const PAGE_KEYS = 20_000;
+/** Up to so many keys are put in order, which costs little. Otherwise their order differs with each broker's hash seed. */
+const SORTED_KEYS = 64;
 
 export interface SnapshotRequest {
   readonly filter: Filter;
@@ -184,7 +187,8 @@ export class SnapshotQueries {
       snapshot.origin.answered = nextMoment();
       snapshot.origin.positions.push(...positions);
       snapshot.partial ||= partial;
-      for (const row of result.rows) snapshot.add(row.key, row);
+      const rows = result.rows.length <= SORTED_KEYS ? result.rows.toSorted(byKey) : result.rows;
+      for (const row of rows) snapshot.add(row.key, row);
       this.keep(snapshot);
       done(toResult(query, result).next);
     });

@@ -243,6 +243,20 @@ describe('a tracked aggregate', () => {
   });
 });
 
+it.each([1, 3])('sends a small snapshot in the order of its keys, on %i brokers', async (brokers) => {
+  const { cluster, members } = await scene(brokers);
+  const [writer, viewer] = [plain(members[0]), plain(members[0])];
+  const keys = [...'qwertyuiopasdfgh'];
+  writer.put(
+    1,
+    keys.map((k) => ({ k })),
+  );
+  await cluster.run(500);
+  viewer.send({ op: 'sub', id: 1, track: true });
+  await cluster.run(500);
+  expect(viewer.events().map(({ k }) => k)).toEqual(keys.toSorted());
+});
+
 it('says why each key exits', async () => {
   const { cluster, members } = await scene(2);
   const [writer, viewer] = members.map((member) => plain(member));
