@@ -126,7 +126,7 @@ it.each([
     const client = track(4, 7, { margin, confined });
     world.clock.run(1);
     const model = new Map([...values].map(([k, { x }]) => [k, x]).filter(([, x]) => x >= 4 && x <= 7));
-    const expected = [...model].map(([k, x]) => ['enter', k, x]);
+    const expected = [...model.keys()].sort().map((k) => ['enter', k, model.get(k)]);
     for (const _ of range(80)) {
       const k = writeAny();
       const x = values.get(k)?.x;
